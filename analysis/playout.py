@@ -1,0 +1,131 @@
+"""What a jitter buffer did, from the audio alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .alignment import STEP_S, Aligner
+from .delay import WINDOW_S
+from .signal import FloatArray, excerpt, resample, runs
+
+_RATE = 8000
+_REACH_S = 0.6
+_SPEECH_DB, _ABOVE_NOISE_DB, _SILENT_DB = -25.0, 15.0, -15.0
+_SMALLEST_CHANGE_S, _LARGEST_STRETCH_S = 0.001, 0.0175
+_PAUSE_FRAMES, _SPLICE_FRAMES, _BRIDGED_FRAMES = 10, 12, 3
+
+
+@dataclass(frozen=True)
+class Glitch:
+    """Times are the reference's.
+
+    A jump is a change of delay in a pause, or one too large for time scaling. A stretch is a change in speech by
+    about a pitch period, in either direction. A dropout is speech replaced by silence, and a concealed span is
+    speech replaced by other sound.
+    """
+
+    kind: Literal["jump", "stretch", "dropout", "concealed"]
+    time_s: float
+    duration_s: float
+    """For a jump or stretch, the span within which it happened."""
+    change_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Playout:
+    """The arrays have one entry for each 10 ms of the reference."""
+
+    delays_s: FloatArray
+    """NaN where there is no speech to tell it from."""
+    is_speech: NDArray[np.bool_]
+    is_intact: NDArray[np.bool_]
+    glitches: list[Glitch]
+
+
+def trace_playout(
+    reference: FloatArray, recording: FloatArray, sample_rate: int, sentence_delays_s: Sequence[float | None]
+) -> Playout:
+    """Follows the delay inside each 4 s window, and finds the glitches.
+
+    `reference` should have been through the codec, so that coding noise is not taken for concealment. A loss
+    that falls in a pause, or is concealed well enough to match the waveform, leaves nothing to find.
+    """
+    reference, recording = resample(reference, sample_rate, _RATE), resample(recording, sample_rate, _RATE)
+    size = round(WINDOW_S * _RATE)
+    expected_s = next((delay_s for delay_s in sentence_delays_s if delay_s is not None), 0.0)
+    windows = []
+    for index, delay_s in enumerate(sentence_delays_s):
+        expected_s = expected_s if delay_s is None else delay_s
+        start_s = index * WINDOW_S
+        aligner = Aligner(excerpt(reference, index * size, size), recording, _RATE, start_s + expected_s, _REACH_S)
+        track_s = np.full(round(WINDOW_S / STEP_S), start_s + expected_s)
+        if delay_s is not None:
+            track_s = _without_excursions(aligner.delays_s())
+        match = aligner.match(track_s)
+        known = np.full(len(track_s), delay_s is not None)
+        windows.append((track_s - start_s, match.correlations, match.gains_db, match.levels_db, known))
+    delays_s, correlations, gains_db, levels_db, known = (np.concatenate(part) for part in zip(*windows, strict=True))
+
+    is_speech = levels_db > _SPEECH_DB
+    good = is_speech & known & (correlations > 0.7)
+    noise_db, least_correlation = -np.inf, 0.9
+    if good.any():
+        gains_db = gains_db - np.median(gains_db[good])
+        noise_db = np.quantile((levels_db + gains_db)[known], 0.1)
+        # A device that filters or distorts never matches perfectly; what counts is a fall from its usual match.
+        least_correlation = np.clip(1 - 5 * (1 - np.median(correlations[good])), 0.5, 0.9)
+    is_silent = is_speech & (gains_db < _SILENT_DB)
+    is_damaged = is_silent | (is_speech & (levels_db > noise_db + _ABOVE_NOISE_DB) & (correlations < least_correlation))
+    is_intact = is_speech & known & ~is_damaged
+
+    changes = _changes(delays_s, is_intact, is_speech)
+    spans = [span for span in _spans(is_damaged, is_silent) if not any(_is_splice(span, change) for change in changes)]
+    glitches = sorted(changes + spans, key=lambda glitch: glitch.time_s)
+    return Playout(np.where(is_speech & known, delays_s, np.nan), is_speech, is_intact, glitches)
+
+
+def _without_excursions(delays_s: FloatArray) -> FloatArray:
+    """Concealment repeats earlier speech, and so fits another delay for a moment. The buffer has not moved."""
+    edges = np.flatnonzero(np.abs(np.diff(delays_s)) >= _SMALLEST_CHANGE_S) + 1
+    delays_s = delays_s.copy()
+    for index, start in enumerate(edges):
+        for end in edges[index + 1 :]:
+            if end - start <= 2 * _SPLICE_FRAMES and abs(delays_s[end] - delays_s[start - 1]) < _SMALLEST_CHANGE_S:
+                delays_s[start:end] = delays_s[start - 1]
+    return delays_s
+
+
+def _changes(delays_s: FloatArray, is_intact: NDArray[np.bool_], is_speech: NDArray[np.bool_]) -> list[Glitch]:
+    frames = np.flatnonzero(is_intact)
+    steps_s = np.diff(delays_s[frames])
+    changes = []
+    for index in np.flatnonzero(np.abs(steps_s) >= _SMALLEST_CHANGE_S):
+        start, end = int(frames[index]) + 1, int(frames[index + 1])
+        in_pause = np.count_nonzero(~is_speech[start:end]) >= _PAUSE_FRAMES
+        is_jump = in_pause or abs(steps_s[index]) > _LARGEST_STRETCH_S
+        changes.append(Glitch("jump" if is_jump else "stretch", start * STEP_S, (end - start) * STEP_S, float(steps_s[index])))
+    return changes
+
+
+def _spans(is_damaged: NDArray[np.bool_], is_silent: NDArray[np.bool_]) -> list[Glitch]:
+    bridged = is_damaged.copy()
+    for start, end in runs(~is_damaged)[1:-1]:
+        bridged[start:end] = end - start <= _BRIDGED_FRAMES
+    spans = []
+    for start, end in runs(bridged):
+        silent = is_silent[start:end]
+        # Concealment fades out; a dropout is silent from its start, or for most of its length.
+        is_dropout = silent[:2].any() or silent.mean() > 0.6
+        if is_dropout or end - start > 1:
+            spans.append(Glitch("dropout" if is_dropout else "concealed", start * STEP_S, (end - start) * STEP_S))
+    return spans
+
+
+def _is_splice(span: Glitch, change: Glitch) -> bool:
+    """Whether a mismatch is only the cross-fade of time scaling."""
+    is_short = span.kind == "concealed" and span.duration_s <= _SPLICE_FRAMES * STEP_S
+    overlaps = span.time_s <= change.time_s + change.duration_s and change.time_s <= span.time_s + span.duration_s
+    return change.kind == "stretch" and is_short and overlaps

@@ -1,0 +1,1 @@
+"""The built-in full-reference quality score."""

@@ -1,0 +1,18 @@
+"""The outside world: the orchestrator, devices, run folders, reports and the command line."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .evaluation import RunResult
+    from .orchestrator import run, run_async
+
+__all__ = ["RunResult", "run", "run_async"]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that the command line starts without numpy.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import orchestrator
+
+    return getattr(orchestrator, name)

@@ -1,0 +1,63 @@
+"""The command line. Commands import what they need when they run, so that `--help` is instant."""
+
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from . import analyze, profile, tests
+from .output import BAD_INPUT_STATUS, INVALID_STATUS, warn
+
+app = typer.Typer(
+    help="Measures what a VoIP or VoLTE device does to speech on a bad network.",
+    epilog="Exit status: 0 no limit failed, 1 a limit failed, 2 bad input, 3 the run is invalid.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(tests.run)
+app.command("list")(tests.list_tests)
+app.command()(tests.report)
+app.add_typer(profile.app, name="profile")
+app.add_typer(analyze.app, name="analyze")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"voipbench {version('voipbench')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # Our matrices are small, and idle BLAS threads spin on the cores that keep time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    warnings.showwarning = lambda message, *_, **__: warn(f"Warning: {message}")
+    # To be told to end is to be interrupted: both clean up.
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        app(prog_name="voipbench")
+    except Exception as error:
+        from ..errors import BAD_INPUT
+
+        if isinstance(error, BAD_INPUT):
+            warn(str(error))
+            sys.exit(BAD_INPUT_STATUS)
+        if isinstance(error, OSError):
+            warn(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
+            sys.exit(BAD_INPUT_STATUS)
+        sys.excepthook(type(error), error, error.__traceback__)
+        sys.exit(INVALID_STATUS)  # Python's own status, 1, would say that a limit failed

@@ -1,0 +1,70 @@
+"""What commands print. Results go to standard output; progress and warnings go to standard error."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated
+
+import typer
+
+FAILED_STATUS, BAD_INPUT_STATUS, INVALID_STATUS = 1, 2, 3
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+_STYLES = {"pass": "green", "fail": "bold red", "invalid": "bold yellow"}
+
+
+def printable(text: str) -> str:
+    """Keeps a user's or a peer's text on one line, and its control characters from the terminal."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+
+
+def say(text: str) -> None:
+    print(printable(text))
+
+
+def warn(text: str) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+def print_json(document: object) -> None:
+    print(json.dumps(document, indent=1, allow_nan=False))
+
+
+def emit(document: object, as_json: bool, lines: Iterable[str]) -> None:
+    if as_json:
+        print_json(document)
+    else:
+        for line in lines:
+            say(line)
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numbers: Iterable[int] = ()) -> None:
+    """`numbers` are the columns to align right."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table, right = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True), set(numbers)
+    for column, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if column in right else "left", overflow="fold", no_wrap=column in right)
+    for row in rows:
+        table.add_row(*(Text(printable(cell), _STYLES.get(cell.rstrip("*"), "")) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    """Gives a function that takes the step under way and how far it is. Without a terminal it shows nothing."""
+    if not sys.stderr.isatty():
+        yield lambda step, fraction: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as progress:
+        task = progress.add_task("", total=1.001)
+        yield lambda step, fraction: progress.update(task, description=printable(step), completed=fraction)

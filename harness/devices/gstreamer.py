@@ -1,0 +1,89 @@
+"""GStreamer's `rtpjitterbuffer` as a device."""
+
+import asyncio
+import contextlib
+import subprocess
+from collections.abc import AsyncIterator
+from dataclasses import replace
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from ...netem.pacer import Address
+from ...rtp.codecs import Codec
+from ...rtp.codecs.amr import Amr
+from ..errors import DeviceError
+from ..pacing import LOOPBACK, free_rtp_port
+from ..processes import Child, child
+from .base import CallSetup, Device, Endpoint
+from .pipe_recorder import START_TIMEOUT_S
+from .pulse import SINK, UNCALIBRATED, null_sink, require_program, require_pulse
+
+# For each codec: its depayloader, its decoder, and the Debian package that holds the decoder.
+_DECODING = {
+    "pcmu": ("rtppcmudepay", "mulawdec", "plugins-good"),
+    "pcma": ("rtppcmadepay", "alawdec", "plugins-good"),
+    "g722": ("rtpg722depay", "avdec_g722", "libav"),
+    "l16": ("rtpL16depay", "audioconvert", "plugins-base"),
+    "opus": ("rtpopusdepay", "opusdec plc=true", "plugins-base"),
+    "amr": ("rtpamrdepay", "amrnbdec", "plugins-ugly"),
+    "amr-wb": ("rtpamrdepay", "amrwbdec", "plugins-ugly"),
+}
+
+
+class GstreamerParameters(BaseModel):
+    """Named as the properties of `rtpjitterbuffer`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    latency: int = Field(default=100, ge=0, le=1500)
+    mode: Literal["none", "slave", "buffer", "synced"] = "synced"
+
+
+class Gstreamer(Device):
+    notes = (UNCALIBRATED,)
+
+    def __init__(self, parameters: GstreamerParameters) -> None:
+        self._parameters = parameters
+        require_program("gst-launch-1.0", "gstreamer1.0-tools")
+        require_pulse()
+
+    def negotiate(self, codec: Codec) -> Codec:
+        _, decoder, package = _DECODING[codec.name]
+        for element, holder in (("rtpjitterbuffer", "plugins-good"), (decoder.split()[0], package)):
+            if subprocess.run(["gst-inspect-1.0", "--exists", element], capture_output=True).returncode:
+                raise DeviceError(f"GStreamer lacks {element}. Install the package gstreamer1.0-{holder} (Debian and Ubuntu).")
+        return replace(codec, octet_aligned=True) if isinstance(codec, Amr) else codec
+
+    @contextlib.asynccontextmanager
+    async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
+        port = free_rtp_port()
+        async with (
+            null_sink(setup.codec.sample_rate) as sink,
+            child(self._argv(setup.codec, port), sink.environment | {"LC_ALL": "C"}) as program,
+        ):
+            await _until_playing(program)
+            watched = [("GStreamer", program)]
+            yield Endpoint((LOOPBACK, port), None, lambda start_s: sink.recorder.record(start_s, setup.duration_s, watched))
+
+    def _argv(self, codec: Codec, port: int) -> list[str]:
+        caps = f"application/x-rtp,media=audio,clock-rate={codec.clock_rate},encoding-name={codec.encoding_name}"
+        caps += f",payload={codec.payload_type}"
+        if isinstance(codec, Amr):
+            caps += ",octet-align=(string)1"
+        depayloader, decoder, _ = _DECODING[codec.name]
+        return (
+            f"gst-launch-1.0 udpsrc address={LOOPBACK} port={port} caps={caps}"
+            f" ! rtpjitterbuffer latency={self._parameters.latency} mode={self._parameters.mode} do-lost=true"
+            f" ! {depayloader} ! {decoder} ! audioconvert ! audioresample"
+            f" ! pulsesink device={SINK} buffer-time=40000 latency-time=10000"
+        ).split()
+
+
+async def _until_playing(program: Child) -> None:
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(START_TIMEOUT_S):
+            async for line in program.stdout:
+                if b"PLAYING" in line:
+                    return
+    raise DeviceError(f"GStreamer did not start: it {await program.last_words()}")

@@ -1,0 +1,30 @@
+"""`junit.xml`: one test case per result."""
+
+import re
+from collections.abc import Sequence
+from xml.etree import ElementTree
+
+from ...scenarios import Result
+
+_ELEMENTS = {"fail": "failure", "invalid": "error", "skipped": "skipped"}
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def render_junit(results: Sequence[Result], error: str | None) -> str:
+    suites = ElementTree.Element("testsuites")
+    suite = ElementTree.SubElement(suites, "testsuite", name="voipbench")
+    for result in results:
+        name = f"{result.condition} [{result.device}, {result.codec}]"
+        case = ElementTree.SubElement(suite, "testcase", classname=result.test, name=name)
+        if result.verdict in _ELEMENTS:
+            ElementTree.SubElement(case, _ELEMENTS[result.verdict], message=result.reason or "")
+        lines = [f"{name} = {value}" for name, value in result.values.items() if not isinstance(value, list)]
+        ElementTree.SubElement(case, "system-out").text = "\n".join([*lines, *result.notes])
+    if error:
+        case = ElementTree.SubElement(suite, "testcase", classname="voipbench", name="run")
+        ElementTree.SubElement(case, "error", message=error)
+    for attribute, path in (("tests", "*"), ("failures", "*/failure"), ("errors", "*/error"), ("skipped", "*/skipped")):
+        suite.set(attribute, str(len(suite.findall(path))))
+    ElementTree.indent(suites)
+    text = ElementTree.tostring(suites, encoding="unicode")
+    return '<?xml version="1.0" encoding="utf-8"?>\n' + _NOT_XML.sub("\ufffd", text) + "\n"

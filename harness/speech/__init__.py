@@ -1,0 +1,1 @@
+"""The sentences that a run plays: the built-in ones, or the user's."""

@@ -1,0 +1,87 @@
+"""The network's side of a call: the reference client's packets, through the impairment queue, with a log."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from ..profiles import Profile
+from ..rtp import RtpPacket
+from ..rtp.session import Session
+from ..rtp.wrap import TIMESTAMP_BITS, Unwrapper
+from .queue import ImpairmentQueue
+
+
+class Sent(NamedTuple):
+    """One copy of a packet on its way to the device. A lost packet has NaN for its planned and actual time."""
+
+    frame: int
+    sequence: int
+    offered_s: float
+    planned_s: float
+    actual_s: float
+    is_duplicate: bool
+
+
+class Datagram(NamedTuple):
+    time_s: float
+    to_device: bool
+    data: bytes
+
+
+@dataclass(frozen=True)
+class LinkLog:
+    sent: list[Sent]
+    datagrams: list[Datagram]
+    """All that reached or left the device, RTCP included."""
+
+
+class Link:
+    """A node (see `pacer.Node`) that stands between the reference client and the device.
+
+    The profile starts at `profile_start_frame` of the stream. With `loopback_s`, the device's own packets go back
+    to it after that long (TS 26.132 8.10.3).
+    """
+
+    def __init__(
+        self, session: Session, profile: Profile, profile_start_frame: int = 0, loopback_s: float | None = None
+    ) -> None:
+        self._session, self._start_frame, self._loopback_s = session, profile_start_frame, loopback_s
+        self._queue: ImpairmentQueue[tuple[int, int, float, bytes]] = ImpairmentQueue(profile)
+        self._ticks = Unwrapper(TIMESTAMP_BITS, session.sender.first_timestamp if loopback_s is None else None)
+        self._log = LinkLog([], [])
+
+    def receive(self, data: bytes, now_s: float) -> None:
+        self._log.datagrams.append(Datagram(now_s, False, data))
+        packet = self._session.receive(data, now_s)
+        if packet and self._loopback_s is not None:
+            # Under our own SSRC, or the device would take it for a loop and drop it (RFC 3550 8.2).
+            self._session.count_sent(packet)
+            self._offer(replace(packet, ssrc=self._session.sender.ssrc), now_s + self._loopback_s)
+
+    def pop_due(self, now_s: float) -> list[bytes]:
+        # Delays count from when a packet was due, so that a late wake-up is not added to them.
+        for offered_s, packet in self._session.pop_packets(now_s):
+            self._offer(packet, offered_s)
+        due = []
+        for planned_s, (frame, sequence, offered_s, data), is_duplicate in self._queue.pop_due(now_s):
+            self._log.sent.append(Sent(frame, sequence, offered_s, planned_s, now_s, is_duplicate))
+            due.append(data)
+        if report := self._session.pop_report(now_s):
+            due.append(report)
+        self._log.datagrams.extend(Datagram(now_s, True, data) for data in due)
+        return due
+
+    def next_deadline_s(self) -> float:
+        held_s = self._queue.next_deadline_s()
+        return min(self._session.next_deadline_s(), math.inf if held_s is None else held_s)
+
+    def finish(self, now_s: float) -> LinkLog:
+        """The log. Packets that the end of the call cut off have no actual time."""
+        for planned_s, (frame, sequence, offered_s, _), is_duplicate in self._queue.pop_due(math.inf):
+            self._log.sent.append(Sent(frame, sequence, offered_s, planned_s, math.nan, is_duplicate))
+        return self._log
+
+    def _offer(self, packet: RtpPacket, offered_s: float) -> None:
+        frame = self._ticks(packet.timestamp) // self._session.sender.codec.frame_ticks
+        if not self._queue.push((frame, packet.sequence, offered_s, packet.to_bytes()), frame - self._start_frame, offered_s):
+            self._log.sent.append(Sent(frame, packet.sequence, offered_s, math.nan, math.nan, False))

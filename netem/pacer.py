@@ -1,0 +1,88 @@
+"""Runs a node against the wall clock and a UDP socket, in a process of its own.
+
+An event loop wakes a millisecond late, and a thread waits for the interpreter's lock. This loop sleeps until
+just before each deadline and spins through the rest, with real-time priority where the system allows it.
+
+The parent writes a pickled `Job` to standard input and reads `READY`. It then writes the pickled start time, on
+the monotonic clock, and reads the node's pickled result. If standard input closes, the pacer stops.
+"""
+
+import contextlib
+import gc
+import os
+import pickle
+import select
+import socket
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from ..rtp.packet import is_rtcp
+
+Address = tuple[str, int]
+R = TypeVar("R", covariant=True)
+
+READY = b"ready\n"
+_SPIN_S = 0.0005
+
+
+class Node(Protocol[R]):
+    """One end of a call, with no I/O and no clock. Times are seconds from the start of the call."""
+
+    def receive(self, data: bytes, now_s: float) -> None: ...
+
+    def pop_due(self, now_s: float) -> list[bytes]:
+        """The datagrams to send now."""
+
+    def next_deadline_s(self) -> float:
+        """When `pop_due` next has work; infinite if it has none."""
+
+    def finish(self, now_s: float) -> R: ...
+
+
+@dataclass(frozen=True)
+class Job:
+    make_node: Callable[[], Node[Any]]
+    socket_fd: int
+    rtp_peer: Address
+    rtcp_peer: Address | None
+    duration_s: float
+
+
+def raise_priority() -> None:
+    """Asks for real-time scheduling, and does without where the system has none or does not allow it."""
+    with contextlib.suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(10))
+
+
+def _drive(node: Node[Any], job: Job, udp: socket.socket, start_s: float) -> bool:
+    """Returns False if the parent went away before the end."""
+    while (now_s := time.monotonic() - start_s) < job.duration_s:
+        deadline_s = node.next_deadline_s()
+        if deadline_s <= now_s:
+            for data in node.pop_due(now_s):
+                if peer := job.rtcp_peer if is_rtcp(data) else job.rtp_peer:
+                    udp.sendto(data, peer)
+            continue
+        sleep_s = max(min(deadline_s, job.duration_s) - now_s - _SPIN_S, 0)
+        readable, _, _ = select.select([udp, sys.stdin], [], [], sleep_s)
+        if sys.stdin in readable:
+            return False
+        if readable:
+            node.receive(udp.recv(65536), time.monotonic() - start_s)
+    return True
+
+
+def main() -> None:
+    with contextlib.suppress(EOFError, BrokenPipeError):
+        job: Job = pickle.load(sys.stdin.buffer)
+        node = job.make_node()
+        gc.disable()  # a collection takes milliseconds, and the call makes no cycles
+        os.write(sys.stdout.fileno(), READY)
+        start_s: float = pickle.load(sys.stdin.buffer)
+        raise_priority()
+        with socket.socket(fileno=job.socket_fd) as udp:
+            if _drive(node, job, udp, start_s):
+                pickle.dump(node.finish(job.duration_s), sys.stdout.buffer)

@@ -1,0 +1,49 @@
+"""The impairment queue."""
+
+import heapq
+from typing import Generic, NamedTuple, TypeVar
+
+from ..profiles import Profile
+from ..profiles.profile import LOST
+
+T = TypeVar("T")
+
+
+class Release(NamedTuple, Generic[T]):
+    due_s: float
+    packet: T
+    is_duplicate: bool
+
+
+class ImpairmentQueue(Generic[T]):
+    """Holds each packet for as long as the profile says. It has no size limit, so it drops nothing of its own."""
+
+    def __init__(self, profile: Profile) -> None:
+        self._entries = list(zip(profile.delays_ms.tolist(), profile.duplicate_delays_ms.tolist(), strict=True))
+        self._lead_in = (profile.compensation_ms, LOST)
+        self._heap: list[tuple[int, int, Release[T]]] = []
+        self._pushed = 0
+
+    def push(self, packet: T, frame: int, now_s: float) -> bool:
+        """Queues a packet, and returns False if the profile loses it.
+
+        `frame` is the packet's RTP time in 20 ms steps from the profile's start. Frames before the start get the
+        profile's least delay (TS 26.132 8.10.4.2).
+        """
+        delays_ms = self._entries[frame % len(self._entries)] if frame >= 0 else self._lead_in
+        for copy, delay_ms in enumerate(delays_ms):
+            if delay_ms != LOST:
+                due_s = now_s + delay_ms / 1000
+                self._pushed += 1
+                # Sorted in whole microseconds, so that rounding cannot swap packets that are due together.
+                heapq.heappush(self._heap, (round(due_s * 1e6), self._pushed, Release(due_s, packet, bool(copy))))
+        return delays_ms != (LOST, LOST)
+
+    def pop_due(self, now_s: float) -> list[Release[T]]:
+        due = []
+        while self._heap and self._heap[0][2].due_s <= now_s:
+            due.append(heapq.heappop(self._heap)[2])
+        return due
+
+    def next_deadline_s(self) -> float | None:
+        return self._heap[0][2].due_s if self._heap else None

@@ -1,0 +1,111 @@
+"""Seeded statistical models of a network."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from .profile import FRAME_MS, LOST, MAX_DELAY_MS, FloatArray, Profile, keep_order
+
+
+class Model(BaseModel):
+    """Parameters that make a profile. The same parameters always make the same one."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    frames: int = Field(default=8000, ge=1, le=5_000_000, description="length, in 20 ms frames")
+    seed: int = Field(default=0, ge=0, lt=2**32, description="seed of the random numbers")
+
+    @abstractmethod
+    def profile(self, name: str = "model") -> Profile: ...
+
+
+class _Network(Model):
+    """A delay distribution, with loss, spikes and duplicates on top."""
+
+    loss_percent: float = Field(default=0, ge=0, le=100, description="share of frames lost")
+    burst_frames: float | None = Field(default=None, ge=1, description="mean length of a loss burst; unset for random loss")
+    spike_ms: float = Field(default=0, ge=0, le=60_000, description="length of a stall, after which held frames come at once")
+    spike_every_s: float = Field(default=10, ge=0.02, description="mean time between stalls")
+    duplicate_percent: float = Field(default=0, ge=0, le=100, description="share of arriving frames that arrive twice")
+    duplicate_after_ms: float = Field(default=1, ge=0, le=60_000, description="time from a frame to its duplicate")
+    keep_order: bool = Field(default=False, description="let no frame overtake another")
+
+    @model_validator(mode="after")
+    def _check_bursts(self) -> "_Network":
+        if self.burst_frames and self.loss_percent > 100 * self.burst_frames / (self.burst_frames + 1):
+            raise ValueError(f"bursts of {self.burst_frames:g} frames cannot lose {self.loss_percent:g} %")
+        return self
+
+    @abstractmethod
+    def _delays_ms(self, random: np.random.Generator) -> FloatArray: ...
+
+    def profile(self, name: str = "model") -> Profile:
+        # One stream for each effect, so that adding loss leaves the delays as they were.
+        jitter, spikes, loss, copies = np.random.default_rng(self.seed).spawn(4)
+        delays_ms = np.maximum(self._delays_ms(jitter), 0) + self._stalls_ms(spikes)
+        delays_ms = np.round(np.minimum(delays_ms, MAX_DELAY_MS / 2), 3)
+        delays_ms[self._losses(loss)] = LOST
+        if self.keep_order:
+            delays_ms = keep_order(delays_ms)
+        copied = (copies.random(self.frames) < self.duplicate_percent / 100) & (delays_ms != LOST)
+        duplicates_ms = np.where(copied, np.round(delays_ms + self.duplicate_after_ms, 3), LOST)
+        return Profile(name, delays_ms, duplicates_ms, f"{type(self).__name__} delay model, seed {self.seed}")
+
+    def _stalls_ms(self, random: np.random.Generator) -> FloatArray:
+        sent_ms = np.arange(self.frames) * FRAME_MS
+        begins = random.random(self.frames) < FRAME_MS / 1000 / self.spike_every_s
+        return np.maximum(np.maximum.accumulate(np.where(begins, sent_ms + self.spike_ms, 0)) - sent_ms, 0)
+
+    def _losses(self, random: np.random.Generator) -> NDArray[np.bool_]:
+        """Independent losses, or a two-state (Gilbert) chain set by its loss rate and mean burst length."""
+        rate, draws = self.loss_percent / 100, random.random(self.frames)
+        if self.burst_frames is None:
+            return draws < rate
+        stay, enter = 1 - 1 / self.burst_frames, rate / (1 - rate) / self.burst_frames
+        lost, chance = [], rate
+        for draw in draws.tolist():
+            lost.append(draw < chance)
+            chance = stay if lost[-1] else enter
+        return np.array(lost)
+
+
+class Constant(_Network):
+    """The same delay for every frame."""
+
+    delay_ms: float = Field(default=0, ge=0, le=60_000, description="delay")
+
+    def _delays_ms(self, random: np.random.Generator) -> FloatArray:
+        return np.full(self.frames, self.delay_ms, dtype=float)
+
+
+class _Jitter(_Network):
+    mean_ms: float = Field(default=50, ge=0, le=60_000, description="mean delay, before negative draws are raised to 0")
+    sigma_ms: float = Field(default=10, ge=0, le=60_000, description="standard deviation of the delay")
+
+
+class Gaussian(_Jitter):
+    """Normally distributed delay."""
+
+    def _delays_ms(self, random: np.random.Generator) -> FloatArray:
+        return random.normal(self.mean_ms, self.sigma_ms, self.frames)
+
+
+class Uniform(_Jitter):
+    """Delay spread evenly over the mean ± 1.73 sigma."""
+
+    def _delays_ms(self, random: np.random.Generator) -> FloatArray:
+        return self.mean_ms + self.sigma_ms * math.sqrt(3) * random.uniform(-1, 1, self.frames)
+
+
+class Pareto(_Jitter):
+    """Delay with a floor and a heavy tail."""
+
+    shape: float = Field(default=3, gt=2, le=100, description="Pareto index; the nearer to 2, the heavier the tail")
+
+    def _delays_ms(self, random: np.random.Generator) -> FloatArray:
+        mean = 1 / (self.shape - 1)
+        sigma = mean * math.sqrt(self.shape / (self.shape - 2))
+        return self.mean_ms + self.sigma_ms * (random.pareto(self.shape, self.frames) - mean) / sigma

@@ -1,0 +1,122 @@
+"""AMR and AMR-WB, on the system's opencore and VisualOn libraries."""
+
+import ctypes
+from collections.abc import Callable, Mapping
+from ctypes import c_char_p, c_int, c_void_p
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .amr_payload import AMR_BITS, AMR_WB_BITS, NO_DATA, frame_type, pack, unpack
+from .base import Codec, CodecError, Decoder, Encoder, Frame, Pcm
+from .native import Signatures, load_library, owned_by
+
+# The decoders ignore the quality bit, so this frame stands for a lost or damaged one too.
+_NO_DATA_FRAME = bytes([NO_DATA << 3 | 4])
+_FRAME_ROOM = 64
+
+_ENCODE = (c_int, [c_void_p, c_int, c_char_p, c_void_p, c_int])
+_DECODE = (None, [c_void_p, c_char_p, c_void_p, c_int])
+_LIBRARIES = {
+    "Encoder_Interface": ("opencore-amrnb", "Encode", _ENCODE),
+    "Decoder_Interface": ("opencore-amrnb", "Decode", _DECODE),
+    "E_IF": ("vo-amrwbenc", "encode", _ENCODE),
+    "D_IF": ("opencore-amrwb", "decode", _DECODE),
+}
+
+
+@cache
+def _functions(prefix: str) -> list[Callable[..., Any]]:
+    """The functions that start, run and end one encoder or decoder."""
+    name, verb, signature = _LIBRARIES[prefix]
+    signatures: Signatures = {
+        f"{prefix}_init": (c_void_p, []),
+        f"{prefix}_{verb}": signature,
+        f"{prefix}_exit": (None, [c_void_p]),
+    }
+    remedy = f"Install the package lib{name}0 (Debian and Ubuntu), or your system's equivalent."
+    library = load_library(name, [f"lib{name}.so.0"], signatures, remedy)
+    return [getattr(library, function) for function in signatures]
+
+
+class _Encoder(Encoder):
+    def __init__(self, codec: "Amr", dtx: bool) -> None:
+        self._codec, self._mode = codec, codec.bitrates.index(codec.bitrate)
+        # The narrowband library takes DTX when it starts, the wideband one with each frame.
+        wideband = codec.sample_rate > 8000
+        start, self._encode, end = _functions("E_IF" if wideband else "Encoder_Interface")
+        self._state = owned_by(self, start() if wideband else start(c_int(dtx)), end)
+        self._last_argument = dtx and wideband
+        self._output = ctypes.create_string_buffer(_FRAME_ROOM)
+
+    def encode(self, pcm: Pcm) -> Frame:
+        # A private copy: the narrowband encoder filters its input in place.
+        samples = ctypes.create_string_buffer(pcm.tobytes())
+        size = self._encode(self._state, self._mode, samples, self._output, self._last_argument)
+        frame = self._output.raw[:size]
+        kind = frame_type(frame)
+        payload = None if kind == NO_DATA else pack([frame], self._codec.bits, self._codec.octet_aligned)
+        return Frame(payload, is_speech=kind < len(self._codec.bitrates))
+
+
+class _Decoder(Decoder):
+    def __init__(self, codec: "Amr") -> None:
+        self._codec = codec
+        start, self._decode, end = _functions("D_IF" if codec.sample_rate > 8000 else "Decoder_Interface")
+        self._state = owned_by(self, start(), end)
+        self._output = (ctypes.c_int16 * codec.frame_samples)()
+
+    def decode(self, payload: bytes) -> Pcm:
+        blocks = []
+        for frame in unpack(payload, self._codec.bits, self._codec.octet_aligned):
+            usable = len(frame) > 1 and frame[0] & 4
+            if usable:
+                self.in_pause = frame_type(frame) == len(self._codec.bitrates)
+            blocks.append(self._decode_frame(frame if usable else _NO_DATA_FRAME))
+        return np.concatenate(blocks)
+
+    def fill(self) -> Pcm:
+        return self._decode_frame(_NO_DATA_FRAME)
+
+    def _decode_frame(self, frame: bytes) -> Pcm:
+        self._decode(self._state, frame.ljust(_FRAME_ROOM, b"\0"), self._output, 0)
+        return np.frombuffer(self._output, np.int16).copy()
+
+
+@dataclass(frozen=True)
+class Amr(Codec):
+    name, encoding_name, payload_type = "amr", "AMR", 96
+    sample_rate, lag_s, has_dtx, conceals = 8000, 0.005, True, True
+    bitrates: ClassVar[tuple[int, ...]] = (4750, 5150, 5900, 6700, 7400, 7950, 10200, 12200)
+    bits: ClassVar[Mapping[int, int]] = AMR_BITS
+
+    bitrate: int = 12200
+    octet_aligned: bool = False
+
+    def __post_init__(self) -> None:
+        if self.bitrate not in self.bitrates:
+            choices = ", ".join(map(str, self.bitrates))
+            raise CodecError(f"{self.name} has no bit rate of {self.bitrate}. Choose from {choices}.")
+
+    @property
+    def spec(self) -> str:
+        return super().spec + (",octet-align=1" if self.octet_aligned else "")
+
+    def encoder(self, dtx: bool) -> Encoder:
+        return _Encoder(self, dtx)
+
+    def decoder(self) -> Decoder:
+        return _Decoder(self)
+
+
+@dataclass(frozen=True)
+class AmrWb(Amr):
+    name, encoding_name, payload_type = "amr-wb", "AMR-WB", 97
+    sample_rate, lag_s = 16000, 95 / 16000
+    conceals = False  # this decoder all but mutes a lost frame
+    bitrates = (6600, 8850, 12650, 14250, 15850, 18250, 19850, 23050, 23850)
+    bits = AMR_WB_BITS
+
+    bitrate: int = 12650

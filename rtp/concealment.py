@@ -1,0 +1,82 @@
+"""A decoder that always has something to play."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+
+from .codecs import Codec, Pcm
+from .packet import PacketError
+from .pitch import Block, crossfade, pitch_period
+
+Concealment = Literal["auto", "codec", "waveform", "none"]
+
+_FULL_LEVEL_S, _FADE_S = 0.01, 0.06
+_REJOIN_S = 0.005
+
+
+class ConcealingDecoder:
+    """Decodes payloads, and fills in for the ones that are missing.
+
+    "waveform" repeats the last pitch period and fades it out, "codec" leaves the gap to the decoder, and "none"
+    plays silence. "auto" is "codec" where that is fit for use, and otherwise "waveform".
+    """
+
+    def __init__(self, codec: Codec, concealment: Concealment = "auto") -> None:
+        self._decoder, self._rate, self._size = codec.decoder(), codec.sample_rate, codec.frame_samples
+        self._method = ("codec" if codec.conceals else "waveform") if concealment == "auto" else concealment
+        self._blocks = (np.zeros(self._size, np.float32),) * 2
+        self._period: Block | None = None
+        self._repeated = 0
+
+    @property
+    def in_pause(self) -> bool:
+        return self._decoder.in_pause
+
+    def next_block(self, payload: bytes | None) -> Block:
+        """The audio for `payload`, or 20 ms in place of a missing or malformed one, on the 16-bit scale."""
+        try:
+            block = self._decode(payload) if payload else self._fill()
+        except PacketError:
+            block = self._fill()
+        self._blocks = self._blocks[1], block
+        return block
+
+    def _decode(self, payload: bytes) -> Block:
+        block = self._decoder.decode(payload).astype(np.float32)
+        if self._period is not None:
+            overlap = min(round(_REJOIN_S * self._rate), len(block))
+            block[:overlap] = crossfade(self._repeat(self._period, overlap), block[:overlap])
+            self._period = None
+        return block
+
+    def _fill(self) -> Block:
+        # Asked in every case, so that the decoder's state moves on.
+        own = self._decoder.fill()
+        if own is not None and (self._method == "codec" or self.in_pause):
+            return own.astype(np.float32)
+        if self._method != "waveform":
+            return np.zeros(self._size, np.float32)
+        if self._period is None:
+            self._period, self._repeated = self._last_period(), 0
+        return self._repeat(self._period, self._size)
+
+    def _last_period(self) -> Block:
+        """The last pitch period, its end blended into what came before its start so that it loops smoothly."""
+        past = np.concatenate([np.zeros(2 * self._size, np.float32), *self._blocks])
+        length, _ = pitch_period(past, self._rate)
+        period, overlap = past[-length:].copy(), length // 4
+        period[-overlap:] = crossfade(period[-overlap:], past[-length - overlap : -length])
+        return period
+
+    def _repeat(self, period: Block, count: int) -> Block:
+        positions = self._repeated + np.arange(count)
+        self._repeated += count
+        gains = np.clip(1 - (positions / self._rate - _FULL_LEVEL_S) / _FADE_S, 0, 1)
+        return (period[positions % len(period)] * gains).astype(np.float32)
+
+
+def decode_all(codec: Codec, payloads: Iterable[bytes | None], concealment: Concealment = "auto") -> Pcm:
+    """Decodes consecutive 20 ms payloads, None standing for one that was lost or never sent."""
+    decoder = ConcealingDecoder(codec, concealment)
+    return np.rint(np.concatenate([decoder.next_block(payload) for payload in payloads])).astype(np.int16)

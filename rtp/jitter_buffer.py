@@ -1,0 +1,186 @@
+"""A terminal's jitter buffer, fixed or adaptive, for 20 ms packets.
+
+Times are seconds on the terminal's own clock. A packet's transit is its arrival time less its place in the
+stream, and the buffer's offset is a frame's play time less its place in the stream. A packet is in time if its
+transit is at most the offset.
+"""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .codecs import FRAME_S, Codec
+from .concealment import ConcealingDecoder, Concealment
+from .packet import RtpPacket
+from .pitch import Block, lengthen, pitch_period, shorten
+from .wrap import TIMESTAMP_BITS, Unwrapper
+
+_QUIET_POWER = (32768 * 10 ** (-55 / 20)) ** 2
+_QUIET_FRAMES_IN_A_PAUSE = 8  # more than the closure of a stop consonant
+
+
+class Played(NamedTuple):
+    """The buffer's own record of a frame: when its first sample played, and whether its packet was there."""
+
+    frame: int
+    time_s: float
+    kind: Literal["decoded", "missing", "scaled"]
+
+
+class JitterBuffer(ABC):
+    def __init__(self, codec: Codec, concealment: Concealment) -> None:
+        self.log: list[Played] = []
+        self._codec = codec
+        self._decoder = ConcealingDecoder(codec, concealment)
+        self._ticks = Unwrapper(TIMESTAMP_BITS)
+        self._held: dict[int, bytes] = {}
+        self._next_frame = 0
+        self._started = False
+
+    def push(self, packet: RtpPacket, now_s: float) -> None:
+        frame = self._ticks(packet.timestamp) // self._codec.frame_ticks
+        self._observe(now_s - frame * FRAME_S, now_s)
+        if frame >= self._next_frame:
+            self._held.setdefault(frame, packet.payload)
+
+    def pull(self, now_s: float) -> Block:
+        """The next audio to play, from `now_s`. Call again when it has been played, and only after a first push."""
+        surplus_s = now_s - self._next_frame * FRAME_S - self._target_offset_s()
+        if not self._started and (wait := round(-surplus_s * self._codec.sample_rate)) > 0:
+            return np.zeros(wait, np.float32)
+        self._started = True
+        return self._play(surplus_s, now_s)
+
+    @abstractmethod
+    def _observe(self, transit_s: float, now_s: float) -> None: ...
+
+    @abstractmethod
+    def _target_offset_s(self) -> float: ...
+
+    @abstractmethod
+    def _play(self, surplus_s: float, now_s: float) -> Block:
+        """The next audio, given by how much the offset is over its target."""
+
+    def _advance(self, now_s: float) -> Block:
+        payload = self._held.pop(self._next_frame, None)
+        self.log.append(Played(self._next_frame, now_s, "decoded" if payload else "missing"))
+        self._next_frame += 1
+        return self._decoder.next_block(payload)
+
+    def _discard(self) -> None:
+        self._decoder.next_block(self._held.pop(self._next_frame, None))
+        self._next_frame += 1
+
+
+class FixedBuffer(JitterBuffer):
+    """Plays the first packet `depth_s` after it arrives, and keeps that offset.
+
+    Only when half a second of packets in a row come too late, or wait more than twice the depth, does it move by
+    whole frames, as a real buffer does that runs empty or full.
+    """
+
+    _RUN_PACKETS = 25
+
+    def __init__(self, codec: Codec, depth_s: float, concealment: Concealment = "auto") -> None:
+        super().__init__(codec, concealment)
+        self._depth_s = depth_s
+        self._offset_s: float | None = None
+        self._stray_waits_s: list[float] = []
+
+    def _observe(self, transit_s: float, now_s: float) -> None:
+        if self._offset_s is None:
+            self._offset_s = transit_s + self._depth_s
+        wait_s = self._offset_s - transit_s
+        if -1e-6 <= wait_s <= self._depth_s + max(self._depth_s, FRAME_S):
+            self._stray_waits_s.clear()
+            return
+        self._stray_waits_s.append(wait_s)
+        if len(self._stray_waits_s) >= self._RUN_PACKETS:
+            # A queue that drains after an outage makes a run of late packets too, but ever less late ones.
+            if abs(wait_s - self._stray_waits_s[0]) < FRAME_S * self._RUN_PACKETS / 2:
+                self._offset_s += FRAME_S * np.ceil((self._depth_s - wait_s) / FRAME_S - 0.1)
+            self._stray_waits_s.clear()
+
+    def _target_offset_s(self) -> float:
+        return self._offset_s or 0.0
+
+    def _play(self, surplus_s: float, now_s: float) -> Block:
+        if surplus_s < -FRAME_S / 2:
+            return self._decoder.next_block(None)
+        for _ in range(round(surplus_s / FRAME_S)):
+            self._discard()
+        return self._advance(now_s)
+
+
+class AdaptiveBuffer(JitterBuffer):
+    """Aims to hold the slowest packet of the last `memory_s`, within its least and greatest depth.
+
+    It grows at once, in pauses and gaps, and with `time_scaling` also in speech. It shrinks in pauses, and with
+    `time_scaling` also in speech if it is far too deep.
+    """
+
+    _MARGIN_S = 0.004
+    _DEAD_BAND_S = 0.006
+    _FAR_TOO_DEEP_S = 0.04
+    _FRAMES_BETWEEN_SCALINGS = 4
+
+    def __init__(
+        self,
+        codec: Codec,
+        min_depth_s: float,
+        max_depth_s: float,
+        memory_s: float,
+        time_scaling: bool = True,
+        concealment: Concealment = "auto",
+    ) -> None:
+        super().__init__(codec, concealment)
+        self._min_depth_s, self._max_depth_s, self._memory_s = min_depth_s, max_depth_s, memory_s
+        self._time_scaling = time_scaling
+        # Sliding maxima of the transit and of its negative, as (arrival, value).
+        self._slowest: deque[tuple[float, float]] = deque()
+        self._fastest: deque[tuple[float, float]] = deque()
+        self._past = np.zeros(codec.frame_samples, np.float32)
+        self._quiet_frames = self._unscaled_frames = 0
+
+    def _observe(self, transit_s: float, now_s: float) -> None:
+        for peaks, value in ((self._slowest, transit_s), (self._fastest, -transit_s)):
+            while peaks and peaks[-1][1] <= value:
+                peaks.pop()
+            peaks.append((now_s, value))
+            while peaks[0][0] < now_s - self._memory_s:
+                peaks.popleft()
+
+    def _target_offset_s(self) -> float:
+        floor_s = -self._fastest[0][1]
+        return floor_s + min(max(self._slowest[0][1] - floor_s + self._MARGIN_S, self._min_depth_s), self._max_depth_s)
+
+    def _play(self, surplus_s: float, now_s: float) -> Block:
+        too_shallow = surplus_s < -self._MARGIN_S * 0.75
+        if too_shallow and self._next_frame not in self._held:
+            block = self._decoder.next_block(None)  # wait for the frame, rather than give it up
+        else:
+            block = self._scale(self._advance(now_s), surplus_s, too_shallow)
+        self._past = np.concatenate([self._past[len(block) :], block[-len(self._past) :]])
+        return block
+
+    def _scale(self, block: Block, surplus_s: float, too_shallow: bool) -> Block:
+        rate, size = self._codec.sample_rate, len(block)
+        quiet = self._decoder.in_pause or float(block @ block) < _QUIET_POWER * size
+        self._quiet_frames = self._quiet_frames + 1 if quiet else 0
+        self._unscaled_frames += 1
+        if self._quiet_frames >= _QUIET_FRAMES_IN_A_PAUSE:
+            change = min(round(abs(surplus_s) * rate), size * 3 // 4)
+            if too_shallow:
+                return lengthen(self._past, block, change)
+            return shorten(block, change) if surplus_s > self._DEAD_BAND_S else block
+        due = self._time_scaling and self._unscaled_frames > self._FRAMES_BETWEEN_SCALINGS
+        if not due or self.log[-1].kind == "missing" or not (too_shallow or surplus_s > self._FAR_TOO_DEEP_S):
+            return block
+        period, likeness = pitch_period(np.concatenate([self._past, block]), rate)
+        if likeness < 0.8 and not quiet:
+            return block
+        self._unscaled_frames = 0
+        self.log[-1] = self.log[-1]._replace(kind="scaled")
+        return lengthen(self._past, block, period) if too_shallow else shorten(block, period)

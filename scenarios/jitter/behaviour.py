@@ -1,0 +1,138 @@
+"""The buffer's behaviour, as heard, set against what the network did."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...analysis.alignment import STEP_S
+from ...analysis.playout import Glitch, Playout
+from ...analysis.signal import FloatArray
+from ...rtp.codecs import FRAME_S
+from ..bench import Recording
+from ..results import Event, Findings
+
+_STEPS_PER_FRAME = round(FRAME_S / STEP_S)
+_DISTURBED_S, _CALM_FOR_S = 0.01, 4.0
+_SMALLEST_RISE_S = 0.005
+# A decoder's state stays wrong for a while after a loss, and a buffer may wait for a pause before it grows.
+_DAMAGE_LASTS_S, _REACTION_WITHIN_S = 0.1, 3.0
+
+
+@dataclass(frozen=True)
+class Network:
+    """What happened to each frame of the speech. Delays are above the compensation value, and NaN if none came."""
+
+    delays_s: FloatArray
+    is_lost: NDArray[np.bool_]
+
+
+def network_of(recording: Recording, frames: int, found: Findings) -> Network:
+    """Reads the packet log, and adds its counts."""
+    log, call = recording.packets, recording.call
+    index = log.frames - round(call.profile_start_s / FRAME_S)
+    inside = (index >= 0) & (index < frames)
+    arrived = inside & ~np.isnan(log.actual_s)
+    delays_s, is_lost = np.full(frames, np.nan), np.zeros(frames, dtype=bool)
+    np.fmin.at(delays_s, index[arrived], (log.actual_s - log.offered_s)[arrived] - call.profile.compensation_ms / 1000)
+    is_lost[index[inside]] = True
+    sent = int(is_lost.sum())
+    is_lost &= np.isnan(delays_s)
+    in_arrival_order = index[arrived][np.sort(np.unique(index[arrived], return_index=True)[1])]
+    found.add("packets_sent", sent)
+    found.add("packets_lost", int(is_lost.sum()))
+    found.add("packets_reordered", int(np.sum(in_arrival_order < np.maximum.accumulate(in_arrival_order))))
+    found.add("packets_duplicated", int(arrived.sum()) - len(in_arrival_order))
+    return Network(delays_s, is_lost)
+
+
+def add_behaviour(
+    found: Findings, playout: Playout, network: Network, distortion: FloatArray, before_s: float | None
+) -> tuple[Event, ...]:
+    """Takes delays above the compensation value, and distortion above the reference call's.
+
+    `before_s` is the delay before the profile began.
+    """
+    for kind, name in (("jump", "jumps"), ("stretch", "stretches"), ("dropout", "dropouts"), ("concealed", "concealed_spans")):
+        found.add(name, sum(glitch.kind == kind for glitch in playout.glitches))
+    heard = np.flatnonzero(playout.is_intact)
+    late = np.zeros(len(network.delays_s), dtype=bool)
+    waited_for = late
+    if heard.size:
+        # Each frame was due at the delay last heard before it, and was played at the delay next heard.
+        steps = _STEPS_PER_FRAME * np.arange(len(late))
+        due_s = playout.delays_s[heard[np.maximum(np.searchsorted(heard, steps, "right") - 1, 0)]]
+        next_s = playout.delays_s[heard[np.minimum(np.searchsorted(heard, steps), len(heard) - 1)]]
+        intact = playout.is_intact.reshape(-1, _STEPS_PER_FRAME).all(axis=1) & ~np.isnan(network.delays_s)
+        # A device needs a packet some time before it plays. The closest calls that it made show how long.
+        slacks_s = (due_s - network.delays_s)[intact]
+        needed_s = max(float(np.quantile(slacks_s, 0.002)) - 0.002, 0) if slacks_s.size else 0.0
+        waited_for = network.delays_s > due_s - needed_s + 0.0002
+        late = waited_for & (network.delays_s > next_s - needed_s + 0.0002)
+    _add_distance_from_ideal(found, playout, network, late)
+    _add_reaction_times(found, playout, network, before_s)
+    return tuple(_explain(glitch, network, waited_for, distortion) for glitch in playout.glitches)
+
+
+def _explain(glitch: Glitch, network: Network, late: NDArray[np.bool_], distortion: FloatArray) -> Event:
+    end_s = glitch.time_s + glitch.duration_s
+    is_damage = glitch.kind in ("dropout", "concealed")
+    first = max(int((glitch.time_s - (_DAMAGE_LASTS_S if is_damage else _REACTION_WITHIN_S)) / FRAME_S), 0)
+    frames = np.arange(first, min(int(end_s / FRAME_S) + 2, len(late)))
+    if glitch.change_s < 0:  # no packet makes a buffer shrink
+        frames = frames[:0]
+    # Lost packets bear on a change of delay only if the buffer waited for them.
+    lost = frames[network.is_lost[frames] & (is_damage | (frames * FRAME_S >= glitch.time_s - _DAMAGE_LASTS_S))]
+    steps = slice(max(round(glitch.time_s / STEP_S) - 1, 0), round(end_s / STEP_S) + 1)
+    return Event(
+        kind=glitch.kind,
+        time_s=round(glitch.time_s, 3),
+        duration_ms=round(1000 * glitch.duration_s, 1),
+        change_ms=round(1000 * glitch.change_s, 2),
+        distortion=round(float(distortion[steps].sum()) * STEP_S, 3),
+        lost_frames=tuple(lost.tolist()),
+        late_frames=tuple(frames[late[frames]].tolist()),
+    )
+
+
+def _add_distance_from_ideal(found: Findings, playout: Playout, network: Network, late: NDArray[np.bool_]) -> None:
+    """Against the least fixed delay at which no more speech packets would have been late."""
+    speech = playout.is_speech.reshape(-1, _STEPS_PER_FRAME).any(axis=1) & ~np.isnan(network.delays_s)
+    late_percent = ideal_ms = excess_ms = None
+    if speech.any() and playout.is_intact.any():
+        count = int(np.sum(late & speech))
+        late_percent = 100 * count / int(speech.sum())
+        ideal_ms = 1000 * float(np.sort(network.delays_s[speech])[max(int(speech.sum()) - 1 - count, 0)])
+        excess_ms = 1000 * float(np.nanmean(playout.delays_s)) - ideal_ms
+    for name, value in (("late_loss_percent", late_percent), ("ideal_delay_ms", ideal_ms), ("excess_delay_ms", excess_ms)):
+        found.add(name, value, "no speech was heard")
+
+
+def _add_reaction_times(found: Findings, playout: Playout, network: Network, before_s: float | None) -> None:
+    """The longest time to follow a disturbance up, and to come down again after it."""
+    steps = np.flatnonzero(playout.is_intact)
+    times_s, delays_s = steps * STEP_S, playout.delays_s[steps]
+    disturbed_s = np.flatnonzero(network.delays_s > _DISTURBED_S) * FRAME_S
+    episodes = np.split(disturbed_s, np.flatnonzero(np.diff(disturbed_s) > _CALM_FOR_S) + 1) if disturbed_s.size else []
+    adapt_s, recover_s = [], []
+    why_no_recovery = "the network did not calm down for long enough"
+    for episode, following in zip(episodes, [*episodes[1:], [np.inf]], strict=False):
+        start_s, end_s = episode[0], episode[-1]
+        earlier = delays_s[times_s < start_s]
+        base_s = earlier[-1] if earlier.size else before_s
+        during = delays_s[(times_s >= start_s) & (times_s <= end_s + _REACTION_WITHIN_S)]
+        if base_s is None or not during.size or (rise_s := np.quantile(during, 0.75) - base_s) < _SMALLEST_RISE_S:
+            continue
+        risen_s = times_s[(times_s >= start_s) & (delays_s >= base_s + 0.9 * rise_s)][0]
+        adapt_s.append(float(risen_s - start_s))
+        calm = (times_s > max(end_s, risen_s)) & (times_s < following[0])
+        down_s = times_s[calm & (delays_s <= base_s + max(0.1 * rise_s, _SMALLEST_RISE_S))]
+        if down_s.size:
+            recover_s.append(float(down_s[0] - end_s))
+        elif calm.any() and (waited_s := times_s[calm][-1] - end_s) > max([_CALM_FOR_S, *recover_s]):
+            why_no_recovery = f"the delay was still up {waited_s:.0f} s after the network had calmed down"
+            recover_s.append(np.inf if following[0] == np.inf else np.nan)
+    why_no_rise = "the delay did not rise with the network's" if episodes else "the network's delay did not vary"
+    longest_s = max((time_s for time_s in recover_s if not np.isnan(time_s)), default=np.inf)
+    found.add("adapt_time_s", max(adapt_s, default=None), why_no_rise)
+    found.add("recover_time_s", None if longest_s == np.inf else longest_s, why_no_recovery if adapt_s else why_no_rise)

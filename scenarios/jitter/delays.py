@@ -1,0 +1,118 @@
+"""Receive and send delay (TS 26.132 8.10.1, 8.10.2 and 8.10.4.2)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...analysis.delay import WINDOW_S, Delay, find_delay
+from ...analysis.signal import FloatArray
+from ...rtp.codecs import Codec
+from .. import stimuli
+from ..bench import Point, Recording
+from ..results import Findings
+
+CONVERGENCE_SENTENCES = 2
+
+_EARLIEST_S = -0.1
+
+
+@dataclass(frozen=True)
+class CallDelays:
+    """From the short calls. `send_ms` is empty for a device that only receives."""
+
+    receive_ms: list[float | None]
+    send_ms: list[float | None]
+
+
+def converged(count: int) -> slice:
+    """The sentences that count: all but the first two, unless that would leave less than a pair."""
+    return slice(CONVERGENCE_SENTENCES if count >= CONVERGENCE_SENTENCES + 2 else 0, count)
+
+
+def percentile_95(delays_ms: Sequence[float | None]) -> float | None:
+    """The largest value but two of 38, and in a run of another length but one in every 19.
+
+    A missing delay might have been the largest, so it counts as that. If too many are missing, there is no result.
+    """
+    ordered = sorted(math.inf if delay_ms is None else delay_ms for delay_ms in delays_ms)
+    value_ms = ordered[-1 - len(ordered) // 19]
+    return None if value_ms == math.inf else value_ms
+
+
+def rig_delay_s(recording: Recording, codec: Codec) -> float:
+    """What is not the device's in receiving: the profile's compensation value, and the codec's lag within a frame."""
+    return recording.call.profile.compensation_ms / 1000 + codec.lag_s
+
+
+def constant_delay_ms(recording: Recording, played: FloatArray, recorded: FloatArray, codec: Codec) -> float | None:
+    rig_s, end_s = rig_delay_s(recording, codec), recording.call.marks["css_end_s"]
+    delay_s = stimuli.third_css_delay(played, recorded, codec.sample_rate, end_s, rig_s + _EARLIEST_S).delay_s
+    return None if delay_s is None else 1000 * (delay_s - rig_s)
+
+
+def call_delays(short_calls: Sequence[Recording], codec: Codec) -> CallDelays:
+    receive_ms, send_ms = [], []
+    for recording in short_calls:
+        audio, rig = recording.audio, recording.rig
+        receive_ms.append(constant_delay_ms(recording, audio[Point.NETWORK_IN], audio[Point.DEVICE_OUT], codec))
+        if end_s := recording.call.marks.get("send_css_end_s"):
+            found = stimuli.third_css_delay(audio[Point.DEVICE_IN], audio[Point.NETWORK_OUT], codec.sample_rate, end_s, 0)
+            # After an under- or overrun, the reference buffer's share of the delay is not known.
+            is_known = not (rig.buffer_underruns or rig.buffer_overruns) and found.delay_s is not None
+            send_ms.append(1000 * ((found.delay_s or 0) - (rig.buffer_delay_s or 0)) if is_known else None)
+    return CallDelays(receive_ms, send_ms)
+
+
+def find_sentences(recording: Recording, played: FloatArray, recorded: FloatArray, codec: Codec) -> list[Delay]:
+    """Each sentence's delay as measured, the rig's share included."""
+    call = recording.call
+    first_s = rig_delay_s(recording, codec) + _EARLIEST_S
+    jitter_s = max(float(np.nanmax(recording.packets.planned_s - recording.packets.offered_s, initial=0)) - first_s, 0)
+    # Short of one round of the sentences, where the same sentence would be found again.
+    span_s = min(jitter_s + stimuli.LONGEST_DEVICE_DELAY_S, call.marks["cycle_s"] - 1)
+    starts_s = call.profile_start_s + WINDOW_S * np.arange(call.marks["sentences"])
+    return [find_delay(played, recorded, codec.sample_rate, s, WINDOW_S, (first_s, first_s + span_s)) for s in starts_s]
+
+
+def add_delays(
+    found: Findings, sentences: Sequence[Delay], rig_s: float, constant_ms: float | None, calls: CallDelays
+) -> None:
+    receive_ms = [delay_ms for delay_ms in calls.receive_ms if delay_ms is not None]
+    ccva_ms = max(0.0, max(receive_ms) - constant_ms) if receive_ms and constant_ms is not None else None
+    delays_ms = [None if s.delay_s is None else 1000 * (s.delay_s - rig_s) + (ccva_ms or 0) for s in sentences]
+    counted_ms = delays_ms[converged(len(delays_ms))]
+    known_ms = [delay_ms for delay_ms in counted_ms if delay_ms is not None]
+    delay_ms = percentile_95(counted_ms)
+    missing = [str(number) for number, value in enumerate(delays_ms, 1) if value is None]
+    dropout = f"dropout: the recording does not hold sentence {', '.join(missing)}"
+    found.add("delay_ms", delay_ms, dropout)
+    found.add("sentence_delays_ms", delays_ms, dropout)
+    found.add("sentence_confidences", [sentence.confidence for sentence in sentences])
+    found.add("missing_sentences", len(counted_ms) - len(known_ms))
+    found.add("min_delay_ms", min(known_ms, default=None), dropout)
+    found.add("max_delay_ms", max(known_ms, default=None), dropout)
+
+    no_css = "the CSS was not found in the recording"
+    found.add("constant_delay_ms", constant_ms, no_css)
+    found.add("call_delays_ms", calls.receive_ms, no_css)
+    found.add("ccva_ms", ccva_ms, no_css if calls.receive_ms else "no short call was made")
+    if ccva_ms is None:
+        found.notes.append("The delays lack the call-to-call adjustment.")
+
+
+def add_total(found: Findings, calls: CallDelays, can_send: bool) -> None:
+    sent_ms = [delay_ms for delay_ms in calls.send_ms if delay_ms is not None]
+    send_ms = max(sent_ms) if sent_ms and len(sent_ms) == len(calls.send_ms) else None
+    if calls.send_ms:
+        reason = "the CSS did not come through in sending, or the reference client's buffer ran empty or full"
+        found.add("send_delays_ms", calls.send_ms, reason)
+    else:
+        reason = "no short call was made" if can_send else "the device only receives"
+    if not can_send:
+        found.inapplicable |= {"send_delay_ms", "total_delay_ms"}
+    found.add("send_delay_ms", send_ms, reason)
+    receive_ms = found.values["delay_ms"]
+    total_ms = send_ms + receive_ms if send_ms is not None and isinstance(receive_ms, float) else None
+    found.add("total_delay_ms", total_ms, reason if send_ms is None else found.reasons.get("delay_ms"))

@@ -1,0 +1,94 @@
+"""From the jitter-buffer test's recordings to one result per condition."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...analysis.delay import WINDOW_S, Delay
+from ...analysis.playout import trace_playout
+from ...analysis.skew import skew_from_delays
+from ...rtp.codecs import FRAME_S
+from ..bench import REFERENCE, SENDING, Point, Recording
+from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings
+from ..results import Curves, Event, Findings, Result
+from ..rig import check_rig
+from ..skew import report_trim
+from . import delays
+from .behaviour import add_behaviour, network_of
+from .quality import PairScores, add_quality, score_pairs
+
+LIMITED_VALUES = frozenset(
+    "delay_ms min_delay_ms max_delay_ms constant_delay_ms send_delay_ms total_delay_ms missing_sentences mos "
+    "quality_loss max_quality_loss jumps stretches dropouts concealed_spans late_loss_percent excess_delay_ms "
+    "adapt_time_s recover_time_s".split()
+)
+
+_NOTICEABLE_DRIFT_PPM = 5.0
+
+
+def evaluate(recordings: Recordings, context: Context) -> list[Result]:
+    long_calls = [recording for name, recording in recordings.items() if name.startswith("speech-")]
+    short_calls = [recording for name, recording in recordings.items() if name.startswith("css-")]
+    calls = delays.call_delays(short_calls, context.codec)
+    results: list[Result] = []
+    reference: PairScores | None = None
+    for recording in long_calls:  # the reference condition comes first
+        found = Findings()
+        scores, events, curves = _evaluate_call(recording, calls, reference, context, found)
+        reference = reference or scores
+        report_trim(recordings, recording.call.clock_ppm, found)
+        invalid = check_rig([recording, *short_calls], context.tolerance_ms, found)
+        if not invalid and results and results[0].invalid_reason:
+            invalid = f"in the reference call, {results[0].invalid_reason}"
+        results.append(replace(found.result(recording.call.profile.name, invalid), events=events, curves=curves))
+    return results
+
+
+def _evaluate_call(
+    recording: Recording, calls: delays.CallDelays, reference: PairScores | None, context: Context, found: Findings
+) -> tuple[PairScores, tuple[Event, ...], Curves]:
+    codec, call = context.codec, recording.call
+    played, recorded = recording.audio[Point.NETWORK_IN], recording.audio[Point.DEVICE_OUT]
+    sentences = delays.find_sentences(recording, played, recorded, codec)
+    constant_ms = delays.constant_delay_ms(recording, played, recorded, codec)
+    delays.add_delays(found, sentences, delays.rig_delay_s(recording, codec), constant_ms, calls)
+    delays.add_total(found, calls, can_send=context.points >= SENDING)
+    found.add("compensation_ms", call.profile.compensation_ms)
+    found.add("codec_lag_ms", 1000 * codec.lag_s)
+
+    start = round(call.profile_start_s * codec.sample_rate)
+    scores = score_pairs(played[start:], recorded[start:], codec.sample_rate, sentences, context.scorer)
+    add_quality(found, scores, reference or scores, len(sentences))
+
+    # The coded speech has the codec's lag in it already.
+    around_s = [None if sentence.delay_s is None else sentence.delay_s - codec.lag_s for sentence in sentences]
+    playout = trace_playout(recording.audio[Point.CODED][start:], recorded[start:], codec.sample_rate, around_s)
+    playout = replace(playout, delays_s=playout.delays_s - call.profile.compensation_ms / 1000)
+    network = network_of(recording, round(len(sentences) * WINDOW_S / FRAME_S), found)
+    extra_distortion = np.maximum(scores.distortion - (reference.distortion if reference else 0), 0)
+    events = add_behaviour(found, playout, network, extra_distortion, None if constant_ms is None else constant_ms / 1000)
+    if recording.rig.rtcp_lost is not None:
+        found.add("rtcp_lost", recording.rig.rtcp_lost)
+        found.add("rtcp_jitter_ms", recording.rig.rtcp_jitter_ms)
+
+    _add_notes(found, recording, sentences, len(calls.receive_ms))
+    return scores, events, Curves(1000 * playout.delays_s, scores.distortion)
+
+
+def _add_notes(found: Findings, recording: Recording, sentences: Sequence[Delay], calls: int) -> None:
+    profile = recording.call.profile
+    if len(sentences) != STANDARD_SENTENCES:
+        found.notes.append(f"Not the standard's length: {len(sentences)} sentences, not {STANDARD_SENTENCES}.")
+    if calls < STANDARD_CALLS:
+        found.notes.append(f"Fewer short calls than the standard's {STANDARD_CALLS}: {calls}.")
+    if profile.name != REFERENCE:
+        if profile.description:
+            found.notes.append(f"Profile: {profile.description}.")
+        return
+    drift = skew_from_delays([sentence.delay_s for sentence in sentences])
+    if drift.skew_ppm and abs(drift.skew_ppm) > _NOTICEABLE_DRIFT_PPM + 3 * (drift.standard_error_ppm or 0):
+        found.notes.append(
+            f"With no impairment the delay drifts by {drift.skew_ppm:.0f} ppm. "
+            "If the device has a clock of its own, run with --skew-ppm measure."
+        )

@@ -1,0 +1,70 @@
+"""Quality by sentence pair, and its loss against the reference condition (TS 26.132 8.10.4.3)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...analysis.delay import WINDOW_S, Delay
+from ...analysis.quality.score import assess, quality_score
+from ...analysis.signal import FloatArray, excerpt
+from ..procedure import Scorer
+from ..results import Findings
+from ..scoring import score_each
+from .delays import converged
+
+
+@dataclass(frozen=True)
+class PairScores:
+    scores: list[float | None]
+    failures: list[str]
+    distortion: FloatArray
+    """From the built-in model whatever the scorer, for each 10 ms of the speech."""
+
+
+def score_pairs(
+    speech: FloatArray, recorded: FloatArray, sample_rate: int, delays: Sequence[Delay], scorer: Scorer
+) -> PairScores:
+    """Scores each pair in its own stretch of the recording. Both signals begin where the speech does.
+
+    A last sentence with no partner gets no score.
+    """
+    pairs = []
+    usual_s = float(np.median([delay.delay_s for delay in delays if delay.delay_s is not None] or [0]))
+    for first in range(0, len(delays), 2):
+        pair = delays[first : first + 2]
+        found_s = [delay.delay_s for delay in pair if delay.delay_s is not None] or [usual_s]
+        start, size = round(first * WINDOW_S * sample_rate), round(len(pair) * WINDOW_S * sample_rate)
+        reference = excerpt(speech, start, size)
+        growth = max(round((found_s[-1] - found_s[0]) * sample_rate), -size // 4)
+        pairs.append((reference, excerpt(recorded, start + round(found_s[0] * sample_rate), size + growth)))
+    built_in = [assess(*pair, sample_rate) for pair in pairs]
+    distortion = np.concatenate([quality.distortion for quality in built_in])
+    if scorer.score is quality_score:
+        return PairScores([quality.mos for quality in built_in[: len(delays) // 2]], [], distortion)
+    return PairScores(*score_each(pairs[: len(delays) // 2], sample_rate, scorer), distortion)
+
+
+def add_quality(found: Findings, test: PairScores, reference: PairScores, sentences: int) -> None:
+    clean = reference.scores
+    losses = [None if a is None or b is None else a - b for a, b in zip(clean, test.scores, strict=True)]
+    first = converged(sentences).start // 2
+    failures = test.failures or reference.failures
+    reason = f"no score for {failures[0]}" if failures else "quality needs a pair of sentences"
+
+    def mean(values: Sequence[float | None]) -> float | None:
+        known = [value for value in values[first:] if value is not None]
+        return float(np.mean(known)) if known else None
+
+    known = [loss for loss in losses[first:] if loss is not None]
+    if not losses:
+        found.inapplicable |= {"mos", "quality_loss", "max_quality_loss"}
+    found.add("mos", mean(test.scores), reason)
+    found.add("reference_mos", mean(clean), reason)
+    found.add("quality_loss", mean(losses), reason)
+    found.add("min_quality_loss", min(known, default=None), reason)
+    found.add("max_quality_loss", max(known, default=None), reason)
+    found.add("pair_scores", test.scores, reason)
+    found.add("pair_quality_losses", losses, reason)
+    if len(known) < len(losses[first:]):
+        found.notes.append(f"Quality loss is over {len(known)} of {len(losses[first:])} pairs; {reason}.")

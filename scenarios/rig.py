@@ -1,0 +1,61 @@
+"""The rig's check on itself."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..analysis.signal import FloatArray
+from ..rtp.clock import Clock
+from .bench import Recording
+from .results import Findings
+
+# One long stall can hide under the 99th percentile, and still empty the device's buffer.
+_STALL_TOLERANCES = 40
+
+
+def send_errors_ms(recording: Recording) -> FloatArray:
+    """How late each packet left. One that was due and never left is late by the rest of the call."""
+    packets, end_s = recording.packets, recording.call.duration_s * Clock(recording.call.clock_ppm).second_s
+    due = packets.planned_s < end_s
+    return 1000 * np.abs(np.where(np.isnan(packets.actual_s), end_s, packets.actual_s) - packets.planned_s)[due]
+
+
+def check_rig(recordings: Sequence[Recording], tolerance_ms: float, found: Findings) -> str | None:
+    """Adds the rig's figures over the calls that a result rests on, and says why it is invalid if it is."""
+    errors_ms = np.concatenate([send_errors_ms(recording) for recording in recordings])
+    p99_ms, worst_ms = (float(np.percentile(errors_ms, percent)) if errors_ms.size else 0.0 for percent in (99, 100))
+    found.add("send_error_p99_ms", p99_ms)
+    found.add("send_error_max_ms", worst_ms)
+    rigs = [recording.rig for recording in recordings]
+    steal = max((rig.steal_percent for rig in rigs if rig.steal_percent is not None), default=None)
+    if steal is not None:
+        found.add("steal_percent", steal)
+    time_base_ms = max((rig.time_base_error_ms for rig in rigs if rig.time_base_error_ms is not None), default=None)
+    if time_base_ms is not None:
+        found.add("time_base_error_ms", time_base_ms)
+    if gaps := sum(rig.output_gaps for rig in rigs):
+        found.notes.append(f"The device's output broke off {gaps} times. The gaps are silence in the recording.")
+    if any(rig.buffer_delay_s is not None for rig in rigs):
+        _report_reference_buffer(recordings, found)
+
+    if p99_ms > tolerance_ms:
+        fault = f"the rig sent packets {p99_ms:.2f} ms late at the 99th percentile"
+    elif worst_ms > _STALL_TOLERANCES * tolerance_ms:
+        fault = f"the rig stalled for {worst_ms:.0f} ms"
+    elif time_base_ms and time_base_ms > tolerance_ms:
+        fault = f"the recording's time base is uncertain by {time_base_ms:.2f} ms"
+    else:
+        return None
+    cause = f"; the hypervisor took {steal:.1f} % of the processor's time" if steal and steal >= 0.5 else ""
+    return f"{fault} (tolerance {tolerance_ms:g} ms){cause}"
+
+
+def _report_reference_buffer(recordings: Sequence[Recording], found: Findings) -> None:
+    underruns = sum(recording.rig.buffer_underruns for recording in recordings)
+    overruns = sum(recording.rig.buffer_overruns for recording in recordings)
+    found.add("reference_buffer_underruns", underruns)
+    found.add("reference_buffer_overruns", overruns)
+    if underruns or overruns:
+        found.notes.append(f"The reference client's buffer ran empty {underruns} times and full {overruns} times.")
+    if bad := sum(recording.rig.received_lost + recording.rig.received_undecodable for recording in recordings):
+        found.notes.append(f"{bad} of the device's packets were missing or could not be decoded.")

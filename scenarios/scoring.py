@@ -1,0 +1,33 @@
+"""Hands speech to a scorer, one sentence pair at a time."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..analysis.quality.pieces import scored_pieces
+from ..analysis.quality.score import WORST
+from ..analysis.signal import FloatArray
+from .procedure import ScoreError, Scorer
+
+
+def score_each(
+    pairs: Iterable[tuple[FloatArray, FloatArray]], sample_rate: int, scorer: Scorer
+) -> tuple[list[float | None], list[str]]:
+    """A score for each reference and degraded signal, and the cause of each that is missing."""
+    scores: list[float | None] = []
+    failures = []
+    for reference, degraded in pairs:
+        try:
+            # Other scorers refuse silence, which would leave a dropout out of the mean.
+            scores.append(scorer.score(reference, degraded, sample_rate) if np.ptp(degraded) else WORST)
+        except ScoreError as error:
+            scores.append(None)
+            failures.append(f"pair {len(scores)}: {error}")
+    return scores, failures
+
+
+def score_speech(
+    reference: FloatArray, recording: FloatArray, sample_rate: int, scorer: Scorer
+) -> tuple[list[float | None], list[str]]:
+    """`score_each` for speech of any length, with any delay."""
+    return score_each(scored_pieces(reference, recording, sample_rate), sample_rate, scorer)

@@ -1,0 +1,138 @@
+"""Clock skew in both directions (TS 26.132 Annex D and 8.10.5), and the trim of our clock (8.10.0)."""
+
+from dataclasses import dataclass, replace
+
+from ..analysis.delay import WINDOW_S, find_delay
+from ..analysis.skew import TWO_STEP_ABOVE_PPM, Skew, combined_ppm, skew_from_delays
+from ..rtp.codecs import Codec
+from . import stimuli
+from .bench import RECEIVING, REFERENCE, SENDING, Bench, Call, Point, Recording
+from .procedure import STANDARD_SENTENCES, Context, Procedure, Recordings, Setup
+from .results import Findings, Result
+from .rig import check_rig
+
+_START_S = 1.0
+_FEWEST_SENTENCES = 3
+
+
+@dataclass(frozen=True)
+class _Direction:
+    name: str
+    played: Point
+    recorded: Point
+    sign: int
+    """A slow device makes the delay grow in receiving, and shrink in sending."""
+
+
+# Sending first: it is the better witness, because no jitter buffer of the device's stands in its way.
+_DIRECTIONS = (
+    _Direction("send", Point.DEVICE_IN, Point.NETWORK_OUT, -1),
+    _Direction("receive", Point.NETWORK_IN, Point.DEVICE_OUT, 1),
+)
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """`skew` has the sign of the device's clock, and includes the trim that the call ran with."""
+
+    skew: Skew
+    delays_ms: list[float | None]
+
+
+def _directions(points: frozenset[Point]) -> list[_Direction]:
+    return [direction for direction in _DIRECTIONS if {direction.played, direction.recorded} <= points]
+
+
+def _read(recording: Recording, direction: _Direction, codec: Codec) -> _Reading:
+    marks, rate = recording.call.marks, codec.sample_rate
+    played, recorded = recording.audio[direction.played], recording.audio[direction.recorded]
+    delays_s = [
+        find_delay(played, recorded, rate, marks["speech_s"] + index * WINDOW_S, WINDOW_S, (-0.5, 2.5)).delay_s
+        for index in range(round(marks["sentences"]))
+    ]
+    skew = skew_from_delays(delays_s)
+    if skew.skew_ppm is not None:
+        skew = replace(skew, skew_ppm=combined_ppm(recording.call.clock_ppm, _as_clock_ppm(skew.skew_ppm, direction)))
+    rig_s = codec.lag_s if direction.sign > 0 else recording.rig.buffer_delay_s or 0.0
+    return _Reading(skew, [None if delay_s is None else 1000 * (delay_s - rig_s) for delay_s in delays_s])
+
+
+def _as_clock_ppm(delay_ppm: float, direction: _Direction) -> float:
+    """From the growth of delay to the length of the device's second, and back: the map is its own inverse."""
+    return delay_ppm if direction.sign > 0 else -delay_ppm / (1 + delay_ppm * 1e-6)
+
+
+async def _measure_direction(bench: Bench, setup: Setup, direction: _Direction) -> tuple[Recordings, Skew]:
+    """One call, and above 50 ppm a second one with our clock trimmed to the first one's result."""
+    count = max(setup.sentence_count, _FEWEST_SENTENCES)
+    sentence = setup.sentences[1 % len(setup.sentences)]  # the first talker's second, as in Annex D
+    signal = stimuli.after_silence(stimuli.speech([sentence], count), _START_S, bench.codec.sample_rate)
+    duration_s = _START_S + count * WINDOW_S + stimuli.TAIL_S
+    call = Call(f"skew-{direction.name}", duration_s, marks={"speech_s": _START_S, "sentences": count})
+    recordings = {call.name: await bench.call(call, {direction.played: signal})}
+    skew = _read(recordings[call.name], direction, bench.codec).skew
+    if skew.skew_ppm is not None and abs(skew.skew_ppm) > TWO_STEP_ABOVE_PPM:
+        call = replace(call, name=f"{call.name}-fine", clock_ppm=skew.skew_ppm)
+        recordings[call.name] = await bench.call(call, {direction.played: signal})
+        skew = _read(recordings[call.name], direction, bench.codec).skew
+    return recordings, skew
+
+
+async def clock_trim_ppm(bench: Bench, setup: Setup) -> float:
+    """The trim that makes our clock run with the device's: the stored figure, or a measured one."""
+    if not isinstance(setup.skew_ppm, str):
+        return setup.skew_ppm
+    if setup.skew_ppm == "measure" or bench.has_own_clock:
+        for direction in _directions(bench.points):
+            _, skew = await _measure_direction(bench, setup, direction)
+            if skew.skew_ppm is not None:
+                return skew.skew_ppm
+    return 0.0
+
+
+def report_trim(recordings: Recordings, trim_ppm: float, found: Findings) -> None:
+    found.add("clock_trim_ppm", trim_ppm)
+    if not trim_ppm and any(f"skew-{direction.name}" in recordings for direction in _DIRECTIONS):
+        found.notes.append("The device's clock could not be measured, so ours was not trimmed to it.")
+
+
+async def measure(bench: Bench, setup: Setup) -> Recordings:
+    recordings: dict[str, Recording] = {}
+    for direction in _directions(bench.points):
+        recordings |= (await _measure_direction(bench, setup, direction))[0]
+    return recordings
+
+
+def evaluate(recordings: Recordings, context: Context) -> list[Result]:
+    if not recordings:
+        return []
+    skews, found = [], Findings()
+    for direction in _DIRECTIONS:
+        name = f"skew-{direction.name}"
+        if name not in recordings:
+            cause = "the call did not finish"
+            if direction not in _directions(context.points):
+                cause = "the device lacks this direction"
+                found.inapplicable.add(f"{direction.name}_skew_ppm")
+            found.add(f"{direction.name}_skew_ppm", None, cause)
+            continue
+        first = _read(recordings[name], direction, context.codec)
+        fine = recordings.get(f"{name}-fine")
+        skew = _read(fine, direction, context.codec).skew if fine else first.skew
+        skews.append(skew)
+        delay_ppm = None if skew.skew_ppm is None else _as_clock_ppm(skew.skew_ppm, direction)
+        found.add(f"{direction.name}_skew_ppm", delay_ppm, skew.reason)
+        found.add(f"{direction.name}_sentence_delays_ms", first.delays_ms, "the sentence was not found")
+        found.add(f"{direction.name}_jumps", first.skew.jumps)
+        if fine:
+            found.notes.append(f"The {direction.name} direction took two steps, the second at {fine.call.clock_ppm:.1f} ppm.")
+    best = next((skew for skew in skews if skew.skew_ppm is not None), skews[0])
+    found.add("skew_ppm", best.skew_ppm, best.reason)
+    found.add("skew_error_ppm", best.standard_error_ppm, best.reason)
+    count = round(next(iter(recordings.values())).call.marks["sentences"])
+    if count != STANDARD_SENTENCES:
+        found.notes.append(f"Not the standard's length: {count} sentences, not {STANDARD_SENTENCES}.")
+    return [found.result(REFERENCE, check_rig(list(recordings.values()), context.tolerance_ms, found))]
+
+
+SKEW = Procedure(measure, evaluate, (RECEIVING, SENDING), frozenset({"skew_ppm", "send_skew_ppm", "receive_skew_ppm"}))
