@@ -66,13 +66,24 @@ class Aligner:
         powers = _energies(self._blocks)
         self._levels = powers / (np.mean(powers[powers >= 0.03 * powers.mean()]) + 1e-30)
 
-    def delays_s(self) -> FloatArray:
-        """The delay of each 10 ms of the reference."""
+    def delays_s(self, closely: bool = False) -> FloatArray:
+        """The delay of each 10 ms of the reference.
+
+        `closely` takes a second look wherever the first track fits badly, for delays that held only briefly or
+        only through a soft or hissing sound.
+        """
         heard = fft.ifft(self._heard_spectrum)
-        lags = np.array(self._proposals(heard) or [self._lags / 2])
+        lags = self._proposals(heard) or [self._lags / 2]
+        track = self._track(heard, np.array(lags))
+        if closely and (more := self._local_proposals(heard, np.rint(track).astype(int))):
+            track = self._track(heard, np.concatenate([np.unique(track), more]))
+        return self._first_lag_s + track / _RATE
+
+    def _track(self, heard: ComplexArray, lags: FloatArray) -> FloatArray:
+        """One of `lags` for each frame."""
         active = np.flatnonzero(self._levels > 0.001)
         if len(lags) == 1 or not active.size:
-            return np.full(self._frames, self._first_lag_s + lags[0] / _RATE)
+            return np.full(self._frames, lags[0])
         starts = np.rint(lags).astype(int)
         shifted = [heard[start : start + self._blocks.size].reshape(-1, _STEP) for start in starts]
         fits = np.stack([self._correlations(blocks) for blocks in shifted], axis=1) ** 2
@@ -87,7 +98,7 @@ class Aligner:
             gains = np.cumsum([0.0, *(pause[:, path[index]] - pause[:, path[index + 1]])])
             gains -= 0.1 * np.abs(np.arange(len(gains)) - len(pause) / 2)
             choices[active[index] + 1 + np.argmax(gains) :] = path[index + 1]
-        return self._first_lag_s + lags[choices] / _RATE
+        return lags[choices]
 
     def match(self, delays_s: FloatArray) -> FrameMatch:
         """Compares the two signals along a delay track."""
@@ -112,17 +123,32 @@ class Aligner:
         if not starts.size:
             return []
         starts, coarse_lags = self._coarse_peaks(starts)
-        stretches = sliding_window_view(self._wanted, _STRETCH)[starts]
-        firsts = np.clip(coarse_lags - _COARSE, 0, self._lags - 2 * _COARSE)
-        surroundings = sliding_window_view(heard, _STRETCH + 2 * _COARSE)[starts + firsts]
-        products = np.abs(np.vecdot(stretches[:, None], sliding_window_view(surroundings, _STRETCH, axis=1)))
-        scores = products / np.sqrt(_energies(stretches) * _energies(surroundings) + 1e-40)[:, None]
+        return _merge(self._fine_peaks(heard, starts, coarse_lags, _STRETCH, _COARSE, _LEAST_PROPOSAL))
+
+    def _local_proposals(self, heard: ComplexArray, track: Indices) -> list[float]:
+        blocks = heard[np.arange(self._blocks.size).reshape(-1, _STEP) + track[:, None]]
+        frames = np.flatnonzero((self._correlations(blocks) < 0.8) & (self._levels > 0.001))[::2]
+        starts = np.clip((frames - 1) * _STEP, 0, len(self._wanted) - 4 * _STEP)
+        return _merge(self._fine_peaks(heard, starts, track[frames], 4 * _STEP, 4 * _STEP, 0.7)) if frames.size else []
+
+    def _fine_peaks(
+        self, heard: ComplexArray, starts: Indices, lags: Indices, length: int, reach: int, least: float
+    ) -> list[tuple[float, float]]:
+        """The score and lag of each stretch's best match in the whole band, within `reach` of its lag."""
+        stretches = sliding_window_view(self._wanted, length)[starts]
+        firsts = np.clip(lags - reach, 0, self._lags - 2 * reach)
+        shifted = sliding_window_view(sliding_window_view(heard, length + 2 * reach)[starts + firsts], length, axis=1)
+        energies = _energies(stretches)[:, None] * np.vecdot(shifted, shifted).real
+        scores = np.abs(np.vecdot(stretches[:, None], shifted)) / np.sqrt(energies + 1e-40)
         found = []
-        for first, row, logs in zip(firsts.tolist(), scores.tolist(), np.log(scores + 1e-9).tolist(), strict=True):
-            peak = row.index(max(row[1:-1]), 1)
-            if row[peak] >= _LEAST_PROPOSAL:
-                found.append((row[peak], first + peak + peak_offset(*logs[peak - 1 : peak + 2])))
-        return _merge(found)
+        for first, row, peak in zip(
+            firsts.tolist(), scores, (1 + scores[:, 1:-1].argmax(axis=1)).tolist(), strict=True
+        ):
+            if row[peak] >= least:
+                found.append(
+                    (float(row[peak]), first + peak + peak_offset(*np.log(row[peak - 1 : peak + 2] + 1e-9).tolist()))
+                )
+        return found
 
     def _coarse_peaks(self, starts: Indices) -> tuple[Indices, Indices]:
         """The start and best lag of each stretch, and its second best, since a stretch may straddle a change."""

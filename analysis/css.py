@@ -28,7 +28,11 @@ def composite_source_signal(sample_rate: int, repeat: int = 0) -> FloatArray:
     # Speech-like: 5 dB less per octave above 200 Hz, and next to nothing below.
     slope = np.where(frequencies_hz >= 200, (np.maximum(frequencies_hz, 1) / 200) ** -0.83, (frequencies_hz / 200) ** 5)
     phases = np.random.RandomState(501 + repeat).uniform(0, 2 * np.pi, len(slope))
-    noise = fft.irfft(slope * (frequencies_hz < 0.45 * sample_rate) * np.exp(1j * phases), size)
+    magnitudes = slope * (frequencies_hz < 0.45 * sample_rate)
+    noise = fft.irfft(magnitudes * np.exp(1j * phases), size)
+    for _ in range(8):  # clips the peaks and restores the spectrum, for a crest factor of 11 dB
+        peak = noise.std() * 10 ** (10.8 / 20)
+        noise = fft.irfft(magnitudes * np.exp(1j * np.angle(fft.rfft(np.clip(noise, -peak, peak)))), size)
 
     period = np.zeros(round(CSS_PERIOD_S * sample_rate))
     period[: len(voiced) + size] = np.concatenate([voiced / voiced.std(), noise / noise.std()])

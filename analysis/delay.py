@@ -30,8 +30,14 @@ class Delay:
     reason: str | None = None
 
 
-def find_delay(reference: FloatArray, recording: FloatArray, sample_rate: int, start_s: float, length_s: float,
-               search_s: tuple[float, float]) -> Delay:  # fmt: skip
+def find_delay(
+    reference: FloatArray,
+    recording: FloatArray,
+    sample_rate: int,
+    start_s: float,
+    length_s: float,
+    search_s: tuple[float, float],
+) -> Delay:
     """The delay, within `search_s`, of the reference's window that begins at `start_s`.
 
     The standard correlates the signals as they are. Here both are first weighted, with no phase shift, towards a

@@ -76,6 +76,8 @@ def _held_envelope(signal: FloatArray, sample_rate: int) -> FloatArray:
     envelope = np.zeros(len(signal) + size)
     hop = size - len(steps)
     for start in range(0, len(signal), hop):
-        envelope[start : start + size] += fft.irfft(fft.rfft(np.abs(signal[start : start + hop]), size) * response, size)
+        envelope[start : start + size] += fft.irfft(
+            fft.rfft(np.abs(signal[start : start + hop]), size) * response, size
+        )
     hold = round(_HANGOVER_S * sample_rate) + 1
     return ndimage.maximum_filter1d(envelope[: len(signal)], hold, mode="constant", origin=(hold - 1) // 2)

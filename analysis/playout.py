@@ -13,7 +13,7 @@ from .signal import FloatArray, excerpt, resample, runs
 
 _RATE = 8000
 _REACH_S = 0.6
-_SPEECH_DB, _ABOVE_NOISE_DB, _SILENT_DB = -25.0, 15.0, -15.0
+_SPEECH_DB, _ABOVE_NOISE_DB, _SILENT_DB, _SHARP_FALL_DB = -25.0, 15.0, -15.0, -25.0
 _SMALLEST_CHANGE_S, _LARGEST_STRETCH_S = 0.001, 0.0175
 _PAUSE_FRAMES, _SPLICE_FRAMES, _BRIDGED_FRAMES = 10, 12, 3
 
@@ -63,7 +63,7 @@ def trace_playout(
         aligner = Aligner(excerpt(reference, index * size, size), recording, _RATE, start_s + expected_s, _REACH_S)
         track_s = np.full(round(WINDOW_S / STEP_S), start_s + expected_s)
         if delay_s is not None:
-            track_s = _without_excursions(aligner.delays_s())
+            track_s = _without_excursions(aligner.delays_s(closely=True))
         match = aligner.match(track_s)
         known = np.full(len(track_s), delay_s is not None)
         windows.append((track_s - start_s, match.correlations, match.gains_db, match.levels_db, known))
@@ -82,7 +82,11 @@ def trace_playout(
     is_intact = is_speech & known & ~is_damaged
 
     changes = _changes(delays_s, is_intact, is_speech)
-    spans = [span for span in _spans(is_damaged, is_silent) if not any(_is_splice(span, change) for change in changes)]
+    spans = [
+        span
+        for span in _spans(is_damaged, is_silent, _heard_db(recording, delays_s))
+        if not any(_is_splice(span, change) for change in changes)
+    ]
     glitches = sorted(changes + spans, key=lambda glitch: glitch.time_s)
     return Playout(np.where(is_speech & known, delays_s, np.nan), is_speech, is_intact, glitches)
 
@@ -106,19 +110,30 @@ def _changes(delays_s: FloatArray, is_intact: NDArray[np.bool_], is_speech: NDAr
         start, end = int(frames[index]) + 1, int(frames[index + 1])
         in_pause = np.count_nonzero(~is_speech[start:end]) >= _PAUSE_FRAMES
         is_jump = in_pause or abs(steps_s[index]) > _LARGEST_STRETCH_S
-        changes.append(Glitch("jump" if is_jump else "stretch", start * STEP_S, (end - start) * STEP_S, float(steps_s[index])))
+        changes.append(
+            Glitch("jump" if is_jump else "stretch", start * STEP_S, (end - start) * STEP_S, float(steps_s[index]))
+        )
     return changes
 
 
-def _spans(is_damaged: NDArray[np.bool_], is_silent: NDArray[np.bool_]) -> list[Glitch]:
+def _heard_db(recording: FloatArray, delays_s: FloatArray) -> FloatArray:
+    """The level played for each frame. Unfiltered, because a filter blurs the edges of a gap."""
+    step = round(STEP_S * _RATE)
+    starts = np.arange(len(delays_s)) * step + np.rint(delays_s * _RATE).astype(int)
+    samples = recording[np.clip(starts[:, None] + np.arange(step), 0, len(recording) - 1)]
+    return 10 * np.log10(samples.var(axis=1) + 1e-12)
+
+
+def _spans(is_damaged: NDArray[np.bool_], is_silent: NDArray[np.bool_], heard_db: FloatArray) -> list[Glitch]:
     bridged = is_damaged.copy()
     for start, end in runs(~is_damaged)[1:-1]:
         bridged[start:end] = end - start <= _BRIDGED_FRAMES
     spans = []
     for start, end in runs(bridged):
-        silent = is_silent[start:end]
-        # Concealment fades out; a dropout is silent from its start, or for most of its length.
-        is_dropout = silent[:2].any() or silent.mean() > 0.6
+        # Concealment fades out. A dropout begins with a sharp fall, or is silent for nearly all its length.
+        opening_db = heard_db[max(start - 1, 0) : min(start + 4, end)]
+        falls = opening_db.min() - opening_db[: opening_db.argmin() + 1].max() < _SHARP_FALL_DB
+        is_dropout = falls or is_silent[start:end].mean() >= 0.8
         if is_dropout or end - start > 1:
             spans.append(Glitch("dropout" if is_dropout else "concealed", start * STEP_S, (end - start) * STEP_S))
     return spans

@@ -23,6 +23,8 @@ TERMS = ("flutter", "added", "lost", "restless", "colouration")
 # The clips are all of one bandwidth, so this weight cannot be fitted. It is set so that a 4 kHz low-pass alone
 # scores about 3.7, which is where G.107.1 puts a perfect narrowband call on its wideband scale.
 COLOURATION_WEIGHT = 0.09
+# No clip lacks more than a syllable, so the data hardly bind this weight. Below this, a missing word would be free.
+LEAST_LOST_WEIGHT = 0.3
 # Loss is what the score is for.
 CHOP_WEIGHT = 1.4
 
@@ -39,8 +41,12 @@ def fit(terms: FloatArray, listeners: FloatArray, kinds: NDArray[np.str_]) -> Ma
         return Mapping(best, float(values[0]), (*values[1:].tolist(), COLOURATION_WEIGHT))
 
     emphasis = np.where(kinds == "chop", CHOP_WEIGHT, 1)
-    start = [1.0, *(0.3 / terms[:, :4].mean(axis=0))]
-    fitted = least_squares(lambda values: emphasis * (as_mapping(values)(terms) - listeners), start, bounds=(0, np.inf))
+    start = [1.0, 5.0, 0.5, 0.5, 0.5]
+    fitted = least_squares(
+        lambda values: emphasis * (as_mapping(values)(terms) - listeners),
+        start,
+        bounds=([0, 0, 0, LEAST_LOST_WEIGHT, 0], np.inf),
+    )
     return as_mapping(np.round(fitted.x, 4))
 
 
@@ -61,13 +67,19 @@ def main() -> None:
     with (arguments.folder / "scores.csv").open() as file:
         rows = list(csv.DictReader(file))
     terms = np.array([terms_of(arguments.folder, row) for row in rows])
-    listeners, pesq, visqol = (np.array([float(row[key]) for row in rows]) for key in ("listener_mos", "pesq_wb", "visqol"))
+    listeners, pesq, visqol = (
+        np.array([float(row[key]) for row in rows]) for key in ("listener_mos", "pesq_wb", "visqol")
+    )
     kinds = np.array([row["kind"] for row in rows])
     conditions, talkers = np.array([Path(row["degraded"]).stem.rsplit("_", 1) for row in rows]).T
     folds = (np.unique(conditions, return_inverse=True)[1] % 8).astype(str)
 
     final = fit(terms, listeners, kinds)
-    print(f"{'Pearson r with listeners':32}{'all':>9}" + "".join(f"{kind:>9}" for kind in sorted(set(kinds))) + "     RMSE")
+    print(
+        f"{'Pearson r with listeners':32}{'all':>9}"
+        + "".join(f"{kind:>9}" for kind in sorted(set(kinds)))
+        + "     RMSE"
+    )
     for name, scores in {
         "talker held out": held_out(terms, listeners, kinds, talkers),
         "conditions held out, 8 folds": held_out(terms, listeners, kinds, folds),

@@ -62,7 +62,9 @@ def _with_finished_header(file: io.BufferedReader, path: Path) -> io.BufferedIOB
         file.seek(claimed + claimed % 2, io.SEEK_CUR)
         if name == b"data":
             following = file.read(8)
-            is_chunk = all(32 <= byte < 127 for byte in following[:4]) and int.from_bytes(following[4:], "little") <= size
+            is_chunk = (
+                all(32 <= byte < 127 for byte in following[:4]) and int.from_bytes(following[4:], "little") <= size
+            )
             if len(following) == 8 and not is_chunk and following[:3] not in (b"ID3", b"TAG"):
                 warnings.warn(f"{path}: the WAV header was never finished. The whole file is read.", stacklevel=2)
                 data = bytearray(path.read_bytes())

@@ -29,7 +29,14 @@ class DeviceBench:
     """Implements `scenarios.bench.Bench`. Each finished call goes through `keep`, which stores it."""
 
     def __init__(
-        self, device: Device, codec: Codec, *, realtime: bool, seed: int, keep: Keep, on_progress: Callable[[str, float], None]
+        self,
+        device: Device,
+        codec: Codec,
+        *,
+        realtime: bool,
+        seed: int,
+        keep: Keep,
+        on_progress: Callable[[str, float], None],
     ) -> None:
         self.codec, self.points, self.has_own_clock = codec, device.points, device.has_own_clock
         self._device, self._realtime, self._seed = device, realtime, seed
@@ -76,7 +83,7 @@ class DeviceBench:
         return self._keep(Recording(call, audio, _packet_log(outcome.log), rig), outcome)
 
     def _code(self, pcm: Pcm) -> tuple[list[Frame], FloatArray]:
-        """The frames and their clean decoding. Calls in a row play the same signal, with more or less silence after it."""
+        """The frames and their clean decoding. Calls in a row play one signal, with more or less silence after it."""
         if self._last_coded is None or not np.array_equal(self._last_coded[0][: len(pcm)], pcm):
             padded = np.pad(pcm, (0, self.codec.sample_rate))
             frames = self.codec.encode(padded)

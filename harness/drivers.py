@@ -39,13 +39,16 @@ async def run_virtual(link: Link, device: Node[DeviceOutput], duration_s: float,
         sender, receiver = (link, device) if link_s <= device_s else (device, link)
         for data in sender.pop_due(now_s):
             receiver.receive(data, now_s)
+        sender.sent(now_s)
         if now_s >= pause_s:
             pause_s += 10
             on_progress(now_s / duration_s)
             await asyncio.sleep(0)
 
 
-async def run_realtime(make_link: Callable[[], Link], device: Device, setup: CallSetup, on_progress: OnProgress) -> Outcome:
+async def run_realtime(
+    make_link: Callable[[], Link], device: Device, setup: CallSetup, on_progress: OnProgress
+) -> Outcome:
     with loopback_socket() as udp:
         async with (
             device.connect(setup, udp.getsockname()) as endpoint,
@@ -53,7 +56,10 @@ async def run_realtime(make_link: Callable[[], Link], device: Device, setup: Cal
         ):
             ticks_before = processor_ticks()
             start_s, start_unix_s = time.monotonic() + _SETTLE_S, time.time() + _SETTLE_S
-            pacing, recording = asyncio.ensure_future(pacer.run(start_s)), asyncio.ensure_future(endpoint.record(start_s))
+            pacing, recording = (
+                asyncio.ensure_future(pacer.run(start_s)),
+                asyncio.ensure_future(endpoint.record(start_s)),
+            )
             try:
                 while not (pacing.done() and recording.done()):
                     done, _ = await asyncio.wait([pacing, recording], timeout=0.25, return_when=asyncio.FIRST_EXCEPTION)

@@ -69,7 +69,9 @@ def _result_json(result: Result) -> dict[str, Any]:
     }
 
 
-def evaluate_folder(folder: RunFolder, manifest: Manifest, scorer: Scorer, on_progress: Callable[[str, float], None]) -> RunResult:
+def evaluate_folder(
+    folder: RunFolder, manifest: Manifest, scorer: Scorer, on_progress: Callable[[str, float], None]
+) -> RunResult:
     evaluated: list[tuple[Result, Recordings]] = []
     for index, cell in enumerate(manifest.cells):
         on_progress(f"evaluating {cell.test.id}", index / len(manifest.cells))
@@ -91,7 +93,12 @@ def _evaluate_cell(cell: Cell, recordings: Recordings, manifest: Manifest, score
         return [Result(cell.test.id, REFERENCE, skipped_reason=reason, device=cell.device, codec=cell.codec)]
     departures = _departures(manifest, context)
     return [
-        replace(judge(result, cell.test, context, departures), device=cell.device, codec=cell.codec, notes=(*result.notes, *cell.notes))
+        replace(
+            judge(result, cell.test, context, departures),
+            device=cell.device,
+            codec=cell.codec,
+            notes=(*result.notes, *cell.notes),
+        )
         for result in procedure.evaluate(recordings, context)
     ]
 
@@ -101,7 +108,8 @@ def _departures(manifest: Manifest, context: Context) -> list[str]:
     departures = {
         f"{codec.spec} stands in for the standard's codec": (codec.name, codec.bitrate) not in _STANDARD_CODECS,
         "the speech is not P.501's": not manifest.speech.is_p501,
-        "the run is not the standard's length": settings.sentences != STANDARD_SENTENCES or settings.calls < STANDARD_CALLS,
+        "the run is not the standard's length": settings.sentences != STANDARD_SENTENCES
+        or settings.calls < STANDARD_CALLS,
     }
     return [departure for departure, applies in departures.items() if applies]
 

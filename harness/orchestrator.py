@@ -75,13 +75,16 @@ async def run_async(*tests: PathLike, out: PathLike | None = None, **options: An
 
 def make_settings(tests: tuple[PathLike, ...], options: dict[str, Any]) -> Settings:
     try:
-        return Settings(**options | ({"tests": [os.fspath(test) for test in tests]} if tests else {}))
+        return Settings.model_validate(options | ({"tests": [os.fspath(test) for test in tests]} if tests else {}))
     except ValidationError as error:
         raise InputError(first_fault(error)) from error
 
 
 async def run_settings(
-    settings: Settings, out: Path | None, on_progress: OnProgress = _quietly, on_folder: Callable[[Path], None] | None = None
+    settings: Settings,
+    out: Path | None,
+    on_progress: OnProgress = _quietly,
+    on_folder: Callable[[Path], None] | None = None,
 ) -> RunResult:
     with open_scorer(settings.scorer, settings.scorer_timeout_s) as (scorer, scorer_spec):
         on_progress("preparing the speech and profiles", 0)
@@ -119,7 +122,9 @@ async def run_settings(
     return result
 
 
-def evaluate_again(path: Path, scorer: str | None, plan: Path | None, timeout_s: float | None, on_progress: OnProgress) -> RunResult:
+def evaluate_again(
+    path: Path, scorer: str | None, plan: Path | None, timeout_s: float | None, on_progress: OnProgress
+) -> RunResult:
     """Evaluates a stored run, if asked with another scorer or with another plan's limits."""
     folder = RunFolder(path)
     manifest = folder.read_manifest()
@@ -169,7 +174,14 @@ def _prepare(settings: Settings, speech: Speech) -> list[_Job]:
             for spec, device in devices.items():
                 agreed = device.negotiate(codec)
                 name = file_name(f"{len(jobs) + 1:02}-{test.id}-{spec.partition(':')[0]}-{codec.name}")
-                cell = Cell(folder=name, test=test, device=spec, codec=agreed.spec, points=sorted(device.points), notes=list(device.notes))
+                cell = Cell(
+                    folder=name,
+                    test=test,
+                    device=spec,
+                    codec=agreed.spec,
+                    points=sorted(device.points),
+                    notes=list(device.notes),
+                )
                 jobs.append(_Job(cell, device, agreed, setup))
     return jobs
 

@@ -48,7 +48,9 @@ def resolve_profile(spec: str, material: Material, seed: int = 0, folder: Path =
     if spec in ANNEX_E_PROFILES:
         return ANNEX_E_PROFILES[spec].profile(spec)
     if spec == ANNEX_F_NAME:
-        distinct = [ranking(sentence, material.codec) for sentence in material.speech.sentences[: material.sentence_count]]
+        distinct = [
+            ranking(sentence, material.codec) for sentence in material.speech.sentences[: material.sentence_count]
+        ]
         return annex_f_profile([distinct[index % len(distinct)] for index in range(material.sentence_count)])
     name, _, parameters = spec.partition(":")
     if name in MODELS:

@@ -15,7 +15,9 @@ FORMAT = 1
 def _as_names(value: object) -> object:
     if isinstance(value, str | Path):
         return [str(value)]
-    return [str(item) if isinstance(item, Path) else item for item in value] if isinstance(value, list | tuple) else value
+    return (
+        [str(item) if isinstance(item, Path) else item for item in value] if isinstance(value, list | tuple) else value
+    )
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]

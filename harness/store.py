@@ -56,7 +56,9 @@ class RunFolder:
         """A folder for a new run: the one given, unless it holds a run, or a new one under `voipbench-runs`."""
         if path is None:
             stamp = time.strftime("%Y%m%d-%H%M%S")
-            names = (Path("voipbench-runs", stamp + (f"-{number}" if number > 1 else "")) for number in range(1, 10_000))
+            names = (
+                Path("voipbench-runs", stamp + (f"-{number}" if number > 1 else "")) for number in range(1, 10_000)
+            )
             path = next(name for name in names if not name.exists())
         if taken := [name for name in _OUR_NAMES if (path / name).exists()]:
             raise InputError(f"{path} already holds {taken[0]}. Give --out a new folder, or remove that one.")
@@ -129,10 +131,14 @@ class RunFolder:
     def _read_call(self, folder: Path) -> Recording:
         try:
             document = json.loads((folder / "call.json").read_bytes())
-            paths = {Point(point): self.path / "signals" / Path(name).name for point, name in document.pop("played").items()}
+            paths = {
+                Point(point): self.path / "signals" / Path(name).name for point, name in document.pop("played").items()
+            }
             paths |= {Point(point): folder / f"{point}.flac" for point in document.pop("recorded")}
             rig, stored = RigLog(**document.pop("rig")), read_profile(folder / "profile.dat")
-            document["profile"] = Profile(delays_ms=stored.delays_ms, duplicate_delays_ms=stored.duplicate_delays_ms, **document["profile"])
+            document["profile"] = Profile(
+                delays_ms=stored.delays_ms, duplicate_delays_ms=stored.duplicate_delays_ms, **document["profile"]
+            )
             return Recording(Call(**document), _StoredAudio(paths), _read_packet_log(folder / "packets.csv"), rig)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{folder} is damaged: {error}") from error

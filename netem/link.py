@@ -8,7 +8,9 @@ from ..profiles import Profile
 from ..rtp import RtpPacket
 from ..rtp.session import Session
 from ..rtp.wrap import TIMESTAMP_BITS, Unwrapper
-from .queue import ImpairmentQueue
+from .queue import ImpairmentQueue, Release
+
+_Held = tuple[int, int, float, bytes]  # frame, sequence number, when it was offered, content
 
 
 class Sent(NamedTuple):
@@ -46,9 +48,11 @@ class Link:
         self, session: Session, profile: Profile, profile_start_frame: int = 0, loopback_s: float | None = None
     ) -> None:
         self._session, self._start_frame, self._loopback_s = session, profile_start_frame, loopback_s
-        self._queue: ImpairmentQueue[tuple[int, int, float, bytes]] = ImpairmentQueue(profile)
+        self._queue: ImpairmentQueue[_Held] = ImpairmentQueue(profile)
         self._ticks = Unwrapper(TIMESTAMP_BITS, session.sender.first_timestamp if loopback_s is None else None)
         self._log = LinkLog([], [])
+        self._leaving: list[Release[_Held]] = []
+        self._leaving_data: list[bytes] = []
 
     def receive(self, data: bytes, now_s: float) -> None:
         self._log.datagrams.append(Datagram(now_s, False, data))
@@ -62,14 +66,14 @@ class Link:
         # Delays count from when a packet was due, so that a late wake-up is not added to them.
         for offered_s, packet in self._session.pop_packets(now_s):
             self._offer(packet, offered_s)
-        due = []
-        for planned_s, (frame, sequence, offered_s, data), is_duplicate in self._queue.pop_due(now_s):
-            self._log.sent.append(Sent(frame, sequence, offered_s, planned_s, now_s, is_duplicate))
-            due.append(data)
-        if report := self._session.pop_report(now_s):
-            due.append(report)
-        self._log.datagrams.extend(Datagram(now_s, True, data) for data in due)
-        return due
+        self._leaving = self._queue.pop_due(now_s)
+        report = self._session.pop_report(now_s)
+        self._leaving_data = [release.packet[-1] for release in self._leaving] + ([report] if report else [])
+        return self._leaving_data
+
+    def sent(self, now_s: float) -> None:
+        self._log_releases(self._leaving, now_s)
+        self._log.datagrams.extend(Datagram(now_s, True, data) for data in self._leaving_data)
 
     def next_deadline_s(self) -> float:
         held_s = self._queue.next_deadline_s()
@@ -77,11 +81,16 @@ class Link:
 
     def finish(self, now_s: float) -> LinkLog:
         """The log. Packets that the end of the call cut off have no actual time."""
-        for planned_s, (frame, sequence, offered_s, _), is_duplicate in self._queue.pop_due(math.inf):
-            self._log.sent.append(Sent(frame, sequence, offered_s, planned_s, math.nan, is_duplicate))
+        self._log_releases(self._queue.pop_due(math.inf), math.nan)
         return self._log
+
+    def _log_releases(self, releases: list[Release[_Held]], actual_s: float) -> None:
+        for planned_s, (frame, sequence, offered_s, _), is_duplicate in releases:
+            self._log.sent.append(Sent(frame, sequence, offered_s, planned_s, actual_s, is_duplicate))
 
     def _offer(self, packet: RtpPacket, offered_s: float) -> None:
         frame = self._ticks(packet.timestamp) // self._session.sender.codec.frame_ticks
-        if not self._queue.push((frame, packet.sequence, offered_s, packet.to_bytes()), frame - self._start_frame, offered_s):
+        if not self._queue.push(
+            (frame, packet.sequence, offered_s, packet.to_bytes()), frame - self._start_frame, offered_s
+        ):
             self._log.sent.append(Sent(frame, packet.sequence, offered_s, math.nan, math.nan, False))

@@ -36,6 +36,9 @@ class Node(Protocol[R]):
     def pop_due(self, now_s: float) -> list[bytes]:
         """The datagrams to send now."""
 
+    def sent(self, now_s: float) -> None:
+        """The datagrams from `pop_due` have left. In real time that is a little after they were taken."""
+
     def next_deadline_s(self) -> float:
         """When `pop_due` next has work; infinite if it has none."""
 
@@ -65,6 +68,7 @@ def _drive(node: Node[Any], job: Job, udp: socket.socket, start_s: float) -> boo
             for data in node.pop_due(now_s):
                 if peer := job.rtcp_peer if is_rtcp(data) else job.rtp_peer:
                     udp.sendto(data, peer)
+            node.sent(time.monotonic() - start_s)
             continue
         sleep_s = max(min(deadline_s, job.duration_s) - now_s - _SPIN_S, 0)
         readable, _, _ = select.select([udp, sys.stdin], [], [], sleep_s)

@@ -24,10 +24,14 @@ class AnnexE(Model):
     max_tx: int = Field(default=3, ge=1, le=32, description="most transmission attempts on the uplink")
     max_rx: int = Field(default=3, ge=1, le=32, description="most transmission attempts on the downlink")
     drx_ms: int = Field(default=20, ge=0, le=10_240, description="DRX cycle; 0 for none")
-    misalignment_ms: float = Field(default=10, ge=0, le=10_240, description="offset between the two base stations' cycles")
+    misalignment_ms: float = Field(
+        default=10, ge=0, le=10_240, description="offset between the two base stations' cycles"
+    )
     min_net_delay_ms: float = Field(default=27, ge=0, le=10_000, description="least delay between the base stations")
     max_net_delay_ms: float = Field(default=33, ge=0, le=10_000, description="greatest delay between the base stations")
-    path: Literal["e2e", "ue1_to_eNB2"] = Field(default="e2e", description="end to end, or only up to the second base station")
+    path: Literal["e2e", "ue1_to_eNB2"] = Field(
+        default="e2e", description="end to end, or only up to the second base station"
+    )
 
     @model_validator(mode="after")
     def _check_net_delays(self) -> "AnnexE":

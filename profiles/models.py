@@ -26,8 +26,12 @@ class _Network(Model):
     """A delay distribution, with loss, spikes and duplicates on top."""
 
     loss_percent: float = Field(default=0, ge=0, le=100, description="share of frames lost")
-    burst_frames: float | None = Field(default=None, ge=1, description="mean length of a loss burst; unset for random loss")
-    spike_ms: float = Field(default=0, ge=0, le=60_000, description="length of a stall, after which held frames come at once")
+    burst_frames: float | None = Field(
+        default=None, ge=1, description="mean length of a loss burst; unset for random loss"
+    )
+    spike_ms: float = Field(
+        default=0, ge=0, le=60_000, description="length of a stall, after which held frames come at once"
+    )
     spike_every_s: float = Field(default=10, ge=0.02, description="mean time between stalls")
     duplicate_percent: float = Field(default=0, ge=0, le=100, description="share of arriving frames that arrive twice")
     duplicate_after_ms: float = Field(default=1, ge=0, le=60_000, description="time from a frame to its duplicate")

@@ -1,11 +1,12 @@
 """What happens to each 20 ms frame."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-FloatArray = NDArray[np.float64]
+FloatArray = NDArray[np.floating[Any]]
 
 FRAME_MS = 20.0
 LOST = -1.0

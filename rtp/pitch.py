@@ -11,7 +11,9 @@ _MATCH_S = 0.01
 
 def pitch_period(signal: Block, sample_rate: int) -> tuple[int, float]:
     """The lag, in samples, at which the signal's last 10 ms best repeat, and the correlation there."""
-    span, shortest, longest = (round(time_s * sample_rate) for time_s in (_MATCH_S, SHORTEST_PERIOD_S, LONGEST_PERIOD_S))
+    span, shortest, longest = (
+        round(time_s * sample_rate) for time_s in (_MATCH_S, SHORTEST_PERIOD_S, LONGEST_PERIOD_S)
+    )
     tail = signal[-span:].astype(float)
     earlier = signal[-span - longest : -shortest].astype(float)
     energies = np.convolve(earlier**2, np.ones(span), "valid")

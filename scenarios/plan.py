@@ -98,7 +98,9 @@ def _check(limit: Limit, result: Result, context: Context, departures: Sequence[
         caveats.append("the limit has not been checked against its source")
     if limit.scorer and not context.scorer.is_p863:
         caveats.append(f"the limit is for {limit.scorer}, and the scorer is {context.scorer.name}")
-    check = Check(limit.value, "pass", value, limit.min, limit.max, limit.objective, limit.source, bool(caveats), tuple(caveats))
+    check = Check(
+        limit.value, "pass", value, limit.min, limit.max, limit.objective, limit.source, bool(caveats), tuple(caveats)
+    )
     if value is None:
         return replace(check, verdict="skipped" if limit.value in result.inapplicable else "invalid")
     if result.invalid_reason:

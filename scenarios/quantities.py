@@ -16,7 +16,12 @@ _SKEW, _HISTOGRAMS, _OURS = "TS 26.132 Annex D", "TS 26.132 8.13", "voipbench"
 
 _ROWS = {
     "delay_ms": ("Receive delay", "ms", _RECEIVE, "95th percentile of the sentence delays after the first two"),
-    "sentence_delays_ms": ("Delay of each sentence", "ms", _RECEIVE, "cross-correlation peak, less compensation and codec lag, plus CCVA"),
+    "sentence_delays_ms": (
+        "Delay of each sentence",
+        "ms",
+        _RECEIVE,
+        "cross-correlation peak, less compensation and codec lag, plus CCVA",
+    ),
     "sentence_confidences": ("Confidence of each delay", "", _OURS, "normalised correlation at the peak"),
     "missing_sentences": ("Sentences not played", "", _OURS, "counted sentences with no credible correlation peak"),
     "min_delay_ms": ("Least sentence delay", "ms", _HISTOGRAMS, "over the counted sentences"),
@@ -47,12 +52,27 @@ _ROWS = {
     "late_loss_percent": ("Late loss", "%", _OURS, "speech packets that came too late for the delay heard around them"),
     "ideal_delay_ms": ("All-knowing buffer", "ms", _OURS, "the least fixed delay with no more late loss"),
     "excess_delay_ms": ("Distance from that buffer", "ms", _OURS, "mean delay in speech less the all-knowing buffer's"),
-    "adapt_time_s": ("Time to adapt", "s", _OURS, "longest time from a disturbance's start to 90 % of the delay's rise"),
-    "recover_time_s": ("Time to recover", "s", _OURS, "longest time from a disturbance's end until 90 % of the rise is gone"),
+    "adapt_time_s": (
+        "Time to adapt",
+        "s",
+        _OURS,
+        "longest time from a disturbance's start to 90 % of the delay's rise",
+    ),
+    "recover_time_s": (
+        "Time to recover",
+        "s",
+        _OURS,
+        "longest time from a disturbance's end until 90 % of the rise is gone",
+    ),
     "rtcp_lost": ("Loss reported by the device", "", "RFC 3550 6.4.1", "from its last RTCP report"),
     "rtcp_jitter_ms": ("Jitter reported by the device", "ms", "RFC 3550 6.4.1", "from its last RTCP report"),
     "clock_trim_ppm": ("Trim of our clock", "ppm", "TS 26.132 8.10.0", "measured by Annex D, or given"),
-    "skew_ppm": ("Clock skew", "ppm", _SKEW, "positive for a slow device, whose receive delay grows; from sending if it can"),
+    "skew_ppm": (
+        "Clock skew",
+        "ppm",
+        _SKEW,
+        "positive for a slow device, whose receive delay grows; from sending if it can",
+    ),
     "skew_error_ppm": ("Standard error of the skew", "ppm", _OURS, "from the scatter about the regression line"),
     "send_skew_ppm": ("Skew in sending", "ppm", _SKEW, "growth of the send delay, jumps cut out"),
     "receive_skew_ppm": ("Skew in receiving", "ppm", _SKEW, "growth of the receive delay, jumps cut out"),
@@ -70,6 +90,6 @@ _ROWS = {
     "time_base_error_ms": ("Rig: time base error", "ms", _OURS, "scatter of the audio's time stamps about their line"),
     "reference_buffer_underruns": ("Rig: reference buffer empty", "", "TS 26.132 5.1", "packets that came too late"),
     "reference_buffer_overruns": ("Rig: reference buffer full", "", "TS 26.132 5.1", "packets that came too early"),
-}  # fmt: skip
+}
 
 QUANTITIES = {name: Quantity(*row) for name, row in _ROWS.items()}

@@ -113,7 +113,9 @@ class Findings:
         if None in entries:
             assert unless, f"{name} is missing without a reason"
             self.reasons[name] = unless
-        rounded = [entry if entry is None or isinstance(entry, int) else round(float(entry), 4) + 0.0 for entry in entries]
+        rounded = [
+            entry if entry is None or isinstance(entry, int) else round(float(entry), 4) + 0.0 for entry in entries
+        ]
         self.values[name] = rounded if isinstance(value, list) else rounded[0]
 
     def result(self, condition: str, invalid_reason: str | None) -> Result:

@@ -125,7 +125,9 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         found.add(f"{direction.name}_sentence_delays_ms", first.delays_ms, "the sentence was not found")
         found.add(f"{direction.name}_jumps", first.skew.jumps)
         if fine:
-            found.notes.append(f"The {direction.name} direction took two steps, the second at {fine.call.clock_ppm:.1f} ppm.")
+            found.notes.append(
+                f"The {direction.name} direction took two steps, the second at {fine.call.clock_ppm:.1f} ppm."
+            )
     best = next((skew for skew in skews if skew.skew_ppm is not None), skews[0])
     found.add("skew_ppm", best.skew_ppm, best.reason)
     found.add("skew_error_ppm", best.standard_error_ppm, best.reason)

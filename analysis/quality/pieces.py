@@ -21,7 +21,11 @@ def scored_pieces(reference: ArrayLike, degraded: ArrayLike, sample_rate: int) -
             heard = excerpt(heard, max(start, 0), len(wanted) + 3 * sample_rate)
         return [(wanted, heard)]
 
-    found = [(index + 0.5, d.delay_s) for index, d in enumerate(sentence_delays(wanted, heard, sample_rate)) if d.delay_s is not None]
+    found = [
+        (index + 0.5, d.delay_s)
+        for index, d in enumerate(sentence_delays(wanted, heard, sample_rate))
+        if d.delay_s is not None
+    ]
     windows, delays_s = np.array(found or [(0, overall_delay_s(wanted, heard, sample_rate))]).T
     step = round(STEP_S * sample_rate)
     powers = block_powers(wanted, step)
@@ -34,7 +38,10 @@ def scored_pieces(reference: ArrayLike, degraded: ArrayLike, sample_rate: int) -
     bounds = np.array([*cuts, len(powers)]) * step
     shifted = np.rint(bounds + np.interp(bounds / sample_rate / WINDOW_S, windows, delays_s) * sample_rate).astype(int)
     return [
-        (wanted[bounds[index] : bounds[index + 1]], excerpt(heard, shifted[index], max(shifted[index + 1] - shifted[index], step)))
+        (
+            wanted[bounds[index] : bounds[index + 1]],
+            excerpt(heard, shifted[index], max(shifted[index + 1] - shifted[index], step)),
+        )
         for index in range(len(cuts))
         if not quiet[bounds[index] // step : bounds[index + 1] // step].all()
     ]

@@ -81,7 +81,7 @@ def assess(reference: ArrayLike, degraded: ArrayLike, sample_rate: int, version:
     to_score, differences = mapping(version), compare(reference, degraded, sample_rate)
     per_frame = np.stack([differences.flutter, differences.added, differences.lost, differences.restless], axis=1)
     distortion = np.bincount(differences.reference_frames, per_frame @ np.array(to_score.weights[:4]))
-    return Quality(_score(differences, to_score), distortion)
+    return Quality(_score(differences, to_score), distortion.astype(float))
 
 
 def score_in_step(reference: FloatArray, degraded: FloatArray, sample_rate: int, delay_s: float) -> float:

@@ -18,10 +18,14 @@ app = typer.Typer(help="Measure audio files.", no_args_is_help=True, rich_markup
 Reference = Annotated[Path, Argument(metavar="REFERENCE")]
 Recording = Annotated[Path, Argument(metavar="RECORDING")]
 Channel = Annotated[int | None, Option(metavar="N", help="The channel to take from a file with several, from 1.")]
-RawRate = Annotated[int | None, Option(metavar="HZ", min=1000, help="Read files with no header as mono 16-bit little-endian PCM.")]
+RawRate = Annotated[
+    int | None, Option(metavar="HZ", min=1000, help="Read files with no header as mono 16-bit little-endian PCM.")
+]
 
 
-def _read_pair(reference: Path, recording: Path, channel: int | None, raw_rate: int | None) -> tuple["FloatArray", "FloatArray", int]:
+def _read_pair(
+    reference: Path, recording: Path, channel: int | None, raw_rate: int | None
+) -> tuple["FloatArray", "FloatArray", int]:
     """Both at the higher of their sample rates."""
     import numpy as np
 
@@ -29,7 +33,9 @@ def _read_pair(reference: Path, recording: Path, channel: int | None, raw_rate: 
     from ..audio_files import read_audio
     from ..errors import InputError
 
-    (first, first_rate), (second, second_rate) = (read_audio(path, channel, raw_rate) for path in (reference, recording))
+    (first, first_rate), (second, second_rate) = (
+        read_audio(path, channel, raw_rate) for path in (reference, recording)
+    )
     if not np.ptp(first):
         raise InputError(f"{reference}: the reference is silent.")
     rate = max(first_rate, second_rate)
@@ -37,7 +43,9 @@ def _read_pair(reference: Path, recording: Path, channel: int | None, raw_rate: 
 
 
 @app.command()
-def delay(reference: Reference, recording: Recording, channel: Channel = None, raw_rate: RawRate = None, as_json: Json = False) -> None:
+def delay(
+    reference: Reference, recording: Recording, channel: Channel = None, raw_rate: RawRate = None, as_json: Json = False
+) -> None:
     """The delay in each 4 s window."""
     from ...analysis.delay import WINDOW_S, sentence_delays
 
@@ -56,7 +64,9 @@ def delay(reference: Reference, recording: Recording, channel: Channel = None, r
 
 
 @app.command()
-def skew(reference: Reference, recording: Recording, channel: Channel = None, raw_rate: RawRate = None, as_json: Json = False) -> None:
+def skew(
+    reference: Reference, recording: Recording, channel: Channel = None, raw_rate: RawRate = None, as_json: Json = False
+) -> None:
     """Clock skew by TS 26.132 Annex D; positive when delay grows."""
     from ...analysis import clock_skew
 
@@ -86,19 +96,34 @@ def quality(
     known = [score for score in scores if score is not None]
     mos = round(sum(known) / len(known), 4) if known else None
     rounded = [None if score is None else round(score, 4) for score in scores]
-    document = {"mos": mos, "scorer": opened.name, "scorer_version": opened.version, "scores": rounded, "reasons": failures}
+    document = {
+        "mos": mos,
+        "scorer": opened.name,
+        "scorer_version": opened.version,
+        "scores": rounded,
+        "reasons": failures,
+    }
     line = f"{'No score' if mos is None else f'MOS {mos:.2f}'} ({opened.name} {opened.version})"
     pieces = [f"Pieces: {', '.join('none' if s is None else f'{s:.2f}' for s in scores)}"] if len(scores) > 1 else []
     emit(document, as_json, [line, *pieces, *failures])
 
 
 @app.command()
-def level(file: Annotated[Path, Argument(metavar="FILE")], channel: Channel = None, raw_rate: RawRate = None, as_json: Json = False) -> None:
+def level(
+    file: Annotated[Path, Argument(metavar="FILE")],
+    channel: Channel = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
+) -> None:
     """Active speech level by ITU-T P.56."""
     from ...analysis import speech_level
     from ..audio_files import read_audio
 
     found = speech_level(*read_audio(file, channel, raw_rate))
     reason = "the file holds no activity" if found.active_level_dbov is None else None
-    line = f"No level: {reason}." if reason else f"{found.active_level_dbov:.2f} dBov, active {100 * found.activity:.1f} % of the time"
+    line = (
+        f"No level: {reason}."
+        if reason
+        else f"{found.active_level_dbov:.2f} dBov, active {100 * found.activity:.1f} % of the time"
+    )
     emit(asdict(found) | {"reason": reason}, as_json, [line])

@@ -49,7 +49,9 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numbers:
 
     table, right = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True), set(numbers)
     for column, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if column in right else "left", overflow="fold", no_wrap=column in right)
+        table.add_column(
+            heading, justify="right" if column in right else "left", overflow="fold", no_wrap=column in right
+        )
     for row in rows:
         table.add_row(*(Text(printable(cell), _STYLES.get(cell.rstrip("*"), "")) for cell in row))
     Console(width=None if sys.stdout.isatty() else 200).print(table)

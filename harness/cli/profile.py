@@ -52,14 +52,21 @@ def list_profiles(as_json: Json = False) -> None:
 
 
 @app.command()
-def show(spec: Spec, speech: SpeechOption = None, codec: CodecOption = "g722", seed: Seed = 0, as_json: Json = False) -> None:
+def show(
+    spec: Spec, speech: SpeechOption = None, codec: CodecOption = "g722", seed: Seed = 0, as_json: Json = False
+) -> None:
     """Show the statistics that a profile achieves."""
     _describe(_resolve(spec, speech, codec, seed), as_json)
 
 
 @app.command()
 def export(
-    spec: Spec, output: Output, speech: SpeechOption = None, codec: CodecOption = "g722", seed: Seed = 0, as_json: Json = False
+    spec: Spec,
+    output: Output,
+    speech: SpeechOption = None,
+    codec: CodecOption = "g722",
+    seed: Seed = 0,
+    as_json: Json = False,
 ) -> None:
     """Write a profile as a file."""
     from ...profiles import write_profile

@@ -6,37 +6,79 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from .output import BAD_INPUT_STATUS, FAILED_STATUS, INVALID_STATUS, Json, emit, print_json, print_table, progress_bar, say, warn
+from .output import (
+    BAD_INPUT_STATUS,
+    FAILED_STATUS,
+    INVALID_STATUS,
+    Json,
+    emit,
+    print_json,
+    print_table,
+    progress_bar,
+    say,
+    warn,
+)
 
 if TYPE_CHECKING:
     from ..evaluation import RunResult
 
 _SCORERS = "builtin, builtin:VERSION, pesq, visqol, polqa:COMMAND, command:COMMAND, or a plug-in's name."
 
-ScorerOption = Annotated[str | None, Option(metavar="NAME", help=f"{_SCORERS} Default: builtin, or a stored run's own.")]
-ScorerTimeout = Annotated[float | None, Option(metavar="S", help="Time for another's scorer to score one pair. Default: 120.")]
-SpeechOption = Annotated[Path | None, Option(metavar="DIR", help="Folder of sentences. Default: built-in synthetic speech.")]
+ScorerOption = Annotated[
+    str | None, Option(metavar="NAME", help=f"{_SCORERS} Default: builtin, or a stored run's own.")
+]
+ScorerTimeout = Annotated[
+    float | None, Option(metavar="S", help="Time for another's scorer to score one pair. Default: 120.")
+]
+SpeechOption = Annotated[
+    Path | None, Option(metavar="DIR", help="Folder of sentences. Default: built-in synthetic speech.")
+]
 
 
 def run(
     tests: Annotated[list[str] | None, Argument(metavar="[TEST or PLAN.toml]...", help="Default: jitter.")] = None,
-    device: Annotated[list[str] | None, Option(metavar="SPEC", help="sim[:KEY=VALUE,...], exec:COMMAND or gstreamer[:latency=MS]. Repeats. Default: sim.")] = None,
-    codec: Annotated[list[str] | None, Option(metavar="NAME[:BITRATE]", help="pcmu, pcma, g722, l16, opus, amr or amr-wb. Repeats. Default: g722.")] = None,
-    profile: Annotated[list[str] | None, Option(metavar="SPEC", help="A name, a model or a file, in place of the test's conditions. Repeats.")] = None,
+    device: Annotated[
+        list[str] | None,
+        Option(
+            metavar="SPEC", help="sim[:KEY=VALUE,...], exec:COMMAND or gstreamer[:latency=MS]. Repeats. Default: sim."
+        ),
+    ] = None,
+    codec: Annotated[
+        list[str] | None,
+        Option(metavar="NAME[:BITRATE]", help="pcmu, pcma, g722, l16, opus, amr or amr-wb. Repeats. Default: g722."),
+    ] = None,
+    profile: Annotated[
+        list[str] | None,
+        Option(metavar="SPEC", help="A name, a model or a file, in place of the test's conditions. Repeats."),
+    ] = None,
     speech: SpeechOption = None,
     scorer: ScorerOption = None,
     scorer_timeout_s: ScorerTimeout = None,
-    sentences: Annotated[int | None, Option(metavar="N", help="Sentences per long call. Default: the standard's 40.")] = None,
+    sentences: Annotated[
+        int | None, Option(metavar="N", help="Sentences per long call. Default: the standard's 40.")
+    ] = None,
     calls: Annotated[int | None, Option(metavar="N", help="Short calls. Default: the standard's 5.")] = None,
     realtime: Annotated[bool, Option("--realtime", help="Run sim against the wall clock, over UDP.")] = False,
     seed: Annotated[int | None, Option(metavar="N", help="Seed of all that is random. Default: 0.")] = None,
-    skew_ppm: Annotated[str | None, Option(metavar="PPM|measure", help="The device's clock skew, to trim our clock to. Default: measured if the device is known to have a clock of its own.")] = None,
-    tolerance_ms: Annotated[float | None, Option(metavar="MS", help="Send error at p99 above which a run is invalid. Default: 1.")] = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Run folder. Default: a new one under voipbench-runs.")] = None,
+    skew_ppm: Annotated[
+        str | None,
+        Option(
+            metavar="PPM|measure",
+            help="The device's skew, to trim our clock to. Default: measured if it has a clock of its own.",
+        ),
+    ] = None,
+    tolerance_ms: Annotated[
+        float | None, Option(metavar="MS", help="Send error at p99 above which a run is invalid. Default: 1.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Run folder. Default: a new one under voipbench-runs.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Run tests, and store the results and the report."""
-    given = {name: value for name, value in locals().items() if value is not None and name not in ("tests", "out", "as_json")}
+    given = {
+        name: value for name, value in locals().items() if value is not None and name not in ("tests", "out", "as_json")
+    }
     import asyncio
 
     from ..orchestrator import RunStopped, make_settings, run_settings

@@ -52,7 +52,9 @@ class Gstreamer(Device):
         _, decoder, package = _DECODING[codec.name]
         for element, holder in (("rtpjitterbuffer", "plugins-good"), (decoder.split()[0], package)):
             if subprocess.run(["gst-inspect-1.0", "--exists", element], capture_output=True).returncode:
-                raise DeviceError(f"GStreamer lacks {element}. Install the package gstreamer1.0-{holder} (Debian and Ubuntu).")
+                raise DeviceError(
+                    f"GStreamer lacks {element}. Install the package gstreamer1.0-{holder} (Debian and Ubuntu)."
+                )
         return replace(codec, octet_aligned=True) if isinstance(codec, Amr) else codec
 
     @contextlib.asynccontextmanager
@@ -64,7 +66,9 @@ class Gstreamer(Device):
         ):
             await _until_playing(program)
             watched = [("GStreamer", program)]
-            yield Endpoint((LOOPBACK, port), None, lambda start_s: sink.recorder.record(start_s, setup.duration_s, watched))
+            yield Endpoint(
+                (LOOPBACK, port), None, lambda start_s: sink.recorder.record(start_s, setup.duration_s, watched)
+            )
 
     def _argv(self, codec: Codec, port: int) -> list[str]:
         caps = f"application/x-rtp,media=audio,clock-rate={codec.clock_rate},encoding-name={codec.encoding_name}"

@@ -31,7 +31,9 @@ class PipeRecorder:
 
     @classmethod
     @contextlib.asynccontextmanager
-    async def once_ready(cls, source: Child, name: str, sample_rate: int, stamps_end: bool = False) -> AsyncIterator["PipeRecorder"]:
+    async def once_ready(
+        cls, source: Child, name: str, sample_rate: int, stamps_end: bool = False
+    ) -> AsyncIterator["PipeRecorder"]:
         """A recorder whose source has written its first block."""
         recorder = cls(source, name, sample_rate, stamps_end)
         begun = asyncio.create_task(recorder._has_begun.wait())

@@ -46,7 +46,9 @@ async def null_sink(sample_rate: int) -> AsyncIterator[NullSink]:
             *("-L", f"module-null-sink sink_name={SINK} rate={sample_rate} channels=1 format=s16le norewinds=1"),
             *("-L", f'module-native-protocol-unix socket="{socket_path}" auth-anonymous=1'),
         ]
-        parec_argv = f"parec -d {SINK}.monitor --raw --format=s16le --rate={sample_rate} --channels=1 --latency-msec=5"
+        # The sink renders in blocks of the least latency asked of it, and a stream starts on a block's edge. So this
+        # is also how much the delay varies from call to call.
+        parec_argv = f"parec -d {SINK}.monitor --raw --format=s16le --rate={sample_rate} --channels=1 --latency-msec=1"
         async with child(server_argv, private) as server:
             for _ in range(round(START_TIMEOUT_S / 0.01)):
                 if socket_path.exists() or server.process.returncode is not None:

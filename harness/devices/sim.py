@@ -73,7 +73,9 @@ class Terminal:
             self._buffer = FixedBuffer(codec, parameters.depth_s, parameters.concealment)
         else:
             depths_s = (parameters.depth_s, parameters.max_depth_ms / 1000)
-            self._buffer = AdaptiveBuffer(codec, *depths_s, parameters.memory_s, parameters.time_scaling, parameters.concealment)
+            self._buffer = AdaptiveBuffer(
+                codec, *depths_s, parameters.memory_s, parameters.time_scaling, parameters.concealment
+            )
         variation_ms = random.Random(setup.seed).uniform(0, parameters.call_variation_ms)
         self._output_delay = round((parameters.output_delay_ms + variation_ms) / 1000 * codec.sample_rate)
         self._blocks: list[Block] = [np.zeros(self._output_delay, np.float32)]
@@ -93,6 +95,9 @@ class Terminal:
     def pop_due(self, now_s: float) -> list[bytes]:
         report = self._session.pop_report(now_s)
         return [packet.to_bytes() for _, packet in self._session.pop_packets(now_s)] + ([report] if report else [])
+
+    def sent(self, now_s: float) -> None:
+        pass
 
     def next_deadline_s(self) -> float:
         # Play-out needs no deadline: nothing but the next packet can change it, so it is caught up on then.

@@ -37,7 +37,9 @@ def place(pcm: Pcm, sample_rate: int, positions: NDArray[np.int64], stamps_s: Fl
     stretches = np.concatenate([[0], np.cumsum(np.abs(np.diff(floor_s)) > _SMALLEST_GAP_S)])
 
     windows = np.flatnonzero(np.diff(nominal_s // _WINDOW_S, prepend=-1) + np.diff(stretches, prepend=0))
-    earliest = np.array([indices[np.argmin(lateness_s[indices])] for indices in np.split(np.arange(len(positions)), windows[1:])])
+    earliest = np.array(
+        [indices[np.argmin(lateness_s[indices])] for indices in np.split(np.arange(len(positions)), windows[1:])]
+    )
     times_s, values_s, groups = nominal_s[earliest], lateness_s[earliest], stretches[earliest]
     slope = _common_slope(times_s, values_s, groups)
     offsets_s = np.array([np.median((values_s - slope * times_s)[groups == group]) for group in range(groups[-1] + 1)])

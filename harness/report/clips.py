@@ -61,7 +61,9 @@ class Clips:
 
     def _add(self, signal: FloatArray, start_s: float, sample_rate: int) -> int:
         rate = min(sample_rate, _HIGHEST_RATE)
-        pcm = to_pcm(resample(excerpt(signal, round(start_s * sample_rate), round(WINDOW_S * sample_rate)), sample_rate, rate))
+        pcm = to_pcm(
+            resample(excerpt(signal, round(start_s * sample_rate), round(WINDOW_S * sample_rate)), sample_rate, rate)
+        )
         number = self._numbers.setdefault(pcm.tobytes(), len(self.encoded))
         if number == len(self.encoded):
             file = io.BytesIO()

@@ -29,7 +29,9 @@ class _Section:
 
 def render_page(template: str, **variables: Any) -> str:
     """Fills a template that extends `page.html`. Everything that it is given is escaped."""
-    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(_HERE), autoescape=True, undefined=jinja2.StrictUndefined)
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_HERE), autoescape=True, undefined=jinja2.StrictUndefined
+    )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     # Importing plotly takes longer than making the report, and only its script is needed.
     plotly = importlib.util.find_spec("plotly")
@@ -38,7 +40,9 @@ def render_page(template: str, **variables: Any) -> str:
     return environment.get_template(template).render(plotly=script, **variables)
 
 
-def render_html(evaluated: Sequence[tuple[Result, Recordings]], verdict: str, manifest: Manifest, scorer: Scorer) -> str:
+def render_html(
+    evaluated: Sequence[tuple[Result, Recordings]], verdict: str, manifest: Manifest, scorer: Scorer
+) -> str:
     clips, sections = Clips(), []
     for result, recordings in evaluated:
         if result.curves:

@@ -102,6 +102,11 @@ document.addEventListener("click", async ({ target }) => {
     clearTimeout(stopTimer);
     playing?.pause();
     const audio = (playing = document.getElementById("clip-" + clip));
+    if (!audio.readyState) {
+      // A clip that has not been loaded cannot be sought in, and would play from its start.
+      await new Promise((loaded) => { audio.onloadeddata = loaded; audio.preload = "auto"; audio.load(); });
+      if (audio !== playing) return;
+    }
     audio.currentTime = Number(from);
     // A second click may stop the clip before it has begun.
     await audio.play().catch((error) => { if (error.name !== "AbortError") throw error; });

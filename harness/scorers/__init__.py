@@ -30,7 +30,9 @@ def open_scorer(spec: str, timeout_s: float) -> Iterator[tuple[Scorer, str]]:
     if name == "builtin":
         version = rest or str(VERSIONS[-1])
         if version not in map(str, VERSIONS):
-            raise InputError(f'The built-in scorer has no version "{version}". Choose from {", ".join(map(str, VERSIONS))}.')
+            raise InputError(
+                f'The built-in scorer has no version "{version}". Choose from {", ".join(map(str, VERSIONS))}.'
+            )
         yield Scorer(name, version, quality_score), f"{name}:{version}"
     elif name in _COMMANDS:
         command = CommandScorer(rest, name, timeout_s)
@@ -45,7 +47,9 @@ def _find_function(name: str) -> tuple[str, str]:
     """The function's `module:name`, and the version of the package that it comes from."""
     if name in _EXTRAS:
         if not importlib.util.find_spec(name):
-            raise InputError(f'The scorer {name} is not installed. In the voipbench folder, run: pip install ".[{name}]"')
+            raise InputError(
+                f'The scorer {name} is not installed. In the voipbench folder, run: pip install ".[{name}]"'
+            )
         return f"{__name__}.extras:{name}_score", importlib.metadata.version(_EXTRAS[name])
     plugins = {entry.name: entry for entry in importlib.metadata.entry_points(group=ENTRY_POINTS)}
     if name not in plugins:

@@ -42,7 +42,9 @@ class CommandScorer:
     def _run(self, argv: list[str]) -> str:
         with tempfile.TemporaryFile() as stdout, tempfile.TemporaryFile() as stderr:
             try:
-                process = subprocess.Popen(argv, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, start_new_session=True)
+                process = subprocess.Popen(
+                    argv, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, start_new_session=True
+                )
             except OSError as error:
                 raise ScoreError(f"the scorer cannot start: {error.strerror}") from error
             try:

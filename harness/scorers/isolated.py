@@ -45,7 +45,9 @@ class IsolatedScorer:
     def _start(self) -> None:
         self._stderr = tempfile.TemporaryFile("a+b")  # noqa: SIM115 - `close` closes it
         pipe = subprocess.PIPE
-        self._process = subprocess.Popen(python_command(__name__), stdin=pipe, stdout=pipe, stderr=self._stderr, start_new_session=True)
+        self._process = subprocess.Popen(
+            python_command(__name__), stdin=pipe, stdout=pipe, stderr=self._stderr, start_new_session=True
+        )
         self._ask(self._target, _START_TIMEOUT_S)
 
     def _ask(self, request: object, timeout_s: float) -> float:
@@ -66,7 +68,9 @@ class IsolatedScorer:
         except (OSError, EOFError, pickle.UnpicklingError) as error:
             cause = ending(process.wait()) + error_line(self._stderr)
             self.close()
-            raise ScoreError(f"the scorer took more than {timeout_s:g} s" if hung.is_set() else f"the scorer {cause}") from error
+            raise ScoreError(
+                f"the scorer took more than {timeout_s:g} s" if hung.is_set() else f"the scorer {cause}"
+            ) from error
         finally:
             watchdog.cancel()
         if isinstance(answer, str):

@@ -4,6 +4,7 @@ import hashlib
 import re
 import warnings
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -85,8 +86,10 @@ def _sentences_of(path: Path) -> list[Sentence]:
             if sum(b - a for a, b in bursts) < _SHORTEST_SENTENCE_S / _STEP_S:  # a click or a breath
                 return []
             room = min(margin, (window - (end - start)) // 2)
-            return [Sentence(_faded(samples[max(start - room, first) * step : min(end + room, last) * step], step), rate)]
-        pauses = [after[0] - before[1] for before, after in zip(bursts, bursts[1:], strict=False)]
+            return [
+                Sentence(_faded(samples[max(start - room, first) * step : min(end + room, last) * step], step), rate)
+            ]
+        pauses = [after[0] - before[1] for before, after in pairwise(bursts)]
         if max(pauses, default=0) < _SHORTEST_PAUSE_S / _STEP_S:
             raise InputError(
                 f"{path}: the speech from {start * _STEP_S:.1f} s runs for {(end - start) * _STEP_S:.1f} s with no "

@@ -82,7 +82,7 @@ class _Decoder(Decoder):
 
     def _decode_frame(self, frame: bytes) -> Pcm:
         self._decode(self._state, frame.ljust(_FRAME_ROOM, b"\0"), self._output, 0)
-        return np.frombuffer(self._output, np.int16).copy()
+        return np.frombuffer(memoryview(self._output), np.int16).copy()
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,7 @@ class _Decoder(Decoder):
         count = self._opus.opus_decode(self._state, payload, len(payload or b""), self._output, room, 0)
         if count < 0:
             raise PacketError("not an Opus payload")
-        return np.frombuffer(self._output, np.int16, count).copy()
+        return np.frombuffer(memoryview(self._output), np.int16, count).copy()
 
 
 @dataclass(frozen=True)

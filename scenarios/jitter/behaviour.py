@@ -14,7 +14,7 @@ from ..results import Event, Findings
 
 _STEPS_PER_FRAME = round(FRAME_S / STEP_S)
 _DISTURBED_S, _CALM_FOR_S = 0.01, 4.0
-_SMALLEST_RISE_S = 0.005
+_SMALLEST_RISE_S, _TIE_S = 0.005, 0.0002
 # A decoder's state stays wrong for a while after a loss, and a buffer may wait for a pause before it grows.
 _DAMAGE_LASTS_S, _REACTION_WITHIN_S = 0.1, 3.0
 
@@ -53,7 +53,12 @@ def add_behaviour(
 
     `before_s` is the delay before the profile began.
     """
-    for kind, name in (("jump", "jumps"), ("stretch", "stretches"), ("dropout", "dropouts"), ("concealed", "concealed_spans")):
+    for kind, name in (
+        ("jump", "jumps"),
+        ("stretch", "stretches"),
+        ("dropout", "dropouts"),
+        ("concealed", "concealed_spans"),
+    ):
         found.add(name, sum(glitch.kind == kind for glitch in playout.glitches))
     heard = np.flatnonzero(playout.is_intact)
     late = np.zeros(len(network.delays_s), dtype=bool)
@@ -64,11 +69,14 @@ def add_behaviour(
         due_s = playout.delays_s[heard[np.maximum(np.searchsorted(heard, steps, "right") - 1, 0)]]
         next_s = playout.delays_s[heard[np.minimum(np.searchsorted(heard, steps), len(heard) - 1)]]
         intact = playout.is_intact.reshape(-1, _STEPS_PER_FRAME).all(axis=1) & ~np.isnan(network.delays_s)
-        # A device needs a packet some time before it plays. The closest calls that it made show how long.
+        damaged = (playout.is_speech & ~playout.is_intact).reshape(-1, _STEPS_PER_FRAME).any(axis=1)
+        # A device needs a packet some time before it plays, and its closest calls show how long at most. A frame
+        # that had less time than those, and is damaged, came too late.
         slacks_s = (due_s - network.delays_s)[intact]
         needed_s = max(float(np.quantile(slacks_s, 0.002)) - 0.002, 0) if slacks_s.size else 0.0
-        waited_for = network.delays_s > due_s - needed_s + 0.0002
-        late = waited_for & (network.delays_s > next_s - needed_s + 0.0002)
+        needs_s = network.delays_s + needed_s * damaged - _TIE_S
+        waited_for = needs_s > due_s
+        late = waited_for & (needs_s > next_s)
     _add_distance_from_ideal(found, playout, network, late)
     _add_reaction_times(found, playout, network, before_s)
     return tuple(_explain(glitch, network, waited_for, distortion) for glitch in playout.glitches)
@@ -104,7 +112,11 @@ def _add_distance_from_ideal(found: Findings, playout: Playout, network: Network
         late_percent = 100 * count / int(speech.sum())
         ideal_ms = 1000 * float(np.sort(network.delays_s[speech])[max(int(speech.sum()) - 1 - count, 0)])
         excess_ms = 1000 * float(np.nanmean(playout.delays_s)) - ideal_ms
-    for name, value in (("late_loss_percent", late_percent), ("ideal_delay_ms", ideal_ms), ("excess_delay_ms", excess_ms)):
+    for name, value in (
+        ("late_loss_percent", late_percent),
+        ("ideal_delay_ms", ideal_ms),
+        ("excess_delay_ms", excess_ms),
+    ):
         found.add(name, value, "no speech was heard")
 
 

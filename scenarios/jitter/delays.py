@@ -58,7 +58,9 @@ def call_delays(short_calls: Sequence[Recording], codec: Codec) -> CallDelays:
         audio, rig = recording.audio, recording.rig
         receive_ms.append(constant_delay_ms(recording, audio[Point.NETWORK_IN], audio[Point.DEVICE_OUT], codec))
         if end_s := recording.call.marks.get("send_css_end_s"):
-            found = stimuli.third_css_delay(audio[Point.DEVICE_IN], audio[Point.NETWORK_OUT], codec.sample_rate, end_s, 0)
+            found = stimuli.third_css_delay(
+                audio[Point.DEVICE_IN], audio[Point.NETWORK_OUT], codec.sample_rate, end_s, 0
+            )
             # After an under- or overrun, the reference buffer's share of the delay is not known.
             is_known = not (rig.buffer_underruns or rig.buffer_overruns) and found.delay_s is not None
             send_ms.append(1000 * ((found.delay_s or 0) - (rig.buffer_delay_s or 0)) if is_known else None)

@@ -19,9 +19,10 @@ from .behaviour import add_behaviour, network_of
 from .quality import PairScores, add_quality, score_pairs
 
 LIMITED_VALUES = frozenset(
-    "delay_ms min_delay_ms max_delay_ms constant_delay_ms send_delay_ms total_delay_ms missing_sentences mos "
-    "quality_loss max_quality_loss jumps stretches dropouts concealed_spans late_loss_percent excess_delay_ms "
-    "adapt_time_s recover_time_s".split()
+    {"delay_ms", "min_delay_ms", "max_delay_ms", "constant_delay_ms", "send_delay_ms", "total_delay_ms"}
+    | {"missing_sentences", "mos", "quality_loss", "max_quality_loss"}
+    | {"jumps", "stretches", "dropouts", "concealed_spans"}
+    | {"late_loss_percent", "excess_delay_ms", "adapt_time_s", "recover_time_s"}
 )
 
 _NOTICEABLE_DRIFT_PPM = 5.0
@@ -67,7 +68,9 @@ def _evaluate_call(
     playout = replace(playout, delays_s=playout.delays_s - call.profile.compensation_ms / 1000)
     network = network_of(recording, round(len(sentences) * WINDOW_S / FRAME_S), found)
     extra_distortion = np.maximum(scores.distortion - (reference.distortion if reference else 0), 0)
-    events = add_behaviour(found, playout, network, extra_distortion, None if constant_ms is None else constant_ms / 1000)
+    events = add_behaviour(
+        found, playout, network, extra_distortion, None if constant_ms is None else constant_ms / 1000
+    )
     if recording.rig.rtcp_lost is not None:
         found.add("rtcp_lost", recording.rig.rtcp_lost)
         found.add("rtcp_jitter_ms", recording.rig.rtcp_jitter_ms)

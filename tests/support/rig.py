@@ -1,0 +1,119 @@
+"""What the tests share: outside data, real programs, the command line, and calls with `sim`'s log in view."""
+
+import asyncio
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from voipbench.analysis import quality_score
+from voipbench.harness.bench import DeviceBench
+from voipbench.harness.devices.sim import Sim, SimParameters
+from voipbench.harness.speech.sentences import load_speech
+from voipbench.rtp import CodecError, get_codec
+from voipbench.scenarios.jitter import JITTER
+from voipbench.scenarios.procedure import Context, Scorer, Setup
+
+CODECS = ["pcmu", "pcma", "g722", "l16", "opus", "amr", "amr-wb"]
+VOIPBENCH = [sys.executable, "-P", "-m", "voipbench.harness"]
+
+
+def test_data(relative):
+    """Other people's recordings and vectors, which are not part of the project."""
+    folder = os.environ.get("VOIPBENCH_TEST_DATA")
+    if not folder or not Path(folder, relative).exists():
+        pytest.skip(f"{relative} is not under VOIPBENCH_TEST_DATA")
+    return Path(folder, relative)
+
+
+test_data.__test__ = False
+
+
+def missing(what):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not installed")
+
+
+def program(name):
+    return shutil.which(name) or missing(name)
+
+
+def codec(spec):
+    found = get_codec(spec)
+    try:
+        found.encoder(dtx=False), found.decoder()
+    except CodecError:
+        missing(f"the library for {spec}")
+    return found
+
+
+def voipbench(*arguments, status=0, **options):
+    done = subprocess.run([*VOIPBENCH, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    assert done.returncode in np.atleast_1d(status), done.stderr + done.stdout[-2000:]
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def voipbench_json(*arguments, **options):
+    return json.loads(voipbench(*arguments, "--json", **options).stdout)
+
+
+def refusal(*arguments, **options):
+    """The one line with which a command turns bad input down."""
+    done = voipbench(*arguments, status=2, **options)
+    assert len(done.stderr.splitlines()) == 1, done.stderr
+    return done.stderr
+
+
+def player(*arguments):
+    script = Path(__file__).with_name("fixed_player.py")
+    return "exec:" + shlex.join([sys.executable, str(script), "{port}", *map(str, arguments)])
+
+
+def is_running(pid):
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout.strip()
+    return bool(state) and not state.startswith("Z")
+
+
+@cache
+def windows(sample_rate, folder=None):
+    return [sentence.window(sample_rate) for sentence in load_speech(folder).sentences]
+
+
+def speech(sample_rate, count=8, folder=None):
+    sentences = windows(sample_rate, folder)
+    return np.concatenate([sentences[index % len(sentences)] for index in range(count)])
+
+
+def delayed(signal, samples):
+    """Delays by any fraction of a sample, by turning the spectrum's phase."""
+    size = len(signal) + int(abs(samples)) + 1000
+    spectrum = np.fft.rfft(signal, size)
+    return np.fft.irfft(spectrum * np.exp(-2j * np.pi * np.arange(len(spectrum)) * samples / size), size)
+
+
+class WatchedSim(Sim):
+    def virtual_node(self, setup):
+        self.terminals.append(super().virtual_node(setup))
+        return self.terminals[-1]
+
+
+def jitter_on_sim(profile, spec="pcmu", sentences=6, calls=1, folder=None, **parameters):
+    """The result under `profile`, and the sim's own log of that call: frame of the speech -> (delay in ms, kind)."""
+    chosen, device = codec(spec), WatchedSim(SimParameters(**parameters))
+    device.terminals = []
+    bench = DeviceBench(device, chosen, realtime=False, seed=0, keep=lambda made, _: made, on_progress=lambda *_: None)
+    setup = Setup(windows(chosen.sample_rate, folder), sentences, calls, [profile], 0.0)
+    recordings = asyncio.run(JITTER.measure(bench, setup))
+    result = JITTER.evaluate(recordings, Context(chosen, device.points, Scorer("builtin", "1", quality_score), 1.0))[1]
+    log = {
+        entry.frame - 150: (1000 * entry.time_s - 20 * entry.frame - profile.compensation_ms, entry.kind)
+        for entry in device.terminals[1].played()
+    }
+    return result, log
