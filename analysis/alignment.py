@@ -26,6 +26,7 @@ _COARSE = 4  # the wide search uses a quarter of that band
 _COARSE_FROM_HZ = 200
 _STEP = round(STEP_S * _RATE)
 _STRETCH = 12 * _STEP
+_STRETCHES_AT_ONCE = 8  # small enough to stay in the cache
 _LEAST_PROPOSAL = 0.3
 _MOST_PROPOSALS = 64
 _CHANGE_PRICE = 1.2
@@ -58,7 +59,7 @@ class Aligner:
         length = max(self._frames * _STEP, _STRETCH)
         heard = excerpt(recording, first_lag, (length + self._lags) * ratio)
         bins = _COARSE * fft.next_fast_len((length + self._lags + _STEP) // _COARSE, real=True)
-        spectra = [fft.rfft(signal.astype(np.float32), bins * ratio)[:bins] for signal in (reference, heard)]
+        spectra = [fft.rfft(signal.astype(np.float32, copy=False), bins * ratio)[:bins] for signal in (reference, heard)]
         gains = flattening_gains(spectra[0], 2 * _RATE)
         self._wanted_spectrum, self._heard_spectrum = (spectrum * gains for spectrum in spectra)
         self._wanted = fft.ifft(self._wanted_spectrum)[:length]
@@ -155,18 +156,20 @@ class Aligner:
         bins, span, lags = len(self._heard_spectrum) // _COARSE, _STRETCH // _COARSE, self._lags // _COARSE
         first = bins * _COARSE * _COARSE_FROM_HZ // _RATE
         wanted, heard = (fft.ifft(x[first : first + bins]) for x in (self._wanted_spectrum, self._heard_spectrum))
-        size, at = fft.next_fast_len(span + lags, real=True), starts // _COARSE
-        spectra = fft.fft(sliding_window_view(heard, span + lags)[at], size)
-        spectra *= fft.fft(sliding_window_view(wanted, span)[at], size).conj()
         running = np.concatenate([[0], np.cumsum(np.abs(heard).astype(float) ** 2)])
         energies = running[span:] - running[:-span]
-        scales = ((energies + 0.01 * energies.mean() + 1e-30) ** -0.5).astype(np.float32)
-        scores = np.abs(fft.ifft(spectra, overwrite_x=True)[:, : lags + 1]) * sliding_window_view(scales, lags + 1)[at]
-        rows, best = np.arange(len(at)), scores.argmax(axis=1)
-        heights = scores[rows, best]
-        scores[rows[:, None], np.clip(best[:, None] + np.arange(-2, 3), 0, lags)] = 0
-        second = scores.argmax(axis=1)
-        close = scores[rows, second] > 0.6 * heights
+        scales = sliding_window_view(((energies + 0.01 * energies.mean() + 1e-30) ** -0.5).astype(np.float32), lags + 1)
+        searched, stretches = sliding_window_view(heard, span + lags), sliding_window_view(wanted, span)
+        size, peaks = fft.next_fast_len(span + lags, real=True), []
+        for at in np.array_split(starts // _COARSE, -(-len(starts) // _STRETCHES_AT_ONCE)):
+            spectra = fft.fft(searched[at], size) * fft.fft(stretches[at], size).conj()
+            scores = np.abs(fft.ifft(spectra, overwrite_x=True)[:, : lags + 1]) * scales[at]
+            rows, best = np.arange(len(at)), scores.argmax(axis=1)
+            heights = scores[rows, best]
+            scores[rows[:, None], np.clip(best[:, None] + np.arange(-2, 3), 0, lags)] = 0
+            second = scores.argmax(axis=1)
+            peaks.append((best, second, scores[rows, second] > 0.6 * heights))
+        best, second, close = map(np.concatenate, zip(*peaks, strict=True))
         return np.concatenate([starts, starts[close]]), _COARSE * np.concatenate([best, second[close]])
 
 

@@ -21,6 +21,7 @@ _STEADY_FLOOR_DB, _CHANGE_FLOOR_DB = (-42, -57), (-25, -45)
 _UNHEARD_STEADY_DB, _UNHEARD_CHANGE_DB, _UNHEARD_FLUTTER_DB, _UNHEARD_COLOUR_DB = 2.5, 1.0, 0.5, 3.0
 _LARGEST_DIFFERENCE_DB, _LARGEST_FLUTTER_DB, _LARGEST_COLOUR_DB = 40.0, 4.0, 20.0
 _UNMISSED_FRAMES = 4
+_FRAMES_AT_ONCE = 60  # small enough to stay in the cache
 
 
 @dataclass(frozen=True)
@@ -117,10 +118,11 @@ def _band_powers(signal: FloatArray, centres: NDArray[np.intp], sample_rate: int
     window, bands = _filters(sample_rate)
     first, size = int(centres.min()), len(window)
     reached = excerpt(signal, first - size // 2, int(centres.max()) - first + size).astype(np.float32, copy=False)
-    blocks = sliding_window_view(reached, size)[centres - first]
-    blocks *= window
-    spectra = fft.rfft(blocks)
-    return (spectra.real**2 + spectra.imag**2) @ bands
+    frames, powers = sliding_window_view(reached, size), []
+    for start in range(0, len(centres), _FRAMES_AT_ONCE):
+        spectra = fft.rfft(frames[centres[start : start + _FRAMES_AT_ONCE] - first] * window)
+        powers.append((spectra.real**2 + spectra.imag**2) @ bands)
+    return np.concatenate(powers)
 
 
 def _response_db(wanted: FloatArray, heard: FloatArray) -> FloatArray:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..alignment import STEP_S, Aligner
 from ..delay import overall_delay_s
-from ..signal import FloatArray, SignalError, as_signal, resample
+from ..signal import FloatArray, SignalError, as_signal, excerpt, resample
 from .hearing import Differences, hear
 from .pieces import scored_pieces
 
@@ -96,19 +96,20 @@ def _score(differences: Differences, to_score: Mapping) -> float:
 
 
 def _prepare(reference: ArrayLike, degraded: ArrayLike, sample_rate: int) -> tuple[FloatArray, FloatArray, int]:
-    """Checks both signals, and brings them to the model's rate and to a peak of 1 with no offset."""
+    """Checks both signals, and brings them to the model's rate and to a range of 1 with no offset."""
     rate = 8000 if sample_rate == 8000 else 16000
     signals = []
     for samples, role in ((reference, "reference"), (degraded, "degraded signal")):
         signal = as_signal(samples, role)
-        signal = signal - signal.mean(dtype=float).astype(signal.dtype) if np.ptp(signal) else 0 * signal
-        signal = signal / (np.abs(signal).max() or 1)
-        signals.append(resample(signal.astype(np.float32), sample_rate, rate))
+        centred = np.subtract(signal, signal.mean(dtype=float), dtype=np.float32)
+        spread = centred.max() - centred.min()
+        centred *= 1 / spread if spread else 0
+        signals.append(resample(centred, sample_rate, rate))
     if len(signals[0]) < _SHORTEST_S * rate:
         raise SignalError(f"The reference is shorter than {_SHORTEST_S} s.")
     if not signals[0].any():
         raise SignalError("The reference is silent.")
-    return signals[0], np.pad(signals[1], (0, max(0, rate - len(signals[1])))), rate
+    return signals[0], excerpt(signals[1], 0, max(rate, len(signals[1]))), rate
 
 
 def compare(reference: ArrayLike, degraded: ArrayLike, sample_rate: int) -> Differences:

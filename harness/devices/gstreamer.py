@@ -81,6 +81,8 @@ class Gstreamer(Device):
             f" ! rtpjitterbuffer latency={self._parameters.latency} mode={self._parameters.mode} do-lost=true"
             f" ! {depayloader} ! {decoder} ! audioconvert ! audioresample"
             f" ! pulsesink device={SINK} buffer-time=40000 latency-time=10000"
+            # By default the sink closes up the gaps that DTX and loss leave, and jumps back a second later.
+            " discont-wait=0 alignment-threshold=10000000"
         ).split()
 
 
