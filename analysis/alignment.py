@@ -59,7 +59,9 @@ class Aligner:
         length = max(self._frames * _STEP, _STRETCH)
         heard = excerpt(recording, first_lag, (length + self._lags) * ratio)
         bins = _COARSE * fft.next_fast_len((length + self._lags + _STEP) // _COARSE, real=True)
-        spectra = [fft.rfft(signal.astype(np.float32, copy=False), bins * ratio)[:bins] for signal in (reference, heard)]
+        spectra = [
+            fft.rfft(signal.astype(np.float32, copy=False), bins * ratio)[:bins] for signal in (reference, heard)
+        ]
         gains = flattening_gains(spectra[0], 2 * _RATE)
         self._wanted_spectrum, self._heard_spectrum = (spectrum * gains for spectrum in spectra)
         self._wanted = fft.ifft(self._wanted_spectrum)[:length]

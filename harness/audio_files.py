@@ -9,6 +9,7 @@ import numpy as np
 import soundfile
 
 from ..analysis.signal import FloatArray
+from ..rtp.codecs import to_pcm
 from .errors import InputError
 
 
@@ -32,6 +33,16 @@ def read_audio(path: Path, channel: int | None = None, raw_rate: int | None = No
     if not np.isfinite(samples).all():
         raise InputError(f"{path}: some samples are not numbers.")
     return np.ascontiguousarray(samples[:, _pick_channel(samples, path, channel)]), rate
+
+
+def write_audio(path: Path, samples: FloatArray, sample_rate: int) -> None:
+    """As 16 bits, in the format that the file's suffix names."""
+    try:
+        soundfile.write(path, to_pcm(samples), sample_rate)
+    except (soundfile.LibsndfileError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path}: cannot be written. Give a name that ends in .wav or .flac, in a folder that exists."
+        ) from error
 
 
 def _pick_channel(samples: FloatArray, path: Path, channel: int | None) -> int:

@@ -9,6 +9,8 @@ import numpy as np
 
 from ..analysis.signal import FloatArray, excerpt, resample
 from ..netem.link import Link, LinkLog, Sent
+from ..netem.stage import Stage
+from ..profiles.profile import NO_IMPAIRMENT
 from ..rtp import PacketError, RtpPacket
 from ..rtp.clock import Clock
 from ..rtp.codecs import FRAME_S, Codec, Frame, Pcm, to_pcm
@@ -21,6 +23,7 @@ from ..rtp.static_buffer import StaticBuffer, StaticPlayout
 from ..scenarios.bench import Call, PacketLog, Point, Recording, RigLog
 from .devices.base import CallSetup, Device
 from .drivers import Outcome, run_realtime, run_virtual
+from .stages import Detour
 
 Keep = Callable[[Recording, Outcome], Recording]
 
@@ -37,10 +40,11 @@ class DeviceBench:
         seed: int,
         keep: Keep,
         on_progress: Callable[[str, float], None],
+        stage: Stage | None = None,
     ) -> None:
         self.codec, self.points, self.has_own_clock = codec, device.points, device.has_own_clock
         self._device, self._realtime, self._seed = device, realtime, seed
-        self._keep, self._on_progress = keep, on_progress
+        self._keep, self._on_progress, self._stage = keep, on_progress, stage
         self._last_coded: tuple[Pcm, list[Frame], FloatArray] | None = None
 
     async def call(self, call: Call, signals: Mapping[Point, FloatArray]) -> Recording:
@@ -51,15 +55,17 @@ class DeviceBench:
         if Point.NETWORK_IN in audio:
             frames, audio[Point.CODED] = self._code(to_pcm(audio[Point.NETWORK_IN]))
         session = Session(Sender.seeded(codec, seed, clock), frames, rtcp=True, epoch_s=time.time())
-        make_link = partial(Link, session, call.profile, round(call.profile_start_s / FRAME_S), call.loopback_s)
+        start_frame = round(call.profile_start_s / FRAME_S)
+        detour = Detour(self._stage, call.profile, start_frame, codec.clock_rate) if self._stage else None
+        make_link = partial(Link, session, NO_IMPAIRMENT if detour else call.profile, start_frame, call.loopback_s)
         setup = CallSetup(codec, call.duration_s * clock.second_s, seed, audio.get(Point.DEVICE_IN), host_rate)
 
         on_progress = partial(self._on_progress, call.name)
-        node = None if self._realtime else self._device.virtual_node(setup)
+        node = None if self._realtime or detour else self._device.virtual_node(setup)
         if node:
             outcome = await run_virtual(make_link(), node, setup.duration_s, on_progress)
         else:
-            outcome = await run_realtime(make_link, self._device, setup, on_progress)
+            outcome = await run_realtime(make_link, self._device, setup, detour, on_progress)
 
         output = outcome.output
         audio[Point.DEVICE_OUT] = excerpt(resample(_as_float(output.pcm), output.sample_rate, host_rate), 0, length)

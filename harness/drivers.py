@@ -1,6 +1,7 @@
 """Runs one call between the link and a device, in virtual or in real time."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from ..netem.link import Link, LinkLog
 from ..netem.pacer import Address, Node
 from .devices.base import CallSetup, Device, DeviceOutput
 from .pacing import LOOPBACK, loopback_socket, paced
+from .stages import Detour, after_detour, open_detour
 
 OnProgress = Callable[[float], None]
 
@@ -47,31 +49,34 @@ async def run_virtual(link: Link, device: Node[DeviceOutput], duration_s: float,
 
 
 async def run_realtime(
-    make_link: Callable[[], Link], device: Device, setup: CallSetup, on_progress: OnProgress
+    make_link: Callable[[], Link], device: Device, setup: CallSetup, detour: Detour | None, on_progress: OnProgress
 ) -> Outcome:
-    with loopback_socket() as udp:
-        async with (
-            device.connect(setup, udp.getsockname()) as endpoint,
-            paced(make_link, udp, endpoint.rtp_address, endpoint.rtcp_address, setup.duration_s) as pacer,
-        ):
-            ticks_before = processor_ticks()
-            start_s, start_unix_s = time.monotonic() + _SETTLE_S, time.time() + _SETTLE_S
-            pacing, recording = (
-                asyncio.ensure_future(pacer.run(start_s)),
-                asyncio.ensure_future(endpoint.record(start_s)),
-            )
-            try:
-                while not (pacing.done() and recording.done()):
-                    done, _ = await asyncio.wait([pacing, recording], timeout=0.25, return_when=asyncio.FIRST_EXCEPTION)
-                    for task in done:
-                        task.result()
-                    on_progress(min((time.monotonic() - start_s) / setup.duration_s, 1))
-            finally:
-                pacing.cancel()
-                recording.cancel()
-                await asyncio.gather(pacing, recording, return_exceptions=True)
-            addresses = udp.getsockname(), endpoint.rtp_address, endpoint.rtcp_address
-            return Outcome(pacing.result(), recording.result(), *addresses, start_unix_s, steal_percent(ticks_before))
+    """With a `detour`, the link should impair nothing itself."""
+    async with contextlib.AsyncExitStack() as stack:
+        udp = stack.enter_context(loopback_socket())
+        stage = await stack.enter_async_context(open_detour(detour, setup.duration_s)) if detour else None
+        endpoint = await stack.enter_async_context(device.connect(setup, udp.getsockname()))
+        peers = endpoint.rtp_address, endpoint.rtcp_address
+        pacer = await stack.enter_async_context(
+            paced(make_link, udp, *peers, setup.duration_s, stage.socket_fds if stage else None)
+        )
+        ticks_before = processor_ticks()
+        start_s, start_unix_s = time.monotonic() + _SETTLE_S, time.time() + _SETTLE_S
+        if stage:
+            stage.start(start_s)
+        pacing, recording = asyncio.ensure_future(pacer.run(start_s)), asyncio.ensure_future(endpoint.record(start_s))
+        try:
+            while not (pacing.done() and recording.done()):
+                done, _ = await asyncio.wait([pacing, recording], timeout=0.25, return_when=asyncio.FIRST_EXCEPTION)
+                for task in done:
+                    task.result()
+                on_progress(min((time.monotonic() - start_s) / setup.duration_s, 1))
+        finally:
+            pacing.cancel()
+            recording.cancel()
+            await asyncio.gather(pacing, recording, return_exceptions=True)
+        log = after_detour(*pacing.result(), detour) if detour else pacing.result()[0]
+        return Outcome(log, recording.result(), udp.getsockname(), *peers, start_unix_s, steal_percent(ticks_before))
 
 
 def processor_ticks() -> list[int]:

@@ -1,10 +1,5 @@
 """The errors that a user can mend."""
 
-from ..analysis import SignalError
-from ..profiles import ProfileError
-from ..profiles.text import TextError
-from ..rtp import CodecError
-
 
 class InputError(ValueError):
     """A setting or a file cannot be used. The message is one line that says where, what, and what to do."""
@@ -18,4 +13,16 @@ class RigError(RuntimeError):
     """A part of the rig itself failed."""
 
 
-BAD_INPUT = (InputError, CodecError, ProfileError, SignalError, TextError)
+def is_bad_input(error: Exception) -> bool:
+    """Whether one of the layers raised this for a cause that lies with the user."""
+    # Imported late: only a command that has failed pays for loading every layer.
+    from ..analysis import SignalError
+    from ..netem.serving import StageError
+    from ..profiles import ProfileError
+    from ..profiles.text import TextError
+    from ..rtp import CodecError
+    from ..rtp.capture.files import CaptureError
+
+    return isinstance(
+        error, InputError | CaptureError | CodecError | ProfileError | SignalError | StageError | TextError
+    )

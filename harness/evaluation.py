@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ..profiles.profile import REFERENCE
 from ..rtp import get_codec
 from ..scenarios import Result
-from ..scenarios.bench import REFERENCE
 from ..scenarios.plan import PROCEDURES, judge
 from ..scenarios.procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings, Scorer
 from ..scenarios.quantities import QUANTITIES

@@ -13,17 +13,18 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from ..netem.kernel.settings import STATISTICAL
 from ..profiles import Profile
+from ..profiles.profile import NO_IMPAIRMENT, REFERENCE
 from ..rtp import get_codec
 from ..rtp.codecs import Codec
-from ..scenarios.bench import NO_IMPAIRMENT, REFERENCE
 from ..scenarios.plan import PROCEDURES, PlannedTest
 from ..scenarios.procedure import Setup
 from .bench import DeviceBench
 from .catalogue import load_plan, select_tests
 from .devices import get_device
 from .devices.base import Device
-from .errors import DeviceError, InputError, RigError
+from .errors import InputError, RigError
 from .evaluation import RunResult, evaluate_folder
 from .files import file_name
 from .profile_sources import Material, resolve_profile
@@ -39,8 +40,8 @@ PathLike = str | os.PathLike[str]
 _PACKAGES = ("voipbench", "av", "numpy", "scipy", "soundfile", "soxr")
 
 
-class RunStopped(DeviceError):
-    """The device failed. `result` covers the calls that had finished, and is in the run folder."""
+class RunStopped(InputError):
+    """The device or the stage failed. `result` covers the calls that had finished, and is in the run folder."""
 
     def __init__(self, result: RunResult) -> None:
         super().__init__(result.error)
@@ -112,12 +113,12 @@ async def run_settings(
         try:
             for job in jobs:
                 await _measure(job, settings, folder, on_progress)
-        except (DeviceError, RigError) as error:
+        except (InputError, RigError) as error:
             failure = error
         manifest.error = str(failure) if failure else None
         folder.write_manifest(manifest)
         result = evaluate_folder(folder, manifest, scorer, on_progress)
-    if isinstance(failure, DeviceError):
+    if isinstance(failure, InputError):
         raise RunStopped(result) from failure
     return result
 
@@ -149,6 +150,7 @@ async def _measure(job: _Job, settings: Settings, folder: RunFolder, on_progress
             job.device,
             job.codec,
             realtime=settings.realtime,
+            stage=None if settings.stage == "builtin" else settings.stage,
             seed=settings.seed,
             keep=partial(folder.keep, job.cell, job.codec.sample_rate),
             on_progress=lambda call, fraction: on_progress(f"{job.cell.test.id}: {call}", fraction),
@@ -167,7 +169,7 @@ def _prepare(settings: Settings, speech: Speech) -> list[_Job]:
     jobs: list[_Job] = []
     for codec in codecs:
         windows = [sentence.window(codec.sample_rate) for sentence in speech.sentences[: max(settings.sentences, 2)]]
-        material = Material(speech, codec, settings.sentences)
+        material = Material(settings.speech, codec, settings.sentences)
         for test, plan_folder in tests:
             profiles = _profiles(test, plan_folder, settings, material)
             setup = Setup(windows, settings.sentences, settings.calls, profiles, settings.skew_ppm)
@@ -180,7 +182,7 @@ def _prepare(settings: Settings, speech: Speech) -> list[_Job]:
                     device=spec,
                     codec=agreed.spec,
                     points=sorted(device.points),
-                    notes=list(device.notes),
+                    notes=[*device.notes, *[STATISTICAL] * (settings.stage == "netem")],
                 )
                 jobs.append(_Job(cell, device, agreed, setup))
     return jobs

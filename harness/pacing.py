@@ -40,11 +40,11 @@ def free_rtp_port() -> int:
 class Pacer(Generic[R]):
     _child: Child
 
-    async def run(self, start_s: float) -> R:
-        """Runs the node from `start_s` on the monotonic clock, and returns its result."""
+    async def run(self, start_s: float) -> tuple[R, pacer.Arrivals]:
+        """Runs the node from `start_s` on the monotonic clock, and returns its result and the detour's arrivals."""
         self._child.stdin.write(pickle.dumps(start_s))
         try:
-            result: R = pickle.loads(await self._child.stdout.read())
+            result: tuple[R, pacer.Arrivals] = pickle.loads(await self._child.stdout.read())
         except (EOFError, pickle.UnpicklingError) as error:
             raise RigError(f"The pacer {await self._child.last_words()}") from error
         return result
@@ -57,10 +57,13 @@ async def paced(
     rtp_peer: pacer.Address,
     rtcp_peer: pacer.Address | None,
     duration_s: float,
+    detour_fds: tuple[int, int] | None = None,
 ) -> AsyncIterator[Pacer[R]]:
     """A pacer that has built its node and waits for its start time. `make_node` must be picklable."""
-    async with child(python_command(pacer.__name__), pass_fds=[udp.fileno()]) as process:
-        process.stdin.write(pickle.dumps(pacer.Job(make_node, udp.fileno(), rtp_peer, rtcp_peer, duration_s)))
+    async with child(python_command(pacer.__name__), pass_fds=[udp.fileno(), *(detour_fds or ())]) as process:
+        process.stdin.write(
+            pickle.dumps(pacer.Job(make_node, udp.fileno(), rtp_peer, rtcp_peer, duration_s, detour_fds))
+        )
         if await process.stdout.readline() != pacer.READY:
             raise RigError(f"The pacer {await process.last_words()}")
         yield Pacer(process)

@@ -38,6 +38,7 @@ class Settings(BaseModel):
     sentences: int = Field(default=STANDARD_SENTENCES, ge=1, le=2000)
     calls: int = Field(default=STANDARD_CALLS, ge=1, le=100)
     realtime: bool = False
+    stage: Literal["builtin", "relay", "gateway", "netem"] = "builtin"
     seed: int = Field(default=0, ge=0, lt=2**32)
     skew_ppm: Annotated[float, Field(ge=-1000, le=1000)] | Literal["auto", "measure"] = "auto"
     tolerance_ms: float = Field(default=1, gt=0)

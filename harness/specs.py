@@ -1,7 +1,7 @@
 """Reads `name:key=value,key=value`, the form in which devices and profile models are given."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -22,8 +22,12 @@ def parse_parameters(model: type[M], name: str, text: str, **defaults: object) -
         if key in given:
             raise InputError(f"{name}: {key} is given twice.")
         given[key] = value
+    return validated(model, name, defaults | given)
+
+
+def validated(model: type[M], name: str, values: Mapping[str, object]) -> M:
     try:
-        return model.model_validate(defaults | given)
+        return model.model_validate(values)
     except ValidationError as error:
         raise InputError(f"{name}: {first_fault(error)}") from error
 

@@ -4,7 +4,8 @@ An event loop wakes a millisecond late, and a thread waits for the interpreter's
 just before each deadline and spins through the rest, with real-time priority where the system allows it.
 
 The parent writes a pickled `Job` to standard input and reads `READY`. It then writes the pickled start time, on
-the monotonic clock, and reads the node's pickled result. If standard input closes, the pacer stops.
+the monotonic clock, and reads, pickled, the node's result and what came out of the detour.
+If standard input closes, the pacer stops.
 """
 
 import contextlib
@@ -22,6 +23,7 @@ from typing import Any, Protocol, TypeVar
 from ..rtp.packet import is_rtcp
 
 Address = tuple[str, int]
+Arrivals = list[tuple[float, bytes]]
 R = TypeVar("R", covariant=True)
 
 READY = b"ready\n"
@@ -52,6 +54,8 @@ class Job:
     rtp_peer: Address
     rtcp_peer: Address | None
     duration_s: float
+    detour_fds: tuple[int, int] | None = None
+    """Two sockets. RTP leaves by the first, and goes on to its peer when it comes out of the second."""
 
 
 def raise_priority() -> None:
@@ -60,23 +64,30 @@ def raise_priority() -> None:
         os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(10))
 
 
-def _drive(node: Node[Any], job: Job, udp: socket.socket, start_s: float) -> bool:
-    """Returns False if the parent went away before the end."""
+def _drive(node: Node[Any], job: Job, start_s: float) -> Arrivals | None:
+    """Returns None if the parent went away before the end."""
+    udp, *detour = (socket.socket(fileno=fd) for fd in (job.socket_fd, *(job.detour_fds or ())))
+    arrivals: Arrivals = []
     while (now_s := time.monotonic() - start_s) < job.duration_s:
         deadline_s = node.next_deadline_s()
         if deadline_s <= now_s:
             for data in node.pop_due(now_s):
-                if peer := job.rtcp_peer if is_rtcp(data) else job.rtp_peer:
+                if detour and not is_rtcp(data):
+                    detour[0].send(data)
+                elif peer := job.rtcp_peer if is_rtcp(data) else job.rtp_peer:
                     udp.sendto(data, peer)
             node.sent(time.monotonic() - start_s)
             continue
         sleep_s = max(min(deadline_s, job.duration_s) - now_s - _SPIN_S, 0)
-        readable, _, _ = select.select([udp, sys.stdin], [], [], sleep_s)
+        readable, _, _ = select.select([udp, sys.stdin, *detour[1:]], [], [], sleep_s)
         if sys.stdin in readable:
-            return False
-        if readable:
+            return None
+        if udp in readable:
             node.receive(udp.recv(65536), time.monotonic() - start_s)
-    return True
+        if detour and detour[1] in readable:
+            udp.sendto(data := detour[1].recv(65536), job.rtp_peer)
+            arrivals.append((time.monotonic() - start_s, data))
+    return arrivals
 
 
 def main() -> None:
@@ -87,6 +98,5 @@ def main() -> None:
         os.write(sys.stdout.fileno(), READY)
         start_s: float = pickle.load(sys.stdin.buffer)
         raise_priority()
-        with socket.socket(fileno=job.socket_fd) as udp:
-            if _drive(node, job, udp, start_s):
-                pickle.dump(node.finish(job.duration_s), sys.stdout.buffer)
+        if (arrivals := _drive(node, job, start_s)) is not None:
+            pickle.dump((node.finish(job.duration_s), arrivals), sys.stdout.buffer)

@@ -8,22 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from .profile import LOST, MAX_DELAY_MS, Profile, ProfileError
-from .text import TextError, read_text
-
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_WORDS_FOR_A_VALUE = re.compile(r"\W*(nan|inf|infinity|null|none|lost|loss|drop|dropped|timeout)\W*", re.IGNORECASE)
+from .text import LOSS_WORDS, NUMBER, Rows, TextError, read_rows
 
 
 def read_profile(path: str | PathLike[str]) -> Profile:
     """Reads a profile file. The profile is named after the file's stem."""
     path = Path(path)
     try:
-        lines = read_text(path).replace("\u2212", "-").split("\n")
+        return parse_profile(read_rows(path), path)
     except TextError as error:
         raise ProfileError(str(error)) from error
-    # A spreadsheet's error cell (#N/A, #DIV/0!) stands for a frame, so it must not pass as a comment.
-    cells = [re.sub(r"#(?!N/A\b|[A-Z/0]+[!?]).*", "", line).replace('"', "").strip() for line in lines]
-    rows = [(number, text) for number, text in enumerate(cells, 1) if text.strip(";, \t")]
+
+
+def parse_profile(rows: Rows, path: Path) -> Profile:
+    rows = [(number, text.replace('"', "").strip()) for number, text in rows]
     while len(rows) > 1 and _is_title(rows[0][1]):
         number, text = rows.pop(0)
         warnings.warn(f'{path}, line {number}: "{text[:40]}" is taken as a title.', stacklevel=2)
@@ -49,10 +47,10 @@ def _format(delay_ms: float) -> str:
 
 def _is_title(text: str) -> bool:
     has_word = re.match(r"[^\w#]*[^\W\d]", text) and re.search(r"[^\W\d_]{2}", text)
-    return bool(has_word) and not _WORDS_FOR_A_VALUE.fullmatch(text)
+    return bool(has_word) and not LOSS_WORDS.fullmatch(text)
 
 
-def _has_decimal_commas(path: Path, rows: list[tuple[int, str]]) -> bool:
+def _has_decimal_commas(path: Path, rows: Rows) -> bool:
     """Decides once for the whole file whether "30,5" is one delay or two."""
     with_comma = [(number, text) for number, text in rows if "," in text]
     if not with_comma or any(re.search(r",(\s|$)|^,|\s,|\.|-1,[1-9]|,-", text) for _, text in with_comma):
@@ -75,7 +73,7 @@ def _has_decimal_commas(path: Path, rows: list[tuple[int, str]]) -> bool:
 def _parse_row(text: str, comma_as: str, where: str) -> tuple[float, float]:
     fields = re.split(r"\s*;\s*|\s+", text.replace(",", comma_as).rstrip("; \t"))
     for field in fields:
-        if not _NUMBER.fullmatch(field) or not (float(field) == LOST or 0 <= float(field) <= MAX_DELAY_MS):
+        if not NUMBER.fullmatch(field) or not (float(field) == LOST or 0 <= float(field) <= MAX_DELAY_MS):
             raise ProfileError(
                 f'{where}: "{(field or text)[:40]}" is not a delay. Give milliseconds, or -1 for a lost frame.'
             )

@@ -101,6 +101,10 @@ class Profile:
         )
 
 
+REFERENCE = "reference"
+NO_IMPAIRMENT = Profile(REFERENCE, np.zeros(1), description="No delay, jitter or loss")
+
+
 def _overtaken(arrivals_ms: FloatArray) -> int:
     """Counts the frames that arrive after a later frame (RFC 4737)."""
     earliest_later_ms = np.minimum.accumulate(arrivals_ms[::-1])[::-1][1:]

@@ -5,6 +5,10 @@ import re
 from pathlib import Path
 
 MAX_TEXT_BYTES = 200_000_000
+NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+LOSS_WORDS = re.compile(r"\W*(nan|n/?a|inf|infinity|null|none|lost|loss|drop|dropped|timeout)\W*", re.IGNORECASE)
+
+Rows = list[tuple[int, str]]
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
@@ -36,6 +40,15 @@ def read_text(path: Path) -> str:
         raise TextError(f"{path}: this is not a text file.")
     # Joined files carry marks in the middle, and DOS editors end a file with Ctrl-Z.
     return re.sub("\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+
+
+def read_rows(path: Path) -> Rows:
+    """The lines that hold something, each with its number, less `#` comments and padding."""
+    # A spreadsheet's error cell (#N/A, #DIV/0!) stands for a value, so it must not pass as a comment.
+    text = re.sub(r"#(?!N/A\b|[A-Z/0]+[!?]).*", "", read_text(path).replace("\u2212", "-"))
+    return [
+        (number, line.strip(" \xa0")) for number, line in enumerate(text.split("\n"), 1) if line.strip(';,"\t \xa0')
+    ]
 
 
 def _encoding(data: bytes) -> str:

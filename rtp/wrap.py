@@ -1,5 +1,10 @@
 """The one place that knows that sequence numbers and timestamps wrap around."""
 
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
 SEQUENCE_BITS = 16
 TIMESTAMP_BITS = 32
 
@@ -27,3 +32,10 @@ class Unwrapper:
             self._distance += wrapped_difference(value, self._last, self._bits)
         self._last = value
         return self._distance
+
+
+def wrapped_steps(values: NDArray[np.integer[Any]], bits: int) -> NDArray[np.int64]:
+    """`wrapped_difference` from each value of an array to the next."""
+    half = 1 << (bits - 1)
+    steps: NDArray[np.int64] = np.diff(values.astype(np.int64))
+    return ((steps + half) & (2 * half - 1)) - half

@@ -9,11 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..analysis.signal import FloatArray
-from ..profiles import Profile
+from ..profiles.profile import NO_IMPAIRMENT, Profile
 from ..rtp.codecs import Codec
-
-REFERENCE = "reference"
-NO_IMPAIRMENT = Profile(REFERENCE, np.zeros(1), description="No delay, jitter or loss")
 
 
 class Point(StrEnum):

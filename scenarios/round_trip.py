@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..analysis.delay import WINDOW_S
+from ..profiles.profile import REFERENCE
 from . import stimuli
-from .bench import RECEIVING, REFERENCE, SENDING, Bench, Call, Point, Recording
+from .bench import RECEIVING, SENDING, Bench, Call, Point, Recording
 from .procedure import STANDARD_CALLS, Context, Procedure, Recordings, Setup
 from .results import Findings, Result
 from .rig import check_rig

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 from ..analysis.delay import WINDOW_S, find_delay
 from ..analysis.skew import TWO_STEP_ABOVE_PPM, Skew, combined_ppm, skew_from_delays
+from ..profiles.profile import REFERENCE
 from ..rtp.codecs import Codec
 from . import stimuli
-from .bench import RECEIVING, REFERENCE, SENDING, Bench, Call, Point, Recording
+from .bench import RECEIVING, SENDING, Bench, Call, Point, Recording
 from .procedure import STANDARD_SENTENCES, Context, Procedure, Recordings, Setup
 from .results import Findings, Result
 from .rig import check_rig

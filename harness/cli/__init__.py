@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from . import analyze, profile, tests
+from . import analyze, network, pcap, profile, tests
 from .output import BAD_INPUT_STATUS, INVALID_STATUS, warn
 
 app = typer.Typer(
@@ -22,6 +22,8 @@ app = typer.Typer(
 app.command()(tests.run)
 app.command("list")(tests.list_tests)
 app.command()(tests.report)
+for command in (pcap.pcap, network.relay, network.gateway, network.netem, network.cleanup):
+    app.command()(command)
 app.add_typer(profile.app, name="profile")
 app.add_typer(analyze.app, name="analyze")
 
@@ -51,9 +53,9 @@ def main() -> None:
     try:
         app(prog_name="voipbench")
     except Exception as error:
-        from ..errors import BAD_INPUT
+        from ..errors import is_bad_input
 
-        if isinstance(error, BAD_INPUT):
+        if is_bad_input(error):
             warn(str(error))
             sys.exit(BAD_INPUT_STATUS)
         if isinstance(error, OSError):

@@ -1,4 +1,4 @@
-"""`profile list`, `show` and `export`."""
+"""`profile`: listing, showing, importing and editing profiles."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -8,32 +8,70 @@ import typer
 from typer import Argument, Option
 
 from .output import Json, emit
+from .pcap import DstPort, Ssrc
 from .tests import SpeechOption
 
 if TYPE_CHECKING:
     from ...profiles import Profile
 
-app = typer.Typer(help="List, inspect and export delay and loss profiles.", no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(
+    help="List, inspect, import and edit delay and loss profiles.", no_args_is_help=True, rich_markup_mode=None
+)
 
-Spec = Annotated[str, Argument(metavar="NAME_OR_FILE", help="A built-in name, MODEL:KEY=VALUE,... or a file.")]
+Spec = Annotated[
+    str, Argument(metavar="NAME_OR_FILE", help="A built-in name, MODEL:KEY=VALUE,... or FILE[:KEY=VALUE,...].")
+]
 CodecOption = Annotated[str, Option(metavar="NAME[:BITRATE]", help="The codec to build the Annex F profile for.")]
 Seed = Annotated[int, Option(metavar="N", help="Seed of a model that names none.")]
 Output = Annotated[Path, Option("--output", "-o", metavar="FILE")]
+Length = Annotated[float, Option(metavar="S", min=0.02)]
+
+_BARS = "▁▂▃▄▅▆▇█"
+_STRIP_WIDTH = 50
 
 
-def _resolve(spec: str, speech: Path | None, codec: str, seed: int) -> "Profile":
+def _resolve(spec: str, speech: Path | None = None, codec: str = "g722", seed: int = 0) -> "Profile":
     from ...rtp import get_codec
-    from ...scenarios.procedure import STANDARD_SENTENCES
     from ..profile_sources import Material, resolve_profile
-    from ..speech.sentences import load_speech
 
-    return resolve_profile(spec, Material(load_speech(speech), get_codec(codec), STANDARD_SENTENCES), seed)
+    return resolve_profile(spec, Material(speech, get_codec(codec)), seed)
+
+
+def _facts(document: dict[str, object]) -> list[str]:
+    shown = {name: round(value, 4) if isinstance(value, float) else value for name, value in document.items()}
+    rows = [(name, entry) for name, value in shown.items() for entry in (value if isinstance(value, list) else [value])]
+    return [f"{name:26}{value}" for name, value in rows if value not in (None, "")]
+
+
+def _strips(profile: "Profile") -> list[str]:
+    """The greatest delay and the loss over time, each as one line of bars."""
+    import sys
+
+    import numpy as np
+
+    bars = _BARS if "utf" in (sys.stdout.encoding or "").lower() else "12345678"
+    parts = np.array_split(profile.delays_ms, min(_STRIP_WIDTH, len(profile)))
+    series = {
+        "delay over time": [part.max() for part in parts],
+        "loss over time": [np.mean(part < 0) for part in parts],
+    }
+    return [
+        f"{name:26}" + "".join(bars[int(7.999 * value / max(values))] if value > 0 else " " for value in values)
+        for name, values in series.items()
+        if max(values) > 0
+    ]
 
 
 def _describe(profile: "Profile", as_json: bool, **more: object) -> None:
     document = {"name": profile.name, "description": profile.description, **asdict(profile.statistics()), **more}
-    shown = {name: round(value, 4) if isinstance(value, float) else value for name, value in document.items()}
-    emit(document, as_json, (f"{name:26}{value}" for name, value in shown.items() if value not in (None, "")))
+    emit(document, as_json, _facts(document) + _strips(profile))
+
+
+def _save(profile: "Profile", output: Path, as_json: bool, **more: object) -> None:
+    from ...profiles import write_profile
+
+    write_profile(profile, output)
+    _describe(profile, as_json, **more, file=str(output))
 
 
 @app.command("list")
@@ -53,10 +91,20 @@ def list_profiles(as_json: Json = False) -> None:
 
 @app.command()
 def show(
-    spec: Spec, speech: SpeechOption = None, codec: CodecOption = "g722", seed: Seed = 0, as_json: Json = False
+    spec: Spec,
+    plot: Annotated[Path | None, Option(metavar="FILE.html", help="Write a zoomable plot.")] = None,
+    speech: SpeechOption = None,
+    codec: CodecOption = "g722",
+    seed: Seed = 0,
+    as_json: Json = False,
 ) -> None:
-    """Show the statistics that a profile achieves."""
-    _describe(_resolve(spec, speech, codec, seed), as_json)
+    """Show the statistics that a profile achieves, and its course over time."""
+    profile = _resolve(spec, speech, codec, seed)
+    if plot:
+        from ..report.plots import write_profile_plot
+
+        write_profile_plot(plot, profile, _facts(asdict(profile.statistics())))
+    _describe(profile, as_json)
 
 
 @app.command()
@@ -69,8 +117,115 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a profile as a file."""
-    from ...profiles import write_profile
+    _save(_resolve(spec, speech, codec, seed), output, as_json)
 
-    profile = _resolve(spec, speech, codec, seed)
-    write_profile(profile, output)
-    _describe(profile, as_json, file=str(output))
+
+@app.command("import")
+def import_(
+    source: Annotated[
+        Path, Argument(metavar="SOURCE", help="A capture, a Mahimahi trace, a table of delays, or ping's output.")
+    ],
+    output: Output,
+    kind: Annotated[
+        str | None, Option(metavar="KIND", help="capture, mahimahi, table, ping or profile. Default: detected.")
+    ] = None,
+    base_ms: Annotated[float | None, Option(metavar="MS", help="Add this to every delay.")] = None,
+    keep_order: Annotated[bool | None, Option("--keep-order", help="Let no frame overtake another.")] = None,
+    ssrc: Ssrc = None,
+    dst_port: DstPort = None,
+    codec: Annotated[str | None, Option(metavar="NAME", help="Capture: the codec, where no SDP says.")] = None,
+    sent: Annotated[
+        Path | None, Option(metavar="FILE", help="Capture: the same packets, captured at the sender.")
+    ] = None,
+    clock_offset_ms: Annotated[
+        float | None,
+        Option(metavar="MS", help="With --sent: how far SOURCE's clock is ahead. Default: from a ping in both."),
+    ] = None,
+    tethering_rtt_ms: Annotated[
+        float | None, Option(metavar="MS", help="With --sent: half of this is taken off.")
+    ] = None,
+    packet_bytes: Annotated[
+        int | None, Option(metavar="N", help="Mahimahi: size of a speech packet. Default: 200.")
+    ] = None,
+    cross_kbps: Annotated[float | None, Option(metavar="N", help="Mahimahi: other traffic in the same queue.")] = None,
+    queue_bytes: Annotated[
+        int | None, Option(metavar="N", help="Mahimahi: size of the queue. Default: 250000.")
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Mahimahi: seed of the cross traffic.")] = None,
+    time_column: Annotated[str | None, Option(metavar="NAME|N", help="Table: the sending times.")] = None,
+    delay_column: Annotated[str | None, Option(metavar="NAME|N", help="Table: the delays.")] = None,
+    time_unit: Annotated[
+        str | None, Option(metavar="UNIT", help="Table: s, ms, us or ns. Default: from the header.")
+    ] = None,
+    delay_unit: Annotated[str | None, Option(metavar="UNIT", help="Table: likewise, or else ms.")] = None,
+    interval_ms: Annotated[
+        float | None, Option(metavar="MS", help="Ping, or a table with no times: time between probes.")
+    ] = None,
+    round_trip: Annotated[
+        bool | None,
+        Option("--round-trip/--one-way", help="Whether to halve the delays. Default: for ping, and a column named so."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Make a profile from what was measured on a real network."""
+    given = {
+        name: value
+        for name, value in locals().items()
+        if value is not None and name not in ("source", "output", "as_json")
+    }
+    from ..importing.any_file import import_file
+    from ..importing.options import ImportOptions
+    from ..specs import validated
+
+    profile, annex_c = import_file(source, validated(ImportOptions, str(source), given))
+    _save(profile, output, as_json, **asdict(annex_c) if annex_c else {})
+
+
+@app.command()
+def cut(
+    spec: Spec,
+    output: Output,
+    start_s: Annotated[float, Option(metavar="S", min=0)] = 0,
+    length_s: Annotated[float | None, Option(metavar="S", min=0.02, help="Default: up to the end.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Take a part of a profile."""
+    from ...profiles import editing
+
+    _save(editing.cut(_resolve(spec), start_s, length_s), output, as_json)
+
+
+@app.command()
+def loop(spec: Spec, output: Output, length_s: Length, as_json: Json = False) -> None:
+    """Repeat a profile up to a length."""
+    from ...profiles import editing
+
+    _save(editing.loop(_resolve(spec), length_s), output, as_json)
+
+
+@app.command()
+def join(
+    specs: Annotated[list[str], Argument(metavar="NAME_OR_FILE...")], output: Output, as_json: Json = False
+) -> None:
+    """Put profiles one after the other."""
+    from ...profiles import editing
+
+    _save(editing.join([_resolve(spec) for spec in specs]), output, as_json)
+
+
+@app.command()
+def worst(
+    spec: Spec,
+    length_s: Length = 160,
+    output: Annotated[Path | None, Option("--output", "-o", metavar="FILE")] = None,
+    as_json: Json = False,
+) -> None:
+    """Find the part of a profile with the most delay and loss."""
+    from ...profiles import editing
+
+    profile = _resolve(spec)
+    start_s = editing.worst_start_s(profile, length_s)
+    if output:
+        _save(editing.cut(profile, start_s, length_s), output, as_json, start_s=start_s)
+    else:
+        _describe(editing.cut(profile, start_s, length_s), as_json, start_s=start_s)

@@ -59,6 +59,10 @@ def run(
     ] = None,
     calls: Annotated[int | None, Option(metavar="N", help="Short calls. Default: the standard's 5.")] = None,
     realtime: Annotated[bool, Option("--realtime", help="Run sim against the wall clock, over UDP.")] = False,
+    stage: Annotated[
+        str | None,
+        Option(metavar="NAME", help="What impairs the packets: builtin, or in real time relay, gateway or netem."),
+    ] = None,
     seed: Annotated[int | None, Option(metavar="N", help="Seed of all that is random. Default: 0.")] = None,
     skew_ppm: Annotated[
         str | None,

@@ -136,4 +136,8 @@ class Sim(Device):
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
         with loopback_socket() as udp:
             async with paced(partial(Terminal, self._parameters, setup), udp, peer, peer, setup.duration_s) as pacer:
-                yield Endpoint(udp.getsockname(), udp.getsockname(), pacer.run)
+
+                async def record(start_s: float) -> DeviceOutput:
+                    return (await pacer.run(start_s))[0]
+
+                yield Endpoint(udp.getsockname(), udp.getsockname(), record)

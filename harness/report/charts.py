@@ -6,17 +6,13 @@ import numpy as np
 
 from ...analysis.alignment import STEP_S
 from ...analysis.delay import WINDOW_S
-from ...analysis.signal import FloatArray
 from ...rtp.codecs import FRAME_S
 from ...scenarios import Result
 from ...scenarios.bench import Recording
 from ...scenarios.jitter.delays import converged
+from .page import listed
 
 _DISTORTION_STEPS = 4
-
-
-def _listed(values: FloatArray, digits: int) -> list[float | None]:
-    return [None if value != value else value for value in np.round(values.astype(float), digits).tolist()]
 
 
 def jitter_chart(result: Result, recording: Recording) -> dict[str, Any]:
@@ -30,13 +26,13 @@ def jitter_chart(result: Result, recording: Recording) -> dict[str, Any]:
     delays_ms = 1000 * (log.actual_s - log.offered_s) - call.profile.compensation_ms
     return {
         "kind": "jitter",
-        "packet_s": _listed(times_s[inside & ~lost], 2),
-        "packet_ms": _listed(delays_ms[inside & ~lost], 1),
-        "lost_s": _listed(times_s[inside & lost], 2),
+        "packet_s": listed(times_s[inside & ~lost], 2),
+        "packet_ms": listed(delays_ms[inside & ~lost], 1),
+        "lost_s": listed(times_s[inside & lost], 2),
         "step_s": STEP_S,
-        "track_ms": _listed(result.curves.delays_ms, 1),
+        "track_ms": listed(result.curves.delays_ms, 1),
         "distortion_step_s": STEP_S * _DISTORTION_STEPS,
-        "distortion": _listed(result.curves.distortion.reshape(-1, _DISTORTION_STEPS).mean(axis=1), 2),
+        "distortion": listed(result.curves.distortion.reshape(-1, _DISTORTION_STEPS).mean(axis=1), 2),
         "window_s": WINDOW_S,
         "first_counted": converged(sentences).start,
         "sentence_ms": values["sentence_delays_ms"],

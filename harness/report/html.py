@@ -1,12 +1,8 @@
 """`report.html`: one file that needs no network."""
 
-import importlib.util
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
-
-import jinja2
 
 from ...rtp import get_codec
 from ...scenarios import Event, Result
@@ -15,9 +11,8 @@ from ...scenarios.quantities import QUANTITIES
 from ..settings import Manifest
 from .charts import jitter_chart, skew_chart
 from .clips import Clips, Listen
+from .page import render_page
 from .summary import headlines, is_indicative, shown
-
-_HERE = Path(__file__).parent
 
 
 @dataclass(frozen=True)
@@ -25,19 +20,6 @@ class _Section:
     result: Result
     chart: dict[str, Any] | None
     listen: dict[Event, Listen]
-
-
-def render_page(template: str, **variables: Any) -> str:
-    """Fills a template that extends `page.html`. Everything that it is given is escaped."""
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_HERE), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    # Importing plotly takes longer than making the report, and only its script is needed.
-    plotly = importlib.util.find_spec("plotly")
-    assert plotly and plotly.origin
-    script = Path(plotly.origin).with_name("package_data").joinpath("plotly.min.js").read_text(encoding="utf-8")
-    return environment.get_template(template).render(plotly=script, **variables)
 
 
 def render_html(

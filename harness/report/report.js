@@ -83,7 +83,11 @@ function drawSkew(element, chart) {
   plot(element, traces, { showlegend: true, xaxis: axis("Time, s"), yaxis: axis("Sentence delay, ms") });
 }
 
-const DRAW = { jitter: drawJitter, skew: drawSkew };
+function drawNetwork(element, chart) {
+  plot(element, networkTraces(chart), { showlegend: true, xaxis: axis("Time, s"), yaxis: axis(chart.axis) });
+}
+
+const DRAW = { jitter: drawJitter, skew: drawSkew, network: drawNetwork };
 // One at a time, so that the verdicts can be read while a long report is still drawing.
 document.querySelectorAll("[data-chart]").forEach((element) => {
   const chart = charts[element.dataset.chart];

@@ -8,8 +8,9 @@ import numpy as np
 from ...analysis.delay import WINDOW_S, Delay
 from ...analysis.playout import trace_playout
 from ...analysis.skew import skew_from_delays
+from ...profiles.profile import REFERENCE
 from ...rtp.codecs import FRAME_S
-from ..bench import REFERENCE, SENDING, Point, Recording
+from ..bench import SENDING, Point, Recording
 from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings
 from ..results import Curves, Event, Findings, Result
 from ..rig import check_rig
@@ -88,6 +89,9 @@ def _add_notes(found: Findings, recording: Recording, sentences: Sequence[Delay]
     if profile.name != REFERENCE:
         if profile.description:
             found.notes.append(f"Profile: {profile.description}.")
+        speech_s, profile_s = len(sentences) * WINDOW_S, len(profile) * FRAME_S
+        if profile_s > max(speech_s, STANDARD_SENTENCES * WINDOW_S):
+            found.notes.append(f"Only the first {speech_s:g} s of {profile.name}'s {profile_s:.0f} s were played.")
         return
     drift = skew_from_delays([sentence.delay_s for sentence in sentences])
     if drift.skew_ppm and abs(drift.skew_ppm) > _NOTICEABLE_DRIFT_PPM + 3 * (drift.standard_error_ppm or 0):

@@ -4,9 +4,10 @@ import numpy as np
 
 from ...analysis.delay import WINDOW_S
 from ...profiles import Profile
+from ...profiles.profile import NO_IMPAIRMENT
 from ...rtp.codecs import FRAME_S
 from .. import stimuli
-from ..bench import NO_IMPAIRMENT, SENDING, Bench, Call, Point
+from ..bench import SENDING, Bench, Call, Point
 from ..procedure import Recordings, Setup
 from ..skew import clock_trim_ppm
 

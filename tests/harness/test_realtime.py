@@ -14,19 +14,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rig
-from rig import player, refusal, voipbench, voipbench_json
+from rig import player, refusal, valid_run, voipbench, voipbench_json
 
 pytestmark = pytest.mark.realtime
 
 SHORT = ("--sentences", 2, "--calls", 1)
-
-
-def valid_run(*arguments):
-    for _ in range(4):
-        document = voipbench_json("run", *arguments, "--tolerance-ms", 5, status=(0, 1, 3))
-        if document["verdict"] != "invalid":
-            return document["results"]
-    pytest.fail(f"The host is too busy for a real-time test: {[result['reason'] for result in document['results']]}")
 
 
 def children(pid):

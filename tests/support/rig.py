@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from traffic import VOIPBENCH
 
 from voipbench.analysis import quality_score
 from voipbench.harness.bench import DeviceBench
@@ -22,7 +23,6 @@ from voipbench.scenarios.jitter import JITTER
 from voipbench.scenarios.procedure import Context, Scorer, Setup
 
 CODECS = ["pcmu", "pcma", "g722", "l16", "opus", "amr", "amr-wb"]
-VOIPBENCH = [sys.executable, "-P", "-m", "voipbench.harness"]
 
 
 def test_data(relative):
@@ -42,6 +42,11 @@ def missing(what):
 
 def program(name):
     return shutil.which(name) or missing(name)
+
+
+def root():
+    if os.geteuid():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("this test needs root")
 
 
 def codec(spec):
@@ -69,6 +74,15 @@ def refusal(*arguments, **options):
     done = voipbench(*arguments, status=2, **options)
     assert len(done.stderr.splitlines()) == 1, done.stderr
     return done.stderr
+
+
+def valid_run(*arguments):
+    """The results of a real-time run. One that calls itself invalid, as on a starved host, is made again."""
+    for _ in range(4):
+        document = voipbench_json("run", *arguments, "--tolerance-ms", 5, status=(0, 1, 3))
+        if document["verdict"] != "invalid":
+            return document["results"]
+    pytest.fail(f"The host is too busy for a real-time test: {[result['reason'] for result in document['results']]}")
 
 
 def player(*arguments):

@@ -1,0 +1,210 @@
+"""`relay`, `gateway`, `netem` and `cleanup`: impairing other programs' traffic."""
+
+import contextlib
+import math
+import re
+import signal
+import socket
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from .output import Json, emit, warn
+
+if TYPE_CHECKING:
+    from ...netem.impairer import Impairer
+    from ...netem.kernel.gateway import Gateway
+    from ...netem.kernel.rules import Network, Ports
+    from ...netem.kernel.settings import NetemSettings
+    from ...netem.relay import Relay
+    from ...profiles import Profile
+
+ProfileOption = Annotated[str, Option(metavar="SPEC", help="A name, a model or a file.")]
+ReturnProfile = Annotated[str | None, Option(metavar="SPEC", help="For the way back. Default: no impairment.")]
+ClockRate = Annotated[int | None, Option(metavar="HZ", min=1000, help="Of dynamic payload types. Default: inferred.")]
+Duration = Annotated[
+    float, Option(metavar="S", min=0, show_default=False, help="Stop after this long. Default: at Ctrl-C.")
+]
+
+
+def _profile(spec: str | None) -> "Profile | None":
+    from ..profile_sources import resolve_profile
+
+    return resolve_profile(spec) if spec else None
+
+
+@contextlib.contextmanager
+def _stop_signal() -> Iterator[int]:
+    """A descriptor that becomes readable on Ctrl-C, SIGTERM or hang-up. No signal interrupts the clean-up."""
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        theirs.setblocking(False)
+        signal.set_wakeup_fd(theirs.fileno())
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, lambda *_: None)
+        yield ours.fileno()
+        signal.set_wakeup_fd(-1)
+
+
+def _serve(adapter: "Relay | Gateway", stop_fd: int, duration_s: float, as_json: bool) -> None:
+    from ...netem.pacer import raise_priority
+    from ...netem.serving import serve
+
+    raise_priority()
+    lateness = serve(adapter, stop_fd, duration_s)
+    impairers: Sequence[Impairer[Any]] = adapter.impairers
+    ways = {way: asdict(impairer.counts) for way, impairer in zip(("forward", "return"), impairers, strict=False)}
+    timing = {
+        f"send_error_{name}_ms": lateness.percentile_ms(share)
+        for name, share in (("p50", 50), ("p99", 99), ("max", 100))
+    }
+    lines = [f"{way}: {', '.join(f'{count} {name}' for name, count in counts.items())}" for way, counts in ways.items()]
+    lines += [f"{name}: {value}" for name, value in timing.items() if value is not None]
+    if adapter.failed_sends:
+        warn(f"Warning: {adapter.failed_sends} times a packet could not be taken in or sent on.")
+    emit(ways | timing | {"failed_sends": adapter.failed_sends}, as_json, lines)
+
+
+def _address(text: str) -> tuple[str, int]:
+    from ..errors import InputError
+
+    found = re.fullmatch(r"(?:\[(.+)\]:|([^:]*):)?([0-9]{1,5})", text)
+    if not found or int(found[3]) > 65535:
+        raise InputError(f'"{text}" is not an address. Give HOST:PORT, [IPV6]:PORT, or a port on 127.0.0.1.')
+    return found[1] or found[2] or "127.0.0.1", int(found[3])
+
+
+def relay(
+    listen: Annotated[str, Option(metavar="HOST:PORT", help="Where callers send. A bare port is on 127.0.0.1.")],
+    to: Annotated[str, Option(metavar="HOST:PORT", help="Where their packets go.")],
+    profile: ProfileOption,
+    return_profile: ReturnProfile = None,
+    clock_rate: ClockRate = None,
+    duration_s: Duration = math.inf,
+    as_json: Json = False,
+) -> None:
+    """Pass UDP on, and play a profile on each RTP stream. Needs no root."""
+    from ...netem.relay import Relay
+
+    arguments = _address(listen), _address(to), _profile(profile), _profile(return_profile), clock_rate
+    with _stop_signal() as stop_fd, contextlib.closing(Relay(*arguments)) as running:
+        warn(f"Relaying {running.address[0]}:{running.address[1]} to {to}.")
+        _serve(running, stop_fd, duration_s, as_json)
+
+
+def _network(text: str | None) -> "Network | None":
+    import ipaddress
+
+    from ..errors import InputError
+
+    try:
+        return ipaddress.ip_network(text, strict=False) if text else None
+    except ValueError as error:
+        raise InputError(f'"{text}" is not an address or a network, such as 192.0.2.0/24.') from error
+
+
+def _ports(text: str | None) -> "Ports | None":
+    from ..errors import InputError
+
+    found = re.fullmatch("([0-9]{1,5})(?:-([0-9]{1,5}))?", text or "")
+    ports = (int(found[1]), int(found[2] or found[1])) if found else None
+    if text and not (ports and ports[0] <= ports[1] <= 65535):
+        raise InputError(f'"{text}" is not a port or a range, such as 10000-20000.')
+    return ports
+
+
+def gateway(
+    profile: ProfileOption,
+    return_profile: ReturnProfile = None,
+    src: Annotated[str | None, Option(metavar="NET", help="Only packets from this address or network.")] = None,
+    dst: Annotated[str | None, Option(metavar="NET", help="Only packets to this address or network.")] = None,
+    src_port: Annotated[str | None, Option(metavar="PORT[-PORT]", help="Only packets from these ports.")] = None,
+    dst_port: Annotated[str | None, Option(metavar="PORT[-PORT]", help="Only packets to these ports.")] = None,
+    clock_rate: ClockRate = None,
+    duration_s: Duration = math.inf,
+    as_json: Json = False,
+) -> None:
+    """Play a profile on the RTP that this Linux router forwards."""
+    from ...netem.kernel.gateway import open_gateway
+    from ...netem.kernel.rules import Flows
+    from ..profile_sources import resolve_profile
+
+    flows = Flows(_network(src), _network(dst), _ports(src_port), _ports(dst_port))
+    profiles = resolve_profile(profile), _profile(return_profile)
+    with _stop_signal() as stop_fd, open_gateway(flows, *profiles, clock_rate) as running:
+        warn("Impairing forwarded RTP.")
+        _serve(running, stop_fd, duration_s, as_json)
+
+
+def _netem_steps(texts: list[str], profile: str | None, step_s: float | None) -> list[tuple[float, "NetemSettings"]]:
+    from ...netem.kernel.settings import NetemSettings, fit_profile, fit_steps
+    from ..errors import InputError
+    from ..specs import parse_parameters
+
+    if bool(texts) == bool(profile) or (step_s and not profile):
+        raise InputError("Give either --set, or --profile with or without --step-s.")
+    if fitted := _profile(profile):
+        return fit_steps(fitted, step_s) if step_s else [(0.0, fit_profile(fitted))]
+    steps = []
+    for text in texts:
+        timed = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?):(.*)", text)
+        steps.append(
+            (float(timed[1]) if timed else 0.0, parse_parameters(NetemSettings, "netem", timed[2] if timed else text))
+        )
+    if len(dict(steps)) < len(steps):
+        raise InputError("Two --set begin at the same time. Join them with a comma, or put SECONDS: before one.")
+    return sorted(steps, key=lambda step: step[0])
+
+
+def netem(
+    interface: Annotated[str, Argument(metavar="INTERFACE", help="All that leaves it is impaired.")],
+    settings: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="[SECONDS:]KEY=VALUE,...",
+            help="delay_ms, jitter_ms, loss_percent, burst_frames, duplicate_percent, reorder_percent, rate_kbps. "
+            "Repeats, for steps over time.",
+        ),
+    ] = None,
+    profile: Annotated[str | None, Option(metavar="SPEC", help="Fit the settings to this profile.")] = None,
+    step_s: Annotated[
+        float | None, Option(metavar="S", min=0.1, help="Fit each S seconds of the profile apart.")
+    ] = None,
+    duration_s: Duration = math.inf,
+    as_json: Json = False,
+) -> None:
+    """Impair an interface with Linux's netem: statistically, not per packet."""
+    import time
+
+    from ...netem.kernel.qdisc import open_netem
+    from ...netem.kernel.settings import STATISTICAL
+
+    steps, taken = _netem_steps(settings or [], profile, step_s), []
+
+    def on_step(at_s: float, active: dict[str, float | None]) -> None:
+        taken.append({"time_s": at_s, **active})
+        effects = ", ".join(f"{name}={value:g}" for name, value in active.items() if value)
+        warn(f"At {at_s:g} s the kernel has: {effects or 'no impairment'}")
+
+    with _stop_signal() as stop_fd, open_netem(interface) as running:
+        warn(STATISTICAL)
+        running.play(steps, time.monotonic(), time.monotonic() + duration_s, stop_fd, on_step)
+    emit({"interface": interface, "statistical": True, "steps": taken}, as_json, [f"{interface} is as it was."])
+
+
+def cleanup(as_json: Json = False) -> None:
+    """Remove the rules and qdiscs that a killed gateway or netem left in this network namespace."""
+    from ...netem.kernel.claims import kernel_access
+    from ...netem.kernel.qdisc import remove_qdiscs
+    from ...netem.kernel.rules import remove_tables
+
+    with kernel_access("Cleaning up"):
+        interfaces, tables = remove_qdiscs(), remove_tables()
+    lines = [
+        *(f"Removed the table {name}." for name in tables),
+        *(f"Removed netem from {name}." for name in interfaces),
+    ]
+    emit({"tables": tables, "interfaces": interfaces}, as_json, lines or ["Nothing was left behind."])

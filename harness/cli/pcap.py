@@ -1,0 +1,90 @@
+"""`pcap`: the RTP streams in a capture."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from .output import Json, print_json, print_table, say, warn
+
+if TYPE_CHECKING:
+    from ...rtp.capture.statistics import StreamStatistics
+    from ...rtp.capture.streams import Stream
+
+Ssrc = Annotated[str | None, Option(metavar="0xHEX", help="Only the stream with this SSRC.")]
+DstPort = Annotated[int | None, Option(metavar="PORT", help="Only the stream to this port.")]
+
+
+def pcap(
+    file: Annotated[Path, Argument(metavar="FILE", help="pcap or pcapng, also gzipped.")],
+    ssrc: Ssrc = None,
+    dst_port: DstPort = None,
+    codec: Annotated[
+        list[str] | None, Option(metavar="[TYPE=]NAME", help="What a payload type is, where no SDP says. Repeats.")
+    ] = None,
+    audio: Annotated[Path | None, Option(metavar="FILE.wav", help="Write a stream's audio.")] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE.html", help="Write a plot of each stream's delay.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Find the RTP streams in a capture, and measure their loss, jitter and skew."""
+    from ...rtp.capture.statistics import measure_streams
+    from ..captures import choose_stream, open_capture, parse_ssrc
+
+    wanted = parse_ssrc(ssrc)
+    capture, streams = open_capture(file, codec or [])
+    found = [
+        (stream, figures)
+        for stream, figures in zip(streams, measure_streams(streams, capture.first_ns), strict=True)
+        if wanted in (None, stream.ssrc) and dst_port in (None, stream.destination[1])
+    ]
+    for warning in capture.warnings:
+        warn(f"Warning: {warning}")
+    if audio:
+        _write_audio(file, choose_stream(file, streams, wanted, dst_port), codec or [], audio)
+    if plot:
+        from ..report.plots import write_capture_plot
+
+        write_capture_plot(plot, file.name, found)
+    if as_json:
+        print_json(
+            {
+                "packets": capture.frames,
+                "warnings": capture.warnings,
+                "streams": [asdict(figures) for _, figures in found],
+            }
+        )
+    elif found:
+        _print_streams([figures for _, figures in found])
+    else:
+        say(f"No {'such ' if streams else ''}RTP stream in {capture.frames} packets.")
+
+
+def _write_audio(file: Path, chosen: "Stream", codecs: list[str], path: Path) -> None:
+    import numpy as np
+
+    from ...analysis.signal import excerpt, resample
+    from ...rtp.capture.audio import decode_stream
+    from ..audio_files import write_audio
+    from ..captures import open_capture
+
+    capture, streams = open_capture(file, codecs, payloads_of=chosen.ssrc)
+    name = (chosen.source, chosen.destination, chosen.ssrc)
+    stream = next(stream for stream in streams if (stream.source, stream.destination, stream.ssrc) == name)
+    tracks, faults = decode_stream(stream, capture.payloads)
+    for fault in faults:
+        warn(f"Warning: {fault}")
+    rate = max(own_rate for _, own_rate in tracks)
+    signals = [resample(pcm / np.float32(32768), own_rate, rate) for pcm, own_rate in tracks]
+    write_audio(path, np.sum([excerpt(signal, 0, max(map(len, signals))) for signal in signals], axis=0), rate)
+
+
+def _print_streams(streams: list["StreamStatistics"]) -> None:
+    from ..report.stream_facts import HEADINGS, remarks, row, title
+
+    print_table(HEADINGS, map(row, streams), numbers=range(3, len(HEADINGS)))
+    for stream in streams:
+        print()
+        say(title(stream))
+        for remark in remarks(stream):
+            say(f"  {remark}")

@@ -1,0 +1,1 @@
+"""Profiles from captures, traces and logs."""

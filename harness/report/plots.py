@@ -1,0 +1,62 @@
+"""Offline pages that plot a profile, or a capture's streams."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...profiles import Profile
+from ...profiles.profile import FRAME_MS, LOST, FloatArray
+from ...rtp.capture.statistics import StreamStatistics
+from ...rtp.capture.streams import Stream
+from ..errors import InputError
+from ..files import write_atomically
+from .page import listed, render_page
+from .stream_facts import HEADINGS, remarks, row, title
+
+_MOST_POINTS, _MOST_STREAMS = 30_000, 24
+
+
+def _network_chart(times_s: FloatArray, delays_ms: FloatArray, lost_s: FloatArray, axis: str) -> dict[str, Any]:
+    """Of a long series, the least and the greatest delay of each group of packets, so that no peak is missed."""
+    group = -(-2 * len(times_s) // _MOST_POINTS)
+    if group > 2:
+        groups = np.pad(delays_ms, (0, -len(delays_ms) % group), "edge").reshape(-1, group)
+        kept = np.unique(group * np.arange(len(groups)) + [groups.argmin(axis=1), groups.argmax(axis=1)])
+        times_s, delays_ms = times_s[kept], delays_ms[kept]
+    lost_s = lost_s[:: 1 + len(lost_s) // _MOST_POINTS]
+    return {
+        "kind": "network",
+        "axis": axis,
+        "packet_s": listed(times_s, 2),
+        "packet_ms": listed(delays_ms, 2),
+        "lost_s": listed(lost_s, 2),
+    }
+
+
+def _write(path: Path, name: str, sections: list[dict[str, Any]], table: Sequence[Sequence[str]] = ()) -> None:
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: the plot is a web page, so give a name that ends in .html.")
+    charts = [section["chart"] for section in sections]
+    write_atomically(path, render_page("plot.html", title=name, table=table, sections=sections, charts=charts))
+
+
+def write_profile_plot(path: Path, profile: Profile, facts: Sequence[str]) -> None:
+    times_s, lost = np.arange(len(profile)) * FRAME_MS / 1000, profile.delays_ms == LOST
+    chart = _network_chart(times_s[~lost], profile.delays_ms[~lost], times_s[lost], "Delay, ms")
+    _write(path, profile.name, [{"title": profile.description, "facts": facts, "chart": chart}])
+
+
+def write_capture_plot(path: Path, name: str, streams: Sequence[tuple[Stream, StreamStatistics]]) -> None:
+    sections = []
+    for stream, figures in sorted(streams, key=lambda entry: -entry[1].packets)[:_MOST_STREAMS]:
+        chart = None
+        if line := stream.timeline:
+            delays_ms = 1000 * (line.arrivals_s - line.media_s)
+            lost_s = (line.media_s + line.durations_s)[line.missing_after > 0]
+            chart = _network_chart(
+                line.media_s, delays_ms - delays_ms.min(), lost_s, "Delay above the fastest packet, ms"
+            )
+        sections.append({"title": title(figures), "facts": remarks(figures), "chart": chart})
+    _write(path, name, sections, [HEADINGS, *(row(figures) for _, figures in streams)])

@@ -1,0 +1,1 @@
+"""The stages that work through the Linux kernel: the gateway and netem."""

@@ -1,0 +1,1 @@
+"""Profiles from what was measured on real networks."""

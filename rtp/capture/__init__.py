@@ -1,0 +1,1 @@
+"""Finds the RTP streams in a capture file, and measures them."""

@@ -1,0 +1,63 @@
+"""Decodes a captured stream."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..codecs import CodecError, Pcm
+from ..packet import PacketError
+from .files import CaptureError
+from .formats import COMFORT_NOISE, UNKNOWN, codec_of
+from .streams import Stream
+
+_LONGEST_S = 6 * 3600
+
+
+def decode_stream(stream: Stream, payloads: Sequence[bytes]) -> tuple[list[tuple[Pcm, int]], list[str]]:
+    """One track for each codec, with its sample rate, all on the stream's RTP time; and warnings.
+
+    This is what was sent and arrived, however late. A lost packet is silence, and a pause is the codec's comfort
+    noise if it has any.
+    """
+    timeline, name = stream.timeline, f"Stream 0x{stream.ssrc:08X}"
+    if stream.identity.is_encrypted:
+        raise CaptureError(f"{name} is encrypted, so it cannot be decoded.")
+    if timeline is None or timeline.media_s.max() > _LONGEST_S:
+        raise CaptureError(
+            f"{name} has no audio with a known clock rate, or lasts more than {_LONGEST_S // 3600} hours."
+        )
+    tracks, faults = [], []
+    for number, payload_format in stream.identity.formats.items():
+        rows = np.flatnonzero(timeline.rows["type"] == number)
+        if payload_format.name == COMFORT_NOISE or not rows.size:
+            continue
+        try:
+            codec = codec_of(payload_format)
+            decoder = codec.decoder()
+        except CodecError as error:
+            cause = f"Name its codec with --codec {number}=NAME." if payload_format.name == UNKNOWN else error
+            faults.append(f"Payload type {number} is not decoded. {cause}")
+            continue
+        track = np.zeros(round((timeline.media_s.max() + 1) * codec.sample_rate), np.int16)
+        end, errors = 0, []
+        for row in rows.tolist():
+            start, index = max(round(timeline.media_s[row] * codec.sample_rate), 0), timeline.rows["payload"][row]
+            while decoder.in_pause and end + codec.frame_samples <= start and (noise := decoder.fill()) is not None:
+                track[end : end + len(noise)] = noise
+                end += len(noise)
+            try:
+                if index < 0:
+                    raise PacketError("the capture holds only the start of the packet")
+                block = decoder.decode(payloads[index])[: len(track) - start]
+            except PacketError as error:
+                errors.append(str(error))
+                continue
+            track[start : start + len(block)] = block
+            end = start + len(block)
+        if errors:
+            faults.append(f"{len(errors)} packets of payload type {number} are not decoded: {errors[0]}.")
+        if len(errors) <= len(rows) / 2:
+            tracks.append((track[:end], codec.sample_rate))
+    if not tracks:
+        raise CaptureError(f"{name}: {faults[0] if faults else 'It holds only comfort noise.'}")
+    return tracks, faults

@@ -1,0 +1,209 @@
+"""Walks the records of a pcap or pcapng file, gzipped or not, some megabytes at a time."""
+
+import gzip
+import io
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Integers = NDArray[Any]
+
+RAW_IP = 101
+
+_CHUNK_BYTES = 1 << 23
+_LARGEST_RECORD = 1 << 24
+_SLACK = 256
+_GZIP, _PCAPNG = b"\x1f\x8b", b"\x0a\x0d\x0d\x0a"
+# For each magic number: the byte order, and the nanoseconds in a unit of the time stamp's fraction.
+_PCAP = {
+    b"\xd4\xc3\xb2\xa1": ("<", 1000),
+    b"\xa1\xb2\xc3\xd4": (">", 1000),
+    b"\x4d\x3c\xb2\xa1": ("<", 1),
+    b"\xa1\xb2\x3c\x4d": (">", 1),
+}
+_INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET, _SECTION = 1, 2, 3, 6, 0x0A0D0D0A
+
+
+class CaptureError(ValueError):
+    """A file is not a capture, or does not hold what was asked of it."""
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Frames that lie in one buffer, which has slack at its end so that no header is read out of bounds."""
+
+    data: bytes
+    starts: Integers
+    ends: Integers
+    times_ns: Integers
+    link_types: Integers
+    interfaces: Integers
+
+    @classmethod
+    def of_packets(cls, packets: list[tuple[bytes, int, int]]) -> "Frames":
+        """From bare IP packets, each with its time and interface."""
+        contents, times_ns, interfaces = zip(*packets, strict=True)
+        bounds = np.cumsum([0, *map(len, contents)])
+        link_types = np.full(len(packets), RAW_IP)
+        return cls(
+            b"".join(contents) + bytes(_SLACK),
+            bounds[:-1],
+            bounds[1:],
+            np.array(times_ns),
+            link_types,
+            np.array(interfaces),
+        )
+
+
+def gather(data: bytes, offsets: Integers, kind: str) -> Integers:
+    """The integer of a numpy type, such as ">u2", at each offset."""
+    size = np.dtype(kind).itemsize
+    every: Integers = np.ndarray((len(data) - size + 1,), kind, data, strides=(1,))
+    return every[np.minimum(offsets, len(every) - 1)].astype(np.int64)
+
+
+def is_capture(path: Path) -> bool:
+    try:
+        with _opened(path) as file:
+            return file.read(4) in (*_PCAP, _PCAPNG)
+    except (OSError, EOFError, zlib.error):
+        return False
+
+
+def _opened(path: Path) -> io.BufferedIOBase:
+    with path.open("rb") as file:
+        is_zipped = file.read(2) == _GZIP
+    return gzip.open(path) if is_zipped else path.open("rb")
+
+
+def read_frames(path: Path, warnings: list[str]) -> Iterator[Frames]:
+    """A file that is cut short or damaged gives the frames before the fault, and adds a warning."""
+    try:
+        with _opened(path) as file:
+            data, fault = _read_chunk(file)
+            if data[:4] not in (*_PCAP, _PCAPNG) or len(data) < 24:
+                raise CaptureError(f"{path}: not a pcap or pcapng file.")
+            walker = _Pcapng() if data[:4] == _PCAPNG else _Pcap(data[:24])
+            data, count = data[walker.header_size :], 0
+            while True:
+                frames, used, is_damaged = walker.walk(data)
+                count += len(frames.starts)
+                yield frames
+                more, fault = (b"", fault) if fault or is_damaged else _read_chunk(file)
+                data = data[used:] + more
+                if not more:
+                    break
+    except OSError as error:
+        raise CaptureError(f"{path}: {error.strerror or error}.") from error
+    if data or fault:
+        warnings.append(f"The capture is {'damaged' if is_damaged else 'cut short'} after packet {count}.")
+    if isinstance(walker, _Pcapng) and walker.untimed:
+        warnings.append(f"{walker.untimed} packets have no time stamp, and are left out.")
+
+
+def _read_chunk(file: io.BufferedIOBase) -> tuple[bytes, bool]:
+    """In pieces, because a gzip stream that breaks off takes the whole of the last read with it."""
+    pieces: list[bytes] = []
+    size = 0
+    try:
+        while size < _CHUNK_BYTES and (piece := file.read1(_CHUNK_BYTES)):
+            pieces.append(piece)
+            size += len(piece)
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        return b"".join(pieces), True
+    return b"".join(pieces), False
+
+
+class _Pcap:
+    header_size = 24
+
+    def __init__(self, header: bytes) -> None:
+        self._order, self._unit_ns = _PCAP[header[:4]]
+        self._link_type = struct.unpack_from(self._order + "I", header, 20)[0] & 0xFFFF
+
+    def walk(self, data: bytes) -> tuple[Frames, int, bool]:
+        """The whole records in `data`, the bytes that they take, and whether what follows is nonsense."""
+        length_at, offsets, at, size, last = struct.Struct(self._order + "8xI").unpack_from, [], 0, 0, len(data) - 16
+        while at <= last:
+            (size,) = length_at(data, at)
+            if not 0 < size <= last - at:
+                break
+            offsets.append(at)
+            at += 16 + size
+        starts, padded, word = np.array(offsets, np.int64), data + bytes(_SLACK), self._order + "u4"
+        times_ns = gather(padded, starts, word) * 10**9 + gather(padded, starts + 4, word) * self._unit_ns
+        link_types = np.full(len(starts), self._link_type)
+        frames = Frames(padded, starts + 16, np.append(starts, at)[1:], times_ns, link_types, np.zeros_like(starts))
+        return frames, at, at <= last and not 0 < size <= _LARGEST_RECORD
+
+
+class _Pcapng:
+    header_size = 0
+
+    def __init__(self) -> None:
+        self.untimed = 0
+        self._order = "<"
+        self._interfaces: list[tuple[int, int, int]] = []  # link type, time units in a second, offset in seconds
+
+    def walk(self, data: bytes) -> tuple[Frames, int, bool]:
+        """As `_Pcap.walk`. A new section has its own byte order and interfaces, so each is walked apart."""
+        parts: list[tuple[int, tuple[Integers, ...]]] = []
+        at, is_damaged, padded = 0, False, data + bytes(_SLACK)
+        while not parts or (data[at : at + 4] == _PCAPNG and at > parts[-1][0] and not is_damaged):
+            if data[at : at + 4] == _PCAPNG and len(data) >= at + 12:
+                self._order, self._interfaces = "<" if data[at + 8] == 0x4D else ">", []
+            offsets, end, is_damaged = self._walk_section(data, at)
+            parts.append((at, self._columns(padded, np.array(offsets, np.int64))))
+            at = end
+        columns = [np.concatenate(column) for column in zip(*(columns for _, columns in parts), strict=True)]
+        return Frames(padded, *columns), at, is_damaged
+
+    def _walk_section(self, data: bytes, first: int) -> tuple[list[int], int, bool]:
+        head_at, offsets, at, end = struct.Struct(self._order + "II").unpack_from, [], first, len(data)
+        while at + 12 <= end:
+            kind, size = head_at(data, at)
+            if kind == _PACKET and 32 <= size <= end - at:
+                offsets.append(at)
+            elif kind == _SECTION and at > first:
+                break
+            elif size < 12 or size % 4 or size > _LARGEST_RECORD:
+                return offsets, at, True
+            elif size > end - at:
+                break
+            elif kind == _INTERFACE and size >= 20:
+                self._interfaces.append(self._interface(data[at + 8 : at + size - 4]))
+            elif kind == _OLD_PACKET and size >= 32:
+                offsets.append(at)
+            elif kind == _SIMPLE_PACKET:
+                self.untimed += 1
+            at += size
+        return offsets, at, False
+
+    def _interface(self, body: bytes) -> tuple[int, int, int]:
+        units, offset_s, at = 10**6, 0, 8
+        while at + 4 <= len(body):
+            code, size = struct.unpack_from(self._order + "HH", body, at)
+            value = body[at + 4 : at + 4 + size]
+            if code == 9 and value:
+                units = min((2 if value[0] & 0x80 else 10) ** (value[0] & 0x7F), 10**18)
+            elif code == 14 and len(value) == 8:
+                (offset_s,) = struct.unpack(self._order + "q", value)
+            at += 4 + size + -size % 4
+        return struct.unpack_from(self._order + "H", body)[0], units, offset_s
+
+    def _columns(self, data: bytes, at: Integers) -> tuple[Integers, ...]:
+        word = self._order + "u4"
+        is_old = gather(data, at, word) == _OLD_PACKET
+        interfaces = np.where(is_old, gather(data, at + 8, self._order + "u2"), gather(data, at + 8, word))
+        at, interfaces = at[interfaces < len(self._interfaces)], interfaces[interfaces < len(self._interfaces)]
+        link_types, units, offsets_s = np.array(self._interfaces, np.int64).reshape(-1, 3)[interfaces].T
+        seconds, fractions = np.divmod(gather(data, at + 12, word) << 32 | gather(data, at + 16, word), units)
+        times_ns = (seconds + offsets_s) * 10**9 + np.rint(fractions * (1e9 / units)).astype(np.int64)
+        sizes = np.minimum(gather(data, at + 20, word), gather(data, at + 4, word) - 32)
+        return at + 28, at + 28 + sizes, times_ns, link_types, interfaces

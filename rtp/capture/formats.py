@@ -1,0 +1,182 @@
+"""What a captured stream's payload types stand for: by the user's word, by SDP, by RFC 3551, or by their looks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..codecs import Codec, CodecError, get_codec
+from ..codecs.amr import Amr
+from ..codecs.amr_payload import unpack
+from ..packet import PacketError
+from ..sdp import CLOCK_RATES, STATIC_FORMATS, Format, Media, nearest_clock_rate
+from ..wrap import SEQUENCE_BITS, TIMESTAMP_BITS, wrapped_steps
+from .files import Integers
+from .reader import Endpoint, Table
+
+EVENTS, COMFORT_NOISE, UNKNOWN = "TELEPHONE-EVENT", "CN", "unknown"
+
+_BYTE_PER_TICK = ("PCMU", "PCMA", "G722")
+_SRTP_TAG_SIZES = (4, 10, 16)
+_EVS_OR_AMR_WB_SIZES = (33, 61)
+_LARGEST_SID = 8
+# Ticks in a frame, for each configuration in an Opus packet's first byte (RFC 6716 3.1).
+_OPUS_FRAME_TICKS = np.array([480, 960, 1920, 2880] * 3 + [480, 960] * 2 + [120, 240, 480, 960] * 4)
+
+
+@dataclass(frozen=True)
+class Identity:
+    formats: Mapping[int, Format]
+    """For every payload type in the stream. A clock rate of 0 is unknown."""
+    is_encrypted: bool
+    notes: list[str]
+
+
+def users_format(spec: str) -> Format:
+    if spec.lower() == "evs":
+        return Format("EVS", 16000)
+    codec = get_codec(spec)
+    return Format(
+        codec.encoding_name, codec.clock_rate, parameters="octet-align=1" * getattr(codec, "octet_aligned", False)
+    )
+
+
+def codec_of(payload_format: Format) -> Codec:
+    """Raises `CodecError` for a format that we cannot decode."""
+    name = payload_format.name.lower()
+    if name == "l16" and payload_format.channels == 1:
+        return get_codec(f"l16:{16 * payload_format.clock_rate}")
+    if name == "l16":
+        raise CodecError("L16 with more than one channel cannot be decoded.")
+    return get_codec(
+        name + ":octet-align=1" * (name.startswith("amr") and payload_format.parameter("octet-align") == "1")
+    )
+
+
+def identify(
+    rows: Table,
+    source: Endpoint,
+    destination: Endpoint,
+    media: Sequence[tuple[int, Media]],
+    told: Mapping[int | None, Format],
+) -> Identity:
+    """`media` are the descriptions that name one of the stream's ports. `told[None]` is for any unknown type."""
+    began_ns = int(rows["time_ns"][0])
+
+    def distance(entry: tuple[int, Media]) -> tuple[bool, bool, bool, int]:
+        seen_ns, offer = entry
+        named = (offer.address, offer.port)
+        return (
+            named != destination,
+            offer.port != destination[1] and named != source,
+            seen_ns > began_ns,
+            abs(seen_ns - began_ns),
+        )
+
+    offers = [offer for _, offer in sorted(media, key=distance)]
+    formats: dict[int, Format] = {}
+    notes: list[str] = []
+    is_encrypted = bool(offers) and offers[0].is_encrypted
+    for number in np.flatnonzero(np.bincount(rows["type"])).tolist():
+        own = rows[rows["type"] == number]
+        # RFC 3551 first: a description may give G.722 its audio rate, by mistake.
+        known = (
+            told.get(number)
+            or STATIC_FORMATS.get(number)
+            or next((o.formats[number] for o in offers if number in o.formats), None)
+        )
+        if known is None and _looks_like_events(own):
+            known = Format(EVENTS, 0)
+        known = known or told.get(None)
+        if not offers and _looks_encrypted(own, known):
+            is_encrypted = True
+        formats[number] = known or _guess(own, number, is_encrypted, notes)
+        if not is_encrypted and formats[number].name in ("AMR", "AMR-WB"):
+            notes += _packing_faults(own, formats[number])
+    if is_encrypted:
+        notes.append("The media is encrypted (SRTP), " + ("as its SDP says." if offers else "by its looks."))
+    return Identity(formats, is_encrypted, notes)
+
+
+def _steps(rows: Table) -> tuple[Table, Integers]:
+    """The packets whose successor came next, and the timestamp's step to it."""
+    in_a_row = wrapped_steps(rows["sequence"], SEQUENCE_BITS) == 1
+    return rows[:-1][in_a_row], wrapped_steps(rows["timestamp"], TIMESTAMP_BITS)[in_a_row]
+
+
+def usual_step(rows: Table) -> int:
+    """The commonest step of the timestamp after a packet that is not a silence descriptor; 0 if there is none."""
+    before, steps = _steps(rows[:5000])
+    values, counts = np.unique(steps[(steps > 0) & (before["size"] > _LARGEST_SID)], return_counts=True)
+    return int(values[counts.argmax()]) if values.size else 0
+
+
+def _looks_like_events(rows: Table) -> bool:
+    return bool(np.all(rows["size"] == 4) and not np.any(rows["head"] & 0x400000))  # RFC 4733's reserved bit
+
+
+def _looks_encrypted(rows: Table, known: Format | None) -> bool:
+    if known and known.name in _BYTE_PER_TICK:  # an authentication tag makes the payload too long
+        before, steps = _steps(rows[:500])
+        return bool(steps.size) and np.isin(before["size"] - steps, _SRTP_TAG_SIZES).mean() > 0.8
+    # The first byte of a speech or video payload is a header that takes few values.
+    firsts = rows["head"][:40] >> 24
+    has_header = known is None or known.name in ("OPUS", "AMR", "AMR-WB")
+    return (
+        has_header
+        and len(firsts) >= 6
+        and len(set(firsts.tolist())) > 0.8 * len(firsts)
+        and len(set((firsts >> 5).tolist())) > 2
+    )
+
+
+def _guess(rows: Table, number: int, is_encrypted: bool, notes: list[str]) -> Format:
+    span_s = (rows["time_ns"][-1] - rows["time_ns"][0]) / 1e9
+    ticks = wrapped_steps(rows["timestamp"], TIMESTAMP_BITS).sum()
+    rate = nearest_clock_rate(ticks / span_s, within=0.1) if span_s > 0.5 else None
+    rate = rate or next((rate for rate in CLOCK_RATES if rate == 50 * usual_step(rows)), 0)
+    before, steps = _steps(rows[:5000])
+    if rate == 48000 and not is_encrypted and steps.size and np.mean(_opus_ticks(before) == steps) > 0.7:
+        notes.append(f"Payload type {number} has no SDP. It is taken as Opus, whose header fits its timestamps.")
+        return Format("OPUS", rate)
+    note = f"Payload type {number} has no SDP. "
+    note += f"Its clock rate of {rate} Hz is inferred. " if rate else "Its clock rate is unknown. "
+    if not is_encrypted and np.bincount(rows["size"]).argmax() in _EVS_OR_AMR_WB_SIZES:
+        note += "By its size it could be EVS or AMR-WB. "
+    notes.append(note + f"Name its codec with --codec {number}=NAME.")
+    return Format(UNKNOWN, rate)
+
+
+def _packing_faults(rows: Table, payload_format: Format) -> list[str]:
+    """Only the table of contents and the size decide whether a payload unpacks."""
+    codec, faults = codec_of(payload_format), []
+    assert isinstance(codec, Amr)
+    samples = rows[rows["size"] > _LARGEST_SID][:20]
+    for head, size in samples[["head", "size"]].tolist():
+        try:
+            unpack(head.to_bytes(4).ljust(size, b"\0"), codec.bits, codec.octet_aligned)
+        except PacketError as error:
+            faults.append(f"Payload type {rows['type'][0]}: {error}.")
+    return [max(faults, key=faults.count)] if len(faults) > len(samples) / 2 else []
+
+
+def _opus_ticks(rows: Table) -> Integers:
+    first, second = rows["head"] >> 24, rows["head"] >> 16 & 0x3F
+    return _OPUS_FRAME_TICKS[first >> 3] * np.choose(first & 3, [1, 2, 2, second])
+
+
+def durations_and_silence(rows: Table, identity: Identity) -> tuple[Integers, Integers]:
+    """For packets of sound or picture: how many ticks each holds, and whether it only describes silence."""
+    ticks, is_silence = np.zeros(len(rows), np.int64), np.zeros(len(rows), bool)
+    for number, payload_format in identity.formats.items():
+        chosen = rows["type"] == number
+        own, name = rows[chosen], UNKNOWN if identity.is_encrypted else payload_format.name
+        if name in _BYTE_PER_TICK or name == "L16":
+            ticks[chosen] = own["size"] // (2 * payload_format.channels if name == "L16" else 1)
+        else:
+            usual = usual_step(own) or (payload_format.clock_rate or 8000) // 50
+            ticks[chosen] = _opus_ticks(own) if name == "OPUS" else usual
+            is_silence[chosen] = (payload_format.name == COMFORT_NOISE) | (
+                own["size"] <= (2 if name == "OPUS" else _LARGEST_SID)
+            )
+    return ticks, is_silence

@@ -1,0 +1,67 @@
+"""One-way delay from two captures of the same packets (TS 26.132 Annex C)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .drift import Floats
+from .reader import Capture
+from .streams import Stream, Timeline
+
+_SKEW_NEEDS_NS = 10 * 10**9
+
+
+@dataclass(frozen=True)
+class ClockLink:
+    """How far the second capture's clock is ahead of the first's."""
+
+    offset_s: float
+    at_ns: int
+    slope: float | None = None
+    ping_round_trip_s: float | None = None
+
+    def offsets_s(self, times_ns: Floats) -> Floats:
+        return self.offset_s + (self.slope or 0) * (times_ns - self.at_ns) / 1e9
+
+
+def link_by_ping(first: Capture, second: Capture) -> ClockLink | None:
+    """From the quickest ping that both captures hold, taking its path as symmetric.
+
+    Pings at least 10 s apart also give the skew between the clocks.
+    """
+    pings = []
+    for is_reply, number in first.echoes:
+        keys = (False, number), (True, number)
+        if not is_reply and all(key in capture.echoes for key in keys for capture in (first, second)):
+            out_ns, back_ns = (second.echoes[key] - first.echoes[key] for key in keys)
+            pings.append((abs(out_ns - back_ns) / 1e9, (out_ns + back_ns) / 2e9, first.echoes[keys[0]]))
+    if not pings:
+        return None
+    round_trip_s, offset_s, at_ns = min(pings)
+    # Only a ping about as quick is as good a witness: Annex C also pings over the slow radio path.
+    far = [ping for ping in pings if abs(ping[2] - at_ns) >= _SKEW_NEEDS_NS and ping[0] < 2 * round_trip_s + 0.0005]
+    other = max(far, key=lambda ping: abs(ping[2] - at_ns), default=None)
+    return ClockLink(offset_s, at_ns, other and (other[1] - offset_s) / ((other[2] - at_ns) / 1e9), round_trip_s)
+
+
+def pair_streams(first: Sequence[Stream], second: Sequence[Stream]) -> list[tuple[Stream, Stream]]:
+    """The same stream in both captures: by SSRC and addresses, or, behind a NAT, by SSRC and order."""
+    pairs, free = [], [stream for stream in second if stream.timeline]
+    for stream in (stream for stream in first if stream.timeline):
+        ends = (stream.source, stream.destination)
+        candidates = [index for index, other in enumerate(free) if other.ssrc == stream.ssrc]
+        if candidates:
+            best = max(candidates, key=lambda index: (free[index].source, free[index].destination) == ends)
+            pairs.append((stream, free.pop(best)))
+    return pairs
+
+
+def time_differences_s(here: Timeline, there: Timeline) -> tuple[Floats, Floats]:
+    """For each packet seen `here`: how much later it was seen `there`, and its duplicate. NaN for never."""
+    keys, their_keys = (line.rows["timestamp"].astype(np.int64) << 16 | line.rows["sequence"] for line in (here, there))
+    _, ours, theirs = np.intersect1d(keys, their_keys, return_indices=True)
+    differences_s, duplicates_s = np.full((2, len(keys)), np.nan)
+    differences_s[ours] = (there.rows["time_ns"][theirs] - here.rows["time_ns"][ours]) / 1e9
+    duplicates_s[ours] = differences_s[ours] + (there.duplicate_arrivals_s - there.arrivals_s)[theirs]
+    return differences_s, duplicates_s

@@ -1,0 +1,184 @@
+"""The figures of a captured stream."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from .drift import DelayStep, Drift, Floats, find_drift
+from .formats import COMFORT_NOISE, EVENTS
+from .reader import Endpoint
+from .streams import Stream, Timeline
+
+_DIGITS = "0123456789*#ABCD"
+_DOUBTFUL_GAP_PACKETS = 500
+
+
+@dataclass(frozen=True)
+class TelephoneEvent:
+    time_s: float
+    code: int
+    digit: str | None
+    duration_ms: float
+
+
+@dataclass(frozen=True)
+class CodecChange:
+    time_s: float
+    codec: str
+
+
+@dataclass(frozen=True)
+class StreamStatistics:
+    """`start_s` counts from the start of the capture, and the other times from the stream's first packet."""
+
+    ssrc: int
+    src_address: str
+    src_port: int
+    dst_address: str
+    dst_port: int
+    start_s: float
+    duration_s: float
+    codec: str
+    clock_rate: int | None
+    payload_types: dict[str, str]
+    encrypted: bool
+    packets: int
+    lost: int
+    loss_percent: float
+    longest_loss_burst: int
+    reordered: int
+    duplicates: int
+    capture_copies: int
+    mean_jitter_ms: float | None
+    max_jitter_ms: float | None
+    pauses: int
+    pause_s: float
+    comfort_noise_packets: int
+    digits: str
+    telephone_events: list[TelephoneEvent]
+    codec_changes: list[CodecChange]
+    follows_ssrc: int | None
+    """The source that this one took over from, between the same addresses and ports."""
+    skew_ppm: float | None
+    skew_error_ppm: float | None
+    delay_steps: list[DelayStep]
+    reasons: dict[str, str]
+    notes: list[str]
+
+
+def drift_of(timeline: Timeline) -> Drift:
+    return find_drift(np.maximum.accumulate(timeline.media_s), timeline.arrivals_s - timeline.media_s)
+
+
+def measure_streams(streams: Iterable[Stream], first_ns: int) -> list[StreamStatistics]:
+    measured = []
+    latest: dict[tuple[Endpoint, Endpoint], StreamStatistics] = {}
+    for stream in streams:
+        measured.append(_measure(stream, first_ns, latest.get((stream.source, stream.destination))))
+        latest[stream.source, stream.destination] = measured[-1]
+    return measured
+
+
+def _measure(stream: Stream, first_ns: int, previous: StreamStatistics | None) -> StreamStatistics:
+    rows, timeline, notes = stream.rows, stream.timeline, list(stream.notes)
+    began_ns, expected = int(rows["time_ns"].min()), int(stream.sequences[-1]) + 1
+    start_s, times_s = (began_ns - first_ns) / 1e9, (rows["time_ns"] - began_ns) / 1e9
+    longest_burst = int(np.diff(stream.sequences).max(initial=1)) - 1
+    if longest_burst >= _DOUBTFUL_GAP_PACKETS:
+        notes.append(
+            f"{longest_burst} of the lost packets are one gap. It may be an outage, or a sender that went on "
+            "counting while on hold or sending a fax."
+        )
+    no_clock = "the stream has no sound or picture with a known clock rate"
+    jitter_ms = _jitter_ms(timeline) if timeline else np.empty(0)
+    drift = drift_of(timeline) if timeline else Drift(None, None, (), no_clock)
+    reasons = {} if jitter_ms.size else dict.fromkeys(("mean_jitter_ms", "max_jitter_ms"), no_clock)
+    pauses_s = _pauses_s(timeline) if timeline else np.empty(0)
+    events, codecs = _telephone_events(stream, times_s), _codecs(stream, times_s)
+    takes_over = previous is not None and previous.start_s + previous.duration_s < start_s + 0.5
+    return StreamStatistics(
+        stream.ssrc,
+        *stream.source,
+        *stream.destination,
+        start_s=round(start_s, 6),
+        duration_s=round(float(times_s.max()), 6),
+        codec=codecs[0].codec,
+        clock_rate=stream.clock_rate or None,
+        payload_types={str(number): known.name for number, known in stream.identity.formats.items()},
+        encrypted=stream.identity.is_encrypted,
+        packets=len(rows),
+        lost=expected - len(rows),
+        loss_percent=round(100 * (expected - len(rows)) / expected, 4),
+        longest_loss_burst=longest_burst,
+        reordered=stream.reordered,
+        duplicates=stream.duplicates,
+        capture_copies=stream.capture_copies,
+        mean_jitter_ms=round(float(jitter_ms.mean()), 4) if jitter_ms.size else None,
+        max_jitter_ms=round(float(jitter_ms.max()), 4) if jitter_ms.size else None,
+        pauses=len(pauses_s),
+        pause_s=round(float(pauses_s.sum()), 3),
+        comfort_noise_packets=int(timeline.is_silence.sum()) if timeline else 0,
+        digits="".join(event.digit or "" for event in events),
+        telephone_events=events,
+        codec_changes=codecs[1:],
+        follows_ssrc=previous.ssrc if previous and takes_over else None,
+        skew_ppm=None if drift.skew_ppm is None else round(drift.skew_ppm, 2) + 0.0,
+        skew_error_ppm=None if drift.error_ppm is None else round(drift.error_ppm, 2),
+        delay_steps=list(drift.steps),
+        reasons=reasons | ({"skew_ppm": drift.reason} if drift.reason else {}),
+        notes=notes,
+    )
+
+
+def _jitter_ms(timeline: Timeline) -> Floats:
+    """RFC 3550's estimate after each packet but the first, in the order of arrival."""
+    order = np.argsort(timeline.arrivals_s, kind="stable")
+    changes_ms = 1000 * np.abs(np.diff((timeline.arrivals_s - timeline.media_s)[order]))
+    estimates = accumulate(changes_ms.tolist(), lambda jitter, change: jitter + (change - jitter) / 16, initial=0.0)
+    return np.fromiter(estimates, float)[1:]
+
+
+def _pauses_s(timeline: Timeline) -> Floats:
+    """The length of each pause: RTP time for which no speech was sent. Silence descriptors do not end one."""
+    rows, durations_s, missing = timeline.rows, timeline.durations_s[:-1], timeline.missing_after[:-1]
+    steps_s, is_silence = np.diff(timeline.media_s), timeline.is_silence[:-1]
+    spare_s = steps_s - durations_s * (1 + missing)
+    # Lost packets may have been longer than their neighbours, and events take the place of speech.
+    is_gap = (spare_s > 0.6 * durations_s) & ((missing == 0) | rows["marker"][1:] | (spare_s > steps_s / 2))
+    is_gap &= (np.diff(timeline.numbers) == 1) & (durations_s > 0)
+    is_quiet = is_gap | is_silence
+    continues = np.concatenate([[False], is_quiet[:-1]]) & (is_silence | ~rows["marker"][:-1])
+    pauses = np.cumsum(is_quiet & ~continues)[is_quiet] - 1
+    return np.bincount(pauses, np.where(is_silence, steps_s, spare_s)[is_quiet]).astype(float)
+
+
+def _types_named(stream: Stream, *names: str) -> list[int]:
+    return [number for number, known in stream.identity.formats.items() if known.name in names]
+
+
+def _telephone_events(stream: Stream, times_s: Floats) -> list[TelephoneEvent]:
+    """The packets of one event share its timestamp (RFC 4733 2.5.1)."""
+    chosen = np.isin(stream.rows["type"], _types_named(stream, EVENTS)) & (stream.rows["size"] >= 4)
+    seen: dict[tuple[int, int], tuple[float, int]] = {}
+    if not stream.identity.is_encrypted:
+        for (timestamp, head), time_s in zip(
+            stream.rows[chosen][["timestamp", "head"]].tolist(), times_s[chosen].tolist(), strict=True
+        ):
+            first_s, ticks = seen.get((timestamp, head >> 24), (time_s, 0))
+            seen[timestamp, head >> 24] = first_s, max(ticks, head & 0xFFFF)
+    return [
+        TelephoneEvent(
+            round(time_s, 3), code, _DIGITS[code] if code < 16 else None, 1000 * ticks / (stream.clock_rate or 8000)
+        )
+        for (_, code), (time_s, ticks) in seen.items()
+    ]
+
+
+def _codecs(stream: Stream, times_s: Floats) -> list[CodecChange]:
+    """The first codec and each change. Events and comfort noise are not codecs, unless the stream has no other."""
+    types = stream.rows["type"].astype(int)
+    chosen = np.flatnonzero(~np.isin(types, _types_named(stream, EVENTS, COMFORT_NOISE)))
+    changes = chosen[np.diff(types[chosen], prepend=-1) != 0].tolist() or [0]
+    return [CodecChange(round(float(times_s[row]), 3), stream.identity.formats[types[row]].name) for row in changes]

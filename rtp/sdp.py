@@ -1,0 +1,64 @@
+"""What a session description says about its RTP streams (RFC 8866)."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Format:
+    """What a payload type stands for. The name is in upper case."""
+
+    name: str
+    clock_rate: int
+    channels: int = 1
+    parameters: str = ""
+
+    def parameter(self, name: str) -> str | None:
+        found = re.search(rf"(?:^|[;\s]){re.escape(name)}\s*=\s*([^;\s]*)", self.parameters, re.IGNORECASE)
+        return found[1] if found else None
+
+
+# RFC 3551, tables 4 and 5.
+STATIC_FORMATS = {
+    **{number: Format(name, 8000) for number, name in [(0, "PCMU"), (3, "GSM"), (4, "G723"), (8, "PCMA"), (9, "G722")]},
+    **{number: Format(name, 8000) for number, name in [(13, "CN"), (15, "G728"), (18, "G729")]},
+    **{number: Format(name, 90000) for number, name in [(14, "MPA"), (26, "JPEG"), (31, "H261"), (32, "MPV")]},
+    **{33: Format("MP2T", 90000), 34: Format("H263", 90000), 10: Format("L16", 44100, 2), 11: Format("L16", 44100)},
+}
+CLOCK_RATES = (8000, 16000, 32000, 44100, 48000, 90000)
+
+
+@dataclass(frozen=True)
+class Media:
+    """One `m=` section: where its author wants to receive, and in which formats."""
+
+    address: str
+    port: int
+    is_encrypted: bool
+    formats: Mapping[int, Format]
+
+
+def parse_media(text: str) -> list[Media]:
+    """The RTP sections of a description. Text around it, and lines that make no sense, are passed over."""
+    session, *sections = re.split(r"(?m)^m=", text)
+    found = []
+    for section in sections:
+        head = re.match(r"\w+ ([0-9]{1,5})(?:/[0-9]+)? (\S*RTP\S*)", section)
+        if not head:
+            continue
+        addresses = re.findall(r"(?m)^c=IN IP[46] ([^\s/]+)", section) or re.findall(r"c=IN IP[46] ([^\s/]+)", session)
+        parameters = dict(re.findall(r"(?m)^a=fmtp:([0-9]{1,3}) +([^\r\n]*)", section))
+        maps = re.findall(r"(?m)^a=rtpmap:([0-9]{1,3}) +([\w.+-]{1,40})/([1-9][0-9]{2,6})(?:/([1-9]))?", section)
+        formats = {
+            int(number): Format(name.upper(), int(rate), int(channels or 1), parameters.get(number, ""))
+            for number, name, rate, channels in maps
+        }
+        found.append(Media(addresses[0] if addresses else "", int(head[1]), "SAVP" in head[2], formats))
+    return found
+
+
+def nearest_clock_rate(ticks_per_s: float, within: float) -> int | None:
+    """The usual clock rate that a measured one is, if it is within that fraction of one."""
+    nearest = min(CLOCK_RATES, key=lambda rate: abs(ticks_per_s / rate - 1))
+    return nearest if abs(ticks_per_s / nearest - 1) <= within else None
