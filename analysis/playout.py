@@ -14,6 +14,7 @@ from .signal import FloatArray, excerpt, resample, runs
 _RATE = 8000
 _REACH_S = 0.6
 _SPEECH_DB, _ABOVE_NOISE_DB, _SILENT_DB, _SHARP_FALL_DB = -25.0, 15.0, -15.0, -25.0
+_FADED_DB = -4.0
 _SMALLEST_CHANGE_S, _LARGEST_STRETCH_S = 0.001, 0.0175
 _PAUSE_FRAMES, _SPLICE_FRAMES, _BRIDGED_FRAMES = 10, 12, 3
 
@@ -85,7 +86,7 @@ def trace_playout(
     spans = [
         span
         for span in _spans(is_damaged, is_silent, _heard_db(recording, delays_s))
-        if not any(_is_splice(span, change) for change in changes)
+        if not _is_splice(span, changes, gains_db)
     ]
     glitches = sorted(changes + spans, key=lambda glitch: glitch.time_s)
     return Playout(np.where(is_speech & known, delays_s, np.nan), is_speech, is_intact, glitches)
@@ -139,8 +140,14 @@ def _spans(is_damaged: NDArray[np.bool_], is_silent: NDArray[np.bool_], heard_db
     return spans
 
 
-def _is_splice(span: Glitch, change: Glitch) -> bool:
-    """Whether a mismatch is only the cross-fade of time scaling."""
-    is_short = span.kind == "concealed" and span.duration_s <= _SPLICE_FRAMES * STEP_S
-    overlaps = span.time_s <= change.time_s + change.duration_s and change.time_s <= span.time_s + span.duration_s
-    return change.kind == "stretch" and is_short and overlaps
+def _is_splice(span: Glitch, changes: list[Glitch], gains_db: FloatArray) -> bool:
+    """Whether a mismatch is only time scaling: short, next to a change of delay, and at the full level."""
+    first, frames = round(span.time_s / STEP_S), round(span.duration_s / STEP_S)
+    if span.kind != "concealed" or frames > 2 * _SPLICE_FRAMES or gains_db[first : first + frames].min() < _FADED_DB:
+        return False
+    near_s = _SPLICE_FRAMES * STEP_S
+    return any(
+        change.time_s - near_s <= span.time_s + span.duration_s
+        and span.time_s <= change.time_s + change.duration_s + near_s
+        for change in changes
+    )

@@ -30,7 +30,7 @@ from .files import file_name
 from .profile_sources import Material, resolve_profile
 from .scorers import is_command, open_scorer
 from .settings import Cell, Manifest, Settings, SpeechRecord
-from .specs import first_fault
+from .specs import first_fault, suggest
 from .speech.sentences import Speech, load_speech
 from .store import RunFolder
 
@@ -197,4 +197,9 @@ def _profiles(test: PlannedTest, plan_folder: Path, settings: Settings, material
     names = [REFERENCE, *(profile.name for profile in profiles)]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f'Two conditions would be called "{twice[0]}". Give the profile file another name.')
+    # A limit on a condition that the plan does not have would never fail.
+    limited = {name for limit in test.limit for name in limit.conditions}
+    if not settings.profile and (unknown := limited - set(names)):
+        hint = suggest(min(unknown), names)
+        raise InputError(f'{test.id} has a limit on "{min(unknown)}", which is not among its conditions. {hint}')
     return profiles

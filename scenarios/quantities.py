@@ -83,7 +83,6 @@ _ROWS = {
     "round_trip_ms": ("Round trip", "ms", _ECHO, "greatest of the calls"),
     "round_trips_ms": ("Round trip of each call", "ms", _ECHO, "from the third CSS, less the loopback delay"),
     "loopback_delays_ms": ("Loopback delay of each call", "ms", _ECHO, "even steps from 0 to 16 ms"),
-    "calls_without_echo": ("Calls with no echo", "", _OURS, "calls with no credible correlation peak"),
     "send_error_p99_ms": ("Rig: send error, p99", "ms", _OURS, "actual less planned time of each packet"),
     "send_error_max_ms": ("Rig: send error, worst", "ms", _OURS, "actual less planned time of each packet"),
     "steal_percent": ("Rig: steal time", "%", _OURS, "processor time taken by the hypervisor, in the worst call"),

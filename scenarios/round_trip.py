@@ -46,11 +46,10 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     found.add("round_trip_ms", max(measured_ms) if len(measured_ms) == len(trips_ms) else None, reason)
     found.add("round_trips_ms", trips_ms, reason)
     found.add("loopback_delays_ms", [1000 * (recording.call.loopback_s or 0.0) for recording in echoes])
-    found.add("calls_without_echo", len(trips_ms) - len(measured_ms))
     report_trim(recordings, echoes[0].call.clock_ppm, found)
     if len(echoes) < STANDARD_CALLS:
         found.notes.append(f"Fewer calls than the standard's {STANDARD_CALLS}: {len(echoes)}.")
     return [found.result(REFERENCE, check_rig(echoes, context.tolerance_ms, found))]
 
 
-ROUND_TRIP = Procedure(measure, evaluate, (RECEIVING | SENDING,), frozenset({"round_trip_ms", "calls_without_echo"}))
+ROUND_TRIP = Procedure(measure, evaluate, (RECEIVING | SENDING,), frozenset({"round_trip_ms"}))

@@ -65,7 +65,7 @@ def hear(reference: FloatArray, degraded: FloatArray, sample_rate: int, delays_s
     steady_db, change_db = (_difference_db(wanted, heard, floor) for floor in (_STEADY_FLOOR_DB, _CHANGE_FLOOR_DB))
     change_db = (np.sign(change_db) * _above(np.abs(change_db), _UNHEARD_CHANGE_DB)).mean(axis=1)
     flutter = _above(np.abs(np.diff(change_db, prepend=change_db[0])), _UNHEARD_FLUTTER_DB)
-    surplus_db = np.maximum(steady_db, 0)
+    surplus_db = np.maximum(steady_db, 0) * (skipped == 0)[:, None]
     restless = np.abs(surplus_db - np.roll(surplus_db, 3, axis=0)).mean(axis=1)
 
     in_speech = np.convolve(levels > 0.001, np.ones(11))[5:-5] > 0

@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
+import io
 import os
 import signal
 import sys
@@ -46,6 +47,8 @@ def _options(
 def main() -> None:
     # Our matrices are small, and idle BLAS threads spin on the cores that keep time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: warn(f"Warning: {message}")
     # To be told to end is to be interrupted: both clean up.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))

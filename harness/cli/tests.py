@@ -157,7 +157,10 @@ def _print_summary(run: "RunResult") -> None:
     for note in dict.fromkeys(note for result in results for note in result.notes if not note.startswith("Profile:")):
         say(note)
     for result in results:
+        name = " ".join(getattr(result, label) for label in labels)
         if result.reason:
-            say(f"{' '.join(getattr(result, label) for label in labels)}: {result.verdict}: {result.reason}.")
+            say(f"{name}: {result.verdict}: {result.reason}.")
+        elif absent := [key for key in figures if result.values.get(key, 0) is None and key not in result.inapplicable]:
+            say(f"{name}: no {absent[0]}: {result.reasons[absent[0]]}.")
     say(f"Speech: {run.speech}. Scorer: {run.scorer} {run.scorer_version}.")
     say(f"{run.verdict.capitalize()}. Report: {run.folder / 'report.html'}")

@@ -8,7 +8,7 @@ from ...scenarios.results import Value
 
 _HEADLINES = {
     "delay_ms": "Receive\nms",
-    "total_delay_ms": "Send +\nrecv. ms",
+    "total_delay_ms": "Total\nms",
     "mos": "Quality",
     "quality_loss": "Quality\nloss",
     "skew_ppm": "Skew\nppm",

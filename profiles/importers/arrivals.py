@@ -47,6 +47,12 @@ def profile_from_probes(name: str, times_s: FloatArray, delays_ms: FloatArray, d
     times_s, delays_ms = times_s[order] - times_s[order[0]], delays_ms[order]
     interval_s = float(np.median(np.diff(times_s))) if len(times_s) > 1 else _FRAME_S
     # Half a frame of slack, so that probes at about the frame rate map one to one.
-    frames_s = frame_times_s(times_s[-1] + interval_s - _FRAME_S / 2, name) + min(interval_s, _FRAME_S) / 2
-    frames_ms = delays_ms[np.searchsorted(times_s, frames_s, "right") - 1]
+    frames_s = frame_times_s(times_s[-1] + interval_s - _FRAME_S / 2, name)
+    probes = np.searchsorted(times_s, frames_s + min(interval_s, _FRAME_S) / 2, "right") - 1
+    frames_ms = delays_ms[probes]
+    # While a queue drains, a held delay would be overtaken by the next probe's frames, though no probe was.
+    firsts = np.flatnonzero(np.diff(probes, prepend=-1))
+    counts, arrivals_ms = np.diff(firsts, append=len(probes)), (1000 * frames_s + frames_ms)[firsts]
+    latest_ms = np.repeat(np.maximum(np.append(arrivals_ms[1:], np.nan), arrivals_ms), counts) - 1000 * frames_s
+    frames_ms = np.where(latest_ms < frames_ms, np.maximum(latest_ms, np.nanmin(delays_ms)), frames_ms)
     return Profile(name, np.nan_to_num(np.round(frames_ms, 3), nan=LOST), description=description)

@@ -43,7 +43,7 @@ class Drift:
 
 def find_drift(times_s: Floats, delays_s: Floats) -> Drift:
     """Takes packets in the order of their sending times."""
-    firsts = np.flatnonzero(np.diff(times_s // _WINDOW_S, prepend=-np.inf))
+    firsts = np.flatnonzero(np.diff(np.floor(times_s / _WINDOW_S), prepend=-np.inf))
     if len(firsts) < _FEWEST_WINDOWS:
         return Drift(None, None, (), f"skew needs at least {_FEWEST_WINDOWS} s of packets")
     floor_s = np.minimum.reduceat(delays_s, firsts)

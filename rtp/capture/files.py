@@ -4,6 +4,7 @@ import gzip
 import io
 import struct
 import zlib
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,7 @@ Integers = NDArray[Any]
 
 RAW_IP = 101
 
-_CHUNK_BYTES = 1 << 23
+_CHUNK_BYTES = 1 << 21  # fits the cache, in which the many passes over a chunk are cheap
 _LARGEST_RECORD = 1 << 24
 _SLACK = 256
 _GZIP, _PCAPNG = b"\x1f\x8b", b"\x0a\x0d\x0d\x0a"
@@ -64,8 +65,9 @@ class Frames:
 def gather(data: bytes, offsets: Integers, kind: str) -> Integers:
     """The integer of a numpy type, such as ">u2", at each offset."""
     size = np.dtype(kind).itemsize
-    every: Integers = np.ndarray((len(data) - size + 1,), kind, data, strides=(1,))
-    return every[np.minimum(offsets, len(every) - 1)].astype(np.int64)
+    # Picked as raw bytes: numpy is slow with integers that are not aligned.
+    every: Integers = np.ndarray((len(data) - size + 1,), f"V{size}", data, strides=(1,))
+    return every[np.minimum(offsets, len(every) - 1)].view(kind).astype(np.int64)
 
 
 def is_capture(path: Path) -> bool:
@@ -120,6 +122,31 @@ def _read_chunk(file: io.BufferedIOBase) -> tuple[bytes, bool]:
     return b"".join(pieces), False
 
 
+class _Runs:
+    """Lets a walk pass over many records in one step.
+
+    Takes the places that look like the start of a whole record, and where each would end. A run of them in which
+    each ends where the next begins is real if its first one is, so a place that only looks right does no harm.
+    """
+
+    def __init__(self, starts: Integers, ends: Integers) -> None:
+        self._starts, self._ends = starts, ends
+        self._lasts = np.flatnonzero(np.append(ends[:-1] != starts[1:], True)).tolist()
+
+    def take(self, at: int, offsets: list[Integers]) -> int:
+        """Adds the run that begins at `at`, if there is one, and returns where the walk goes on."""
+        first = int(self._starts.searchsorted(at))
+        if first == len(self._starts) or self._starts[first] != at:
+            return at
+        last = self._lasts[bisect_left(self._lasts, first)]
+        offsets.append(self._starts[first : last + 1])
+        return int(self._ends[last])
+
+
+def _joined(offsets: list[Integers]) -> Integers:
+    return np.concatenate([np.empty(0, np.int64), *offsets])
+
+
 class _Pcap:
     header_size = 24
 
@@ -129,18 +156,32 @@ class _Pcap:
 
     def walk(self, data: bytes) -> tuple[Frames, int, bool]:
         """The whole records in `data`, the bytes that they take, and whether what follows is nonsense."""
-        length_at, offsets, at, size, last = struct.Struct(self._order + "8xI").unpack_from, [], 0, 0, len(data) - 16
-        while at <= last:
-            (size,) = length_at(data, at)
-            if not 0 < size <= last - at:
+        padded, word = data + bytes(_SLACK), self._order + "u4"
+        runs, offsets = self._likely_records(padded, len(data)), list[Integers]()
+        at, is_damaged = 0, False
+        while (at := runs.take(at, offsets)) + 16 <= len(data):
+            (size,) = struct.unpack_from(self._order + "8xI", data, at)
+            is_damaged = not 0 < size <= _LARGEST_RECORD
+            if is_damaged or at + 16 + size > len(data):
                 break
-            offsets.append(at)
+            offsets.append(np.array([at]))
             at += 16 + size
-        starts, padded, word = np.array(offsets, np.int64), data + bytes(_SLACK), self._order + "u4"
+        starts = _joined(offsets)
         times_ns = gather(padded, starts, word) * 10**9 + gather(padded, starts + 4, word) * self._unit_ns
-        link_types = np.full(len(starts), self._link_type)
-        frames = Frames(padded, starts + 16, np.append(starts, at)[1:], times_ns, link_types, np.zeros_like(starts))
-        return frames, at, at <= last and not 0 < size <= _LARGEST_RECORD
+        link_types, ends = np.full(len(starts), self._link_type), np.append(starts, at)[1:]
+        return Frames(padded, starts + 16, ends, times_ns, link_types, np.zeros_like(starts)), at, is_damaged
+
+    def _likely_records(self, padded: bytes, size: int) -> _Runs:
+        """The upper half of the seconds stays the same for 18 hours, so it marks the records."""
+        upper = 2 if self._order == "<" else 0
+        mark = np.frombuffer(padded, np.uint16, 1, upper)[0]
+        found = [
+            2 * np.flatnonzero(np.frombuffer(padded, np.uint16, size // 2, upper + odd) == mark) + odd for odd in (0, 1)
+        ]
+        starts = np.sort(np.concatenate(found))
+        sizes, full_sizes = (gather(padded, starts + field, self._order + "u4") for field in (8, 12))
+        fits = (sizes > 0) & (sizes <= full_sizes) & (starts + 16 + sizes <= size)
+        return _Runs(starts[fits], (starts + 16 + sizes)[fits])
 
 
 class _Pcapng:
@@ -159,18 +200,24 @@ class _Pcapng:
             if data[at : at + 4] == _PCAPNG and len(data) >= at + 12:
                 self._order, self._interfaces = "<" if data[at + 8] == 0x4D else ">", []
             offsets, end, is_damaged = self._walk_section(data, at)
-            parts.append((at, self._columns(padded, np.array(offsets, np.int64))))
+            parts.append((at, self._columns(padded, _joined(offsets))))
             at = end
         columns = [np.concatenate(column) for column in zip(*(columns for _, columns in parts), strict=True)]
         return Frames(padded, *columns), at, is_damaged
 
-    def _walk_section(self, data: bytes, first: int) -> tuple[list[int], int, bool]:
-        head_at, offsets, at, end = struct.Struct(self._order + "II").unpack_from, [], first, len(data)
-        while at + 12 <= end:
-            kind, size = head_at(data, at)
-            if kind == _PACKET and 32 <= size <= end - at:
-                offsets.append(at)
-            elif kind == _SECTION and at > first:
+    def _walk_section(self, data: bytes, first: int) -> tuple[list[Integers], int, bool]:
+        at, end, offsets = first, len(data), list[Integers]()
+        # A block begins with its type and size, and ends with its size again.
+        words = np.frombuffer(data, self._order + "u4", end // 4)
+        places = np.flatnonzero(words[:-1] == _PACKET)
+        ends = places + words[places + 1] // 4
+        fits = (
+            (ends >= places + 8) & (ends <= len(words)) & (words[np.minimum(ends, len(words)) - 1] == words[places + 1])
+        )
+        runs = _Runs(4 * places[fits], 4 * ends[fits])
+        while (at := runs.take(at, offsets)) + 12 <= end:
+            kind, size = struct.unpack_from(self._order + "II", data, at)
+            if kind == _SECTION and at > first:
                 break
             elif size < 12 or size % 4 or size > _LARGEST_RECORD:
                 return offsets, at, True
@@ -178,8 +225,8 @@ class _Pcapng:
                 break
             elif kind == _INTERFACE and size >= 20:
                 self._interfaces.append(self._interface(data[at + 8 : at + size - 4]))
-            elif kind == _OLD_PACKET and size >= 32:
-                offsets.append(at)
+            elif kind in (_PACKET, _OLD_PACKET) and size >= 32:
+                offsets.append(np.array([at]))
             elif kind == _SIMPLE_PACKET:
                 self.untimed += 1
             at += size

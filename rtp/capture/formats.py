@@ -78,7 +78,7 @@ def identify(
     notes: list[str] = []
     is_encrypted = bool(offers) and offers[0].is_encrypted
     for number in np.flatnonzero(np.bincount(rows["type"])).tolist():
-        own = rows[rows["type"] == number]
+        own = rows.compress(rows["type"] == number)
         # RFC 3551 first: a description may give G.722 its audio rate, by mistake.
         known = (
             told.get(number)
@@ -101,7 +101,7 @@ def identify(
 def _steps(rows: Table) -> tuple[Table, Integers]:
     """The packets whose successor came next, and the timestamp's step to it."""
     in_a_row = wrapped_steps(rows["sequence"], SEQUENCE_BITS) == 1
-    return rows[:-1][in_a_row], wrapped_steps(rows["timestamp"], TIMESTAMP_BITS)[in_a_row]
+    return rows[:-1].compress(in_a_row), wrapped_steps(rows["timestamp"], TIMESTAMP_BITS)[in_a_row]
 
 
 def usual_step(rows: Table) -> int:
@@ -170,7 +170,7 @@ def durations_and_silence(rows: Table, identity: Identity) -> tuple[Integers, In
     ticks, is_silence = np.zeros(len(rows), np.int64), np.zeros(len(rows), bool)
     for number, payload_format in identity.formats.items():
         chosen = rows["type"] == number
-        own, name = rows[chosen], UNKNOWN if identity.is_encrypted else payload_format.name
+        own, name = rows.compress(chosen), UNKNOWN if identity.is_encrypted else payload_format.name
         if name in _BYTE_PER_TICK or name == "L16":
             ticks[chosen] = own["size"] // (2 * payload_format.channels if name == "L16" else 1)
         else:

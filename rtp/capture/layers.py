@@ -30,6 +30,8 @@ class Datagrams:
     """UDP payloads within `data`. A payload may be longer than what was captured of it, which ends at `ends`."""
 
     data: bytes
+    frames: Integers
+    """The frame that each is in."""
     starts: Integers
     sizes: Integers
     ends: Integers
@@ -60,6 +62,11 @@ def mixed(*columns: Integers) -> Integers:
     return state
 
 
+def _among(values: Integers, choices: tuple[int, ...]) -> Integers:
+    """`np.isin`, which for a few choices takes ten times as long."""
+    return np.logical_or.reduce([values == choice for choice in choices])
+
+
 def peel(frames: Frames, leftovers: Leftovers) -> tuple[list[Datagrams], Frames | None]:
     """The datagrams of the common kinds, and the packets got out of the others, to be peeled in turn."""
     data, found, unwrapped = frames.data, [], []
@@ -78,19 +85,26 @@ def peel(frames: Frames, leftovers: Leftovers) -> tuple[list[Datagrams], Frames 
         _note_echoes(data, upper[pings], frames.times_ns[rows[pings]], leftovers)
 
         ports, is_udp = gather(data, upper, ">u4"), whole & (protocols == _UDP)
-        is_tunnel = whole & (
-            np.isin(protocols, _TUNNELS)
-            | (is_udp & (ports & 0xFFFF == _VXLAN_PORT) & (gather(data, upper + 8, "u1") == 8))
-        )
+        opening = gather(data, upper + 8, ">u2")
+        is_vxlan = is_udp & (ports & 0xFFFF == _VXLAN_PORT) & (opening >> 8 == 8)
+        is_tunnel = is_vxlan | (whole & _among(protocols, _TUNNELS))
         is_unusual[rows[is_tunnel]] |= depth == 0
         on_gtp_port = (ports & 0xFFFF == _GTP_PORT) | (ports >> 16 == _GTP_PORT)
-        is_gtp = is_udp & on_gtp_port & (gather(data, upper + 8, ">u2") & 0xF0FF == 0x3000 | _GTP_PACKET)
+        is_gtp = is_udp & on_gtp_port & (opening & 0xF0FF == 0x3000 | _GTP_PACKET)
         plain = np.flatnonzero(is_udp & ~is_gtp & ~is_tunnel)
         sizes = gather(data, upper[plain] + 4, ">u2") - 8
         flows, times_ns = mixed(addresses[plain], ports[plain]), frames.times_ns[rows[plain]]
         found.append(
             Datagrams(
-                data, upper[plain] + 8, sizes, ends[plain], times_ns, at[plain], flows, mixed(paths[plain], hops[plain])
+                data,
+                rows[plain],
+                upper[plain] + 8,
+                sizes,
+                ends[plain],
+                times_ns,
+                at[plain],
+                flows,
+                mixed(paths[plain], hops[plain]),
             )
         )
         if not is_gtp.any():
@@ -123,10 +137,11 @@ def _take_off_links(frames: Frames, leftovers: Leftovers) -> tuple[Integers, Int
             paths[rows] = mixed(paths[rows], gather(data, at[rows] + point_at, "<i8"))
         at[rows] += size
     for _ in range(3):
-        rows = np.flatnonzero(np.isin(types, _VLANS))
+        if not (rows := np.flatnonzero(_among(types, _VLANS))).size:
+            break
         paths[rows], types[rows] = mixed(paths[rows], gather(data, at[rows], ">u2")), gather(data, at[rows] + 2, ">u2")
         at[rows] += 4
-    return at, paths, (types == _IPV4) | (types == _IPV6), is_unusual | np.isin(types, _PPPOE_AND_MPLS)
+    return at, paths, (types == _IPV4) | (types == _IPV6), is_unusual | _among(types, _PPPOE_AND_MPLS)
 
 
 def _read_ip(data: bytes, at: Integers) -> tuple[Integers, ...]:
@@ -140,11 +155,13 @@ def _read_ip(data: bytes, at: Integers) -> tuple[Integers, ...]:
     protocols, hops, upper = np.where(is_v4, middle & 0xFF, -1), middle >> 8 & 0xFF, at + 4 * (first & 15)
     is_fragment, addresses = is_v4 & (middle & 0x3FFF0000 != 0), gather(data, at + 12, "<i8")
     rows = np.flatnonzero(is_v6)
+    if not rows.size:
+        return is_v6, protocols, upper, is_fragment, addresses, hops
     addresses[rows] = mixed(*(gather(data, at[rows] + offset, "<i8") for offset in (8, 16, 24, 32)))
     protocols[rows], hops[rows], upper[rows] = middle[rows] >> 24, middle[rows] >> 16 & 0xFF, at[rows] + 40
     is_fragment[rows] = protocols[rows] == _FRAGMENT
     for _ in range(3):
-        rows = rows[np.isin(protocols[rows], _IPV6_OPTIONS)]
+        rows = rows[_among(protocols[rows], _IPV6_OPTIONS)]
         protocols[rows] = gather(data, upper[rows], "u1")
         upper[rows] += 8 + 8 * gather(data, upper[rows] + 1, "u1")
     return is_v6, protocols, upper, is_fragment, addresses, hops

@@ -10,15 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..sdp import Media, parse_media
-from .files import Frames, gather, read_frames
+from .files import Frames, Integers, gather, read_frames
 from .layers import Datagrams, Leftovers, mixed, peel
 
 Table = NDArray[Any]
 Endpoint = tuple[str, int]
+Name = tuple[Endpoint, Endpoint, int]
 
 # `head` is the payload's first four bytes, and `payload` its place in `Capture.payloads`.
 _ROW = np.dtype(
-    [("time_ns", "i8"), ("stream", "i8"), ("path", "i4"), ("timestamp", "u4"), ("head", "u4"), ("payload", "i4"),
+    [("time_ns", "i8"), ("stream", "i4"), ("path", "i4"), ("timestamp", "u4"), ("head", "u4"), ("payload", "i4"),
      ("sequence", "u2"), ("size", "u2"), ("type", "u1"), ("marker", "?")]
 )  # fmt: skip
 _MOST_DESCRIPTIONS = 100_000
@@ -28,7 +29,7 @@ _MOST_DESCRIPTIONS = 100_000
 class Capture:
     """`streams` holds each candidate's rows in the order of arrival, by source, destination and SSRC."""
 
-    streams: dict[tuple[Endpoint, Endpoint, int], Table] = field(default_factory=dict)
+    streams: dict[Name, Table] = field(default_factory=dict)
     media: list[tuple[int, Media]] = field(default_factory=list)
     """Each with the time at which it was seen."""
     echoes: dict[tuple[bool, int], int] = field(default_factory=dict)
@@ -43,7 +44,7 @@ def read_capture(path: Path, payloads_of: int | None = None) -> Capture:
     """Payloads are kept only for the SSRC `payloads_of`, so memory does not grow with the size of packets."""
     capture, leftovers = Capture(), Leftovers()
     tables: list[Table] = []
-    names: dict[int, tuple[Endpoint, Endpoint, int]] = {}
+    names: dict[int, tuple[int, Name]] = {}  # each stream's number and name, by its hash
     for outer in read_frames(path, capture.warnings):
         if len(outer.starts):
             capture.first_ns = min(capture.first_ns if capture.frames else 2**63, int(outer.times_ns.min()))
@@ -53,64 +54,82 @@ def read_capture(path: Path, payloads_of: int | None = None) -> Capture:
         for _ in range(4):  # fragments of a tunnel that holds fragments, and so on
             if frames is None:
                 break
-            _note_media(frames, capture)
-            found, frames = peel(frames, leftovers)
-            tables += [_rtp_rows(datagrams, names, capture, payloads_of) for datagrams in found]
+            found, unwrapped = peel(frames, leftovers)
+            is_rtp = np.zeros(len(frames.starts), bool)
+            for datagrams in found:
+                rows = _rtp_like(datagrams)
+                is_rtp[datagrams.frames[rows]] = True
+                tables.append(_rtp_rows(datagrams, rows, names, capture, payloads_of))
+            _note_media(frames, is_rtp, capture)
+            frames = unwrapped
     capture.echoes = leftovers.echoes
     if leftovers.unknown_links and not names:
         capture.warnings.append(f"No IP packets were found in link type {min(leftovers.unknown_links)}.")
 
-    table = np.concatenate(tables) if tables else np.empty(0, _ROW)
-    tables.clear()
-    order = np.argsort(table["stream"], kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(table["stream"][order])) + 1) if names else []:
-        if len(rows) > 1:
-            capture.streams[names[int(table["stream"][rows[0]])]] = table.take(
-                rows[np.argsort(table["time_ns"][rows], kind="stable")]
-            )
+    for (_, name), own in zip(names.values(), _by_stream(tables, len(names)), strict=True):
+        if len(own) > 1:
+            is_sorted = np.all(np.diff(own["time_ns"]) >= 0)
+            capture.streams[name] = own if is_sorted else own.take(np.argsort(own["time_ns"], kind="stable"))
     return capture
 
 
-def _note_media(frames: Frames, capture: Capture) -> None:
+def _by_stream(tables: list[Table], count: int) -> list[Table]:
+    if not count:
+        return []
+    # Joined as plain bytes, because numpy copies records field by field.
+    table = np.concatenate([piece.view(np.uint8) for piece in tables]).view(_ROW)
+    tables.clear()
+    numbers = table["stream"].astype(np.min_scalar_type(count))  # small integers sort fastest
+    table = table.take(np.argsort(numbers, kind="stable"))
+    return np.split(table, np.cumsum(np.bincount(numbers))[:-1])
+
+
+def _note_media(frames: Frames, is_rtp: Integers, capture: Capture) -> None:
     """Looks for SDP in the raw bytes, which finds it in SIP over any plain transport, in RTSP and in MEGACO."""
-    at = 0
-    while (at := frames.data.find(b"\nm=", at)) >= 0 and len(capture.media) < _MOST_DESCRIPTIONS:
-        row = int(np.searchsorted(frames.starts, at, "right")) - 1
-        if row >= 0 and at < frames.ends[row]:
+    edges = np.flatnonzero(np.diff(~is_rtp, prepend=False, append=False))
+    for at, end in zip(frames.starts[edges[::2]].tolist(), frames.ends[edges[1::2] - 1].tolist(), strict=True):
+        while (at := frames.data.find(b"\nm=", at, end)) >= 0 and len(capture.media) < _MOST_DESCRIPTIONS:
+            row = int(np.searchsorted(frames.starts, at, "right")) - 1
             text = frames.data[frames.starts[row] : frames.ends[row]].decode("latin-1")
             capture.media += [(int(frames.times_ns[row]), media) for media in parse_media(text)]
-            at = int(frames.ends[row]) - 1
-        at += 1
+            at = max(int(frames.ends[row]), at + 1)
+
+
+def _rtp_like(datagrams: Datagrams) -> Integers:
+    first, second = np.divmod(gather(datagrams.data, datagrams.starts, ">u2"), 256)
+    has_header = (datagrams.sizes >= 12) & (datagrams.starts + 12 <= datagrams.ends)
+    return np.flatnonzero((first >> 6 == 2) & ((second < 192) | (second > 223)) & has_header)
 
 
 def _rtp_rows(
-    datagrams: Datagrams, names: dict[int, tuple[Endpoint, Endpoint, int]], capture: Capture, payloads_of: int | None
+    datagrams: Datagrams,
+    rows: Integers,
+    names: dict[int, tuple[int, Name]],
+    capture: Capture,
+    payloads_of: int | None,
 ) -> Table:
-    data = datagrams.data
-    words = gather(data, datagrams.starts, ">u4")
-    is_rtcp = (words >> 16 & 0xFF >= 192) & (words >> 16 & 0xFF <= 223)
-    rows = np.flatnonzero(
-        (words >> 30 == 2) & ~is_rtcp & (datagrams.sizes >= 12) & (datagrams.starts + 12 <= datagrams.ends)
-    )
-    words, at, ends = words[rows], datagrams.starts[rows], datagrams.ends[rows]
+    data, at, ends = datagrams.data, datagrams.starts[rows], datagrams.ends[rows]
+    words = gather(data, at, ">u4")
     bodies, stops = at + 12 + 4 * (words >> 24 & 15), at + datagrams.sizes[rows]
-    bodies += np.where(words >> 28 & 1, 4 + 4 * gather(data, bodies + 2, ">u2"), 0)
-    stops -= np.where((words >> 29 & 1 == 1) & (stops <= ends), gather(data, stops - 1, "u1"), 0)
+    extended, padded = np.flatnonzero(words & 1 << 28), np.flatnonzero((words & 1 << 29 != 0) & (stops <= ends))
+    bodies[extended] += 4 + 4 * gather(data, bodies[extended] + 2, ">u2")
+    stops[padded] -= gather(data, stops[padded] - 1, "u1")
     ssrcs = gather(data, at + 8, ">u4")
 
     table = np.empty(len(rows), _ROW)
     table["time_ns"], table["path"] = datagrams.times_ns[rows], datagrams.paths[rows]
-    table["stream"] = streams = mixed(datagrams.flows[rows], ssrcs)
     table["sequence"], table["type"], table["marker"] = words & 0xFFFF, words >> 16 & 0x7F, words >> 23 & 1
     table["timestamp"], table["size"], table["payload"] = gather(data, at + 4, ">u4"), np.maximum(stops - bodies, 0), -1
     table["head"] = np.where(bodies < ends, gather(data, bodies, ">u4"), 0)
-    for stream, first in zip(*(column.tolist() for column in np.unique(streams, return_index=True)), strict=True):
-        if stream not in names:
-            names[stream] = (
-                *_endpoints(data, int(datagrams.ip_starts[rows[first]]), int(at[first]) - 8),
-                int(ssrcs[first]),
-            )
-    for row in np.flatnonzero((ssrcs == payloads_of) & (stops <= ends)).tolist():
+    hashes, places = np.unique(mixed(datagrams.flows[rows], ssrcs), return_inverse=True)
+    examples = np.empty(len(hashes), int)
+    examples[places] = np.arange(len(places))
+    for key, row in zip(hashes.tolist(), examples.tolist(), strict=True):
+        if key not in names:
+            ends_of_flow = _endpoints(data, int(datagrams.ip_starts[rows[row]]), int(at[row]) - 8)
+            names[key] = len(names), (*ends_of_flow, int(ssrcs[row]))
+    table["stream"] = np.array([names[key][0] for key in hashes.tolist()], int)[places]
+    for row in np.flatnonzero((ssrcs == (-1 if payloads_of is None else payloads_of)) & (stops <= ends)).tolist():
         table["payload"][row] = len(capture.payloads)
         capture.payloads.append(data[bodies[row] : stops[row]])
     return table

@@ -13,6 +13,7 @@ from .streams import Stream, Timeline
 
 _DIGITS = "0123456789*#ABCD"
 _DOUBTFUL_GAP_PACKETS = 500
+_JITTER_BLOCK = 128
 
 
 @dataclass(frozen=True)
@@ -136,8 +137,12 @@ def _jitter_ms(timeline: Timeline) -> Floats:
     """RFC 3550's estimate after each packet but the first, in the order of arrival."""
     order = np.argsort(timeline.arrivals_s, kind="stable")
     changes_ms = 1000 * np.abs(np.diff((timeline.arrivals_s - timeline.media_s)[order]))
-    estimates = accumulate(changes_ms.tolist(), lambda jitter, change: jitter + (change - jitter) / 16, initial=0.0)
-    return np.fromiter(estimates, float)[1:]
+    # The estimate is a one-pole filter. Within a short block that is a weighted running sum, plus what is carried in.
+    decay = (15 / 16) ** np.arange(1, _JITTER_BLOCK + 1)
+    blocks = np.pad(changes_ms, (0, -len(changes_ms) % _JITTER_BLOCK)).reshape(-1, _JITTER_BLOCK)
+    within = np.cumsum(blocks / 16 / decay, axis=1) * decay
+    carried = list(accumulate(within[:, -1].tolist(), lambda before, end: before * decay[-1] + end, initial=0.0))
+    return (within + np.outer(carried[:-1], decay)).ravel()[: len(changes_ms)]
 
 
 def _pauses_s(timeline: Timeline) -> Floats:

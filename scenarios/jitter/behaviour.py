@@ -79,7 +79,16 @@ def add_behaviour(
         late = waited_for & (needs_s > next_s)
     _add_distance_from_ideal(found, playout, network, late)
     _add_reaction_times(found, playout, network, before_s)
-    return tuple(_explain(glitch, network, waited_for, distortion) for glitch in playout.glitches)
+    # A change of delay may span a dropout, whose distortion is not the change's.
+    elsewhere = distortion.copy()
+    for glitch in playout.glitches:
+        if not glitch.change_s:
+            elsewhere[_steps_of(glitch)] = 0
+    return tuple(_explain(g, network, waited_for, elsewhere if g.change_s else distortion) for g in playout.glitches)
+
+
+def _steps_of(glitch: Glitch) -> slice:
+    return slice(max(round(glitch.time_s / STEP_S) - 1, 0), round((glitch.time_s + glitch.duration_s) / STEP_S) + 1)
 
 
 def _explain(glitch: Glitch, network: Network, late: NDArray[np.bool_], distortion: FloatArray) -> Event:
@@ -91,13 +100,12 @@ def _explain(glitch: Glitch, network: Network, late: NDArray[np.bool_], distorti
         frames = frames[:0]
     # Lost packets bear on a change of delay only if the buffer waited for them.
     lost = frames[network.is_lost[frames] & (is_damage | (frames * FRAME_S >= glitch.time_s - _DAMAGE_LASTS_S))]
-    steps = slice(max(round(glitch.time_s / STEP_S) - 1, 0), round(end_s / STEP_S) + 1)
     return Event(
         kind=glitch.kind,
         time_s=round(glitch.time_s, 3),
         duration_ms=round(1000 * glitch.duration_s, 1),
         change_ms=round(1000 * glitch.change_s, 2),
-        distortion=round(float(distortion[steps].sum()) * STEP_S, 3),
+        distortion=round(float(distortion[_steps_of(glitch)].sum()) * STEP_S, 3),
         lost_frames=tuple(lost.tolist()),
         late_frames=tuple(frames[late[frames]].tolist()),
     )

@@ -76,7 +76,13 @@ HARMLESS = {
 @pytest.mark.parametrize("change", HARMLESS)
 @pytest.mark.parametrize(
     ("spec", "loss_percent", "source"),
-    [("l16", 0, None), ("amr-wb", 3, None), ("g722", 0, "speech/p501"), ("l16", 0, "speech/p501")],
+    [
+        ("l16", 0, None),
+        ("amr-wb", 3, None),
+        ("g722", 0, "speech/p501"),
+        ("l16", 0, "speech/p501"),
+        ("l16", 0, "speech/arctic"),
+    ],
 )
 def test_what_listeners_do_not_hear_does_not_move_the_score(change, spec, loss_percent, source):
     for reference, degraded in degraded_pairs(spec, loss_percent, source=source):

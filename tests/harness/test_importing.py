@@ -248,3 +248,8 @@ def test_one_command_goes_from_a_capture_to_a_report():
     result = voipbench_json("run", "--profile", capture, "--sentences", 10, "--calls", 1, "--out", "out")["results"][1]
     assert (result["condition"], result["values"]["delay_ms"] > 60) == ("opus_late_and_loss", True)
     assert Path("out/report.html").exists()
+
+
+def test_a_draining_queue_in_a_log_gains_no_reordering():
+    delays_ms = imported("time_ms,delay_ms\n0,20\n60,200\n120,140\n180,80\n240,20\n")
+    assert delays_ms == [20, 20, 20, *range(200, 0, -20), 20, 20]

@@ -171,6 +171,7 @@ def test_tshark_reads_the_capture():
         (["jiter"], 'Did you mean "jitter"'),
         (["skew", "--profile", "gaussian"], "takes no --profile"),
         (["broken.toml"], 'no value "dealy_ms"'),
+        (["typo.toml"], 'a limit on "referense", which is not among its conditions'),
         (["broken.dat.toml"], "No such file"),
     ],
 )
@@ -180,6 +181,8 @@ def test_bad_input_gets_one_line_and_leaves_nothing(arguments, cause):
     Path("broken.toml").write_text(
         '[[test]]\nid = "a"\nprocedure = "jitter"\n[[test.limit]]\nvalue = "dealy_ms"\nmax = 1\n'
     )
+    limit = '[[test.limit]]\nvalue = "delay_ms"\nmax = 1\nconditions = ["referense"]\n'
+    Path("typo.toml").write_text('[[test]]\nid = "a"\nprocedure = "jitter"\n' + limit)
     assert cause in refusal("run", *arguments)
     assert not Path("voipbench-runs").exists()
 

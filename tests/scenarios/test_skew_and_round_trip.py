@@ -44,3 +44,8 @@ def test_the_round_trip_is_send_plus_receive_delay(spec, depth_ms, verdict):
     assert result.values["round_trips_ms"] == pytest.approx([depth_ms + 33 + 1000 * rig.codec(spec).lag_s] * 5, abs=0.2)
     assert result.values["round_trip_ms"] == max(result.values["round_trips_ms"])
     assert result.verdict == verdict
+
+
+def test_a_round_trip_within_the_sidetone_window_is_not_measured_and_not_failed():
+    (result,) = run("round-trip", device="sim:buffer=fixed,depth_ms=0,send_delay_ms=20", codec="pcmu", calls=1).results
+    assert (result.values["round_trip_ms"], result.verdict, "50 ms" in result.reason) == (None, "invalid", True)
