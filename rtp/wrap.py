@@ -37,5 +37,5 @@ class Unwrapper:
 def wrapped_steps(values: NDArray[np.integer[Any]], bits: int) -> NDArray[np.int64]:
     """`wrapped_difference` from each value of an array to the next."""
     half = 1 << (bits - 1)
-    steps: NDArray[np.int64] = np.diff(values.astype(np.int64))
+    steps = np.subtract(values[1:], values[:-1], dtype=np.int64)
     return ((steps + half) & (2 * half - 1)) - half

@@ -35,7 +35,7 @@ def kernel_access(what: str) -> Iterator[None]:
     except (OSError, NetlinkError) as error:
         code = error.errno if isinstance(error, OSError) else error.code
         if code in (errno.EPERM, errno.EACCES):
-            raise StageError(f"{what} needs root. `voipbench relay` does not.") from error
+            raise StageError(f"{what} needs root.") from error
         raise StageError(
             f"{what}: the kernel refused: {errno.errorcode.get(code or 0, '')} {error.args[-1]}."
         ) from error

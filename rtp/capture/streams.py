@@ -67,7 +67,7 @@ def find_streams(capture: Capture, told: Mapping[int | None, Format]) -> Iterato
         media_by_port[entry[1].port].append(entry)
     for (source, destination, ssrc), rows in sorted(capture.streams.items(), key=lambda item: item[1]["time_ns"][0]):
         media = media_by_port[destination[1]] + media_by_port[source[1]]
-        if not _counts_like_rtp(rows, fewest=2 if media else 3):
+        if not _counts_like_rtp(rows, is_announced=bool(media)):
             continue
         notes: list[str] = []
         sequences = _unwrap_sequences(rows, notes)
@@ -96,13 +96,12 @@ def find_streams(capture: Capture, told: Mapping[int | None, Format]) -> Iterato
         )
 
 
-def _counts_like_rtp(rows: Table, fewest: int) -> bool:
+def _counts_like_rtp(rows: Table, is_announced: bool) -> bool:
     """Other protocols pass for RTP in one packet, but do not count up as it does."""
     steps = wrapped_steps(rows["sequence"][:2000], SEQUENCE_BITS)
     steps = steps[steps != 0]
-    return (
-        len(steps) + 1 >= fewest and np.mean(np.abs(steps) <= 50) > 0.6 and len(set(rows["type"][:2000].tolist())) <= 8
-    )
+    is_enough = len(steps) >= 2 or (len(steps) == 1 and (is_announced or steps[0] == 1))
+    return is_enough and bool(np.mean(np.abs(steps) <= 50) > 0.6) and len(set(rows["type"][:2000].tolist())) <= 8
 
 
 def _unwrap_sequences(rows: Table, notes: list[str]) -> Integers:

@@ -65,6 +65,11 @@ def test_one_capture_loses_its_skew_and_keeps_its_step_pause_and_outage():
     )
 
 
+def test_a_pause_moves_the_profile_on():
+    write([(0, rtp(10, 1600)), (1, rtp(11, 9600, marker=True))])
+    assert resolve_profile("call.pcap").delays_ms.tolist() == [0] * 51
+
+
 def test_packets_of_other_lengths_cover_their_frames():
     write([(0.06 * n + 0.01 * (n == 1), rtp(n, 480 * n, bytes(480))) for n in (0, 1, 3)])
     assert resolve_profile("call.pcap").delays_ms.tolist() == [0, 0, 0, 10, 10, 10, -1, -1, -1, 0, 0, 0]

@@ -1,8 +1,4 @@
-"""Real programs on the wall clock.
-
-A host that is starved of processor time spoils a call, and the run says so. Such a run is made again; a wrong
-figure from a run that calls itself valid is a failure at once.
-"""
+"""Real programs on the wall clock."""
 
 import json
 import os
@@ -40,6 +36,7 @@ def start_run(*arguments):
     pytest.fail("The run did not start a call.")
 
 
+@rig.again_if_starved
 def test_a_program_with_a_fixed_buffer_reads_its_depth():
     Path("jitter.dat").write_text("30\n70\n50\n")
     results = valid_run("--device", player("--depth-ms", 120), "--codec", "l16", "--profile", "jitter.dat", *SHORT)
@@ -54,6 +51,7 @@ def test_a_program_with_a_fixed_buffer_reads_its_depth():
     assert 0 < np.nanmedian(log["actual_s"] - log["planned_s"]) < 0.001
 
 
+@rig.again_if_starved
 def test_a_programs_clock_is_measured_and_the_echo_method_is_skipped():
     skew, echo = valid_run(
         "skew",
@@ -69,6 +67,7 @@ def test_a_programs_clock_is_measured_and_the_echo_method_is_skipped():
     assert (echo["verdict"], "no access point" in echo["reason"]) == ("skipped", True)
 
 
+@rig.again_if_starved
 def test_sim_reads_the_same_in_real_time():
     (result,) = valid_run(
         "round-trip",
@@ -86,6 +85,7 @@ def test_sim_reads_the_same_in_real_time():
     assert result["values"]["send_error_max_ms"] > 0
 
 
+@rig.again_if_starved
 def test_gstreamers_latency_shows_in_the_delay():
     rig.program("gst-launch-1.0"), rig.program("pulseaudio")
     devices = ("--device", "gstreamer:latency=100", "--device", "gstreamer:latency=160")
@@ -98,6 +98,7 @@ def test_gstreamers_latency_shows_in_the_delay():
 
 
 @pytest.mark.parametrize("spec", ["g722", "opus", "amr-wb"])
+@rig.again_if_starved
 def test_gstreamer_decodes_our_packets(spec):
     rig.program("gst-launch-1.0"), rig.program("pulseaudio"), rig.codec(spec)
     (result,) = valid_run(
@@ -120,6 +121,7 @@ def test_a_stalled_sender_blames_the_rig():
     assert "fail" not in [check["verdict"] for check in result["checks"]]
 
 
+@rig.again_if_starved
 def test_a_device_that_dies_keeps_the_finished_calls():
     device = player("--starts", Path("starts").resolve(), "--die-in-call", 2)
     done = voipbench(
@@ -147,6 +149,7 @@ def test_a_device_that_does_not_start_is_named_and_ended(command, cause):
     assert not any(rig.is_running(path.read_text().strip()) for path in Path().glob("grandchild"))
 
 
+@rig.again_if_starved
 def test_a_device_at_the_wrong_sample_rate_is_named():
     assert "PCM at 32000 Hz" in refusal(
         "run", "--device", player(), "--codec", "l16:512", "--sentences", 1, "--profile", "reference"

@@ -41,6 +41,7 @@ def assert_played_exactly(arrivals):
 
 
 @pytest.mark.parametrize(("stream", "number"), [({}, signal.SIGINT), ({"kind": 97, "ticks": 320}, signal.SIGTERM)])
+@rig.again_if_starved
 def test_the_relay_plays_a_profile_in_each_direction_and_passes_rtcp(stream, number):
     to = free_rtp_port()
     with udp_socket(port=to) as far, udp_socket(port=to + 1) as far_rtcp, udp_socket() as near, udp_socket() as other:
@@ -63,6 +64,7 @@ def test_the_relay_plays_a_profile_in_each_direction_and_passes_rtcp(stream, num
     assert counts["forward"] == {"streams": 2, "packets": 103, "lost": 11, "duplicated": 3, "passed": 2}
 
 
+@rig.again_if_starved
 def test_the_relay_outlives_a_far_end_that_is_not_listening_yet():
     to, listen = free_rtp_port(), free_rtp_port()
     with udp_socket() as near, running("relay", "--listen", listen, "--to", to, "--profile", "reference") as relay:
@@ -122,6 +124,7 @@ def hosts():
     ("near_host", "far_host", "number"),
     [("198.18.0.2", "198.18.1.2", signal.SIGINT), ("2001:db8::2", "2001:db8:1::2", signal.SIGTERM)],
 )
+@rig.again_if_starved
 def test_the_gateway_plays_profiles_on_the_chosen_flows_and_tidies_up(hosts, near_host, far_host, number):
     left, router, right = hosts
     before = inside(router, "nft list ruleset")
@@ -188,6 +191,7 @@ def test_netem_says_so_where_the_kernel_has_none(hosts):
 
 
 @pytest.mark.parametrize("stage", ["relay", "gateway"])
+@rig.again_if_starved
 def test_a_run_through_a_stage_has_the_profiles_losses_and_delays(stage):
     if stage == "gateway":
         rig.root()

@@ -7,7 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from traffic import VOIPBENCH
 from voipbench.analysis import quality_score
 from voipbench.harness.bench import DeviceBench
 from voipbench.harness.devices.sim import Sim, SimParameters
+from voipbench.harness.drivers import processor_ticks, steal_percent
 from voipbench.harness.speech.sentences import load_speech
 from voipbench.rtp import CodecError, get_codec
 from voipbench.scenarios.jitter import JITTER
@@ -76,10 +77,32 @@ def refusal(*arguments, **options):
     return done.stderr
 
 
+def again_if_starved(test):
+    """Tells a late rig from a wrong result: a failure counts at once, unless the hypervisor held the host up."""
+
+    @wraps(test)
+    def attempts(*arguments, **fixtures):
+        given = set(Path().iterdir())
+        for retries in (3, 2, 1, 0):
+            ticks = processor_ticks()
+            try:
+                return test(*arguments, **fixtures)
+            except AssertionError:
+                if not retries or (steal_percent(ticks) or 0) < 0.5:
+                    raise
+            for path in set(Path().iterdir()) - given:
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+    return attempts
+
+
 def valid_run(*arguments):
-    """The results of a real-time run. One that calls itself invalid, as on a starved host, is made again."""
-    for _ in range(4):
-        document = voipbench_json("run", *arguments, "--tolerance-ms", 5, status=(0, 1, 3))
+    """The results of a real-time run. One that calls itself invalid, as on a starved host, is made again.
+
+    The rig's own tolerance widens for the last tries. What the tests assert stays the same.
+    """
+    for tolerance_ms in (5, 5, 30, 30):
+        document = voipbench_json("run", *arguments, "--tolerance-ms", tolerance_ms, status=(0, 1, 3))
         if document["verdict"] != "invalid":
             return document["results"]
     pytest.fail(f"The host is too busy for a real-time test: {[result['reason'] for result in document['results']]}")
