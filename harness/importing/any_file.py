@@ -17,8 +17,9 @@ from ...profiles.profile import LOST, keep_order
 from ...profiles.text import Rows, read_rows
 from ...rtp.capture.files import is_capture
 from ..errors import InputError
-from .from_captures import AnnexC, from_one_capture, from_two_captures
+from .one_capture import from_one_capture
 from .options import OWN_OPTIONS, ImportOptions, Kind
+from .two_captures import AnnexC, from_two_captures
 
 
 def import_file(path: Path, options: ImportOptions) -> tuple[Profile, AnnexC | None]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .drift import Floats
 from .reader import Capture
@@ -45,23 +46,48 @@ def link_by_ping(first: Capture, second: Capture) -> ClockLink | None:
     return ClockLink(offset_s, at_ns, other and (other[1] - offset_s) / ((other[2] - at_ns) / 1e9), round_trip_s)
 
 
-def pair_streams(first: Sequence[Stream], second: Sequence[Stream]) -> list[tuple[Stream, Stream]]:
-    """The same stream in both captures: by SSRC and addresses, or, behind a NAT, by SSRC and order."""
-    pairs, free = [], [stream for stream in second if stream.timeline]
-    for stream in (stream for stream in first if stream.timeline):
-        ends = (stream.source, stream.destination)
+@dataclass(frozen=True)
+class Passage:
+    """A stream of the first capture, with how much later the second saw each packet and its duplicate, or NaN."""
+
+    stream: Stream
+    timeline: Timeline
+    differences_s: Floats
+    duplicates_s: Floats
+
+    @property
+    def arrived(self) -> NDArray[np.bool_]:
+        return ~np.isnan(self.differences_s)
+
+    def on_one_clock_s(self, link: ClockLink) -> Floats:
+        return (self.differences_s - link.offsets_s(self.timeline.rows["time_ns"]))[self.arrived]
+
+    def is_forward(self, link: ClockLink | None) -> bool:
+        """Whether it goes from the first capture to the second. With unrelated clocks, jitter tells: it only grows."""
+        if link:
+            return bool(np.median(self.on_one_clock_s(link)) >= 0)
+        here_s = (self.timeline.arrivals_s - self.timeline.media_s)[self.arrived]
+        there_s = here_s + self.differences_s[self.arrived]
+        return bool(np.abs(np.diff(there_s)).sum() >= 0.8 * np.abs(np.diff(here_s)).sum() - 1e-6 * len(here_s))
+
+
+def find_passages(first: Sequence[Stream], second: Sequence[Stream]) -> list[Passage]:
+    """Finds the same stream in both captures: by SSRC and addresses, or, behind a NAT, by SSRC and order."""
+    passages, free = [], list(second)
+    for stream in first:
         candidates = [index for index, other in enumerate(free) if other.ssrc == stream.ssrc]
         if candidates:
-            best = max(candidates, key=lambda index: (free[index].source, free[index].destination) == ends)
-            pairs.append((stream, free.pop(best)))
-    return pairs
+            ends = (stream.source, stream.destination)
+            other = free.pop(max(candidates, key=lambda index: (free[index].source, free[index].destination) == ends))
+            if stream.timeline and other.timeline:
+                passages.append(_passage(stream, stream.timeline, other.timeline))
+    return [passage for passage in passages if passage.arrived.any()]
 
 
-def time_differences_s(here: Timeline, there: Timeline) -> tuple[Floats, Floats]:
-    """For each packet seen `here`: how much later it was seen `there`, and its duplicate. NaN for never."""
+def _passage(stream: Stream, here: Timeline, there: Timeline) -> Passage:
     keys, their_keys = (line.rows["timestamp"].astype(np.int64) << 16 | line.rows["sequence"] for line in (here, there))
     _, ours, theirs = np.intersect1d(keys, their_keys, return_indices=True)
     differences_s, duplicates_s = np.full((2, len(keys)), np.nan)
     differences_s[ours] = (there.rows["time_ns"][theirs] - here.rows["time_ns"][ours]) / 1e9
     duplicates_s[ours] = differences_s[ours] + (there.duplicate_arrivals_s - there.arrivals_s)[theirs]
-    return differences_s, duplicates_s
+    return Passage(stream, here, differences_s, duplicates_s)

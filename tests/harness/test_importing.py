@@ -120,6 +120,19 @@ def test_two_captures_with_unrelated_clocks_give_no_one_way_delay():
     assert voipbench_json(*arguments, "--clock-offset-ms", 2975)["one_way_delays"][0]["min_ms"] == 25
 
 
+def test_with_unrelated_clocks_the_way_back_is_not_taken_for_the_way_there():
+    back = ETHERNET / IP(src="192.0.2.2", dst="192.0.2.1")
+    out, answers = [rtp(n, 160 * n) for n in range(50)], [back / udp(rtp(n, 160 * n, ssrc=9)) for n in range(80)]
+
+    def timed(packets, offset_s, jitter_s=0.0):
+        return [(offset_s + 0.02 * n + jitter_s * (n % 5 == 1), packet) for n, packet in enumerate(packets)]
+
+    write(timed(out, 0) + timed(answers, 0.03, 0.015), "a.pcap")
+    write(timed(out, 5.03, 0.01) + timed(answers, 5), "b.pcap")
+    assert resolve_profile("b.pcap:sent=a.pcap").delays_ms.tolist() == [0, 10, 0, 0, 0] * 10
+    assert resolve_profile("a.pcap:sent=b.pcap").delays_ms.tolist() == [0, 15, 0, 0, 0] * 16
+
+
 def test_a_mahimahi_trace_queues_packets_until_there_is_room():
     trace = "5\n25\n110\n111\n140\n"
     assert imported(trace, name="a.down") == [5, 5, 70, 50, 30, 10, 20]
