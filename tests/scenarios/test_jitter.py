@@ -120,14 +120,16 @@ def test_a_buffer_that_never_shrinks_has_no_recovery_time():
 
 
 def test_time_scaling_is_told_from_jumps():
-    (start,) = loud_frames([2])
-    result, log = jitter_on_sim(flat_but({start - 5: [70] * 3}), depth_ms=20, memory_s=100, sentences=4)
+    # In each sentence one packet is only just in time, so the buffer grows in speech and has no gap to fill.
+    profile = flat_but({frame: [49] for frame in loud_frames([1, 2])})
+    result, log = jitter_on_sim(profile, memory_s=1, sentences=4)
     scaled = [frame for frame, (_, kind) in log.items() if kind == "scaled"]
     stretches = [event for event in result.events if event.kind == "stretch"]
     assert scaled
-    assert sum(event.change_ms for event in result.events) == pytest.approx(log[700][0] - 20, abs=0.5)
-    assert stretches
-    assert all(min(abs(event.time_s - 0.02 * frame) for frame in scaled) < 0.1 for event in stretches)
+    assert [event.time_s for event in stretches] == pytest.approx([0.02 * frame for frame in scaled], abs=0.05)
+    true_ms = [log[frame + 1][0] - log[frame][0] for frame in scaled]
+    assert [event.change_ms for event in stretches] == pytest.approx(true_ms, abs=0.3)
+    assert all(event.kind == "jump" and event.change_ms < 0 for event in result.events if event not in stretches)
 
 
 @pytest.mark.parametrize("depth_ms", [90, 200])
