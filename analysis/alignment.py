@@ -6,6 +6,7 @@ All correlations are between analytic signals, so polarity and phase shifts do n
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from .delay import flattening_gains, peak_offset
-from .signal import FloatArray, block_powers, excerpt
+from .signal import FloatArray, block_powers, excerpt, remembering
 
 STEP_S = 0.01
 
@@ -24,6 +25,7 @@ Indices = NDArray[np.intp]
 _RATE = 4000  # complex samples a second: the band from 0 to 4 kHz
 _COARSE = 4  # the wide search uses a quarter of that band
 _COARSE_FROM_HZ = 200
+_FINENESS = 8  # a match follows the delay to this part of a sample
 _STEP = round(STEP_S * _RATE)
 _STRETCH = 12 * _STEP
 _STRETCHES_AT_ONCE = 8  # small enough to stay in the cache
@@ -43,6 +45,41 @@ class FrameMatch:
     """The reference's level against its mean while active."""
 
 
+class _Reference:
+    """All that depends on the reference alone."""
+
+    def __init__(self, reference: FloatArray, ratio: int, bins: int) -> None:
+        frames = -(-len(reference) // (ratio * _STEP))
+        spectrum = fft.rfft(reference.astype(np.float32, copy=False), bins * ratio)[:bins]
+        self.gains = flattening_gains(spectrum, 2 * _RATE)
+        self._spectrum = spectrum * self.gains
+        self.wanted = fft.ifft(self._spectrum)[: max(frames * _STEP, _STRETCH)]
+        self.blocks = self.wanted.reshape(-1, _STEP)[:frames]
+        powers = _energies(self.blocks)
+        self.smoothed_powers = _with_neighbours(powers)
+        self.levels = powers / (np.mean(powers[powers >= 0.03 * powers.mean()]) + 1e-30)
+        levels = np.convolve(self.levels, np.full(_STRETCH // _STEP, _STEP / _STRETCH))[_STRETCH // _STEP - 1 :]
+        starts = np.arange(0, len(self.wanted) - _STRETCH + 1, _STRETCH // 2)
+        self.starts = starts[levels[starts // _STEP] > 0.02]
+        self._stretch_spectra: dict[int, ComplexArray] = {}
+
+    def stretch_spectra(self, size: int) -> ComplexArray:
+        """Conjugated, of the stretch at each start, in the band of the wide search."""
+        if size not in self._stretch_spectra:
+            stretches = sliding_window_view(_coarse(self._spectrum), _STRETCH // _COARSE)[self.starts // _COARSE]
+            self._stretch_spectra[size] = fft.fft(stretches, size).conj()
+        return self._stretch_spectra[size]
+
+
+_prepared = remembering(_Reference)
+
+
+def _coarse(spectrum: ComplexArray) -> ComplexArray:
+    bins = len(spectrum) // _COARSE
+    first = bins * _COARSE * _COARSE_FROM_HZ // _RATE
+    return fft.ifft(spectrum[first : first + bins])
+
+
 class Aligner:
     """Aligns a recording that lies within `reach_s` of a delay of `around_s`.
 
@@ -59,15 +96,9 @@ class Aligner:
         length = max(self._frames * _STEP, _STRETCH)
         heard = excerpt(recording, first_lag, (length + self._lags) * ratio)
         bins = _COARSE * fft.next_fast_len((length + self._lags + _STEP) // _COARSE, real=True)
-        spectra = [
-            fft.rfft(signal.astype(np.float32, copy=False), bins * ratio)[:bins] for signal in (reference, heard)
-        ]
-        gains = flattening_gains(spectra[0], 2 * _RATE)
-        self._wanted_spectrum, self._heard_spectrum = (spectrum * gains for spectrum in spectra)
-        self._wanted = fft.ifft(self._wanted_spectrum)[:length]
-        self._blocks = self._wanted.reshape(-1, _STEP)[: self._frames]
-        powers = _energies(self._blocks)
-        self._levels = powers / (np.mean(powers[powers >= 0.03 * powers.mean()]) + 1e-30)
+        self._reference = known = _prepared(reference, ratio, bins)
+        self._heard_spectrum = fft.rfft(heard.astype(np.float32, copy=False), bins * ratio)[:bins] * known.gains
+        self._wanted, self._blocks, self._levels = known.wanted, known.blocks, known.levels
 
     def delays_s(self, closely: bool = False) -> FloatArray:
         """The delay of each 10 ms of the reference.
@@ -105,27 +136,24 @@ class Aligner:
 
     def match(self, delays_s: FloatArray) -> FrameMatch:
         """Compares the two signals along a delay track."""
-        fineness = 8
-        heard = fineness * fft.ifft(self._heard_spectrum, fineness * len(self._heard_spectrum))
-        lags = np.rint((delays_s - self._first_lag_s) * _RATE * fineness).astype(int)
-        blocks = heard[fineness * np.arange(self._blocks.size).reshape(-1, _STEP) + lags[:, None]]
+        lags, eighths = np.divmod(np.rint((delays_s - self._first_lag_s) * _RATE * _FINENESS).astype(int), _FINENESS)
+        used, rows = np.unique(eighths, return_inverse=True)
+        heard = fft.ifft(self._heard_spectrum * _fractional_shifts(len(self._heard_spectrum))[used], overwrite_x=True)
+        blocks = sliding_window_view(heard, _STEP, axis=1)[rows, np.arange(self._frames) * _STEP + lags]
         gains = (_energies(blocks) + 1e-30) / (_energies(self._blocks) + 1e-30)
         return FrameMatch(self._correlations(blocks), 10 * np.log10(gains), 10 * np.log10(self._levels + 1e-12))
 
     def _correlations(self, heard_blocks: ComplexArray) -> FloatArray:
         """For each frame, over that frame and half of each neighbour."""
         products = np.abs(_with_neighbours(np.vecdot(self._blocks, heard_blocks)))
-        scale = np.sqrt(_with_neighbours(_energies(self._blocks)) * _with_neighbours(_energies(heard_blocks)))
+        scale = np.sqrt(self._reference.smoothed_powers * _with_neighbours(_energies(heard_blocks)))
         return np.minimum(products / (scale + 1e-30), 1)
 
     def _proposals(self, heard: ComplexArray) -> list[float]:
         """The lags at which stretches of the reference correlate best, the best supported first."""
-        levels = np.convolve(self._levels, np.full(_STRETCH // _STEP, _STEP / _STRETCH))[_STRETCH // _STEP - 1 :]
-        starts = np.arange(0, len(self._wanted) - _STRETCH + 1, _STRETCH // 2)
-        starts = starts[levels[starts // _STEP] > 0.02]
-        if not starts.size:
+        if not self._reference.starts.size:
             return []
-        starts, coarse_lags = self._coarse_peaks(starts)
+        starts, coarse_lags = self._coarse_peaks(self._reference.starts)
         return _merge(self._fine_peaks(heard, starts, coarse_lags, _STRETCH, _COARSE, _LEAST_PROPOSAL))
 
     def _local_proposals(self, heard: ComplexArray, track: Indices) -> list[float]:
@@ -143,28 +171,22 @@ class Aligner:
         shifted = sliding_window_view(sliding_window_view(heard, length + 2 * reach)[starts + firsts], length, axis=1)
         energies = _energies(stretches)[:, None] * np.vecdot(shifted, shifted).real
         scores = np.abs(np.vecdot(stretches[:, None], shifted)) / np.sqrt(energies + 1e-40)
-        found = []
-        for first, row, peak in zip(
-            firsts.tolist(), scores, (1 + scores[:, 1:-1].argmax(axis=1)).tolist(), strict=True
-        ):
-            if row[peak] >= least:
-                found.append(
-                    (float(row[peak]), first + peak + peak_offset(*np.log(row[peak - 1 : peak + 2] + 1e-9).tolist()))
-                )
-        return found
+        peaks = 1 + scores[:, 1:-1].argmax(axis=1)
+        tops = np.take_along_axis(scores, peaks[:, None] + np.arange(-1, 2), axis=1)
+        found = zip(tops[:, 1].tolist(), (firsts + peaks).tolist(), np.log(tops + 1e-9).tolist(), strict=True)
+        return [(score, lag + peak_offset(*logs)) for score, lag, logs in found if score >= least]
 
     def _coarse_peaks(self, starts: Indices) -> tuple[Indices, Indices]:
         """The start and best lag of each stretch, and its second best, since a stretch may straddle a change."""
-        bins, span, lags = len(self._heard_spectrum) // _COARSE, _STRETCH // _COARSE, self._lags // _COARSE
-        first = bins * _COARSE * _COARSE_FROM_HZ // _RATE
-        wanted, heard = (fft.ifft(x[first : first + bins]) for x in (self._wanted_spectrum, self._heard_spectrum))
+        span, lags, heard = _STRETCH // _COARSE, self._lags // _COARSE, _coarse(self._heard_spectrum)
         running = np.concatenate([[0], np.cumsum(np.abs(heard).astype(float) ** 2)])
         energies = running[span:] - running[:-span]
         scales = sliding_window_view(((energies + 0.01 * energies.mean() + 1e-30) ** -0.5).astype(np.float32), lags + 1)
-        searched, stretches = sliding_window_view(heard, span + lags), sliding_window_view(wanted, span)
         size, peaks = fft.next_fast_len(span + lags, real=True), []
-        for at in np.array_split(starts // _COARSE, -(-len(starts) // _STRETCHES_AT_ONCE)):
-            spectra = fft.fft(searched[at], size) * fft.fft(stretches[at], size).conj()
+        searched, stretches = sliding_window_view(heard, span + lags), self._reference.stretch_spectra(size)
+        for first in range(0, len(starts), _STRETCHES_AT_ONCE):
+            at = starts[first : first + _STRETCHES_AT_ONCE] // _COARSE
+            spectra = fft.fft(searched[at], size) * stretches[first : first + _STRETCHES_AT_ONCE]
             scores = np.abs(fft.ifft(spectra, overwrite_x=True)[:, : lags + 1]) * scales[at]
             rows, best = np.arange(len(at)), scores.argmax(axis=1)
             heights = scores[rows, best]
@@ -173,6 +195,12 @@ class Aligner:
             peaks.append((best, second, scores[rows, second] > 0.6 * heights))
         best, second, close = map(np.concatenate, zip(*peaks, strict=True))
         return np.concatenate([starts, starts[close]]), _COARSE * np.concatenate([best, second[close]])
+
+
+@lru_cache(maxsize=2)
+def _fractional_shifts(bins: int) -> ComplexArray:
+    """A row for each fraction of a sample. A spectrum times that is the signal so much later on."""
+    return np.exp(2j * np.pi * np.outer(np.arange(_FINENESS) / _FINENESS, np.arange(bins) / bins)).astype(np.complex64)
 
 
 def _energies(blocks: ComplexArray) -> FloatArray:
@@ -206,10 +234,15 @@ def _cheapest_path(costs: FloatArray, delays_s: FloatArray, discounts: FloatArra
     prices = _CHANGE_PRICE * np.minimum(distances_s / 0.001, 1) + _PRICE_PER_SECOND * distances_s
     tables = {discount: discount * prices for discount in set(discounts.tolist())}
     steps = [tables[discount] for discount in discounts.tolist()]
-    totals = [costs[0] + 1e-6 * np.arange(len(delays_s))]
-    for step, cost in zip(steps[1:], costs[1:], strict=True):
-        totals.append(np.minimum.reduce(totals[-1] + step, axis=1) + cost)
-    path = [totals.pop().argmin()]
-    for total, step in zip(reversed(totals), reversed(steps), strict=False):
-        path.append((total + step[path[-1]]).argmin())
-    return np.array(path[::-1])
+    totals = costs.astype(float)
+    totals[0] += 1e-6 * np.arange(len(delays_s))
+    for before, total, step in zip(totals, totals[1:], steps[1:], strict=False):
+        total += np.minimum.reduce(before[:, None] + step)
+    path, last = np.empty(len(totals), np.intp), len(totals) - 1
+    choice = totals[last].argmin()
+    while last >= 0:  # back to the next change at a time
+        origins = (totals[:last] + discounts[1 : last + 1, None] * prices[choice]).argmin(axis=1)
+        change = int(np.flatnonzero(origins != choice).max(initial=-1))
+        path[change + 1 : last + 1] = choice
+        last, choice = change, origins[change] if change >= 0 else choice
+    return path

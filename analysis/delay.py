@@ -1,16 +1,17 @@
 """Delay from the envelope of the cross-correlation (TS 26.132 8.10.4.2)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from .signal import FloatArray, SignalError, as_signal, block_powers, excerpt, resample
+from .signal import FloatArray, SignalError, as_signal, block_powers, excerpt, remembering, resample
 
 WINDOW_S = 4.0
+SILENT_REFERENCE = "the reference is silent here"
+SEARCH_RATE = 8000
 
-_RATE = 8000
 _BAND_HZ = (150, 3700)
 # A peak counts if it is high and stands clear of its surroundings, or, as in strong noise, is low but has no
 # rival. Another sentence by the same talker reaches a confidence of 0.15.
@@ -48,33 +49,42 @@ def find_delay(
     guard = round(0.25 * sample_rate)
     start, length = round(start_s * sample_rate), round(length_s * sample_rate)
     first_lag, last_lag = round(search_s[0] * sample_rate) - guard, round(search_s[1] * sample_rate) + guard
-    window = resample(excerpt(reference, start, length), sample_rate, _RATE)
-    heard = resample(excerpt(recording, start + first_lag, length + last_lag - first_lag), sample_rate, _RATE)
-    if np.mean(np.square(window - window.mean())) < _SILENT_POWER:
-        return Delay(None, 0.0, "the reference is silent here")
+    heard = resample(excerpt(recording, start + first_lag, length + last_lag - first_lag), sample_rate, SEARCH_RATE)
+    size = fft.next_fast_len(len(heard), real=True)
+    if not (weighted := _weighted(excerpt(reference, start, length), sample_rate, size)):
+        return Delay(None, 0.0, SILENT_REFERENCE)
     if np.mean(np.square(heard - heard.mean())) < _SILENT_POWER:
         return Delay(None, 0.0, "the recording is silent here")
 
-    size = fft.next_fast_len(len(heard), real=True)
-    window_spectrum, heard_spectrum = (fft.rfft((x - x.mean()).astype(np.float32), size) for x in (window, heard))
-    weights = flattening_gains(window_spectrum, _RATE)
-    window_spectrum *= weights
+    window_length, window_spectrum, weights = weighted
+    heard_spectrum = fft.rfft((heard - heard.mean()).astype(np.float32), size)
     heard_spectrum *= weights
-    envelope = np.abs(fft.ifft(heard_spectrum * window_spectrum.conj(), size)[: len(heard) - len(window) + 1])
+    envelope = np.abs(fft.ifft(heard_spectrum * window_spectrum.conj(), size)[: len(heard) - window_length + 1])
 
-    margin = round(guard * _RATE / sample_rate)
+    margin = round(guard * SEARCH_RATE / sample_rate)
     peak = margin + int(np.argmax(envelope[margin : len(envelope) - margin + 1]))
-    matched = fft.irfft(heard_spectrum, size)[peak : peak + len(window)].astype(float)
+    matched = fft.irfft(heard_spectrum, size)[peak : peak + window_length].astype(float)
     window_energy = 2 * float(np.vdot(window_spectrum, window_spectrum).real) / size
     confidence = min(1.0, 2 * float(envelope[peak]) / np.sqrt(window_energy * (matched @ matched) + 1e-30))
     if not _is_credible(envelope, peak, confidence):
         return Delay(None, float(confidence), "the reference was not found in the recording")
     lag = peak + peak_offset(*np.log(envelope[peak - 1 : peak + 2] + 1e-30))
-    return Delay(first_lag / sample_rate + lag / _RATE, float(confidence))
+    return Delay(first_lag / sample_rate + lag / SEARCH_RATE, float(confidence))
+
+
+@remembering
+def _weighted(window: FloatArray, sample_rate: int, size: int) -> tuple[int, np.ndarray, FloatArray] | None:
+    """A window's length at the rate of the search, its flattened spectrum and the weights. None if it is silent."""
+    window = resample(window, sample_rate, SEARCH_RATE)
+    if np.mean(np.square(window - window.mean())) < _SILENT_POWER:
+        return None
+    spectrum = fft.rfft((window - window.mean()).astype(np.float32), size)
+    weights = flattening_gains(spectrum, SEARCH_RATE)
+    return len(window), spectrum * weights, weights
 
 
 def _is_credible(envelope: FloatArray, peak: int, confidence: float) -> bool:
-    near, far = round(0.03 * _RATE), round(0.25 * _RATE)  # neighbouring pitch periods lie within `near`
+    near, far = round(0.03 * SEARCH_RATE), round(0.25 * SEARCH_RATE)  # neighbouring pitch periods lie within `near`
     before, after = envelope[: peak - near], envelope[peak + near :]
     if envelope[peak] < envelope[peak - near : peak + near].max():  # the flank of a peak outside the search
         return False
@@ -87,7 +97,7 @@ def _is_credible(envelope: FloatArray, peak: int, confidence: float) -> bool:
 def peak_offset(before: float, peak: float, after: float) -> float:
     """Where the parabola through three neighbouring values has its top, in steps from the middle one."""
     curvature = before - 2 * peak + after
-    return float(np.clip(0.5 * (before - after) / curvature, -0.5, 0.5)) if curvature < 0 else 0.0
+    return float(min(max(0.5 * (before - after) / curvature, -0.5), 0.5)) if curvature < 0 else 0.0
 
 
 def flattening_gains(spectrum: np.ndarray, sample_rate: int) -> FloatArray:
@@ -106,7 +116,7 @@ def overall_delay_s(reference: FloatArray, recording: FloatArray, sample_rate: i
     step = round(0.004 * sample_rate)
     contours = []
     for signal in (reference, recording):
-        loudness = block_powers(np.diff(signal, prepend=signal[0]), step) ** 0.25
+        loudness = block_powers(np.ediff1d(signal, to_begin=np.zeros(1, signal.dtype)), step) ** 0.25
         contours.append(loudness - np.median(loudness[loudness <= np.mean(loudness)]) if loudness.size else np.zeros(1))
     size = fft.next_fast_len(len(contours[0]) + len(contours[1]), real=True)
     spectrum = fft.rfft(contours[1], size) * fft.rfft(contours[0], size).conj()
@@ -121,19 +131,35 @@ def sentence_delays(reference: ArrayLike, recording: ArrayLike, sample_rate: int
     repeat one sentence. A last window of under 2 s is left out, unless it is the only one.
     """
     reference, recording = as_signal(reference, "reference"), as_signal(recording, "recording")
-    if np.var(reference) < _SILENT_POWER:
+    if all(np.var(part) < _SILENT_POWER for part in np.array_split(reference, 1 + len(reference) // 2**20)):
         raise SignalError("The reference is silent.")
-    reference, recording = resample(reference, sample_rate, _RATE), resample(recording, sample_rate, _RATE)
-    if len(reference) < _RATE // 10:
+    reference, recording = resample(reference, sample_rate, SEARCH_RATE), resample(recording, sample_rate, SEARCH_RATE)
+    if len(reference) < SEARCH_RATE // 10:
         raise SignalError("The reference is shorter than 0.1 s.")
-    count = max(1, int(len(reference) / _RATE / WINDOW_S + 0.5))
+    count = max(1, int(len(reference) / SEARCH_RATE / WINDOW_S + 0.5))
 
     def search(centre_s: float) -> list[Delay]:
         around_s = (centre_s - 1.9, centre_s + 1.9)
-        return [find_delay(reference, recording, _RATE, index * WINDOW_S, WINDOW_S, around_s) for index in range(count)]
+        return [
+            find_delay(reference, recording, SEARCH_RATE, index * WINDOW_S, WINDOW_S, around_s)
+            for index in range(count)
+        ]
 
-    centre_s = overall_delay_s(reference, excerpt(recording, 0, max(len(recording), _RATE)), _RATE)
+    centre_s = overall_delay_s(reference, excerpt(recording, 0, max(len(recording), SEARCH_RATE)), SEARCH_RATE)
     if abs(centre_s) < 1.0:
         return search(centre_s)
     # A repeated signal fits at several delays. The one near zero stands unless the far one finds more.
     return max(search(0.0), search(centre_s), key=lambda delays: sum(delay.delay_s is not None for delay in delays))
+
+
+def from_loopback(delays: list[Delay], cable: list[Delay]) -> list[Delay]:
+    """Delays against a channel of the same recording that took the reference through a cable.
+
+    That takes out when the recording began, and how the recorder's clock runs against the player's.
+    """
+    return [
+        replace(found, delay_s=None, reason=found.reason or "the loopback channel does not hold the reference here")
+        if found.delay_s is None or base.delay_s is None
+        else replace(found, delay_s=found.delay_s - base.delay_s)
+        for found, base in zip(delays, cable, strict=True)
+    ]

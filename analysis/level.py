@@ -1,12 +1,16 @@
 """Active speech level (ITU-T P.56, method B)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import accumulate
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import fft, ndimage
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft
 
-from .signal import FloatArray, SignalError, as_signal
+from .curves import to_db
+from .signal import FloatArray, SignalError, as_signal, block_powers
 
 # A full-scale sine is +3.14 dBm0 (TS 26.132 5.2.1) and -3.01 dBov.
 DBOV_AT_0_DBM0 = -6.15
@@ -14,6 +18,9 @@ DBOV_AT_0_DBM0 = -6.15
 _TIME_CONSTANT_S = 0.03
 _HANGOVER_S = 0.2
 _MARGIN_DB = 15.9
+_BLOCK = 1 << 20
+# With noise any nearer, the level reads 0.5 dB low or worse.
+_FLOOR_STEP_S, _LEAST_OVER_FLOOR_DB, _STEADY_DB = 0.1, 19.5, 1.0
 # P.56's ladder of thresholds 6 dB apart, continued downwards for more than 16 bits.
 _THRESHOLDS = 2.0 ** np.arange(-24, 1)
 
@@ -32,13 +39,15 @@ def speech_level(samples: ArrayLike, sample_rate: int) -> SpeechLevel:
 
     The signal is taken as it is: P.56's optional band-pass is not applied.
     """
-    signal = as_signal(samples, "signal").astype(float)
-    energy = float(signal @ signal)
+    signal = as_signal(samples, "signal")
+    blocks = (signal[start : start + _BLOCK].astype(float) for start in range(0, len(signal), _BLOCK))
+    energy = sum(float(block @ block) for block in blocks)
     if not energy:
         return SpeechLevel(None, 0.0, None)
     rms_db = 10 * float(np.log10(energy / len(signal)))
-    held = _held_envelope(signal, sample_rate)
-    counts = np.array([np.count_nonzero(held >= threshold) for threshold in _THRESHOLDS])
+    counts = np.sum(
+        [[np.count_nonzero(held >= step) for step in _THRESHOLDS] for held in _held_envelope(signal, sample_rate)], 0
+    )
     levels_db = 10 * np.log10(energy / counts[counts > 0])
     excess_db = levels_db - 20 * np.log10(_THRESHOLDS[counts > 0]) - _MARGIN_DB
     crossings = np.flatnonzero(excess_db <= 0)
@@ -47,6 +56,17 @@ def speech_level(samples: ArrayLike, sample_rate: int) -> SpeechLevel:
     around = [crossings[0], crossings[0] - 1]
     active_db = float(np.interp(0, excess_db[around], levels_db[around]))
     return SpeechLevel(active_db, 10 ** ((rms_db - active_db) / 10), rms_db)
+
+
+def why_too_noisy(signal: FloatArray, sample_rate: int, level_dbov: float, may_be_steady: bool = False) -> str | None:
+    """P.56 counts whatever comes near the level as speech. With `may_be_steady`, a steady sound is taken as meant."""
+    powers = block_powers(signal, round(_FLOOR_STEP_S * sample_rate))
+    if not len(powers):
+        return None
+    floor_db, top_db = to_db(np.percentile(powers, [5, 95]))
+    if (may_be_steady and top_db - floor_db < _STEADY_DB) or level_dbov - floor_db > _LEAST_OVER_FLOOR_DB:
+        return None
+    return f"the pauses are only {level_dbov - floor_db:.0f} dB under the speech, and P.56 counts them as speech"
 
 
 def at_active_level(signal: FloatArray, sample_rate: int, level_dbov: float) -> FloatArray:
@@ -64,20 +84,39 @@ def speech_activity(signal: FloatArray, sample_rate: int) -> FloatArray:
     level_dbov = speech_level(signal, sample_rate).active_level_dbov
     if level_dbov is None:
         return np.zeros(len(signal))
-    return (_held_envelope(signal, sample_rate) >= 10 ** ((level_dbov - _MARGIN_DB) / 20)).astype(float)
+    threshold = 10 ** ((level_dbov - _MARGIN_DB) / 20)
+    return np.concatenate([held >= threshold for held in _held_envelope(signal, sample_rate)]).astype(float)
 
 
-def _held_envelope(signal: FloatArray, sample_rate: int) -> FloatArray:
-    """The magnitude through two one-pole low-passes, each peak held for the hangover time."""
+def _held_envelope(signal: FloatArray, sample_rate: int) -> Iterator[FloatArray]:
+    """The magnitude through two one-pole low-passes, each peak held for the hangover time. Piece by piece."""
+    size, taps, response = _smoothing(sample_rate)
+    hangover = round(_HANGOVER_S * sample_rate)
+    ringing, before = np.zeros(taps), np.zeros(hangover)
+    for start in range(0, len(signal), size - taps):
+        piece = np.abs(signal[start : start + size - taps], dtype=float)
+        smoothed = fft.irfft(fft.rfft(piece, size) * response, size)
+        smoothed[:taps] += ringing
+        held = np.concatenate([before, smoothed[: len(piece)]])
+        ringing, before, reach = smoothed[-taps:], held[len(piece) :], 1
+        while reach <= hangover:  # each round doubles the stretch whose maximum a sample holds
+            step = min(reach, hangover + 1 - reach)
+            held, reach = np.maximum(held[step:], held[:-step]), reach + step
+        yield held
+
+
+@lru_cache(maxsize=4)
+def _smoothing(sample_rate: int) -> tuple[int, int, NDArray[np.complex128]]:
+    """The size of the transform, the length of the low-passes' response, and its spectrum."""
     pole = np.exp(-1 / (sample_rate * _TIME_CONSTANT_S))
     steps = np.arange(round(25 * _TIME_CONSTANT_S * sample_rate))
     size = fft.next_fast_len(8 * len(steps), real=True)
-    response = fft.rfft((1 - pole) ** 2 * (steps + 1) * pole**steps, size)
-    envelope = np.zeros(len(signal) + size)
-    hop = size - len(steps)
-    for start in range(0, len(signal), hop):
-        envelope[start : start + size] += fft.irfft(
-            fft.rfft(np.abs(signal[start : start + hop]), size) * response, size
-        )
-    hold = round(_HANGOVER_S * sample_rate) + 1
-    return ndimage.maximum_filter1d(envelope[: len(signal)], hold, mode="constant", origin=(hold - 1) // 2)
+    return size, len(steps), fft.rfft((1 - pole) ** 2 * (steps + 1) * pole**steps, size)
+
+
+def level_over_time(signal: FloatArray, sample_rate: int, time_constant_s: float, step: int) -> FloatArray:
+    """The power on a meter with exponential time weighting (IEC 61672), at the end of each `step` samples."""
+    pole = np.exp(-1 / (sample_rate * time_constant_s))
+    blocks = np.square(signal[: len(signal) // step * step], dtype=float).reshape(-1, step)
+    gained, kept = blocks @ ((1 - pole) * pole ** np.arange(step)[::-1]), float(pole**step)
+    return np.fromiter(accumulate(gained.tolist(), lambda power, more: kept * power + more), float)

@@ -11,7 +11,8 @@ from .alignment import STEP_S, Aligner
 from .delay import WINDOW_S
 from .signal import FloatArray, excerpt, resample, runs
 
-_RATE = 8000
+TRACING_RATE = 8000
+
 _REACH_S = 0.6
 _SPEECH_DB, _ABOVE_NOISE_DB, _SILENT_DB, _SHARP_FALL_DB = -25.0, 15.0, -15.0, -25.0
 _FADED_DB = -4.0
@@ -54,14 +55,19 @@ def trace_playout(
     `reference` should have been through the codec, so that coding noise is not taken for concealment. A loss
     that falls in a pause, or is concealed well enough to match the waveform, leaves nothing to find.
     """
-    reference, recording = resample(reference, sample_rate, _RATE), resample(recording, sample_rate, _RATE)
-    size = round(WINDOW_S * _RATE)
+    reference, recording = (
+        resample(reference, sample_rate, TRACING_RATE),
+        resample(recording, sample_rate, TRACING_RATE),
+    )
+    size = round(WINDOW_S * TRACING_RATE)
     expected_s = next((delay_s for delay_s in sentence_delays_s if delay_s is not None), 0.0)
     windows = []
     for index, delay_s in enumerate(sentence_delays_s):
         expected_s = expected_s if delay_s is None else delay_s
         start_s = index * WINDOW_S
-        aligner = Aligner(excerpt(reference, index * size, size), recording, _RATE, start_s + expected_s, _REACH_S)
+        aligner = Aligner(
+            excerpt(reference, index * size, size), recording, TRACING_RATE, start_s + expected_s, _REACH_S
+        )
         track_s = np.full(round(WINDOW_S / STEP_S), start_s + expected_s)
         if delay_s is not None:
             track_s = _without_excursions(aligner.delays_s(closely=True))
@@ -119,8 +125,8 @@ def _changes(delays_s: FloatArray, is_intact: NDArray[np.bool_], is_speech: NDAr
 
 def _heard_db(recording: FloatArray, delays_s: FloatArray) -> FloatArray:
     """The level played for each frame. Unfiltered, because a filter blurs the edges of a gap."""
-    step = round(STEP_S * _RATE)
-    starts = np.arange(len(delays_s)) * step + np.rint(delays_s * _RATE).astype(int)
+    step = round(STEP_S * TRACING_RATE)
+    starts = np.arange(len(delays_s)) * step + np.rint(delays_s * TRACING_RATE).astype(int)
     samples = recording[np.clip(starts[:, None] + np.arange(step), 0, len(recording) - 1)]
     return 10 * np.log10(samples.var(axis=1) + 1e-12)
 

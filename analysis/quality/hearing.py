@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from ..alignment import STEP_S
-from ..signal import FloatArray, excerpt
+from ..signal import FloatArray, excerpt, remembering
 
 _WINDOW_S = 0.032
 _BANDS, _LOWEST_HZ, _HIGHEST_HZ = 32, 120, 7000
@@ -45,8 +45,7 @@ class Differences:
 def hear(reference: FloatArray, degraded: FloatArray, sample_rate: int, delays_s: FloatArray) -> Differences:
     """Compares signals at 8 or 16 kHz along a delay track."""
     frames, centres, skipped = _pair_frames(delays_s, sample_rate)
-    step = round(STEP_S * sample_rate)
-    wanted = _band_powers(reference, frames * step + step // 2, sample_rate)
+    wanted = _frame_powers(reference, len(delays_s), sample_rate)[frames]
     heard = _band_powers(degraded, centres, sample_rate)
 
     totals = wanted.sum(axis=1)
@@ -112,6 +111,12 @@ def _filters(sample_rate: int) -> tuple[FloatArray, FloatArray]:
     centres = centres[centres < erb(0.46 * sample_rate)]
     bands = np.maximum(1 - np.abs(erb(fft.rfftfreq(size, 1 / sample_rate))[:, None] - centres) / spacing, 0)
     return np.hanning(size + 2)[1:-1].astype(np.float32), bands.astype(np.float32)
+
+
+@remembering
+def _frame_powers(reference: FloatArray, frames: int, sample_rate: int) -> FloatArray:
+    step = round(STEP_S * sample_rate)
+    return _band_powers(reference, np.arange(frames) * step + step // 2, sample_rate)
 
 
 def _band_powers(signal: FloatArray, centres: NDArray[np.intp], sample_rate: int) -> FloatArray:

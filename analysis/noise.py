@@ -1,0 +1,108 @@
+"""Idle noise (TS 26.132 8.3), distortion (8.8), and what a device does to background noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from .curves import Points, Weighting, interpolated, to_db, weighting_db
+from .level import speech_activity
+from .signal import FloatArray, SignalError, as_signal, excerpt, resample
+
+MEASURED_S = 8192 / 48000
+
+_RATE = 48000
+_FLAT_TOP = (0.21557895, -0.41663158, 0.277263158, -0.083578947, 0.006947368)
+_HANN = (0.5, -0.5)
+
+
+def _spectra(signal: FloatArray, terms: tuple[float, ...], size: int, hop: int) -> tuple[FloatArray, FloatArray, float]:
+    """Frequencies, each block's power spectrum in which a sine reads its own power, and the window's width in bins."""
+    if len(signal) < 8192:
+        raise SignalError("The recording is shorter than the 171 ms that are measured.")
+    window = sum(term * np.cos(2 * np.pi * order * np.arange(size) / size) for order, term in enumerate(terms))
+    assert isinstance(window, np.ndarray)
+    powers = 2 * np.abs(fft.rfft(sliding_window_view(signal, size)[::hop] * window) / window.sum()) ** 2
+    return fft.rfftfreq(size, 1 / _RATE), powers, float(size * (window @ window) / window.sum() ** 2)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """All levels are weighted. The peak is the mean of each block's strongest single frequency."""
+
+    level_dbov: float
+    peak_dbov: float
+    peak_hz: float
+    frequencies_hz: FloatArray
+    spectrum_dbov: FloatArray
+
+
+def idle_noise(
+    recording: ArrayLike,
+    sample_rate: int,
+    *,
+    weighting: Weighting = "A",
+    range_hz: tuple[float, float] = (100, 20000),
+    correction: Points = (),
+) -> Noise:
+    """Averaged over blocks of 170.67 ms with a flat-top window. Digital silence reads -150 dBov."""
+    signal = resample(as_signal(recording, "recording"), sample_rate, _RATE)
+    frequencies_hz, powers, width = _spectra(signal, _FLAT_TOP, 8192, 8192 // 4)
+    inside = (frequencies_hz >= range_hz[0]) & (frequencies_hz <= min(range_hz[1], sample_rate / 2))
+    frequencies_hz = frequencies_hz[inside]
+    gains_db = weighting_db(weighting, frequencies_hz) + interpolated(correction, frequencies_hz)
+    powers = powers[:, inside] * 10 ** (gains_db / 10)
+    mean = powers.mean(axis=0)
+    levels_db = float(to_db(mean.sum() / width)), float(to_db(powers.max(axis=1).mean()))
+    return Noise(*levels_db, float(frequencies_hz[mean.argmax()]), frequencies_hz, to_db(mean))
+
+
+def signal_to_distortion(
+    recording: ArrayLike, sample_rate: int, frequency_hz: float, *, correction: Points = ()
+) -> float | None:
+    """A steady tone over all else from 100 to 6000 Hz, in dB, or None if the recording does not hold the tone.
+
+    The octave around the tone is left out, and the rest is weighted psophometrically. The window's own leakage
+    limits the result to about 70 dB.
+    """
+    if not 150 <= frequency_hz <= 0.45 * sample_rate:
+        raise SignalError(f"The tone must lie between 150 and {0.45 * sample_rate:g} Hz.")
+    signal = resample(as_signal(recording, "recording"), sample_rate, _RATE)
+    frequencies_hz, powers, _ = _spectra(signal, _HANN, 4096, 1024)
+    spectrum = powers.mean(axis=0) * 10 ** (interpolated(correction, frequencies_hz) / 10)
+    in_octave = np.abs(np.log2(np.maximum(frequencies_hz, 1) / frequency_hz)) < 0.5
+    is_tone = np.abs(frequencies_hz - frequency_hz) < 3 * frequencies_hz[1] + 0.01 * frequency_hz
+    if spectrum[is_tone].max() <= 10 * np.median(spectrum[in_octave & ~is_tone]):
+        return None
+    counted = ~in_octave & (frequencies_hz >= 100) & (frequencies_hz <= 6000)
+    rest = spectrum[counted] @ 10 ** (weighting_db("psophometric", frequencies_hz[counted]) / 10)
+    return -float(to_db(rest / spectrum[is_tone].sum()))
+
+
+def noise_reduction(
+    clean: ArrayLike, unprocessed: ArrayLike, processed: ArrayLike, sample_rate: int, *, high_hz: float = 3400
+) -> float | None:
+    """By how many dB the ratio of speech to the noise in its pauses has grown, for three aligned signals.
+
+    Both are A-weighted from 200 Hz to `high_hz`. None if there is no pause, or no speech above the noise. This is
+    voipbench's own figure, and no part of TS 103 106.
+    """
+    activity = speech_activity(as_signal(clean, "clean speech"), sample_rate)
+    size = round(0.032 * sample_rate)
+    shares = activity[: len(activity) // size * size].reshape(-1, size).mean(axis=1)
+    # A pause begins 0.3 s after P.56's hangover, when a device has settled, and ends as long before the speech.
+    in_pause = np.convolve(shares, np.ones(19))[9:-9] == 0
+    if not in_pause.any() or not np.any(shares == 1):
+        return None
+    frequencies_hz = fft.rfftfreq(size, 1 / sample_rate)
+    weights = 10 ** (weighting_db("A", frequencies_hz) / 10) * (frequencies_hz >= 200) * (frequencies_hz <= high_hz)
+    ratios_db = []
+    for samples, role in ((unprocessed, "unprocessed signal"), (processed, "processed signal")):
+        blocks = excerpt(as_signal(samples, role), 0, len(shares) * size).reshape(-1, size)
+        powers = np.abs(fft.rfft(blocks * np.hanning(size))) ** 2 @ weights
+        if powers[shares == 1].mean() <= 1.2 * powers[in_pause].mean():
+            return None
+        ratios_db.append(-float(to_db(powers[in_pause].mean() / powers[shares == 1].mean())))
+    return ratios_db[1] - ratios_db[0]
