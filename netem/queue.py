@@ -19,7 +19,7 @@ class ImpairmentQueue(Generic[T]):
     """Holds each packet for as long as the profile says. It has no size limit, so it drops nothing of its own."""
 
     def __init__(self, profile: Profile) -> None:
-        self._entries = list(zip(profile.delays_ms.tolist(), profile.duplicate_delays_ms.tolist(), strict=True))
+        self._delays_ms, self._duplicates_ms = profile.delays_ms, profile.duplicate_delays_ms
         self._lead_in = (profile.compensation_ms, LOST)
         self._heap: list[tuple[int, int, Release[T]]] = []
         self._pushed = 0
@@ -30,7 +30,8 @@ class ImpairmentQueue(Generic[T]):
         `frame` is the packet's RTP time in 20 ms steps from the profile's start. Frames before the start get the
         profile's least delay (TS 26.132 8.10.4.2).
         """
-        delays_ms = self._entries[frame % len(self._entries)] if frame >= 0 else self._lead_in
+        index = frame % len(self._delays_ms)
+        delays_ms = (self._delays_ms.item(index), self._duplicates_ms.item(index)) if frame >= 0 else self._lead_in
         for copy, delay_ms in enumerate(delays_ms):
             if delay_ms != LOST:
                 due_s = now_s + delay_ms / 1000

@@ -10,6 +10,8 @@ import numpy as np
 from .profile import LOST, MAX_DELAY_MS, Profile, ProfileError
 from .text import LOSS_WORDS, NUMBER, Rows, TextError, read_rows
 
+_MOST_TITLES = 100
+
 
 def read_profile(path: str | PathLike[str]) -> Profile:
     """Reads a profile file. The profile is named after the file's stem."""
@@ -22,13 +24,19 @@ def read_profile(path: str | PathLike[str]) -> Profile:
 
 def parse_profile(rows: Rows, path: Path) -> Profile:
     rows = [(number, text.replace('"', "").strip()) for number, text in rows]
-    while len(rows) > 1 and _is_title(rows[0][1]):
+    for _ in range(_MOST_TITLES):
+        if len(rows) < 2 or not _is_title(rows[0][1]):
+            break
         number, text = rows.pop(0)
         warnings.warn(f'{path}, line {number}: "{text[:40]}" is taken as a title.', stacklevel=2)
     if not rows:
         raise ProfileError(f"{path}: no frames. Give one delay in milliseconds per line.")
     comma_as = "." if _has_decimal_commas(path, rows) else ";"
-    table = np.array([_parse_row(text, comma_as, f"{path}, line {number}") for number, text in rows])
+    parsed: dict[str, tuple[float, float]] = {}  # a long profile has few distinct lines
+    for number, text in rows:
+        if text not in parsed:
+            parsed[text] = _parse_row(text, comma_as, f"{path}, line {number}")
+    table = np.array([parsed[text] for _, text in rows])
     return Profile(path.stem, table[:, 0], table[:, 1])
 
 

@@ -4,12 +4,15 @@ import codecs
 import re
 from pathlib import Path
 
-MAX_TEXT_BYTES = 200_000_000
+_MOST_MEGABYTES, _MOST_LINES, _LONGEST_LINE = 200, 10_000_000, 100_000
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 LOSS_WORDS = re.compile(r"\W*(nan|n/?a|inf|infinity|null|none|lost|loss|drop|dropped|timeout)\W*", re.IGNORECASE)
+# A spreadsheet's error cell (#N/A, #DIV/0!) stands for a value, so it must not pass as a comment.
+COMMENT = re.compile(r"#(?!N/A\b|[A-Z/0]+[!?]).*")
 
 Rows = list[tuple[int, str]]
 
+_FILLING = ';,"\t \xa0'
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,32 +26,47 @@ class TextError(ValueError):
     """A file cannot be read as text."""
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_megabytes: int = _MOST_MEGABYTES) -> str:
     """The file's text with LF line ends. What is not Unicode is read as Windows-1252."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_TEXT_BYTES + 1)
+            data = file.read(most_megabytes * 10**6 + 1)
     except OSError as error:
         raise TextError(f"{path}: {error.strerror}.") from error
-    if len(data) > MAX_TEXT_BYTES:
-        raise TextError(f"{path}: larger than the limit of {MAX_TEXT_BYTES // 10**6} MB for a text file.")
+    if len(data) > most_megabytes * 10**6:
+        raise TextError(f"{path}: larger than the limit of {most_megabytes} MB for such a file.")
+    if max(data.count(b"\n"), data.count(b"\r")) > _MOST_LINES:
+        raise TextError(f"{path}: longer than the limit of {_MOST_LINES // 10**6} million lines.")
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise TextError(f"{path}: this is not a text file.")
+    # CRLF that went through a text-mode write once more is CR CR LF.
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Joined files carry marks in the middle, and DOS editors end a file with Ctrl-Z.
-    return re.sub("\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def read_rows(path: Path) -> Rows:
     """The lines that hold something, each with its number, less `#` comments and padding."""
-    # A spreadsheet's error cell (#N/A, #DIV/0!) stands for a value, so it must not pass as a comment.
-    text = re.sub(r"#(?!N/A\b|[A-Z/0]+[!?]).*", "", read_text(path).replace("\u2212", "-"))
-    return [
-        (number, line.strip(" \xa0")) for number, line in enumerate(text.split("\n"), 1) if line.strip(';,"\t \xa0')
-    ]
+    return without_comments(read_lines(path))
+
+
+def read_lines(path: Path) -> Rows:
+    """`read_rows` with the comments that follow something on their line. In a table, such a `#` may be text."""
+    rows = []
+    for number, line in enumerate(read_text(path).replace("\u2212", "-").split("\n"), 1):
+        if len(line) > _LONGEST_LINE:
+            raise TextError(f"{path}, line {number}: longer than the limit of {_LONGEST_LINE} characters.")
+        if (content := line.strip(_FILLING)) and not (content[0] == "#" and COMMENT.match(content)):
+            rows.append((number, line.strip(" \xa0")))
+    return rows
+
+
+def without_comments(rows: Rows) -> Rows:
+    return [(row[0], COMMENT.sub("", row[1]).strip(" \xa0")) if "#" in row[1] else row for row in rows]
 
 
 def _encoding(data: bytes) -> str:

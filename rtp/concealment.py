@@ -1,11 +1,11 @@
 """A decoder that always has something to play."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
-from .codecs import Codec, Pcm
+from .codecs import Codec, Decoder, Pcm
 from .packet import PacketError
 from .pitch import Block, crossfade, pitch_period
 
@@ -13,6 +13,7 @@ Concealment = Literal["auto", "codec", "waveform", "none"]
 
 _FULL_LEVEL_S, _FADE_S = 0.01, 0.06
 _REJOIN_S = 0.005
+_FRAMES_AT_ONCE = 200
 
 
 class ConcealingDecoder:
@@ -22,8 +23,9 @@ class ConcealingDecoder:
     plays silence. "auto" is "codec" where that is fit for use, and otherwise "waveform".
     """
 
-    def __init__(self, codec: Codec, concealment: Concealment = "auto") -> None:
-        self._decoder, self._rate, self._size = codec.decoder(), codec.sample_rate, codec.frame_samples
+    def __init__(self, codec: Codec, concealment: Concealment = "auto", decoder: Decoder | None = None) -> None:
+        self._decoder, self._rate, self._size = decoder or codec.decoder(), codec.sample_rate, codec.frame_samples
+        self._conceals = codec.conceals
         self._method = ("codec" if codec.conceals else "waveform") if concealment == "auto" else concealment
         self._blocks = (np.zeros(self._size, np.float32),) * 2
         self._period: Block | None = None
@@ -55,7 +57,8 @@ class ConcealingDecoder:
         own = self._decoder.fill()
         if own is not None and (self._method == "codec" or self.in_pause):
             return own.astype(np.float32)
-        if self._method != "waveform":
+        # A codec that decodes whole files has nothing for a frame that was there, but came too late.
+        if self._method == "none" or (self._method == "codec" and not self._conceals):
             return np.zeros(self._size, np.float32)
         if self._period is None:
             self._period, self._repeated = self._last_period(), 0
@@ -76,7 +79,12 @@ class ConcealingDecoder:
         return (period[positions % len(period)] * gains).astype(np.float32)
 
 
-def decode_all(codec: Codec, payloads: Iterable[bytes | None], concealment: Concealment = "auto") -> Pcm:
+def decode_all(codec: Codec, payloads: Sequence[bytes | None], concealment: Concealment = "auto") -> Pcm:
     """Decodes consecutive 20 ms payloads, None standing for one that was lost or never sent."""
-    decoder = ConcealingDecoder(codec, concealment)
-    return np.rint(np.concatenate([decoder.next_block(payload) for payload in payloads])).astype(np.int16)
+    stream = {frame: payload for frame, payload in enumerate(payloads) if payload}
+    decoder = ConcealingDecoder(codec, concealment, codec.decoder_for(stream))
+    pcm = bytearray()
+    for start in range(0, len(payloads), _FRAMES_AT_ONCE):
+        blocks = [decoder.next_block(payload) for payload in payloads[start : start + _FRAMES_AT_ONCE]]
+        pcm += np.rint(np.concatenate(blocks)).astype(np.int16).tobytes()
+    return np.frombuffer(pcm, np.int16)

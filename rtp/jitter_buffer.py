@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .codecs import FRAME_S, Codec
-from .concealment import ConcealingDecoder, Concealment
+from .concealment import ConcealingDecoder
 from .packet import RtpPacket
 from .pitch import Block, lengthen, pitch_period, shorten
 from .wrap import TIMESTAMP_BITS, Unwrapper
@@ -30,10 +30,10 @@ class Played(NamedTuple):
 
 
 class JitterBuffer(ABC):
-    def __init__(self, codec: Codec, concealment: Concealment) -> None:
+    def __init__(self, codec: Codec, decoder: ConcealingDecoder | None) -> None:
         self.log: list[Played] = []
         self._codec = codec
-        self._decoder = ConcealingDecoder(codec, concealment)
+        self._decoder = decoder or ConcealingDecoder(codec)
         self._ticks = Unwrapper(TIMESTAMP_BITS)
         self._held: dict[int, bytes] = {}
         self._next_frame = 0
@@ -83,8 +83,8 @@ class FixedBuffer(JitterBuffer):
 
     _RUN_PACKETS = 25
 
-    def __init__(self, codec: Codec, depth_s: float, concealment: Concealment = "auto") -> None:
-        super().__init__(codec, concealment)
+    def __init__(self, codec: Codec, depth_s: float, decoder: ConcealingDecoder | None = None) -> None:
+        super().__init__(codec, decoder)
         self._depth_s = depth_s
         self._offset_s: float | None = None
         self._stray_waits_s: list[float] = []
@@ -133,9 +133,9 @@ class AdaptiveBuffer(JitterBuffer):
         max_depth_s: float,
         memory_s: float,
         time_scaling: bool = True,
-        concealment: Concealment = "auto",
+        decoder: ConcealingDecoder | None = None,
     ) -> None:
-        super().__init__(codec, concealment)
+        super().__init__(codec, decoder)
         self._min_depth_s, self._max_depth_s, self._memory_s = min_depth_s, max_depth_s, memory_s
         self._time_scaling = time_scaling
         # Sliding maxima of the transit and of its negative, as (arrival, value).
@@ -162,12 +162,13 @@ class AdaptiveBuffer(JitterBuffer):
             block = self._decoder.next_block(None)  # wait for the frame, rather than give it up
         else:
             block = self._scale(self._advance(now_s), surplus_s, too_shallow)
-        self._past = np.concatenate([self._past[len(block) :], block[-len(self._past) :]])
+        size = len(self._past)
+        self._past = block[-size:] if len(block) >= size else np.concatenate([self._past[len(block) :], block])
         return block
 
     def _scale(self, block: Block, surplus_s: float, too_shallow: bool) -> Block:
         rate, size = self._codec.sample_rate, len(block)
-        quiet = self._decoder.in_pause or float(block @ block) < _QUIET_POWER * size
+        quiet = self._decoder.in_pause or float(block.dot(block)) < _QUIET_POWER * size
         self._quiet_frames = self._quiet_frames + 1 if quiet else 0
         self._unscaled_frames += 1
         if self._quiet_frames >= _QUIET_FRAMES_IN_A_PAUSE:

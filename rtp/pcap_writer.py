@@ -1,29 +1,29 @@
 """Writes UDP datagrams as a pcap file."""
 
+import socket
+import struct
 from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
 
 Address = tuple[str, int]
 
-_RAW_IP = 101
+_RAW_IP, _RECORD = 101, struct.Struct("<IIII")
 
 
 def write_pcap(path: Path, datagrams: Iterable[tuple[float, Address, Address, bytes]]) -> None:
     """Takes each datagram as its Unix time, IPv4 source, destination and content."""
-    from scapy.utils import RawPcapWriter
-
-    with RawPcapWriter(str(path), linktype=_RAW_IP) as writer:
-        writer.write_header(None)
+    with path.open("wb") as file:
+        file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, _RAW_IP))
         for time_s, source, destination, data in datagrams:
-            seconds, microseconds = divmod(round(time_s * 1e6), 10**6)
-            writer.write_packet(_headers(source, destination, len(data)) + data, sec=seconds, usec=microseconds)
+            packet = _headers(source, destination, len(data)) + data
+            file.write(_RECORD.pack(*divmod(round(time_s * 1e6), 10**6), len(packet), len(packet)) + packet)
 
 
 @lru_cache(maxsize=4096)
 def _headers(source: Address, destination: Address, size: int) -> bytes:
-    """With no UDP checksum the headers do not depend on the content, so scapy builds each only once."""
-    from scapy.layers.inet import IP, UDP
-
-    packet = IP(src=source[0], dst=destination[0]) / UDP(sport=source[1], dport=destination[1], chksum=0) / bytes(size)
-    return bytes(packet)[:28]
+    """IPv4 and UDP. With no UDP checksum, they do not depend on the content."""
+    addresses = socket.inet_aton(source[0]) + socket.inet_aton(destination[0])
+    start = struct.pack("!BxHHxxBB", 0x45, 28 + size, 1, 64, socket.IPPROTO_UDP)
+    checksum = -int.from_bytes(start + addresses) % 0xFFFF  # the ones' complement sum is a remainder
+    return start + checksum.to_bytes(2) + addresses + struct.pack("!HHHxx", source[1], destination[1], 8 + size)

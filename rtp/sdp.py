@@ -15,7 +15,7 @@ class Format:
     parameters: str = ""
 
     def parameter(self, name: str) -> str | None:
-        found = re.search(rf"(?:^|[;\s]){re.escape(name)}\s*=\s*([^;\s]*)", self.parameters, re.IGNORECASE)
+        found = re.search(rf"(?:^|[;\s]){re.escape(name)}\s*=\s*((?:,\s*|[^;\s])*)", self.parameters, re.I)
         return found[1] if found else None
 
 
@@ -37,25 +37,58 @@ class Media:
     port: int
     is_encrypted: bool
     formats: Mapping[int, Format]
+    """Those that have an `rtpmap` line."""
+    kind: str = "audio"
+    index: int = 0
+    """Its place among all the sections."""
+    payload_types: tuple[int, ...] = ()
+    direction: str = "sendrecv"
+    packet_ms: int | None = None
+    max_packet_ms: int | None = None
+    rtcp_port: int | None = None
+    has_rtcp_mux: bool = False
 
 
 def parse_media(text: str) -> list[Media]:
     """The RTP sections of a description. Text around it, and lines that make no sense, are passed over."""
     session, *sections = re.split(r"(?m)^m=", text)
-    found = []
-    for section in sections:
-        head = re.match(r"\w+ ([0-9]{1,5})(?:/[0-9]+)? (\S*RTP\S*)", section)
-        if not head:
-            continue
-        addresses = re.findall(r"(?m)^c=IN IP[46] ([^\s/]+)", section) or re.findall(r"c=IN IP[46] ([^\s/]+)", session)
-        parameters = dict(re.findall(r"(?m)^a=fmtp:([0-9]{1,3}) +([^\r\n]*)", section))
-        maps = re.findall(r"(?m)^a=rtpmap:([0-9]{1,3}) +([\w.+-]{1,40})/([1-9][0-9]{2,6})(?:/([1-9]))?", section)
-        formats = {
-            int(number): Format(name.upper(), int(rate), int(channels or 1), parameters.get(number, ""))
-            for number, name, rate, channels in maps
-        }
-        found.append(Media(addresses[0] if addresses else "", int(head[1]), "SAVP" in head[2], formats))
-    return found
+    found = [_parse_section(section, index, session) for index, section in enumerate(sections)]
+    return [media for media in found if media]
+
+
+def _parse_section(section: str, index: int, session: str) -> Media | None:
+    head = re.match(r"(\w+) ([0-9]{1,5})(?:/[0-9]+)? (\S*RTP\S*)([0-9 ]*)", section)
+    if not head:
+        return None
+
+    def first(pattern: str) -> str:
+        found = re.search(f"(?m)^{pattern}", section) or re.search(pattern, session)
+        return found[1] if found else ""
+
+    def number(attribute: str) -> int | None:
+        value = int(first(f"a={attribute}: *([0-9]{{1,5}})") or 0)
+        return value if 0 < value < 65536 else None
+
+    parameters = dict(re.findall(r"(?m)^a=fmtp:([0-9]{1,3}) +([^\r\n]*)", section))
+    maps = re.findall(r"(?m)^a=rtpmap:([0-9]{1,3}) +([\w.+-]{1,40})/([1-9][0-9]{2,6})(?:/([1-9]))?", section)
+    formats = {
+        int(number): Format(name.upper(), int(rate), int(channels or 1), parameters.get(number, ""))
+        for number, name, rate, channels in maps
+    }
+    return Media(
+        address=first(r"c=IN IP[46] ([^\s/]+)"),
+        port=int(head[2]),
+        is_encrypted="SAVP" in head[3],
+        formats=formats,
+        kind=head[1],
+        index=index,
+        payload_types=tuple(int(word) for word in head[4].split() if len(word) < 4 and int(word) < 128),
+        direction=first("a=(sendrecv|sendonly|recvonly|inactive)") or "sendrecv",
+        packet_ms=number("ptime"),
+        max_packet_ms=number("maxptime"),
+        rtcp_port=number("rtcp"),
+        has_rtcp_mux=bool(first(r"a=(rtcp-mux)\b")),
+    )
 
 
 def nearest_clock_rate(ticks_per_s: float, within: float) -> int | None:

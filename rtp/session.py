@@ -1,13 +1,11 @@
 """One end of an RTP session: it sends its packets on time, counts what it receives, and reports both."""
 
 import math
-from collections import deque
-from collections.abc import Sequence
+from dataclasses import replace
 
-from .codecs import Frame
 from .packet import PacketError, RtpPacket, is_rtcp
 from .rtcp import Report, ReportBlock, SenderInfo, parse_reports
-from .sender import Sender
+from .sender import Frames, Sender
 from .wrap import SEQUENCE_BITS, TIMESTAMP_BITS, Unwrapper, wrap, wrapped_difference
 
 _REPORT_INTERVAL_S = 5.0
@@ -55,28 +53,45 @@ class Reception:
 class Session:
     """Times are seconds on the host's clock from the start of the call, which is `epoch_s` in Unix time."""
 
-    def __init__(self, sender: Sender, frames: Sequence[Frame], *, rtcp: bool, epoch_s: float = 0.0) -> None:
-        self.sender = sender
-        self._unsent = deque(sender.packets(frames))
+    def __init__(self, sender: Sender, frames: Frames, *, rtcp: bool, epoch_s: float = 0.0) -> None:
         self._epoch_s = epoch_s
         self._next_report_s = _FIRST_REPORT_S if rtcp else math.inf
         self._packets = self._octets = 0
         self._reception: Reception | None = None
         self._peer_report: tuple[int, float] | None = None
+        self._send_from(sender, frames, 0)
+
+    def _send_from(self, sender: Sender, frames: Frames, first_frame: int) -> None:
+        self.sender, self._unsent = sender, sender.packets(frames, first_frame)
+        self._next: tuple[float, RtpPacket] | None = None
+        self._next_frame, self._next_sequence = first_frame, sender.first_sequence
+
+    def _next_packet_s(self) -> float:
+        self._next = self._next or next(self._unsent, None)
+        return self._next[0] if self._next else math.inf
 
     def next_deadline_s(self) -> float:
         """When there is next something to send; infinite if there never is."""
-        return min(self._unsent[0][0], self._next_report_s) if self._unsent else self._next_report_s
+        return min(self._next_packet_s(), self._next_report_s)
 
     def pop_packets(self, now_s: float) -> list[tuple[float, RtpPacket]]:
         """The RTP packets that are due, each with the time at which it was due."""
         due = []
-        while self._unsent and self._unsent[0][0] <= now_s:
-            due.append(self._unsent.popleft())
-            self.count_sent(due[-1][1])
+        # The first test keeps the coding of the next packet from holding up this one.
+        while self.sender.time_of(self._next_frame) <= now_s and self._next_packet_s() <= now_s and self._next:
+            due.append(self._next)
+            (time_s, packet), self._next = self._next, None
+            self._next_frame = self.sender.frame_at(time_s) + self.sender.packet_frames
+            self._next_sequence = packet.sequence + 1
+            self._count_sent(packet)
         return due
 
-    def count_sent(self, packet: RtpPacket) -> None:
+    def adopt(self, packet: RtpPacket) -> RtpPacket:
+        """A received packet as one of ours: under its own SSRC, its sender would drop it (RFC 3550 8.2)."""
+        self._count_sent(packet)
+        return replace(packet, ssrc=self.sender.ssrc)
+
+    def _count_sent(self, packet: RtpPacket) -> None:
         self._packets += 1
         self._octets += len(packet.payload)
 

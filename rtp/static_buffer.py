@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .clock import Clock
-from .codecs import Codec, Pcm
+from .codecs import FRAME_S, Codec, Pcm
 from .packet import PacketError, RtpPacket
 from .wrap import SEQUENCE_BITS, TIMESTAMP_BITS, Unwrapper
+
+DEPTH_S = 0.06
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,10 @@ class StaticBuffer:
     underrun or overrun: it is counted and kept, and the buffer starts again from it.
     """
 
-    def __init__(self, codec: Codec, clock: Clock, depth_s: float = 0.06) -> None:
+    def __init__(self, codec: Codec, clock: Clock, depth_s: float = DEPTH_S, payload_type: int | None = None) -> None:
         self._codec, self._clock, self._depth_s = codec, clock, depth_s
+        self._payload_type = codec.payload_type if payload_type is None else payload_type
+        self._stream: dict[int, bytes] = {}
         self._ticks, self._sequence = Unwrapper(TIMESTAMP_BITS), Unwrapper(SEQUENCE_BITS)
         self._origin_s: float | None = None
         self._held: dict[int, tuple[int, bytes]] = {}
@@ -42,7 +46,7 @@ class StaticBuffer:
         sequence = self._sequence(packet.sequence)
         if sequence in self._held:
             return
-        if packet.payload_type != self._codec.payload_type:  # events and comfort noise use a sequence number
+        if packet.payload_type != self._payload_type:  # events and comfort noise use a sequence number
             self._held[sequence] = (0, b"")
             return
         now_s /= self._clock.second_s
@@ -56,12 +60,13 @@ class StaticBuffer:
         rate = self._codec.sample_rate
         start = round(self._origin_s * rate) + round(media_s * rate)
         self._held[sequence] = (start, packet.payload)
+        self._stream[round(media_s / FRAME_S)] = packet.payload
         self._waits_s.append(start / rate - now_s)
 
     def play(self, duration_s: float) -> StaticPlayout:
         """Decodes what was received. A DTX pause gets the codec's comfort noise; a lost packet leaves silence."""
         pcm = np.zeros(round(duration_s * self._codec.sample_rate), np.int16)
-        decoder, step = self._codec.decoder(), self._codec.frame_samples
+        decoder, step = self._codec.decoder_for(self._stream), self._codec.frame_samples
         end = undecodable = 0
 
         def put(block: Pcm, start: int) -> int:

@@ -1,14 +1,15 @@
 """Delay logs as tables: one row per probe, with its sending time and its delay."""
 
-import csv
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import zip_longest
 
 import numpy as np
 
+from ..columns import Cells, Column, split_cells, to_numbers
 from ..profile import FloatArray, ProfileError
-from ..text import LOSS_WORDS, NUMBER, Rows
+from ..text import COMMENT, LOSS_WORDS, NUMBER, Rows
 
 _UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _UNIT = re.compile(r"(?:^|[\W_])(s|sec|secs|seconds|ms|msec|[uµμ]s|usec|ns)[\W_]*$", re.IGNORECASE)
@@ -29,20 +30,18 @@ class Columns:
     interval_s: float | None = None
 
 
-def _split(rows: Rows) -> tuple[list[str], list[tuple[int, list[str]]], str | None]:
+def _split(rows: Rows) -> tuple[list[str], Cells, str | None]:
     """The header if there is one, the rows below it, and the separator. Titles above are passed over."""
-    header_like = [*[text for _, text in rows[:20] if _DELAY_NAME.search(text)][-1:], rows[-1][1]]
+    last = COMMENT.sub("", rows[-1][1]) if re.match(r"[-+.0-9\s]*#", rows[-1][1]) else rows[-1][1]
+    header_like = [*[text for _, text in rows[:20] if _DELAY_NAME.search(text)][-1:], last]
     separator = next((mark for mark in "\t;," if all(mark in text for text in header_like)), None)
-    table = []
-    for number, text in rows:
-        cells = (
-            next(csv.reader([text], delimiter=separator, skipinitialspace=True))
-            if separator
-            else re.sub(r" ([(\[])", r"\1", text).split()
-        )
-        table.append((number, [cell.strip() for cell in cells]))
+    table = split_cells(rows, separator)
     first = next((index for index, (_, cells) in enumerate(table) if _is_data(cells)), len(table))
-    return table[first - 1][1] if first else [], table[first:], separator
+    header = table[first - 1][1] if first else []
+    if first > 1 and any(_UNIT.match(cell) for cell in header) and not any(map(_DELAY_NAME.search, header)):
+        names = zip_longest(table[first - 2][1], header, fillvalue="")  # a row of units under the names
+        header = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in names]
+    return header, table[first:], separator
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -85,9 +84,7 @@ def read_table(rows: Rows, source: str, columns: Columns) -> tuple[FloatArray, F
             raise ProfileError(
                 f"{source}, line {number}: {len(cells)} columns, where line {data[0][0]} has {len(data[0][1])}."
             )
-    delays = np.array(
-        [_delay(cells[delay_at] if delay_at < len(cells) else "", f"{source}, line {number}") for number, cells in data]
-    )
+    delays = _delays(_cells_at(data, delay_at), source)
     delays_ms = delays * 1000 * _UNITS_S[columns.delay_unit or _unit_of(delay_name) or "ms"]
     if np.isnan(delays_ms).all():
         raise ProfileError(f"{source}: {delay_name} holds no delay.")
@@ -107,9 +104,7 @@ def read_table(rows: Rows, source: str, columns: Columns) -> tuple[FloatArray, F
             f"{source}: give interval_ms, or name the column of times with time_column",
         )
         unit = columns.time_unit or _unit_of(header[time_at] if time_at < len(header) else "")
-        times_s = _times_s(
-            [(number, cells[time_at] if time_at < len(cells) else "") for number, cells in data], unit, source
-        )
+        times_s = _times_s(_cells_at(data, time_at), unit, source)
     return times_s, delays_ms, delay_name, bool(_ROUND_TRIP_NAME.search(delay_name))
 
 
@@ -129,19 +124,33 @@ def _unit_of(name: str) -> str | None:
     return {"s": "s", "m": "ms", "n": "ns"}.get(found[1][0].lower(), "us") if found else None
 
 
-def _delay(cell: str, where: str) -> float:
-    if not cell or cell in ("-", "*") or LOSS_WORDS.fullmatch(cell):
-        return np.nan
-    text = cell.replace(",", ".")
-    if not NUMBER.fullmatch(text) or (float(text) < 0 and float(text) != -1):
-        raise ProfileError(f'{where}: "{cell[:40]}" is not a delay. Give a number, or -1 or nothing for a lost probe.')
-    return np.nan if float(text) == -1 else float(text)
+def _cells_at(data: Cells, index: int) -> Column:
+    return [(number, cells[index] if index < len(cells) else "") for number, cells in data]
 
 
-def _times_s(cells: list[tuple[int, str]], unit: str | None, source: str) -> FloatArray:
-    are_numbers = bool(NUMBER.fullmatch(cells[0][1].replace(",", ".")))
-    times = np.array([_time(cell, are_numbers, f"{source}, line {number}") for number, cell in cells])
-    if not are_numbers:
+def _delays(column: Column, source: str) -> FloatArray:
+    delays = to_numbers(column, source)
+    for (number, cell), delay in zip(column, delays, strict=True):
+        is_lost = delay == -1 or (delay is None and (cell in ("", "-", "*") or LOSS_WORDS.fullmatch(cell)))
+        if not is_lost and (delay is None or not 0 <= delay < 1e15):
+            raise ProfileError(
+                f'{source}, line {number}: "{cell[:40]}" is not a delay. '
+                "Give a number, or -1 or nothing for a lost probe."
+            )
+    return np.array([np.nan if delay in (None, -1) else delay for delay in delays])
+
+
+def _times_s(column: Column, unit: str | None, source: str) -> FloatArray:
+    numbers = to_numbers(column, source)
+    found = [_moment_s(cell) for _, cell in column] if numbers[0] is None else numbers
+    for (number, cell), time in zip(column, found, strict=True):
+        if time is None or not abs(time) < 1e20:
+            raise ProfileError(
+                f'{source}, line {number}: "{cell[:40]}" is not a time. '
+                "Give a number, or a date and time as in 2024-08-09T12:30:00.5."
+            )
+    times = np.array(found, float)
+    if numbers[0] is None:
         return times + _SECONDS_PER_DAY * np.cumsum(np.diff(times, prepend=times[0]) < -_SECONDS_PER_DAY / 2)
     step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     # Unix time shows its unit by its size, and steps of up to 1 can only be seconds.
@@ -153,17 +162,10 @@ def _times_s(cells: list[tuple[int, str]], unit: str | None, source: str) -> Flo
     return (times - times.min()) * _UNITS_S[unit]
 
 
-def _time(cell: str, is_number: bool, where: str) -> float:
+def _moment_s(cell: str) -> float | None:
     text = cell.replace(",", ".")
     try:
-        if is_number:
-            if NUMBER.fullmatch(text) and np.isfinite(float(text)):
-                return float(text)
-        else:
-            moment = datetime.fromisoformat(f"2000-01-01T{text}" if re.match("[0-9]{2}:", text) else text)
-            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        moment = datetime.fromisoformat(f"2000-01-01T{text}" if re.match("[0-9]{2}:", text) else text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
     except ValueError:
-        pass
-    raise ProfileError(
-        f'{where}: "{cell[:40]}" is not a time. Give a number, or a date and time as in 2024-08-09T12:30:00.5.'
-    )
+        return None

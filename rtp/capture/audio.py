@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..codecs import CodecError, Pcm
+from ..codecs import FRAME_S, CodecError, Pcm
 from ..packet import PacketError
 from .files import CaptureError
 from .formats import COMFORT_NOISE, UNKNOWN, codec_of
@@ -33,7 +33,8 @@ def decode_stream(stream: Stream, payloads: Sequence[bytes]) -> tuple[list[tuple
             continue
         try:
             codec = codec_of(payload_format)
-            decoder = codec.decoder()
+            frames, indices = np.rint(timeline.media_s[rows] / FRAME_S).astype(int), timeline.rows["payload"][rows]
+            decoder = codec.decoder_for({int(f): payloads[i] for f, i in zip(frames, indices, strict=True) if i >= 0})
         except CodecError as error:
             cause = f"Name its codec with --codec {number}=NAME." if payload_format.name == UNKNOWN else error
             faults.append(f"Payload type {number} is not decoded. {cause}")

@@ -33,8 +33,6 @@ class Identity:
 
 
 def users_format(spec: str) -> Format:
-    if spec.lower() == "evs":
-        return Format("EVS", 16000)
     codec = get_codec(spec)
     return Format(
         codec.encoding_name, codec.clock_rate, parameters="octet-align=1" * getattr(codec, "octet_aligned", False)
@@ -48,6 +46,8 @@ def codec_of(payload_format: Format) -> Codec:
         return get_codec(f"l16:{16 * payload_format.clock_rate}")
     if name == "l16":
         raise CodecError("L16 with more than one channel cannot be decoded.")
+    if name == "evs":
+        return get_codec("evs:bw=fb" + ",hf-only=1" * (payload_format.parameter("hf-only") == "1"))
     return get_codec(
         name + ":octet-align=1" * (name.startswith("amr") and payload_format.parameter("octet-align") == "1")
     )

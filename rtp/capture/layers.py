@@ -23,6 +23,7 @@ _LINKS: dict[int, tuple[int, int | None, int | None]] = {
     **dict.fromkeys((0, 108), (4, None, None)),
     **dict.fromkeys((12, 14, 101, 228, 229), (0, None, None)),
 }
+_TCP, _MOST_SYNS = 6, 100_000
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Leftovers:
 
     echoes: dict[tuple[bool, int], int] = field(default_factory=dict)
     """When each ping was first seen, by whether it is the reply and by its identifier and number."""
+    syns: list[tuple[int, bytes]] = field(default_factory=list)
+    """The time of each TCP SYN, with its headers up to the ports."""
     unknown_links: set[int] = field(default_factory=set)
     fragments: Reassembler = field(default_factory=Reassembler)
 
@@ -83,6 +86,9 @@ def peel(frames: Frames, leftovers: Leftovers) -> tuple[list[Datagrams], Frames 
                 unwrapped.append((packet, time_ns, path))
         pings = whole & (protocols == np.where(is_v6, _ICMP6, _ICMP))
         _note_echoes(data, upper[pings], frames.times_ns[rows[pings]], leftovers)
+        tcp = np.flatnonzero(whole & (protocols == _TCP) & (upper + 14 <= ends))
+        for index in tcp[gather(data, upper[tcp] + 13, "u1") & 0x12 == 0x02][: _MOST_SYNS - len(leftovers.syns)]:
+            leftovers.syns.append((int(frames.times_ns[rows[index]]), data[at[index] : upper[index] + 4]))
 
         ports, is_udp = gather(data, upper, ">u4"), whole & (protocols == _UDP)
         opening = gather(data, upper + 8, ">u2")

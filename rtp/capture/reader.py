@@ -33,6 +33,8 @@ class Capture:
     media: list[tuple[int, Media]] = field(default_factory=list)
     """Each with the time at which it was seen."""
     echoes: dict[tuple[bool, int], int] = field(default_factory=dict)
+    syns: list[tuple[int, Endpoint, Endpoint]] = field(default_factory=list)
+    """The time, the client and the server of each TCP SYN."""
     payloads: list[bytes] = field(default_factory=list)
     frames: int = 0
     first_ns: int = 0
@@ -63,6 +65,7 @@ def read_capture(path: Path, payloads_of: int | None = None) -> Capture:
             _note_media(frames, is_rtp, capture)
             frames = unwrapped
     capture.echoes = leftovers.echoes
+    capture.syns = [(time_ns, *_endpoints(headers, 0, len(headers) - 4)) for time_ns, headers in leftovers.syns]
     if leftovers.unknown_links and not names:
         capture.warnings.append(f"No IP packets were found in link type {min(leftovers.unknown_links)}.")
 

@@ -1,16 +1,16 @@
 """AMR and AMR-WB, on the system's opencore and VisualOn libraries."""
 
 import ctypes
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from ctypes import c_char_p, c_int, c_void_p
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
 
-from .amr_payload import AMR_BITS, AMR_WB_BITS, NO_DATA, frame_type, pack, unpack
-from .base import Codec, CodecError, Decoder, Encoder, Frame, Pcm
+from .amr_payload import AMR_BITS, AMR_WB_BITS, NO_DATA, NO_MODE_REQUEST, frame_type, pack, unpack
+from .base import FRAME_S, Codec, CodecError, Contents, Decoder, Encoder, Frame, Pcm
 from .native import Signatures, load_library, owned_by
 
 # The decoders ignore the quality bit, so this frame stands for a lost or damaged one too.
@@ -43,7 +43,7 @@ def _functions(prefix: str) -> list[Callable[..., Any]]:
 
 class _Encoder(Encoder):
     def __init__(self, codec: "Amr", dtx: bool) -> None:
-        self._codec, self._mode = codec, codec.bitrates.index(codec.bitrate)
+        self.switch(codec)
         # The narrowband library takes DTX when it starts, the wideband one with each frame.
         wideband = codec.sample_rate > 8000
         start, self._encode, end = _functions("E_IF" if wideband else "Encoder_Interface")
@@ -51,13 +51,17 @@ class _Encoder(Encoder):
         self._last_argument = dtx and wideband
         self._output = ctypes.create_string_buffer(_FRAME_ROOM)
 
+    def switch(self, codec: Codec) -> None:
+        assert isinstance(codec, Amr)
+        self._codec, self._mode = codec, codec.bitrates.index(codec.bitrate)
+
     def encode(self, pcm: Pcm) -> Frame:
         # A private copy: the narrowband encoder filters its input in place.
         samples = ctypes.create_string_buffer(pcm.tobytes())
         size = self._encode(self._state, self._mode, samples, self._output, self._last_argument)
         frame = self._output.raw[:size]
         kind = frame_type(frame)
-        payload = None if kind == NO_DATA else pack([frame], self._codec.bits, self._codec.octet_aligned)
+        payload = None if kind == NO_DATA else self._codec.payload_of([frame])
         return Frame(payload, is_speech=kind < len(self._codec.bitrates))
 
 
@@ -94,15 +98,47 @@ class Amr(Codec):
 
     bitrate: int = 12200
     octet_aligned: bool = False
+    mode_set: tuple[int, ...] = ()
+    """The modes that SDP is to allow. If empty, those that the call will use."""
+    request: int | None = None
 
     def __post_init__(self) -> None:
         if self.bitrate not in self.bitrates:
             choices = ", ".join(map(str, self.bitrates))
             raise CodecError(f"{self.name} has no bit rate of {self.bitrate}. Choose from {choices}.")
+        if self.mode_set and not {self.bitrates.index(self.bitrate)} <= set(self.mode_set) <= set(self.modes):
+            raise CodecError(
+                f"mode-set takes modes from 0 to {self.modes[-1]}, and must hold {self.bitrates.index(self.bitrate)}, "
+                f"the mode of {self.name}:{self.bitrate}."
+            )
+
+    @property
+    def modes(self) -> range:
+        return range(len(self.bitrates))
 
     @property
     def spec(self) -> str:
-        return super().spec + (",octet-align=1" if self.octet_aligned else "")
+        mode_set = f",mode-set={'+'.join(map(str, self.mode_set))}" if self.mode_set else ""
+        return super().spec + (",octet-align=1" if self.octet_aligned else "") + mode_set
+
+    def requesting(self, bitrate: int | None) -> "Amr":
+        return replace(self, request=bitrate)
+
+    def payload_of(self, frames: Sequence[bytes]) -> bytes:
+        request = self.bitrates.index(self.request) if self.request else NO_MODE_REQUEST
+        return pack(frames, self.bits, self.octet_aligned, request)
+
+    def join(self, payloads: Sequence[bytes | None]) -> bytes:
+        frames = [
+            unpack(payload, self.bits, self.octet_aligned)[0] if payload else _NO_DATA_FRAME for payload in payloads
+        ]
+        # The request is kept as it was coded: it changes where the bit rate does.
+        return pack(frames, self.bits, self.octet_aligned, next(filter(None, payloads))[0] >> 4)
+
+    def inspect(self, payload: bytes) -> Contents:
+        frames, rates = unpack(payload, self.bits, self.octet_aligned), dict(enumerate(self.bitrates))
+        spoken = [rates[frame_type(frame)] for frame in frames if frame_type(frame) in rates]
+        return Contents(len(frames) * FRAME_S, spoken[-1] if spoken else None, rates.get(payload[0] >> 4))
 
     def encoder(self, dtx: bool) -> Encoder:
         return _Encoder(self, dtx)

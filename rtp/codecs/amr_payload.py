@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from ..packet import PacketError
 
 NO_DATA = 15
-_NO_MODE_REQUEST = 15
+NO_MODE_REQUEST = 15
 
 # Bits in a frame, by frame type: the speech modes, then the silence descriptor, then the empty types.
 AMR_BITS = dict(enumerate((95, 103, 118, 134, 148, 159, 204, 244, 39))) | {NO_DATA: 0}
@@ -16,8 +16,10 @@ def frame_type(frame: bytes) -> int:
     return frame[0] >> 3 & 0xF
 
 
-def pack(frames: Sequence[bytes], bits: Mapping[int, int], octet_aligned: bool) -> bytes:
-    fields = [(_NO_MODE_REQUEST, 4)]
+def pack(
+    frames: Sequence[bytes], bits: Mapping[int, int], octet_aligned: bool, request: int = NO_MODE_REQUEST
+) -> bytes:
+    fields = [(request, 4)]
     fields += [((index < len(frames) - 1) << 5 | frame[0] >> 2 & 0x1F, 6) for index, frame in enumerate(frames)]
     for frame in frames:
         width = bits[frame_type(frame)]

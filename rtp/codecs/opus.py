@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..packet import PacketError
-from .base import Codec, CodecError, Decoder, Encoder, Frame, Pcm
+from .base import Codec, CodecError, Contents, Decoder, Encoder, Frame, Pcm
 from .native import Signatures, load_library, owned_by
 
 _APPLICATION_VOIP = 2048
@@ -31,6 +31,7 @@ def _library() -> ctypes.CDLL:
         "opus_decoder_create": (c_void_p, [c_int, c_int, c_void_p]),
         "opus_decode": (c_int, [c_void_p, c_char_p, c_int, c_void_p, c_int, c_int]),
         "opus_decoder_destroy": (None, [c_void_p]),
+        "opus_packet_get_nb_samples": (c_int, [c_char_p, c_int, c_int]),
     }
     return load_library("opus", map(str, bundled), signatures, "Install PyAV from its wheel, or the package libopus0.")
 
@@ -43,6 +44,9 @@ class _Encoder(Encoder):
         opus.opus_encoder_ctl(self._state, _SET_BITRATE, c_int(bitrate))
         opus.opus_encoder_ctl(self._state, _SET_DTX, c_int(dtx))
         self._output = ctypes.create_string_buffer(_LARGEST_PACKET)
+
+    def switch(self, codec: Codec) -> None:
+        self._opus.opus_encoder_ctl(self._state, _SET_BITRATE, c_int(codec.bitrate))
 
     def encode(self, pcm: Pcm) -> Frame:
         size = self._opus.opus_encode(self._state, pcm.tobytes(), len(pcm), self._output, _LARGEST_PACKET)
@@ -78,6 +82,7 @@ class _Decoder(Decoder):
 class Opus(Codec):
     name, encoding_name, payload_type = "opus", "OPUS", 111
     sample_rate, lag_s, has_dtx, conceals = 48000, 0.0065, True, True
+    joins_frames = False
     bitrate: int = 24000
 
     def __post_init__(self) -> None:
@@ -89,3 +94,9 @@ class Opus(Codec):
 
     def decoder(self) -> Decoder:
         return _Decoder()
+
+    def inspect(self, payload: bytes) -> Contents:
+        count = _library().opus_packet_get_nb_samples(payload, len(payload), self.sample_rate)
+        if count < 0:
+            raise PacketError("not an Opus payload")
+        return Contents(count / self.sample_rate, None)
