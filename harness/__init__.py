@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .evaluation import RunResult
     from .orchestrator import run, run_async
+    from .run_result import RunResult
 
 __all__ = ["RunResult", "run", "run_async"]
 

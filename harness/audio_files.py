@@ -1,38 +1,86 @@
-"""Reads users' audio files."""
+"""Reads one channel of a user's audio file, and writes one."""
 
-import io
-import struct
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import soundfile
+import soxr
 
 from ..analysis.signal import FloatArray
 from ..rtp.codecs import to_pcm
+from .audio_formats import Raw, Source, opened
 from .errors import InputError
 
+_RATES, _MOST_SAMPLES, _LONGEST_HOURS = (1000, 768_000), 2**31, 48
+LONG_S = 600
 
-def read_audio(path: Path, channel: int | None = None, raw_rate: int | None = None) -> tuple[FloatArray, int]:
+
+def read_audio(
+    path: Path, channel: int | None = None, raw_rate: int | str | None = None, rate_if_long: int | None = None
+) -> tuple[FloatArray, int]:
     """One channel, counted from 1, and the sample rate.
 
     With no `channel`, a file must leave no doubt: its channels are alike, or all but one are silent. A file with
-    no header is read as mono 16-bit little-endian PCM if `raw_rate` is given.
+    no header needs `raw_rate`, as `Raw.parse` takes it. One of more than ten minutes is brought down to
+    `rate_if_long` as it is read.
     """
-    try:
-        with path.open("rb") as file:
-            samples, rate = soundfile.read(_with_finished_header(file, path), dtype="float32", always_2d=True)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}.") from error
-    except (soundfile.LibsndfileError, TypeError) as error:  # the TypeError is for the suffix .raw
-        if not raw_rate:
-            raise InputError(f"{path}: not a readable audio file. For raw 16-bit PCM, give --raw-rate.") from error
-        samples, rate = np.fromfile(path, "<i2")[:, None] / np.float32(32768), raw_rate
-    if not samples.size:
+    raw = Raw.parse(str(raw_rate)) if raw_rate else None
+    with opened(path, raw) as source:
+        if source.channels == 1 or channel is not None:
+            return _read_channel(
+                source, path, channel if channel is not None and source.channels > 1 else 1, rate_if_long
+            )
+        channel = _only_channel(source, path)
+    with warnings.catch_warnings(action="ignore"), opened(path, raw) as source:
+        return _read_channel(source, path, channel, rate_if_long)
+
+
+def _checked_blocks(source: Source, path: Path) -> Iterator[FloatArray]:
+    if not _RATES[0] <= source.sample_rate <= _RATES[1]:
+        raise InputError(f"{path}: its sample rate is {source.sample_rate} Hz. The limits are 1 and 768 kHz.")
+    most, length = min(_MOST_SAMPLES, _LONGEST_HOURS * 3600 * source.sample_rate), 0
+    for block in source.blocks:
+        if max(length := length + len(block), source.length or 0) > most:
+            raise InputError(
+                f"{path}: longer than the limit, which at its rate is {most // source.sample_rate / 3600:.1f} hours."
+            )
+        if not np.isfinite(block).all():
+            raise InputError(f"{path}: some samples are not numbers.")
+        yield block
+    if not length:
         raise InputError(f"{path}: the file holds no audio.")
-    if not np.isfinite(samples).all():
-        raise InputError(f"{path}: some samples are not numbers.")
-    return np.ascontiguousarray(samples[:, _pick_channel(samples, path, channel)]), rate
+
+
+def _read_channel(source: Source, path: Path, channel: int, rate_if_long: int | None) -> tuple[FloatArray, int]:
+    if not 1 <= channel <= source.channels:
+        raise InputError(f"{path}: there is no channel {channel}; the file has {source.channels}.")
+    samples, rate, resampler = bytearray(), source.sample_rate, None
+    for block in _checked_blocks(source, path):
+        column = np.ascontiguousarray(block[:, channel - 1])
+        samples += (resampler.resample_chunk(column) if resampler else column).tobytes()
+        if rate_if_long and rate > rate_if_long and max(source.length or 0, len(samples) // 4) > LONG_S * rate:
+            resampler, rate = soxr.ResampleStream(rate, rate_if_long, 1), rate_if_long
+            samples = bytearray(resampler.resample_chunk(np.frombuffer(samples, np.float32)).tobytes())
+    if resampler:
+        samples += resampler.resample_chunk(np.zeros(0, np.float32), last=True).tobytes()
+    return np.frombuffer(samples, np.float32), rate
+
+
+def _only_channel(source: Source, path: Path) -> int:
+    products = np.zeros((source.channels, source.channels))
+    for block in _checked_blocks(source, path):
+        products += block.T.astype(float) @ block
+    energies = np.diag(products)
+    loudest = int(np.argmax(energies))
+    is_silent = energies <= 1e-5 * energies[loudest]
+    is_alike = products[loudest] ** 2 >= 0.98 * energies * energies[loudest]
+    if not np.all(is_silent | is_alike):
+        raise InputError(
+            f"{path}: its {source.channels} channels differ. Choose one with --channel, or save it as mono."
+        )
+    return loudest + 1
 
 
 def write_audio(path: Path, samples: FloatArray, sample_rate: int) -> None:
@@ -43,45 +91,3 @@ def write_audio(path: Path, samples: FloatArray, sample_rate: int) -> None:
         raise InputError(
             f"{path}: cannot be written. Give a name that ends in .wav or .flac, in a folder that exists."
         ) from error
-
-
-def _pick_channel(samples: FloatArray, path: Path, channel: int | None) -> int:
-    count = samples.shape[1]
-    if count == 1:
-        return 0
-    if channel is not None:
-        if not 1 <= channel <= count:
-            raise InputError(f"{path}: there is no channel {channel}; the file has {count}.")
-        return channel - 1
-    products = samples.T.astype(float) @ samples
-    energies = np.diag(products)
-    loudest = int(np.argmax(energies))
-    is_silent = energies <= 1e-5 * energies[loudest]
-    is_alike = products[loudest] ** 2 >= 0.98 * energies * energies[loudest]
-    if not np.all(is_silent | is_alike):
-        raise InputError(f"{path}: its {count} channels differ. Choose one with --channel, or save it as mono.")
-    return loudest
-
-
-def _with_finished_header(file: io.BufferedReader, path: Path) -> io.BufferedIOBase:
-    """A recorder that was cut off leaves a WAV header that claims less audio than follows."""
-    size = path.stat().st_size
-    head = file.read(12)
-    while head[:4] == b"RIFF" and head[8:] == b"WAVE" and size < 2**32 and len(chunk := file.read(8)) == 8:
-        name, claimed = struct.unpack("<4sI", chunk)
-        start = file.tell()
-        file.seek(claimed + claimed % 2, io.SEEK_CUR)
-        if name == b"data":
-            following = file.read(8)
-            is_chunk = (
-                all(32 <= byte < 127 for byte in following[:4]) and int.from_bytes(following[4:], "little") <= size
-            )
-            if len(following) == 8 and not is_chunk and following[:3] not in (b"ID3", b"TAG"):
-                warnings.warn(f"{path}: the WAV header was never finished. The whole file is read.", stacklevel=2)
-                data = bytearray(path.read_bytes())
-                struct.pack_into("<I", data, 4, size - 8)
-                struct.pack_into("<I", data, start - 4, size - start)
-                return io.BytesIO(data)
-            break
-    file.seek(0)
-    return file

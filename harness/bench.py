@@ -1,35 +1,41 @@
 """The bench: the reference client and the impairment stage around one device."""
 
-import contextlib
-import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from ..analysis.signal import FloatArray, excerpt, resample
-from ..netem.link import Link, LinkLog, Sent
+from ..netem.link import LinkLog, Sent
 from ..netem.stage import Stage
 from ..profiles.profile import NO_IMPAIRMENT
-from ..rtp import PacketError, RtpPacket
 from ..rtp.clock import Clock
-from ..rtp.codecs import FRAME_S, Codec, Frame, Pcm, to_pcm
-from ..rtp.concealment import decode_all
-from ..rtp.packet import is_rtcp
-from ..rtp.rtcp import ReportBlock, parse_reports
-from ..rtp.sender import Sender
-from ..rtp.session import Session
-from ..rtp.static_buffer import StaticBuffer, StaticPlayout
-from ..scenarios.bench import Call, PacketLog, Point, Recording, RigLog
+from ..rtp.codecs import FRAME_S, Codec, get_codec
+from ..rtp.codecs.evs import Evs
+from ..rtp.static_buffer import StaticPlayout
+from ..scenarios.bench import FEEDS, TAPS, Bench, Call, PacketLog, Point, Recording, RigLog, Values
+from .audio.port import AudioJob
 from .devices.base import CallSetup, Device
 from .drivers import Outcome, run_realtime, run_virtual
+from .lab import Lab
+from .received import Traffic, last_report, play_out
+from .reference_client import Coder, ReferenceClient
 from .stages import Detour
 
 Keep = Callable[[Recording, Outcome], Recording]
+"""It gets `Point.CODED` as 16-bit integers, which saves 115 MB in an hour's call."""
 
 
-class DeviceBench:
-    """Implements `scenarios.bench.Bench`. Each finished call goes through `keep`, which stores it."""
+async def act_on(device: Device, lab: Lab, action: str, values: Values) -> None:
+    if action in device.controls:
+        device.act(action, dict(values))
+    await lab.set(action, values)
+
+
+class DeviceBench(Bench):
+    """Each finished call goes through `keep`, which stores it."""
 
     def __init__(
         self,
@@ -41,84 +47,105 @@ class DeviceBench:
         keep: Keep,
         on_progress: Callable[[str, float], None],
         stage: Stage | None = None,
+        lab: Lab | None = None,
     ) -> None:
         self.codec, self.points, self.has_own_clock = codec, device.points, device.has_own_clock
-        self._device, self._realtime, self._seed = device, realtime, seed
+        self._device, self._realtime, self._seed, self._lab = device, realtime, seed, lab or Lab()
+        self.interface, self.controls = device.interface, device.controls | self._lab.file.actions.keys()
         self._keep, self._on_progress, self._stage = keep, on_progress, stage
-        self._last_coded: tuple[Pcm, list[Frame], FloatArray] | None = None
+        self._coder = Coder()
+
+    async def act(self, action: str, values: Values) -> None:
+        await act_on(self._device, self._lab, action, values)
 
     async def call(self, call: Call, signals: Mapping[Point, FloatArray]) -> Recording:
-        codec, clock, seed = self.codec, Clock(call.clock_ppm), f"{self._seed} {call.name}"
-        length, host_rate = round(call.duration_s * codec.sample_rate), codec.sample_rate / clock.second_s
-        audio = {point: excerpt(signal, 0, length) for point, signal in signals.items()}
-        frames: list[Frame] = []
-        if Point.NETWORK_IN in audio:
-            frames, audio[Point.CODED] = self._code(to_pcm(audio[Point.NETWORK_IN]))
-        session = Session(Sender.seeded(codec, seed, clock), frames, rtcp=True, epoch_s=time.time())
+        codec, clock = self._codec(call.codec), Clock(call.clock_ppm)
+        rate = call.sample_rate or codec.sample_rate
+        length, host_rate = round(call.duration_s * rate), rate / clock.second_s
+        audio: dict[Point, FloatArray] = {
+            point: excerpt(signal, 0, length) for point, signal in signals.items() if point != Point.CLEAN
+        }
+        feeds, taps = {point: audio[point] for point in FEEDS & audio.keys()}, TAPS.intersection(call.kept or ())
+        job = AudioJob(call.duration_s * clock.second_s, rate, audio.get(Point.DEVICE_IN), host_rate, feeds, taps)
+        changes = tuple((round(cue.time_s / FRAME_S), self._codec(cue.codec)) for cue in call.cues if cue.codec)
+        setup = CallSetup(codec, f"{self._seed} {call.name}", job, changes, call.cues)
         start_frame = round(call.profile_start_s / FRAME_S)
         detour = Detour(self._stage, call.profile, start_frame, codec.clock_rate) if self._stage else None
-        make_link = partial(Link, session, NO_IMPAIRMENT if detour else call.profile, start_frame, call.loopback_s)
-        setup = CallSetup(codec, call.duration_s * clock.second_s, seed, audio.get(Point.DEVICE_IN), host_rate)
+        profile = NO_IMPAIRMENT if detour else call.profile
+        client = ReferenceClient(call, setup, audio.get(Point.NETWORK_IN), profile, self._coder)
 
         on_progress = partial(self._on_progress, call.name)
-        node = None if self._realtime or detour else self._device.virtual_node(setup)
-        if node:
-            outcome = await run_virtual(make_link(), node, setup.duration_s, on_progress)
-        else:
-            outcome = await run_realtime(make_link, self._device, setup, detour, on_progress)
+        is_live = self._realtime or detour or any(cue.action in self._lab.file.actions for cue in call.cues)
+        if audio.keys() & {Point.NETWORK_IN, Point.DI_R1} and (stand_in := self._device.rehearsal(setup)):
+            rehearsed = await run_virtual(client.link()(), stand_in, setup.duration_s, on_progress)
+            setup = replace(setup, rehearsal=rehearsed.output.played)
+        node = None if is_live else self._device.virtual_node(setup)
+        is_realtime = not node
+        await self._lab.act("before-call")
+        try:
+            if node:
+                outcome = await run_virtual(client.link()(), node, setup.duration_s, on_progress)
+            else:
+                outcome = await run_realtime(client, self._device, setup, detour, self._lab, on_progress)
+        finally:
+            await self._lab.act("after-call")
+        del node  # it holds every packet
 
-        output = outcome.output
-        audio[Point.DEVICE_OUT] = excerpt(resample(_as_float(output.pcm), output.sample_rate, host_rate), 0, length)
-        received = _play_out(outcome.log, codec, clock, call.duration_s)
-        if Point.DEVICE_IN in audio:
-            audio[Point.NETWORK_OUT] = _as_float(received.pcm)
-        report = _last_report(outcome.log, session.sender.ssrc)
-        rig = RigLog(
-            realtime=not node,
-            steal_percent=outcome.steal_percent,
-            time_base_error_ms=output.time_base_error_ms,
-            output_gaps=output.gaps,
-            buffer_delay_s=received.delay_s,
-            buffer_underruns=received.underruns,
-            buffer_overruns=received.overruns,
-            received_lost=received.lost,
-            received_undecodable=received.undecodable,
-            rtcp_lost=report.lost if report else None,
-            rtcp_jitter_ms=1000 * report.jitter_ticks / codec.clock_rate if report else None,
-        )
-        return self._keep(Recording(call, audio, _packet_log(outcome.log), rig), outcome)
+        is_file = isinstance(codec, Evs) and bool(codec.file)
+        kept, output = set(call.kept or Point), outcome.output
+        if Point.NETWORK_IN in audio and Point.CODED in kept and not (call.sample_rate or call.cues or is_file):
+            audio[Point.CODED] = excerpt(cast(FloatArray, self._coder.decoded()), 0, length)
+        tracks = {Point.DEVICE_OUT: output.played, Point.DEVICE_IN: output.microphone, **output.taps}
+        for point, track in tracks.items():
+            if track:
+                audio[point] = excerpt(resample(track.samples, track.sample_rate, host_rate), 0, length)
+        ours, theirs = (Traffic.of(outcome.log, client.terms, to_device) for to_device in (True, False))
+        playouts: list[StaticPlayout] = []
+        is_sending = Point.DEVICE_IN in audio or (Point.NETWORK_OUT in self.points and Point.DEVICE_OUT not in audio)
+        if is_sending and not is_file:
+            audio[Point.NETWORK_OUT], playouts = play_out(theirs, call, rate)
+        rig = _rig_log(outcome, playouts, ours, theirs, codec, realtime=is_realtime)
+        if changes and playouts:  # it is the speech after the change that is measured
+            rig = replace(rig, buffer_delay_s=playouts[-1].delay_s)
+        audio = {point: samples for point, samples in audio.items() if point in kept}
+        audio |= {point: signal for point, signal in signals.items() if point == Point.CLEAN}
+        return self._keep(Recording(call, audio, packet_log(outcome.log), rig), outcome)
 
-    def _code(self, pcm: Pcm) -> tuple[list[Frame], FloatArray]:
-        """The frames and their clean decoding. Calls in a row play one signal, with more or less silence after it."""
-        if self._last_coded is None or not np.array_equal(self._last_coded[0][: len(pcm)], pcm):
-            padded = np.pad(pcm, (0, self.codec.sample_rate))
-            frames = self.codec.encode(padded)
-            self._last_coded = padded, frames, _as_float(decode_all(self.codec, [f.payload for f in frames], "codec"))
-        _, frames, coded = self._last_coded
-        return frames[: len(pcm) // self.codec.frame_samples], coded[: len(pcm)]
-
-
-def _as_float(pcm: Pcm) -> FloatArray:
-    return pcm / np.float32(32768)
-
-
-def _play_out(log: LinkLog, codec: Codec, clock: Clock, duration_s: float) -> StaticPlayout:
-    buffer = StaticBuffer(codec, clock)
-    for time_s, to_device, data in log.datagrams:
-        if not to_device:
-            with contextlib.suppress(PacketError):
-                buffer.push(RtpPacket.parse(data), time_s)
-    return buffer.play(duration_s)
+    def _codec(self, spec: str | None) -> Codec:
+        return self._device.negotiate(get_codec(spec)) if spec else self.codec
 
 
-def _last_report(log: LinkLog, ssrc: int) -> ReportBlock | None:
-    blocks = []
-    for _, to_device, data in log.datagrams:
-        if not to_device and is_rtcp(data):
-            with contextlib.suppress(PacketError):
-                blocks += [block for report in parse_reports(data) for block in report.blocks if block.ssrc == ssrc]
-    return blocks[-1] if blocks else None
+def _rig_log(
+    outcome: Outcome, playouts: list[StaticPlayout], ours: Traffic, theirs: Traffic, codec: Codec, realtime: bool
+) -> RigLog:
+    output, log = outcome.output, outcome.device_log
+    report = next((last_report(outcome.log, first.ssrc) for _, first in ours.packets()), None)
+    longest = max(playouts, key=lambda playout: np.count_nonzero(playout.pcm), default=None)
+    return RigLog(
+        realtime=realtime,
+        steal_percent=outcome.steal_percent,
+        time_base_error_ms=output.time_base_error_ms,
+        output_gaps=output.gaps,
+        buffer_delay_s=longest.delay_s if longest else None,
+        buffer_underruns=sum(playout.underruns for playout in playouts),
+        buffer_overruns=sum(playout.overruns for playout in playouts),
+        received_lost=sum(playout.lost for playout in playouts),
+        received_undecodable=sum(playout.undecodable for playout in playouts),
+        rtcp_lost=report.lost if report else None,
+        rtcp_jitter_ms=1000 * report.jitter_ticks / codec.clock_rate if report else None,
+        audio_overruns=output.overruns,
+        clipped_samples=output.clipped_samples,
+        other_input=output.other_input,
+        clock_uncertainty_ms=output.clock_uncertainty_ms,
+        setup_ms=log.setup_ms,
+        steps=[
+            (round(time_s - outcome.start_s, 4), step) for time_s, step in sorted(log.steps, key=lambda entry: entry[0])
+        ],
+        sent_modes=ours.modes(),
+        received_modes=theirs.modes(),
+        reported_delays_ms=[(round(time_s - outcome.start_s, 3), ms) for time_s, ms in log.reported_delays_ms],
+    )
 
 
-def _packet_log(log: LinkLog) -> PacketLog:
+def packet_log(log: LinkLog) -> PacketLog:
     return PacketLog.from_table(np.array(log.sent, dtype=float).reshape(-1, len(Sent._fields)))

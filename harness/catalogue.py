@@ -1,40 +1,40 @@
 """From what a user writes after `voipbench run` to tests."""
 
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 
-from pydantic import ValidationError
-
-from ..scenarios.plan import BUILT_IN_PLANS, PlannedTest, read_plan
+from ..scenarios.plan import BUILT_IN_PLANS, Plan, PlannedTest
 from .errors import InputError
-from .specs import first_fault, suggest
+from .specs import read_toml, suggest
 
 
 def load_plan(path: Path) -> tuple[PlannedTest, ...]:
-    try:
-        return read_plan(path).test
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: {error}.") from error
-    except ValidationError as error:
-        raise InputError(f"{path}: {first_fault(error)}") from error
+    return read_toml(path, Plan).test
 
 
 def built_in_tests() -> list[PlannedTest]:
     return [test for path in BUILT_IN_PLANS for test in load_plan(path)]
 
 
+def _is_under(id_: str, name: str) -> bool:
+    return id_ == name or id_.startswith((f"{name}:", f"{name}.", f"{name}_"))
+
+
 def select_tests(names: Sequence[str]) -> list[tuple[PlannedTest, Path]]:
-    """Each test, with the folder in which to look for its profile files."""
-    known = {test.id: test for test in built_in_tests()}
+    """Each test, with the folder in which to look for its profile files. A prefix stands for all tests under it."""
+    # Most runs name only the three basic tests, which the first plan has.
+    known = {test.id: test for test in load_plan(BUILT_IN_PLANS[0])}
+    known = known if known.keys() >= {*names} else {test.id: test for test in built_in_tests()}
     selected: list[tuple[PlannedTest, Path]] = []
     for name in dict.fromkeys(names):
-        if name in known:
-            selected.append((known[name], Path()))
+        under = [test for test in known.values() if any(_is_under(each, name) for each in (test.id, *test.groups))]
+        if under:
+            selected += [(test, Path()) for test in under if (test, Path()) not in selected]
         elif name.lower().endswith(".toml"):
             selected += [(test, Path(name).parent) for test in load_plan(Path(name))]
         else:
-            raise InputError(f'"{name}" is not a test or a plan file. {suggest(name, known)}')
+            choices = known if ":" in name else dict.fromkeys(id_.partition(":")[0] for id_ in known)
+            raise InputError(f'"{name}" is not a test or a plan file. {suggest(name, choices)}')
     ids = [test.id for test, _ in selected]
     if twice := [name for name in ids if ids.count(name) > 1]:
         raise InputError(f'Two tests have the id "{twice[0]}". Give each its own.')

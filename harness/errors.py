@@ -9,6 +9,10 @@ class DeviceError(InputError):
     """The device did not start, or did not last through a call."""
 
 
+class CodecRefused(DeviceError):
+    """The device does not take the codec."""
+
+
 class RigError(RuntimeError):
     """A part of the rig itself failed."""
 

@@ -1,124 +1,157 @@
-"""Evaluates a run folder, and writes its result and reports."""
+"""Evaluates a run folder."""
 
-import json
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+from ..analysis import SignalError, quality_score
 from ..profiles.profile import REFERENCE
 from ..rtp import get_codec
 from ..scenarios import Result
-from ..scenarios.plan import PROCEDURES, judge
-from ..scenarios.procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings, Scorer
-from ..scenarios.quantities import QUANTITIES
-from ..scenarios.results import Verdict, overall_verdict
-from .files import write_atomically
-from .report.html import render_html
-from .report.junit import render_junit
-from .settings import FORMAT, Cell, Manifest
+from ..scenarios.bench import Recording
+from ..scenarios.end_to_end.overall import level_adjustments, over_both_ways
+from ..scenarios.hands_free.overall import overall_categories
+from ..scenarios.judging import judge
+from ..scenarios.procedure import (
+    NOT_P501,
+    SHORTENED,
+    STANDARD_CALLS,
+    STANDARD_SENTENCES,
+    Context,
+    NoiseScorer,
+    Scorer,
+    VideoScorer,
+)
+from ..scenarios.procedures import PROCEDURES
+from ..scenarios.stimuli import BANDS
+from .report.outputs import write_outputs
+from .run_result import RunResult
+from .settings import Cell, Manifest
 from .store import RunFolder
+from .workers import spread, worker_count, workers_for_calls
 
 # The codecs that TS 26.132 5.2 prescribes, by name and bit rate.
-_STANDARD_CODECS = (("amr", 12200), ("amr-wb", 12650))
+_STANDARD_CODECS = (("amr", 12200), ("amr-wb", 12650), ("evs", 24400))
+# A long call's chart has every packet in it.
+_MOST_LONG_CALLS, _MOST_DETAILED = 60, 800
 
 
 @dataclass(frozen=True)
-class RunResult:
-    """A run's results. `error` says why it did not make all its calls, if it did not."""
-
-    folder: Path
-    results: Sequence[Result]
-    scorer: str
-    scorer_version: str
-    speech: str
-    error: str | None = None
+class Scorers:
+    quality: Scorer
+    noise: NoiseScorer | None = None
+    video: VideoScorer | None = None
 
     @property
-    def verdict(self) -> Verdict:
-        return "invalid" if self.error else overall_verdict(result.verdict for result in self.results)
-
-    def to_json(self) -> dict[str, Any]:
-        """The content of `result.json`."""
-        names = dict.fromkeys(name for result in self.results for name in result.values)
-        return {
-            "format": FORMAT,
-            "verdict": self.verdict,
-            "error": self.error,
-            "scorer": self.scorer,
-            "scorer_version": self.scorer_version,
-            "speech": self.speech,
-            "results": [_result_json(result) for result in self.results],
-            "quantities": {name: asdict(QUANTITIES[name]) for name in names},
-        }
+    def are_ours(self) -> bool:
+        """Another's scorer is a process or a licence that workers cannot share."""
+        return self.quality.score is quality_score and not (self.noise or self.video)
 
 
-def _result_json(result: Result) -> dict[str, Any]:
-    return {
-        "test": result.test,
-        "condition": result.condition,
-        "device": result.device,
-        "codec": result.codec,
-        "verdict": result.verdict,
-        "reason": result.reason,
-        "values": dict(result.values),
-        "reasons": dict(result.reasons),
-        "checks": [asdict(check) for check in result.checks],
-        "notes": list(result.notes),
-        "events": [asdict(event) for event in result.events],
-    }
+class Collected:
+    """Results by cell. Only so many keep their curves for the report: the failures first, and then the earliest."""
+
+    def __init__(self) -> None:
+        self.by_cell: dict[str, list[Result]] = {}
+        self._detailed: dict[bool, list[tuple[bool, int, int, str]]] = {True: [], False: []}
+
+    def add(self, cell: Cell, results: list[Result]) -> None:
+        self.by_cell[cell.folder], number = results, int(cell.folder.partition("-")[0])
+        for index, result in enumerate(results):
+            kept = self._detailed[is_long := bool(result.curves)]
+            kept.append((result.verdict not in ("fail", "invalid"), number, index, cell.folder))
+            if len(kept) > (_MOST_LONG_CALLS if is_long else _MOST_DETAILED):
+                kept.remove(last := max(kept))
+                self.by_cell[last[3]][last[2]] = replace(
+                    self.by_cell[last[3]][last[2]], curves=None, plots=(), is_detailed=False
+                )
 
 
 def evaluate_folder(
-    folder: RunFolder, manifest: Manifest, scorer: Scorer, on_progress: Callable[[str, float], None]
+    folder: RunFolder,
+    manifest: Manifest,
+    scorers: Scorers,
+    on_progress: Callable[[str, float], None],
+    collected: Collected | None = None,
 ) -> RunResult:
-    evaluated: list[tuple[Result, Recordings]] = []
-    for index, cell in enumerate(manifest.cells):
-        on_progress(f"evaluating {cell.test.id}", index / len(manifest.cells))
-        recordings = folder.recordings(cell)
-        evaluated += [(result, recordings) for result in _evaluate_cell(cell, recordings, manifest, scorer)]
-    results = [result for result, _ in evaluated]
+    """Writes the result and the reports. `collected` has the cells that are evaluated already."""
+    collected = collected or Collected()
+    cells = [cell for cell in manifest.cells if cell.folder not in collected.by_cell]
+    workers = worker_count(manifest.settings.jobs, sum(not cell.skipped for cell in cells)) if scorers.are_ours else 1
+    on_progress("evaluating", 0)
+    for index, found in spread(lambda cell: evaluate_cell(cell, folder, manifest, scorers), cells, workers):
+        collected.add(cells[index], found)
+        on_progress("evaluating", len(collected.by_cell) / len(manifest.cells))
+    evaluated: list[tuple[Result, Cell | None]] = [
+        (each, cell) for cell in manifest.cells for each in collected.by_cell[cell.folder]
+    ]
+    tests, by_seed = {cell.test.id: cell.test for cell in manifest.cells}, dict[int, list[Result]]()
+    for result, _ in evaluated:
+        by_seed.setdefault(result.seed, []).append(result)
+    for seed, measured in by_seed.items():
+        derived = overall_categories(measured, tests.values()) + over_both_ways(measured, tests)
+        for result, test in derived + level_adjustments(measured, tests, manifest.bench.get("setup", {})):
+            evaluated.append((replace(result, seed=seed), None))
+            tests[test.id] = test
+    results, scorer = [result for result, _ in evaluated], scorers.quality
     run = RunResult(folder.path, results, scorer.name, scorer.version, manifest.speech.description, manifest.error)
-    _write_result(folder.path / "result.json", json.dumps(run.to_json(), indent=1, allow_nan=False) + "\n")
-    write_atomically(folder.path / "junit.xml", render_junit(results, run.error))
     on_progress("writing the report", 1)
-    write_atomically(folder.path / "report.html", render_html(evaluated, run.verdict, manifest, scorer))
+    write_outputs(folder, manifest, run, [cell for _, cell in evaluated], tests)
     return run
 
 
-def _evaluate_cell(cell: Cell, recordings: Recordings, manifest: Manifest, scorer: Scorer) -> list[Result]:
-    procedure = PROCEDURES[cell.test.procedure]
-    context = Context(get_codec(cell.codec), frozenset(cell.points), scorer, manifest.settings.tolerance_ms)
-    if reason := procedure.why_skipped(context.points):
-        return [Result(cell.test.id, REFERENCE, skipped_reason=reason, device=cell.device, codec=cell.codec)]
-    departures = _departures(manifest, context)
-    return [
+def evaluate_cell(cell: Cell, folder: RunFolder, manifest: Manifest, scorers: Scorers) -> list[Result]:
+    procedure, points, codec = PROCEDURES[cell.test.procedure], frozenset(cell.points), get_codec(cell.codec)
+    label = cell.codec_label or " > ".join(filter(None, (cell.codec, cell.next_codec)))
+    seed = manifest.settings.seed if cell.seed is None else cell.seed
+    if reason := cell.skipped or procedure.why_skipped(points):
+        return [Result(cell.test.id, REFERENCE, skipped_reason=reason, device=cell.device, codec=label, seed=seed)]
+    context = Context(
+        codec,
+        points,
+        scorers.quality,
+        manifest.settings.tolerance_ms,
+        cell.interface,
+        cell.test.parameters,
+        cell.test.band or BANDS[codec.sample_rate][0],
+        manifest.bench.get("setup", {}),
+        scorers.noise,
+        manifest.answers,
+        scorers.video,
+        partial(_each, manifest.settings.jobs if scorers.are_ours else 1),
+    )
+    try:
+        measured = procedure.evaluate(folder.recordings(cell), context)
+    except SignalError as error:  # the other tests' results must not be lost with it
+        measured = [Result("", REFERENCE, invalid_reason=f"the recordings cannot be measured. {error}".rstrip("."))]
+    results = [
         replace(
-            judge(result, cell.test, context, departures),
+            result,
             device=cell.device,
-            codec=cell.codec,
+            codec=label,
+            path=cell.path,
+            seed=seed,
+            condition=" ".join(name for name in (cell.network, result.condition) if name != REFERENCE) or REFERENCE,
             notes=(*result.notes, *cell.notes),
+            caveats=(*cell.caveats, *result.caveats),
+            settings={**cell.settings, **result.settings},
         )
-        for result in procedure.evaluate(recordings, context)
+        for result in measured
     ]
+    return [judge(result, cell.test, context, _departures(manifest, context)) for result in results]
+
+
+def _each(jobs: int | None, work: Callable[[Recording], Any], calls: Sequence[Recording]) -> list[Any]:
+    done = dict(spread(work, calls, workers_for_calls(jobs, [made.call.duration_s for made in calls])))
+    return [done[index] for index in range(len(calls))]
 
 
 def _departures(manifest: Manifest, context: Context) -> list[str]:
     settings, codec = manifest.settings, context.codec
     departures = {
         f"{codec.spec} stands in for the standard's codec": (codec.name, codec.bitrate) not in _STANDARD_CODECS,
-        "the speech is not P.501's": not manifest.speech.is_p501,
-        "the run is not the standard's length": settings.sentences != STANDARD_SENTENCES
-        or settings.calls < STANDARD_CALLS,
+        NOT_P501: not manifest.speech.is_p501,
+        SHORTENED: settings.sentences != STANDARD_SENTENCES or settings.calls < STANDARD_CALLS,
     }
     return [departure for departure, applies in departures.items() if applies]
-
-
-def _write_result(path: Path, text: str) -> None:
-    """An earlier, different result is kept: its scorer may not be at hand again."""
-    if path.exists() and path.read_text(encoding="utf-8", errors="replace") != text:
-        earlier = path.with_name("earlier")
-        earlier.mkdir(exist_ok=True)
-        names = (earlier / f"result-{number}.json" for number in range(1, 10**6))
-        next(name for name in names if not name.exists()).write_bytes(path.read_bytes())
-    write_atomically(path, text)

@@ -1,40 +1,43 @@
 """Runs tests: checks all the input, makes the calls, and has the run folder evaluated."""
 
 import asyncio
+import contextlib
 import importlib.metadata
 import os
 import platform
 from collections.abc import Callable
-from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from ..netem.kernel.settings import STATISTICAL
-from ..profiles import Profile
-from ..profiles.profile import NO_IMPAIRMENT, REFERENCE
-from ..rtp import get_codec
-from ..rtp.codecs import Codec
-from ..scenarios.plan import PROCEDURES, PlannedTest
-from ..scenarios.procedure import Setup
-from .bench import DeviceBench
-from .catalogue import load_plan, select_tests
+from ..rtp import CodecError, get_codec
+from ..scenarios.procedure import Scorer
+from .answers import read_answers
+from .calling import OnProgress, quietly
+from .catalogue import load_plan
+from .claiming import Existing, claimed, stored_settings
 from .devices import get_device
-from .devices.base import Device
 from .errors import InputError, RigError
-from .evaluation import RunResult, evaluate_folder
-from .files import file_name
-from .profile_sources import Material, resolve_profile
+from .evaluation import Scorers, evaluate_folder
+from .jobs import Job, prepare_jobs
+from .lab import Lab
+from .matrix import written_out
+from .measuring import Measurer
+from .mqtt.feed import RunFeed
+from .pair.cells import FarEnd
+from .run_result import RunResult
 from .scorers import is_command, open_scorer
-from .settings import Cell, Manifest, Settings, SpeechRecord
-from .specs import first_fault, suggest
+from .scorers.command import noise_scorer, video_scorer
+from .settings import Manifest, Settings, SpeechRecord
+from .specs import first_fault, without_secrets
 from .speech.sentences import Speech, load_speech
 from .store import RunFolder
 
-OnProgress = Callable[[str, float], None]
+if TYPE_CHECKING:
+    from .cluster import Cluster
+
 PathLike = str | os.PathLike[str]
 
 _PACKAGES = ("voipbench", "av", "numpy", "scipy", "soundfile", "soxr")
@@ -48,18 +51,6 @@ class RunStopped(InputError):
         self.result = result
 
 
-@dataclass(frozen=True)
-class _Job:
-    cell: Cell
-    device: Device
-    codec: Codec
-    setup: Setup
-
-
-def _quietly(step: str, fraction: float) -> None:
-    pass
-
-
 def run(*tests: PathLike, out: PathLike | None = None, **options: Any) -> RunResult:
     """Runs tests or plan files, by default `jitter`, and stores the run in the folder `out`.
 
@@ -71,7 +62,14 @@ def run(*tests: PathLike, out: PathLike | None = None, **options: Any) -> RunRes
 
 async def run_async(*tests: PathLike, out: PathLike | None = None, **options: Any) -> RunResult:
     """`run`, for a program that has an event loop."""
-    return await run_settings(make_settings(tests, options), Path(out) if out else None)
+    existing = what_to_do(options.pop("resume", False), options.pop("overwrite", False), out)
+    return await run_settings(make_settings(tests, options), Path(out) if out else None, existing)
+
+
+def what_to_do(resume: bool, overwrite: bool, out: PathLike | None) -> Existing:
+    if (resume and overwrite) or ((resume or overwrite) and not out):
+        raise InputError("Give one of --resume and --overwrite, and the run's folder as --out.")
+    return "resume" if resume else "overwrite" if overwrite else "refuse"
 
 
 def make_settings(tests: tuple[PathLike, ...], options: dict[str, Any]) -> Settings:
@@ -84,47 +82,64 @@ def make_settings(tests: tuple[PathLike, ...], options: dict[str, Any]) -> Setti
 async def run_settings(
     settings: Settings,
     out: Path | None,
-    on_progress: OnProgress = _quietly,
+    existing: Existing = "refuse",
+    on_progress: OnProgress = quietly,
     on_folder: Callable[[Path], None] | None = None,
 ) -> RunResult:
-    with open_scorer(settings.scorer, settings.scorer_timeout_s) as (scorer, scorer_spec):
+    stored = stored_settings(settings, out) if out and existing == "resume" else None
+    settings, swept = stored or written_out(settings)
+    async with contextlib.AsyncExitStack() as stack:
+        cluster = stack.enter_context(_cluster(settings))
+        lab = cluster.lab() if cluster else await stack.enter_async_context(Lab.open(settings.bench))
+        scorer, scorer_spec = stack.enter_context(open_scorer(settings.scorer, settings.scorer_timeout_s))
+        scorers = _scorers(scorer, settings.noise_scorer, settings.video_scorer, settings.scorer_timeout_s)
         on_progress("preparing the speech and profiles", 0)
         speech = load_speech(settings.speech)
-        jobs = _prepare(settings, speech)
-        manifest = Manifest(
-            started=datetime.now(UTC).isoformat(timespec="seconds"),
-            settings=settings,
-            speech=SpeechRecord(
-                description=speech.description,
-                files=list(speech.files),
-                digests=[sentence.digest for sentence in speech.sentences],
-                is_p501=speech.is_p501,
-            ),
-            scorer=scorer_spec,
-            versions={"python": platform.python_version(), "system": platform.platform()}
-            | {package: importlib.metadata.version(package) for package in _PACKAGES},
-            cells=[job.cell for job in jobs],
-        )
-        folder = RunFolder.create(out)
-        folder.write_manifest(manifest)
+        devices = {spec: (cluster.device if cluster else get_device)(spec, lab) for spec in settings.device}
+        for device in devices.values():
+            await device.open()
+        far = await _far_end(settings, stack)
+        jobs = prepare_jobs(settings, speech, devices, lab, far)
+        broker = await lab.broker() if lab.file.mqtt else None
+        manifest = _manifest(settings, speech, scorer_spec, jobs, lab, far.lab)
+        manifest.swept = {without_secrets(spec): values for spec, values in swept.items()}
+        folder = stack.enter_context(claimed(out, manifest, existing))
         if on_folder:
             on_folder(folder.path)
+        feed, measurer = RunFeed(broker, folder.path, on_progress), Measurer(manifest, scorers, folder, cluster)
         failure: Exception | None = None
         try:
-            for job in jobs:
-                await _measure(job, settings, folder, on_progress)
-        except (InputError, RigError) as error:
+            await measurer.measure(jobs, feed.progress)
+        except (InputError, RigError, CodecError) as error:
             failure = error
         manifest.error = str(failure) if failure else None
         folder.write_manifest(manifest)
-        result = evaluate_folder(folder, manifest, scorer, on_progress)
-    if isinstance(failure, InputError):
+        result = evaluate_folder(folder, manifest, scorers, on_progress, measurer.collected)
+        if broker:
+            await feed.result(result.to_json())
+    if isinstance(failure, InputError | CodecError):
         raise RunStopped(result) from failure
     return result
 
 
+def _cluster(settings: Settings) -> contextlib.AbstractContextManager["Cluster | None"]:
+    if not settings.scheduler:
+        return contextlib.nullcontext()
+    from .cluster import Cluster
+
+    return Cluster.open(settings)
+
+
 def evaluate_again(
-    path: Path, scorer: str | None, plan: Path | None, timeout_s: float | None, on_progress: OnProgress
+    path: Path,
+    scorer: str | None,
+    noise_command: str | None,
+    video_command: str | None,
+    plan: Path | None,
+    answers: Path | None,
+    timeout_s: float | None,
+    anonymous: bool,
+    on_progress: OnProgress,
 ) -> RunResult:
     """Evaluates a stored run, if asked with another scorer or with another plan's limits."""
     folder = RunFolder(path)
@@ -132,74 +147,65 @@ def evaluate_again(
     if scorer is None and is_command(manifest.scorer):
         # A run folder may come from anyone.
         raise InputError(f"{path} was scored by a command, which is only run if you give it again with --scorer.")
+    for kind, command in (("noise", noise_command), ("video", video_command)):
+        if command is None and getattr(manifest.settings, f"{kind}_scorer"):
+            raise InputError(
+                f"{path} was scored by a command, which is only run if you give it again with --{kind}-scorer."
+            )
+    if answers:
+        if not any(cell.test.procedure == "questionnaire" for cell in manifest.cells):
+            raise InputError(f"{path} has no questionnaire among its tests.")
+        manifest.answers = read_answers(answers)
+        folder.write_manifest(manifest)
     if plan:
         tests = {(test.id, test.procedure): test for test in load_plan(plan)}
         cells = [cell for cell in manifest.cells if (cell.test.id, cell.test.procedure) in tests]
         if not cells:
             raise InputError(f"{plan} has no test with the id and procedure of one in {path}.")
         for cell in cells:
-            cell.test = tests[cell.test.id, cell.test.procedure]
-    with open_scorer(scorer or manifest.scorer, timeout_s or manifest.settings.scorer_timeout_s) as (opened, _):
-        return evaluate_folder(folder, manifest, opened, on_progress)
+            given = tests[cell.test.id, cell.test.procedure]
+            cell.test = cell.test.model_copy(
+                update={"limit": given.limit, "segment": given.segment or cell.test.segment}
+            )
+    manifest.settings = manifest.settings.model_copy(update={"anonymous": anonymous or manifest.settings.anonymous})
+    timeout_s = timeout_s or manifest.settings.scorer_timeout_s
+    with open_scorer(scorer or manifest.scorer, timeout_s) as (opened, _):
+        return evaluate_folder(folder, manifest, _scorers(opened, noise_command, video_command, timeout_s), on_progress)
 
 
-async def _measure(job: _Job, settings: Settings, folder: RunFolder, on_progress: OnProgress) -> None:
-    procedure = PROCEDURES[job.cell.test.procedure]
-    if not procedure.why_skipped(job.device.points):
-        bench = DeviceBench(
-            job.device,
-            job.codec,
-            realtime=settings.realtime,
-            stage=None if settings.stage == "builtin" else settings.stage,
-            seed=settings.seed,
-            keep=partial(folder.keep, job.cell, job.codec.sample_rate),
-            on_progress=lambda call, fraction: on_progress(f"{job.cell.test.id}: {call}", fraction),
-        )
-        await procedure.measure(bench, job.setup)
+def _scorers(quality: Scorer, noise: str | None, video: str | None, timeout_s: float) -> Scorers:
+    return Scorers(quality, noise_scorer(noise, timeout_s), video_scorer(video, timeout_s))
 
 
-def _prepare(settings: Settings, speech: Speech) -> list[_Job]:
-    tests = select_tests(settings.tests)
-    if settings.profile and not any(PROCEDURES[test.procedure].takes_profiles for test, _ in tests):
-        raise InputError(f"{tests[0][0].id} runs with no impairment, so it takes no --profile.")
-    devices = {spec: get_device(spec) for spec in settings.device}
-    codecs = list(dict.fromkeys(map(get_codec, settings.codec)))
-    for codec in codecs:
-        codec.encoder(dtx=False), codec.decoder()  # a missing library is found now, not in the middle of the run
-    jobs: list[_Job] = []
-    for codec in codecs:
-        windows = [sentence.window(codec.sample_rate) for sentence in speech.sentences[: max(settings.sentences, 2)]]
-        material = Material(settings.speech, codec, settings.sentences)
-        for test, plan_folder in tests:
-            profiles = _profiles(test, plan_folder, settings, material)
-            setup = Setup(windows, settings.sentences, settings.calls, profiles, settings.skew_ppm)
-            for spec, device in devices.items():
-                agreed = device.negotiate(codec)
-                name = file_name(f"{len(jobs) + 1:02}-{test.id}-{spec.partition(':')[0]}-{codec.name}")
-                cell = Cell(
-                    folder=name,
-                    test=test,
-                    device=spec,
-                    codec=agreed.spec,
-                    points=sorted(device.points),
-                    notes=[*device.notes, *[STATISTICAL] * (settings.stage == "netem")],
-                )
-                jobs.append(_Job(cell, device, agreed, setup))
-    return jobs
+async def _far_end(settings: Settings, stack: contextlib.AsyncExitStack) -> FarEnd:
+    if settings.far_bench and not settings.far_device:
+        raise InputError("--far-bench needs --far-device.")
+    lab = await stack.enter_async_context(Lab.open(settings.far_bench))
+    if device := get_device(settings.far_device, lab) if settings.far_device else None:
+        await device.open()
+    return FarEnd(lab, settings.far_device, device, get_codec(settings.far_codec) if settings.far_codec else None)
 
 
-def _profiles(test: PlannedTest, plan_folder: Path, settings: Settings, material: Material) -> list[Profile]:
-    if not PROCEDURES[test.procedure].takes_profiles:
-        return []
-    specs, folder = (settings.profile, Path()) if settings.profile else (test.conditions, plan_folder)
-    profiles = [resolve_profile(spec, material, settings.seed, folder) for spec in dict.fromkeys(specs)]
-    profiles = [profile for profile in profiles if profile is not NO_IMPAIRMENT]
-    names = [REFERENCE, *(profile.name for profile in profiles)]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f'Two conditions would be called "{twice[0]}". Give the profile file another name.')
-    # A limit on a condition that the plan does not have would never fail.
-    limited = {name for limit in test.limit for name in limit.conditions}
-    if not settings.profile and (unknown := limited - set(names)):
-        hint = suggest(min(unknown), names)
-        raise InputError(f'{test.id} has a limit on "{min(unknown)}", which is not among its conditions. {hint}')
-    return profiles
+def _manifest(settings: Settings, speech: Speech, scorer: str, jobs: list[Job], lab: Lab, far_lab: Lab) -> Manifest:
+    specs = {
+        "device": tuple(map(without_secrets, settings.device)),
+        "far_device": settings.far_device and without_secrets(settings.far_device),
+    }
+    return Manifest(
+        started=datetime.now(UTC).isoformat(timespec="seconds"),
+        settings=settings.model_copy(update=specs),
+        speech=SpeechRecord(
+            description=speech.description,
+            files=list(speech.files),
+            digests=[sentence.digest for sentence in speech.sentences],
+            is_p501=speech.is_p501,
+        ),
+        scorer=scorer,
+        versions={"python": platform.python_version(), "system": platform.platform()}
+        | {package: importlib.metadata.version(package) for package in _PACKAGES},
+        cells=[job.cell for job in jobs if not job.row.is_fallback],
+        given=sorted(settings.model_fields_set),
+        bench=lab.file.record(),
+        far_bench=far_lab.file.record(),
+        answers=read_answers(settings.answers) if settings.answers else {},
+    )

@@ -5,6 +5,7 @@ import contextlib
 import ctypes
 import os
 import shlex
+import shutil
 import signal
 import sys
 import tempfile
@@ -12,7 +13,7 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import IO
 
-from .errors import InputError
+from .errors import DeviceError, InputError
 
 _PR_SET_PDEATHSIG = 1
 _GRACE_S = 1.0
@@ -31,6 +32,11 @@ class Child:
             await asyncio.wait_for(self.exited(), _GRACE_S)
         return ending(self.process.returncode) + error_line(self.stderr)
 
+    async def discard_output(self) -> None:
+        """A child that nobody listens to would block."""
+        while await self.stdout.read(1 << 16):
+            pass
+
     async def exited(self) -> None:
         # Not `wait`, which also waits for the pipes, and a grandchild may hold those open.
         while self.process.returncode is None:
@@ -48,6 +54,12 @@ def error_line(stderr: IO[bytes]) -> str:
     lines = [line.strip() for line in stderr.read().decode(errors="replace").splitlines() if line.strip()]
     marked = [line for line in lines if line.startswith(("ERROR", "WARNING: erroneous"))]
     return f": {(marked[0] if marked else lines[-1])[:200]}" if lines else ""
+
+
+def require_program(program: str, package: str) -> str:
+    if not (path := shutil.which(program)):
+        raise DeviceError(f"The program {program} is missing. Install the package {package} (Debian and Ubuntu).")
+    return path
 
 
 def split_command(template: str, what: str, required: Sequence[str]) -> list[str]:

@@ -9,6 +9,7 @@ from ..profiles.annex_e import ANNEX_E_PROFILES
 from ..profiles.annex_f import ANNEX_F_DESCRIPTION, ANNEX_F_NAME
 from ..profiles.models import Model
 from ..profiles.profile import NO_IMPAIRMENT, REFERENCE
+from ..profiles.radio import Drx, Fading, Handover, Radio, SharedQueue
 from ..rtp.codecs import Codec
 from ..rtp.codecs.g722 import G722
 from .errors import InputError
@@ -22,6 +23,10 @@ MODELS: dict[str, type[Model]] = {
     "uniform": Uniform,
     "pareto": Pareto,
     "annex-e": AnnexE,
+    "fading": Fading,
+    "handover": Handover,
+    "drx": Drx,
+    "shared-queue": SharedQueue,
 }
 NAMED = {
     REFERENCE: NO_IMPAIRMENT.description,
@@ -52,7 +57,8 @@ def resolve_profile(spec: str, material: Material | None = None, seed: int = 0, 
     if spec == ANNEX_F_NAME:
         return _annex_f(material or Material())
     name, _, parameters = spec.partition(":")
-    if name in MODELS:
+    # A file that has the name of one of the radio's models is still that file.
+    if name in MODELS and not (issubclass(MODELS[name], Radio) and (folder / name).is_file()):
         return parse_parameters(MODELS[name], name, parameters, seed=seed).profile(spec)
     # A file's name may have colons too, so the longest one that exists is taken.
     for end in [len(spec), *(index for index in range(len(spec) - 1, 0, -1) if spec[index] == ":")]:

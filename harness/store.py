@@ -2,75 +2,50 @@
 
 import hashlib
 import json
+import math
 import re
-import time
-from collections.abc import Iterator, Mapping
+import shutil
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 
 import numpy as np
-import soundfile
 from pydantic import ValidationError
 
 from ..analysis.signal import FloatArray
-from ..profiles import Profile, read_profile, write_profile
-from ..rtp.packet import is_rtcp
-from ..rtp.pcap_writer import write_pcap
-from ..scenarios.bench import Call, PacketLog, Point, Recording, RigLog
-from .audio_files import read_audio
+from ..analysis.video.clip import Clip
+from ..profiles import Profile, write_profile
+from ..rtp import get_codec
+from ..rtp.codecs.base import BLOCK
+from ..scenarios.bench import FEEDS, FULL_RATE, NETWORK, TAPS, Call, Cue, Mode, Point, Recording, RigLog
+from .call_files import (
+    Stored,
+    StoredAudio,
+    read_packet_log,
+    stored_profile,
+    write_capture,
+    write_flac,
+    write_packet_log,
+)
 from .drivers import Outcome
 from .errors import InputError
-from .files import file_name, replacing, write_atomically
+from .files import file_name, replacing, write_json
 from .settings import FORMAT, Cell, Manifest
 from .specs import first_fault
+from .video.files import read_video, write_video
 
-_OUR_NAMES = ("run.json", "result.json", "report.html", "junit.xml", "calls", "signals")
+_FINISHED = "finished.json"
 _RECORDED = (Point.DEVICE_OUT, Point.NETWORK_OUT)
-
-
-class _StoredAudio(Mapping[Point, FloatArray]):
-    """Reads a signal when it is asked for, so that a run's memory does not grow with its number of calls."""
-
-    def __init__(self, paths: Mapping[Point, Path]) -> None:
-        self._paths = paths
-
-    def __getitem__(self, point: Point) -> FloatArray:
-        return read_audio(self._paths[point])[0]
-
-    def __contains__(self, point: object) -> bool:
-        return point in self._paths
-
-    def __iter__(self) -> Iterator[Point]:
-        return iter(self._paths)
-
-    def __len__(self) -> int:
-        return len(self._paths)
+# A loud sound may lie above the full scale that the nominal level gives it.
+_UNBOUNDED = {Point.DEVICE_IN, Point.CLEAN, *FEEDS, *TAPS}
 
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    @classmethod
-    def create(cls, path: Path | None) -> "RunFolder":
-        """A folder for a new run: the one given, unless it holds a run, or a new one under `voipbench-runs`."""
-        if path is None:
-            stamp = time.strftime("%Y%m%d-%H%M%S")
-            names = (
-                Path("voipbench-runs", stamp + (f"-{number}" if number > 1 else "")) for number in range(1, 10_000)
-            )
-            path = next(name for name in names if not name.exists())
-        if taken := [name for name in _OUR_NAMES if (path / name).exists()]:
-            raise InputError(f"{path} already holds {taken[0]}. Give --out a new folder, or remove that one.")
-        try:
-            (path / "calls").mkdir(parents=True)
-            (path / "signals").mkdir()
-        except OSError as error:
-            raise InputError(f"{path}: cannot be the run folder: {error.strerror}.") from error
-        return cls(path)
-
     def write_manifest(self, manifest: Manifest) -> None:
-        write_atomically(self.path / "run.json", json.dumps(manifest.model_dump(mode="json"), indent=1) + "\n")
+        write_json(self.path / "run.json", manifest.model_dump(mode="json"))
 
     def read_manifest(self) -> Manifest:
         path = self.path / "run.json"
@@ -86,30 +61,66 @@ class RunFolder:
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged: {error}.") from error
 
-    def keep(self, cell: Cell, sample_rate: int, recording: Recording, outcome: Outcome) -> Recording:
+    def keep(self, cell: Cell, number: int, recording: Recording, outcome: Outcome) -> Recording:
         """Stores a call, and returns it as it will be read from now on."""
         call = recording.call
-        folder = self.path / "calls" / cell.folder / f"{len(self._call_folders(cell)) + 1:03}-{file_name(call.name)}"
+        sample_rate = call.sample_rate or get_codec(call.codec or cell.codec).sample_rate
+        folder = self.path / "calls" / cell.folder / f"{number:03}-{file_name(call.name)}"
         with replacing(folder) as partial:
             partial.mkdir(parents=True)
-            played = {}
+            played, scales, unbounded = {}, {}, _UNBOUNDED.union(NETWORK if recording.uplink_packets else ())
             for point, samples in recording.audio.items():
+                if point in unbounded and (peak := float(np.abs(samples).max())) > 1:
+                    scales[point] = 2 ** math.ceil(math.log2(peak))
+                    samples = samples / scales[point]
                 if point in _RECORDED:
-                    _write_flac(partial / f"{point}.flac", samples, sample_rate)
+                    write_flac(partial / f"{point}.flac", samples, sample_rate)
                 else:
-                    played[point] = self._keep_signal(samples, sample_rate)
+                    played[point] = self._keep_signal(samples, FULL_RATE if point == Point.CLEAN else sample_rate)
             write_profile(call.profile, partial / "profile.dat")
-            _write_packet_log(partial / "packets.csv", recording.packets)
-            _write_capture(partial / "call.pcap", outcome)
+            if call.uplink:
+                write_profile(call.uplink, partial / "uplink.dat")
+            write_packet_log(partial / "packets.csv", recording.packets)
+            write_capture(partial / "call.pcap", outcome)
+            if outcome.far and recording.uplink_packets:
+                write_packet_log(partial / "uplink.csv", recording.uplink_packets)
+                write_capture(partial / "far.pcap", outcome.far)
             document = {
                 **{field.name: getattr(call, field.name) for field in fields(call)},
-                "profile": {"name": call.profile.name, "description": call.profile.description},
+                "profile": _title(call.profile),
+                "uplink": _title(call.uplink) if call.uplink else None,
+                "cues": [asdict(cue) for cue in call.cues],
                 "played": played,
+                "scales": scales,
+                "video": {role: self._keep_video(clip) for role, clip in recording.video.items()},
                 "recorded": [point for point in recording.audio if point in _RECORDED],
                 "rig": asdict(recording.rig),
             }
             (partial / "call.json").write_text(json.dumps(document, indent=1) + "\n", encoding="utf-8")
         return self._read_call(folder)
+
+    def mark_finished(self, cell: Cell, trim_ppm: float) -> None:
+        (path := self.path / "calls" / cell.folder).mkdir(parents=True, exist_ok=True)
+        write_json(path / _FINISHED, {"trim_ppm": trim_ppm})
+
+    def finished_trim_ppm(self, cell: Cell) -> float | None:
+        """The trim of our clock in a cell that has all its calls, and None for any other."""
+        try:
+            return float(json.loads((self.path / "calls" / cell.folder / _FINISHED).read_bytes())["trim_ppm"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def adopt(self, cell: Cell, files: Mapping[str, bytes]) -> None:
+        """Stores a whole cell that was made in another folder, in place of any part of it."""
+        own = self.path / "calls" / cell.folder
+        with replacing(own) as partial:
+            for name, content in files.items():
+                kind, *parts = (re.sub(r"^\.|\\", "_", part) for part in name.split("/"))
+                path = self.path / "signals" / parts[-1] if kind == "signals" else partial.joinpath(*parts[1:])
+                path.parent.mkdir(parents=True, exist_ok=True)
+                with replacing(path) as partial_file:
+                    partial_file.write_bytes(content)
+            shutil.rmtree(own, ignore_errors=True)
 
     def recordings(self, cell: Cell) -> dict[str, Recording]:
         """The cell's finished calls, in the order in which they were made."""
@@ -121,12 +132,21 @@ class RunFolder:
 
     def _keep_signal(self, samples: FloatArray, sample_rate: int) -> str:
         """Many calls play one signal, so it is stored once, under a name made from its content."""
-        samples = np.trim_zeros(samples, "b")
-        name = hashlib.sha256(samples.tobytes() + b"%d" % sample_rate).hexdigest()[:16] + ".flac"
+        samples = np.ascontiguousarray(samples[: _end_of_sound(samples)])
+        (digest := hashlib.sha256(samples.data)).update(b"%d" % sample_rate)
+        name = f"{digest.hexdigest()[:16]}.flac"
         if not (self.path / "signals" / name).exists():
             with replacing(self.path / "signals" / name) as partial:
-                _write_flac(partial, np.pad(samples, (0, 1)), sample_rate)
+                write_flac(partial, samples, sample_rate, pad=1)
         return name
+
+    def _keep_video(self, clip: Clip) -> str:
+        digest = hashlib.sha256(clip.frames.data)
+        digest.update(clip.times_s.tobytes())
+        if not (path := self.path / "signals" / f"{digest.hexdigest()[:16]}.mkv").exists():
+            with replacing(path) as partial:
+                write_video(partial, clip)
+        return path.name
 
     def _read_call(self, folder: Path) -> Recording:
         try:
@@ -135,39 +155,29 @@ class RunFolder:
                 Point(point): self.path / "signals" / Path(name).name for point, name in document.pop("played").items()
             }
             paths |= {Point(point): folder / f"{point}.flac" for point in document.pop("recorded")}
-            rig, stored = RigLog(**document.pop("rig")), read_profile(folder / "profile.dat")
-            document["profile"] = Profile(
-                delays_ms=stored.delays_ms, duplicate_delays_ms=stored.duplicate_delays_ms, **document["profile"]
-            )
-            return Recording(Call(**document), _StoredAudio(paths), _read_packet_log(folder / "packets.csv"), rig)
+            noted = document.pop("rig")
+            modes = {name: [Mode(*mode) for mode in noted.get(name, ())] for name in ("sent_modes", "received_modes")}
+            rig = RigLog(**noted | modes)
+            document["profile"] = stored_profile(folder / "profile.dat", document["profile"])
+            if document.get("uplink"):
+                document["uplink"] = stored_profile(folder / "uplink.dat", document["uplink"])
+            document["cues"] = tuple(Cue(**cue) for cue in document.get("cues", ()))
+            document["caveats"] = tuple(document.get("caveats", ()))
+            audio = StoredAudio(paths, document.pop("scales", {}))
+            clips = {role: self.path / "signals" / Path(name).name for role, name in document.pop("video", {}).items()}
+            uplink = read_packet_log(folder / "uplink.csv") if (folder / "uplink.csv").exists() else None
+            video = Stored(clips, lambda _, path: read_video(path))
+            return Recording(Call(**document), audio, read_packet_log(folder / "packets.csv"), rig, uplink, video)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{folder} is damaged: {error}") from error
 
 
-def _write_flac(path: Path, samples: FloatArray, sample_rate: int) -> None:
-    # Scaled here, so that 16-bit audio comes back exactly, and packs as tightly as it would at 16 bits.
-    words = np.clip(np.rint(samples * 2.0**23), -(2**23), 2**23 - 1).astype(np.int32) << 8
-    try:
-        soundfile.write(path, words, sample_rate, "PCM_24", format="FLAC")
-    except soundfile.LibsndfileError as error:
-        raise OSError(f"cannot write {path}: {error.error_string}") from error
+def _end_of_sound(samples: FloatArray) -> int:
+    for start in reversed(range(0, len(samples), BLOCK)):
+        if (sounding := np.flatnonzero(samples[start : start + BLOCK])).size:
+            return start + int(sounding[-1]) + 1
+    return 0
 
 
-def _write_packet_log(path: Path, log: PacketLog) -> None:
-    columns = [getattr(log, field.name).tolist() for field in fields(log)]
-    rows = ("{},{},{:.7f},{:.7f},{:.7f},{:d}\n".format(*row) for row in zip(*columns, strict=True))
-    path.write_text("frame,sequence,offered_s,planned_s,actual_s,duplicate\n" + "".join(rows).replace("nan", ""))
-
-
-def _read_packet_log(path: Path) -> PacketLog:
-    rows = [[float(cell or "nan") for cell in line.split(",")] for line in path.read_text().splitlines()[1:]]
-    return PacketLog.from_table(np.array(rows).reshape(len(rows), len(fields(PacketLog))))
-
-
-def _write_capture(path: Path, outcome: Outcome) -> None:
-    datagrams = []
-    for time_s, to_device, data in outcome.log.datagrams:
-        if device := outcome.rtcp_address if is_rtcp(data) else outcome.rtp_address:
-            source, destination = (outcome.our_address, device) if to_device else (device, outcome.our_address)
-            datagrams.append((outcome.start_unix_s + time_s, source, destination, data))
-    write_pcap(path, datagrams)
+def _title(profile: Profile) -> dict[str, str]:
+    return {"name": profile.name, "description": profile.description}

@@ -1,14 +1,16 @@
 """What a procedure asks of the bench, and what it gets back."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Protocol
+from typing import Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..analysis.level import DBOV_AT_0_DBM0
 from ..analysis.signal import FloatArray
+from ..analysis.video.clip import Clip
 from ..profiles.profile import NO_IMPAIRMENT, Profile
 from ..rtp.codecs import Codec
 
@@ -20,12 +22,102 @@ class Point(StrEnum):
     NETWORK_OUT = "network_out"
     DEVICE_IN = "device_in"
     DEVICE_OUT = "device_out"
+    AMBIENT = "ambient"
+    """Noise around the device, on the scale of its input."""
+    UNPROCESSED = "unprocessed"
+    """A measuring microphone beside the device's own, on the same scale."""
+    MICROPHONE_OUT = "microphone_out"
+    """The electrical output of the device's microphone alone."""
+    DI_R1 = "di_r1"
+    """The digital interfaces of P.1100 8.1. This one is written, in place of the far end's speech."""
+    DI_S1 = "di_s1"
+    """Read after all sending processing."""
+    DI_S2 = "di_s2"
+    """Read after the microphone's converter."""
+    DI_S2_ADD = "di_s2_add"
+    """Added there, behind the point that is read."""
     CODED = "coded"
     """Not an access point: what went into the network, decoded with no loss."""
+    CLEAN = "clean"
+    """Not an access point: the speech for a scorer. It is at `FULL_RATE`, and has a length of its own."""
 
 
 RECEIVING = frozenset({Point.NETWORK_IN, Point.DEVICE_OUT})
 SENDING = frozenset({Point.DEVICE_IN, Point.NETWORK_OUT})
+NETWORK = frozenset({Point.NETWORK_IN, Point.NETWORK_OUT})
+FEEDS = frozenset({Point.AMBIENT, Point.DI_R1, Point.DI_S2_ADD})
+TAPS = frozenset({Point.UNPROCESSED, Point.MICROPHONE_OUT, Point.DI_S1, Point.DI_S2})
+"""What a bench may play and record besides the device's own input and output."""
+
+FULL_RATE = 48000
+Loudspeaking = Literal["desktop", "handsfree", "softphone-1", "softphone-2", "group", "car"]
+"""`handsfree` is hand-held. The softphones are ES 202 740's two types."""
+Terminal = Literal["handset", "headset", Loudspeaking, "electrical"]
+Preset = Literal[Terminal, "digital", "wireless", "plain"]
+"""Of `sim`. The last three are electrical interfaces too."""
+Correction = Literal["drp_to_erp", "diffuse_field", "free_field"]
+Values = Mapping[str, str | float]
+
+CODEC_CHANGE = "codec-change"
+"""The control of a device that can go to another codec during a call. The other controls are the bench's actions."""
+
+SIGNALLING_FRAME = "signalling_frame"
+"""A call with this mark has its set-up timed. Where the profile applies to that, it does from this frame on."""
+
+NOMINAL_DBOV = -16 + DBOV_AT_0_DBM0
+"""Signals into the device have this level where it is to get its nominal one: -16 dBm0, -60 dBV or -4.7 dBPa."""
+NOMINAL_OUTPUT_DBV = -39.0
+_NOMINAL_INPUTS = {"digital": (-16.0, "dBm0"), "electrical": (-60.0, "dBV"), "acoustic": (-4.7, "dBPa")}
+
+
+@dataclass(frozen=True)
+class Interface:
+    """How the bench is joined to the device's input and output."""
+
+    kind: Literal["digital", "electrical", "acoustic"] = "digital"
+    output_db: float | None = -DBOV_AT_0_DBM0
+    """The level, in `unit`, that 0 dBov stands for at the device's output. None if it is not calibrated."""
+    terminal: Terminal | None = None
+    """The kind of device, if the bench says."""
+    corrections: Mapping[Correction, Sequence[tuple[float, float]]] = field(default_factory=dict)
+    """Of the artificial ear: dB to add at each frequency."""
+    hands_free_gain_db: float = 0.0
+    """How far the mouth must be above -4.7 dBPa to give the standard's level at the hands-free reference point."""
+    microphone_out_dbv: float = 0.0
+    """The level that 0 dBov stands for at the microphone's own output."""
+
+    @property
+    def terminal_kind(self) -> Terminal:
+        return self.terminal or ("handset" if self.kind == "acoustic" else "electrical")
+
+    @property
+    def mouth_gain_db(self) -> float:
+        return self.hands_free_gain_db if self.terminal in get_args(Loudspeaking) else 0.0
+
+    @property
+    def unit(self) -> str:
+        return _NOMINAL_INPUTS[self.kind][1]
+
+    @property
+    def nominal_output_dbov(self) -> float | None:
+        """What the device's output has at its nominal level: -16 dBm0, -39 dBV, or as much as the mouth."""
+        nominal_db = NOMINAL_OUTPUT_DBV if self.kind == "electrical" else _NOMINAL_INPUTS[self.kind][0]
+        return None if self.output_db is None else nominal_db - self.output_db
+
+    @property
+    def input_db(self) -> float:
+        """The level that 0 dBov stands for at the device's input."""
+        return _NOMINAL_INPUTS[self.kind][0] - NOMINAL_DBOV
+
+
+@dataclass(frozen=True)
+class Cue:
+    """What happens at one moment of a call: the codec or its mode changes, or an action begins, or both."""
+
+    time_s: float
+    codec: str | None = None
+    action: str | None = None
+    values: Values = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -40,6 +132,21 @@ class Call:
     clock_ppm: float = 0.0
     marks: Mapping[str, float] = field(default_factory=dict)
     """The procedure's notes on where things lie in its signals."""
+    codec: str | None = None
+    """If it is not the bench's."""
+    sample_rate: int | None = None
+    """That of all its audio, if it is not the codec's."""
+    cues: tuple[Cue, ...] = ()
+    uplink: Profile | None = None
+    """For the device's own packets, by the time at which they leave it."""
+    dtx: bool = True
+    """Whether we use DTX, where the codec has it."""
+    kept: tuple[Point, ...] | None = None
+    """The audio to keep, if not all."""
+    settings: Values = field(default_factory=dict)
+    """What the bench was set to."""
+    caveats: tuple[str, ...] = ()
+    """What stood in for what the standard prescribes."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +170,18 @@ class PacketLog:
         return cls(frames.astype(int), sequences.astype(int), offered_s, planned_s, actual_s, is_duplicate.astype(bool))
 
 
+class Mode(NamedTuple):
+    """What the packets of one direction were, from a time on."""
+
+    time_s: float
+    codec: str
+    bitrate: int | None
+    packet_ms: float
+
+    def __str__(self) -> str:
+        return self.codec + (f":{self.bitrate}" if self.bitrate else "") + f" in packets of {self.packet_ms:g} ms"
+
+
 @dataclass(frozen=True)
 class RigLog:
     """What the rig noted about a call besides its audio. None stands for what did not apply."""
@@ -78,27 +197,57 @@ class RigLog:
     received_undecodable: int = 0
     rtcp_lost: int | None = None
     rtcp_jitter_ms: float | None = None
+    audio_overruns: int = 0
+    clipped_samples: int = 0
+    other_input: tuple[int, float] | None = None
+    """The number and the level in dBov of the sound card's loudest input that the bench does not use."""
+    clock_uncertainty_ms: float | None = None
+    """Of the offset between our clock and that of the machine which recorded."""
+    setup_ms: float | None = None
+    steps: Sequence[tuple[float, str]] = ()
+    """Signalling and actions, on the host's clock from the start of the audio."""
+    sent_modes: Sequence[Mode] = ()
+    received_modes: Sequence[Mode] = ()
+    reported_delays_ms: Sequence[tuple[float, float]] = ()
+    """The device's own figure for its jitter buffer: the mean since the time before."""
 
 
 @dataclass(frozen=True)
 class Recording:
-    """A finished call. All its audio, played and recorded, starts at time 0 and is at the codec's sample rate."""
+    """A finished call. All its audio, played and recorded, starts at time 0 and has one sample rate."""
 
     call: Call
     audio: Mapping[Point, FloatArray]
     packets: PacketLog
     rig: RigLog
+    uplink_packets: PacketLog | None = None
+    """Between two terminals: those from the device to the other."""
+    video: Mapping[str, Clip] = field(default_factory=dict)
+    """What was `sent`, and what was `shown` if anything was. Their times count from the start of the stream."""
 
 
 class Bench(Protocol):
-    @property
-    def codec(self) -> Codec: ...
+    codec: Codec
+    points: frozenset[Point]
+    has_own_clock: bool
+    interface: Interface
+    controls: frozenset[str]
 
-    @property
-    def points(self) -> frozenset[Point]: ...
-
-    @property
-    def has_own_clock(self) -> bool: ...
+    async def act(self, action: str, values: Values) -> None:
+        """Carries out one of the `controls` between calls."""
 
     async def call(self, call: Call, signals: Mapping[Point, FloatArray]) -> Recording:
         """Sets up a call, plays `signals` into their points, and records the device's outputs."""
+
+    async def calls(self, planned: Sequence[tuple[Call, Mapping[Point, FloatArray]]]) -> list[Recording]:
+        """Calls that do not depend on each other, and so may be made at once."""
+        return [await self.call(*each) for each in planned]
+
+
+class VideoBench(Protocol):
+    @property
+    def contents(self) -> Mapping[str, str]:
+        """The description of each video, by its name."""
+
+    async def stream(self, call: Call, content: str, keeps_pictures: bool) -> Recording:
+        """Requests a video and plays it: once if the call's duration is 0, and else over and over for that long."""

@@ -1,109 +1,275 @@
 """Plans: which procedures run, under which conditions, against which limits."""
 
-import tomllib
-from collections.abc import Sequence
-from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from ..profiles.text import read_text
-from .jitter import JITTER
-from .procedure import Context, Procedure
-from .results import Check, Result
-from .round_trip import ROUND_TRIP
-from .skew import SKEW
-from .stimuli import BANDS
+from .bench import Preset, Terminal
+from .procedure import Line, Signals, Table
+from .procedures import PROCEDURES
+from .stimuli import Band
 
-PROCEDURES: dict[str, Procedure] = {"jitter": JITTER, "skew": SKEW, "round-trip": ROUND_TRIP}
-BUILT_IN_PLANS = sorted(Path(__file__).with_name("plans").glob("*.toml"))
+BUILT_IN_PLANS = [
+    Path(__file__).with_name("plans") / f"{name}.toml"
+    for name in ("ts26132", "tr26954", "es202740", "p1100", "ts103189")
+]
+# Others take the rig's own share out of a delay, or steer the reference client.
+_FOR_PAIRS = (
+    "sensitivity",
+    "idle-noise",
+    "echo-over-time",
+    "echo-spectrum",
+    "duplex",
+    "overlap",
+    "combs",
+    "background",
+)
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class Limit(_Table):
-    """Bounds on one value. An empty list of conditions or bands means all of them."""
+class Limit(Table):
+    """Bounds on one value, or a mask on a curve. An empty list of conditions, bands or codecs means all of them."""
 
     value: str
     min: float | None = None
     max: float | None = None
+    lower: Line = ()
+    upper: Line = ()
+    floating: bool = False
     objective: float | None = None
     conditions: tuple[str, ...] = ()
-    bands: tuple[Literal["narrowband", "wideband", "super-wideband", "fullband"], ...] = ()
+    bands: tuple[Band, ...] = ()
+    codecs: tuple[str, ...] = ()
+    """Their names, with no bit rate."""
     source: str = "the plan"
-    standing: Literal["read", "second-hand", "unchecked"] = "read"
+    standing: Literal["read", "second-hand", "unchecked", "damaged"] = "read"
     scorer: Literal["P.863"] | None = None
     """The scorer that the limit was written for."""
     standard_method: bool = False
     """Whether the limit holds only for the standard's codec, speech and length."""
 
+    @property
+    def is_mask(self) -> bool:
+        return bool(self.lower or self.upper)
+
     @model_validator(mode="after")
     def _check_bounds(self) -> "Limit":
-        if self.min is None and self.max is None:
-            raise ValueError(f"the limit on {self.value} needs min or max")
+        if (self.min is None and self.max is None) != self.is_mask:
+            raise ValueError(f"the limit on {self.value} needs min or max, or else a mask with lower or upper")
+        if self.floating and not (self.lower and self.upper):
+            raise ValueError("a floating mask needs both lower and upper")
         return self
 
 
-class PlannedTest(_Table):
+class Radio(Table):
+    """A condition that a radio tester makes through `action`. On a bench with none, the two profiles stand in."""
+
+    name: str = Field(min_length=1)
+    action: str | None = None
+    values: dict[str, str | float] = Field(default_factory=dict)
+    in_pause: bool = False
+    """Whether it happens once, in a pause of the speech, or else lasts through the call."""
+    changes_codec: bool = False
+    """Whether it goes with the rows that change codec, or else with the others."""
+    downlink: str | None = None
+    uplink: str | None = None
+
+
+class Pair(Table):
+    """The other of two terminals. The test's own `terminals`, `preset` and `actions` are its subject's."""
+
+    terminals: tuple[Terminal, ...] = ()
+    preset: Preset | None = None
+    actions: dict[str, dict[str, str | float]] = Field(default_factory=dict)
+    both_ways: bool = False
+    """Whether each is the subject in turn even if the two are alike."""
+    subject: Literal["A", "B"] | None = None
+    """If only one can be."""
+    impaired: bool = False
+    """Whether it takes conditions."""
+    echo: bool = False
+    """Whether it rests on the subject's echo or echo control."""
+
+
+class Segment(Table):
+    """Of a quality pie. Its bounds lie on the circle, and decide no verdict."""
+
+    pie: str
+    value: str
+    title: str
+    min: float | None = None
+    max: float | None = None
+    span: float = Field(gt=0)
+    """How far inside its bounds a value fills the segment."""
+    source: str = "the plan"
+
+    @model_validator(mode="after")
+    def _check_bounds(self) -> "Segment":
+        if self.min is None and self.max is None:
+            raise ValueError(f"the segment of {self.value} needs min or max")
+        return self
+
+
+class PlannedTest(Table):
     id: str = Field(min_length=1)
     title: str = ""
     procedure: str
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    signals: Signals = Signals()
+    actions: dict[str, dict[str, str | float]] = Field(default_factory=dict)
+    """Carried out before it, with these values, where the bench has them."""
+    needs: tuple[str, ...] = ()
+    """The actions without which it is skipped."""
     conditions: tuple[str, ...] = ()
     """Profiles, as `--profile` takes them. The reference condition always runs."""
+    radio: tuple[Radio, ...] = ()
+    codecs: tuple[str, ...] = ()
+    """One row for each. `A > B` changes codec during the call."""
+    fallback: tuple[str, ...] = ()
+    """The rows to run if none of `codecs` can be."""
+    band: Band | None = None
+    terminals: tuple[Terminal, ...] = ()
+    """The kinds of device that it is for. The first is `sim`'s preset."""
+    preset: Preset | None = None
+    """`sim`'s, if it is not that."""
+    sentences: int | None = Field(default=None, ge=1, le=2000)
+    calls: int | None = Field(default=None, ge=1, le=100)
+    gate: bool = False
+    """If it fails, the later tests whose id begins like its own, up to the colon, are skipped."""
+    compliance: bool = False
+    """Whether it stands in the table with which the report opens."""
     limit: tuple[Limit, ...] = ()
+    pair: Pair | None = None
+    each_terminal: bool = False
+    """Whether a second device is tested too, on its own."""
+    groups: tuple[str, ...] = ()
+    """Other names under which it runs."""
+    segment: tuple[Segment, ...] = ()
+
+    @property
+    def takes_profiles(self) -> bool:
+        return self.pair.impaired if self.pair else PROCEDURES[self.procedure].takes_profiles
 
     @model_validator(mode="after")
     def _check_names(self) -> "PlannedTest":
         procedure = PROCEDURES.get(self.procedure)
         if not procedure:
             raise ValueError(f'"{self.procedure}" is not a procedure. Choose from {", ".join(PROCEDURES)}')
-        if self.conditions and not procedure.takes_profiles:
+        if procedure.needs_pair and not self.pair:
+            raise ValueError(f"{self.procedure} needs a pair")
+        if self.pair and self.procedure not in _FOR_PAIRS and not procedure.needs_pair:
+            raise ValueError(f"{self.procedure} does not run between two terminals")
+        if unknown := {segment.value for segment in self.segment} - procedure.limited_values:
+            raise ValueError(f'{self.procedure} has no value "{min(unknown)}" for a pie')
+        if self.conditions and not self.takes_profiles:
             raise ValueError(f"{self.procedure} takes no conditions")
+        if (self.radio or ">" in "".join(self.codecs + self.fallback)) and not procedure.takes_radio:
+            raise ValueError(f"{self.procedure} takes no radio conditions and no change of codec")
+        procedure.parameters.model_validate(self.parameters)
         for limit in self.limit:
-            if limit.value not in procedure.limited_values:
-                choices = ", ".join(sorted(procedure.limited_values))
-                raise ValueError(f'{self.procedure} has no value "{limit.value}" to limit. Choose from {choices}')
+            names, verb = (procedure.masked_values, "mask") if limit.is_mask else (procedure.limited_values, "limit")
+            if limit.value not in names:
+                choices = f". Choose from {', '.join(sorted(names))}" if names else ""
+                raise ValueError(f'{self.procedure} has no value "{limit.value}" to {verb}{choices}')
         return self
 
 
-class Plan(_Table):
+class Matrix(Table):
+    """What the command line's options of these names would give."""
+
+    devices: tuple[str, ...] = ()
+    codecs: tuple[str, ...] = ()
+    profiles: tuple[str, ...] = ()
+    seeds: tuple[int, ...] = ()
+    sweep: dict[str, str | tuple[int | float | str, ...]] = Field(default_factory=dict)
+
+    @field_validator("sweep", mode="before")
+    @classmethod
+    def _flatten(cls, sweep: Any) -> Any:
+        """TOML reads `device.depth_ms` as a table in a table."""
+        if not isinstance(sweep, dict):
+            return sweep
+        nested = {key: value if isinstance(value, dict) else {"": value} for key, value in sweep.items()}
+        return {f"{key}.{name}".rstrip("."): value for key, table in nested.items() for name, value in table.items()}
+
+
+class Plan(Table):
     format: Literal[1] = 1
     test: tuple[PlannedTest, ...] = Field(min_length=1)
+    matrix: Matrix = Matrix()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand(cls, document: Any) -> Any:
+        """Writes out `like`, which copies a base or an earlier test, and `variants`, which repeat a test.
+
+        What is not of the expected shape is left for the fields to refuse. `defaults` lies under every test.
+        """
+        if not isinstance(document, dict) or not _is_tables(document.get("test")):
+            return document
+        variants, written = document.get("variants", {}), dict[str, Any]()
+        defaults = document.get("defaults", {})
+        bases = document.get("bases", {})
+        if not _is_tables([variants, bases]) or not _is_tables([defaults, *variants.values(), *bases.values()]):
+            raise ValueError("defaults and each of the variants and bases must be a table")
+        for name, base in bases.items():
+            _with_likeness(base, name, written)
+        tests = [_with_likeness(test, str(test.get("id")), written) for test in document["test"]]
+        written = {}
+        variants = {name: _with_likeness(variant, name, written) for name, variant in variants.items()}
+        expanded = []
+        if len(tests) * max(len(variants), 1) > _MOST_TESTS:
+            raise ValueError(f"its tests times its variants are more than the limit of {_MOST_TESTS}")
+        for is_varied, row in groupby(tests, lambda test: any(key in str(test.get("id")) for key in _PLACEHOLDERS)):
+            row_tests = list(row)
+            varied = [_variant(test, name, variants) for name in variants for test in row_tests if is_varied]
+            expanded += varied or row_tests
+        rest = {key: value for key, value in document.items() if key not in ("variants", "defaults", "bases")}
+        return rest | {"test": [_merged(defaults, test) for test in expanded]}
 
 
-def read_plan(path: Path) -> Plan:
-    """Raises `TextError`, `tomllib.TOMLDecodeError` or pydantic's `ValidationError`."""
-    return Plan.model_validate(tomllib.loads(read_text(path)))
+_PLACEHOLDERS = ("{variant}", "{band}")
+_MOST_TESTS = 20_000
 
 
-def judge(result: Result, test: PlannedTest, context: Context, departures: Sequence[str]) -> Result:
-    """The result with its checks. `departures` says where the run was not the standard's method."""
-    band = BANDS[context.codec.sample_rate][0]
-    checks = [
-        _check(limit, result, context, departures)
-        for limit in test.limit
-        if result.condition in (limit.conditions or [result.condition]) and band in (limit.bands or [band])
+def _is_tables(value: object) -> bool:
+    return isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
+
+
+def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Parameters, signals, actions and the pair are changed one by one, and all else as a whole."""
+    tables = [
+        key for key in ("parameters", "signals", "actions", "pair") if _is_tables([base.get(key), changes.get(key)])
     ]
-    return replace(result, test=test.id, checks=tuple(checks))
+    return base | changes | {key: base[key] | changes[key] for key in tables}
 
 
-def _check(limit: Limit, result: Result, context: Context, departures: Sequence[str]) -> Check:
-    value = result.values[limit.value]
-    assert not isinstance(value, list)
-    caveats = list(departures) if limit.standard_method else []
-    if limit.standing == "unchecked":
-        caveats.append("the limit has not been checked against its source")
-    if limit.scorer and not context.scorer.is_p863:
-        caveats.append(f"the limit is for {limit.scorer}, and the scorer is {context.scorer.name}")
-    check = Check(
-        limit.value, "pass", value, limit.min, limit.max, limit.objective, limit.source, bool(caveats), tuple(caveats)
-    )
-    if value is None:
-        return replace(check, verdict="skipped" if limit.value in result.inapplicable else "invalid")
-    if result.invalid_reason:
-        return replace(check, verdict="invalid")
-    is_outside = (limit.min is not None and value < limit.min) or (limit.max is not None and value > limit.max)
-    return replace(check, verdict="fail") if is_outside else check
+def _with_likeness(table: dict[str, Any], name: str, earlier: dict[str, Any]) -> dict[str, Any]:
+    like = table.get("like")
+    if like is not None and str(like) not in earlier:
+        raise ValueError(f'{name} is like "{like}", and nothing before it has that name')
+    earlier[name] = _merged(earlier.get(str(like), {}), {key: value for key, value in table.items() if key != "like"})
+    return earlier[name]
+
+
+def _variant(test: dict[str, Any], name: str, variants: dict[str, Any]) -> dict[str, Any]:
+    """`in` holds what each variant changes in the test's parameters. A limit may name the variants that it is for."""
+    changes = test.get("in", {})
+    if not isinstance(changes, dict) or not changes.keys() <= variants.keys():
+        raise ValueError(f"{test['id']}: the keys of in must be of {', '.join(variants)}")
+    made = _merged(_merged(variants[name], test), {"parameters": changes.get(name, {})})
+    if _is_tables(limits := made.get("limit", [])):
+        if not all(
+            isinstance(only := limit.get("variants", []), list) and {*map(str, only)} <= variants.keys()
+            for limit in limits
+        ):
+            raise ValueError(f"{test['id']}: a limit's variants must be a list of {', '.join(variants)}")
+        made["limit"] = [
+            {key: value for key, value in limit.items() if key != "variants"}
+            for limit in limits
+            if name in limit.get("variants", [name])
+        ]
+    for key in ("id", "title"):
+        made[key] = str(made.get(key, "")).replace("{variant}", name).replace("{band}", str(made.get("band")))
+    return {key: value for key, value in made.items() if key != "in"}

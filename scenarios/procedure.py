@@ -1,19 +1,29 @@
 """The two halves of a procedure, and what each is given."""
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Protocol, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from ..analysis.signal import FloatArray
+from ..analysis.video.clip import Clip
 from ..profiles import Profile
 from ..rtp.codecs import Codec
-from .bench import Bench, Point, Recording
+from .bench import Bench, Interface, Point, Recording
+from .directions import DIRECTIONS
 from .results import Result
+from .stimuli import Band
 
 Recordings = Mapping[str, Recording]
+Answers = Mapping[str, Mapping[str, Sequence[int]]]
+"""The grades that raters gave, by condition and question."""
 
 STANDARD_SENTENCES = 40
 STANDARD_CALLS = 5
+SHORTENED = "the run is not the standard's length"
+NOT_P501 = "the speech is not P.501's"
 
 
 class ScoreError(RuntimeError):
@@ -29,6 +39,69 @@ class Scorer:
     is_p863: bool = False
 
 
+NoiseScorer = Callable[[Sequence[FloatArray], int, str], Sequence[float]]
+"""From the clean, unprocessed and processed signals, their sample rate and the band, to S-, N- and G-MOS."""
+VideoScorer = Callable[[Clip, Clip], float]
+"""From the reference and the recording to DMOS."""
+
+
+class Table(BaseModel):
+    """A table of a plan. With no fields, it is the parameters of a procedure that has none."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+def _rising(points: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    if any(after[0] <= before[0] for before, after in pairwise(points)):
+        raise ValueError("give the points in rising order")
+    return points
+
+
+Line = Annotated[tuple[tuple[float, float], ...], AfterValidator(_rising)]
+P = TypeVar("P", bound=Table)
+
+
+class Signals(Table):
+    """How a plan's signals differ from TS 26.132's."""
+
+    send_db: float = Field(default=0, ge=-60, le=20)
+    receive_db: float = Field(default=0, ge=-60, le=12)
+    """Over the nominal level."""
+    averaged: bool = False
+    """Whether a level is that of the whole sequence, pauses included."""
+    receive_low_hz: float | None = Field(default=None, ge=1, le=1000)
+    in_band: bool = False
+    """Whether the speech has been through the band's sample rate, and so has nothing beyond it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sound:
+    """At `FULL_RATE`. `caveats` is empty if it is what the standard prescribes."""
+
+    samples: FloatArray
+    caveats: tuple[str, ...] = ()
+
+
+class Sounds(Protocol):
+    def sequence(self, name: str) -> Sound:
+        """One of `sequences.SEQUENCES`, from the user's files or generated."""
+
+    def noise(self, name: str, kind: str) -> Sound:
+        """The user's recording of that name, or generated noise of that kind."""
+
+
+@dataclass(frozen=True)
+class RadioCondition:
+    """What a radio tester does if the bench has its action. If not, the profiles stand in."""
+
+    name: str
+    action: str | None
+    values: Mapping[str, str | float]
+    in_pause: bool
+    downlink: Profile | None
+    uplink: Profile | None
+
+
 @dataclass(frozen=True)
 class Setup:
     """What `measure` is given."""
@@ -39,6 +112,27 @@ class Setup:
     calls: int
     profiles: Sequence[Profile]
     skew_ppm: float | Literal["auto", "measure"]
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    band: Band = "wideband"
+    sounds: Sounds | None = None
+    radio: Sequence[RadioCondition] = ()
+    next_codec: str | None = None
+    """The codec to change to during the call."""
+    pause_s: float = 2.0
+    """How long the bench needs for a change or a handover."""
+    is_shortened: bool = False
+    """Whether the user asked for fewer sentences than the plan."""
+    signals: Signals = field(default_factory=Signals)
+    noise_dba: Mapping[str, float] = field(default_factory=dict)
+    is_p501: bool = False
+    """Whether the sentences are those of P.501 Annex C."""
+
+    def read(self, model: type[P]) -> P:
+        return model.model_validate(self.parameters)
+
+    def sequence(self, name: str) -> Sound:
+        assert self.sounds
+        return self.sounds.sequence(name)
 
 
 @dataclass(frozen=True)
@@ -49,6 +143,26 @@ class Context:
     points: frozenset[Point]
     scorer: Scorer
     tolerance_ms: float
+    interface: Interface = field(default_factory=Interface)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    band: Band = "wideband"
+    bench_setup: Mapping[str, Any] = field(default_factory=dict)
+    """What the bench file says about the set-up."""
+    noise_scorer: NoiseScorer | None = None
+    answers: Answers = field(default_factory=dict)
+    video_scorer: VideoScorer | None = None
+    each: Callable[[Callable[[Recording], Any], Sequence[Recording]], Iterable[Any]] = map
+    """`map` for long work on calls, which may spread it over processes."""
+
+    def read(self, model: type[P]) -> P:
+        return model.model_validate(self.parameters)
+
+
+@dataclass(frozen=True)
+class Equipment:
+    points: frozenset[Point]
+    controls: frozenset[str]
+    interface: Interface
 
 
 @dataclass(frozen=True)
@@ -60,8 +174,37 @@ class Procedure:
     limited_values: frozenset[str]
     """The values on which a plan may set a limit."""
     takes_profiles: bool = False
+    plays_coded_file: bool = False
+    parameters: type[Table] = Table
+    takes_radio: bool = False
+    """Whether it takes radio conditions and changes of codec."""
+    masked_values: Mapping[str, str] = field(default_factory=dict)
+    """The curves on which a plan may set a mask, each with the value that gives its margin."""
+    why_unfit: Callable[[Equipment, Mapping[str, Any]], str | None] = lambda equipment, parameters: None
+    """What else the bench lacks for it."""
+    sequences: tuple[str, ...] = ()
+    """Those that it may play. They are read before the first call."""
+    needs_pair: bool = False
+    is_video: bool = False
+    """Whether its bench is a `VideoBench`."""
 
     def why_skipped(self, points: frozenset[Point]) -> str | None:
-        if any(needed <= points for needed in self.needs_one_of):
-            return None
-        return f"the device has no access point {' or '.join(sorted(self.needs_one_of[0] - points))}"
+        return lacking(points, *self.needs_one_of)
+
+
+def lacking(points: frozenset[Point], *needs_one_of: frozenset[Point]) -> str | None:
+    if any(needed <= points for needed in needs_one_of):
+        return None
+    return f"the device has no access point {' or '.join(sorted(needs_one_of[0] - points))}"
+
+
+def needs_direction(
+    parameters: type[Table], name: str = "direction"
+) -> Callable[[Equipment, Mapping[str, Any]], str | None]:
+    """The `why_unfit` of a procedure that needs both ends of the direction that its parameters name."""
+    return lambda bench, given: lacking(bench.points, DIRECTIONS[getattr(parameters(**given), name)].points)
+
+
+async def no_calls(bench: Bench, setup: Setup) -> Recordings:
+    """The `measure` of a procedure that makes no call."""
+    return {}

@@ -1,13 +1,29 @@
 """What a procedure finds."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
 from ..analysis.signal import FloatArray
 
 Verdict = Literal["pass", "fail", "invalid", "skipped", "measured"]
+FREQUENCY = "Frequency, Hz"
 Value = float | int | None | list[float | None]
+
+
+def bounds_in_words(minimum: float | None, maximum: float | None) -> str:
+    bounds = (("at least", minimum), ("at most", maximum))
+    return " and ".join(f"{words} {bound:g}" for words, bound in bounds if bound is not None)
+
+
+def margin_to(value: float | None, minimum: float | None, maximum: float | None) -> float | None:
+    """The distance to the nearer bound, negative outside."""
+    if value is None:
+        return None
+    return (
+        round(min(sign * (value - bound) for bound, sign in ((minimum, 1), (maximum, -1)) if bound is not None), 4)
+        + 0.0
+    )
 
 
 @dataclass(frozen=True)
@@ -26,8 +42,11 @@ class Check:
 
     @property
     def limit(self) -> str:
-        bounds = (("at least", self.minimum), ("at most", self.maximum))
-        return " and ".join(f"{words} {bound:g}" for words, bound in bounds if bound is not None)
+        return bounds_in_words(self.minimum, self.maximum)
+
+    @property
+    def margin(self) -> float | None:
+        return margin_to(self.value, self.minimum, self.maximum)
 
 
 @dataclass(frozen=True)
@@ -52,6 +71,27 @@ class Curves:
 
 
 @dataclass(frozen=True)
+class Plot:
+    """A curve for the report. `name` is the value that it shows, whose limit the plan draws in as its bounds."""
+
+    name: str
+    x_title: str
+    y_title: str
+    x: FloatArray
+    y: FloatArray
+    lower: FloatArray | None = None
+    upper: FloatArray | None = None
+    labels: tuple[str, ...] = ()
+    """If it is a row of bars."""
+    others: tuple[tuple[str, FloatArray, FloatArray], ...] = ()
+    """More curves, each with its name, x and y."""
+
+    @property
+    def is_spectrum(self) -> bool:
+        return self.x_title == FREQUENCY
+
+
+@dataclass(frozen=True)
 class Result:
     """One test under one condition. `reasons` says, for each value that is None, why."""
 
@@ -65,10 +105,35 @@ class Result:
     invalid_reason: str | None = None
     skipped_reason: str | None = None
     inapplicable: frozenset[str] = field(default=frozenset(), repr=False)
-    """The values that this device or run cannot have, as opposed to those that could not be measured."""
+    """The values that this device or run cannot have, or to which no limit applies. Their checks are skipped."""
     device: str = ""
     codec: str = ""
     curves: Curves | None = field(default=None, repr=False, compare=False)
+    _: KW_ONLY
+    is_standard_subject: bool = field(default=True, repr=False)
+    """False where the standard's limits are for another kind of device."""
+    plots: tuple[Plot, ...] = field(default=(), repr=False, compare=False)
+    settings: Mapping[str, str | float] = field(default_factory=dict)
+    caveats: tuple[str, ...] = ()
+    """What stood in for what the standard prescribes, in all its values."""
+    emulated: bool = False
+    """Whether a model stood in for a radio tester."""
+    path: str = ""
+    """Between two terminals, as in "A to B"."""
+    seed: int = 0
+    is_detailed: bool = field(default=True, repr=False, compare=False)
+    """Whether the report has a section for it."""
+    is_derived: bool = field(default=False, repr=False)
+    """Whether it sums other results up."""
+
+    @property
+    def case(self) -> str:
+        """What tells it from the other results of its test, device and codec."""
+        return ", ".join(filter(None, (self.condition, self.path)))
+
+    @property
+    def indicative(self) -> bool:
+        return bool(self.caveats) or any(check.indicative and check.verdict != "skipped" for check in self.checks)
 
     @property
     def verdict(self) -> Verdict:
@@ -106,6 +171,9 @@ class Findings:
         self.reasons: dict[str, str] = {}
         self.notes: list[str] = []
         self.inapplicable: set[str] = set()
+        self.caveats: list[str] = []
+        self.plots: list[Plot] = []
+        self.settings: dict[str, str | float] = {}
 
     def add(self, name: str, value: Value, unless: str | None = None) -> None:
         """Records a value. `unless` is the reason to give if it, or an entry of it, is None."""
@@ -118,7 +186,20 @@ class Findings:
         ]
         self.values[name] = rounded if isinstance(value, list) else rounded[0]
 
+    def add_array(self, name: str, values: FloatArray, unless: str | None = None) -> None:
+        """`add` for a list in which NaN stands for None."""
+        self.add(name, [None if value != value else value for value in values.tolist()], unless)
+
     def result(self, condition: str, invalid_reason: str | None) -> Result:
-        inapplicable = frozenset(self.inapplicable)
-        notes = tuple(self.notes)
-        return Result("", condition, self.values, self.reasons, (), notes, (), invalid_reason, None, inapplicable)
+        return Result(
+            "",
+            condition,
+            self.values,
+            self.reasons,
+            notes=tuple(dict.fromkeys(self.notes)),
+            invalid_reason=invalid_reason,
+            inapplicable=frozenset(self.inapplicable),
+            plots=tuple(self.plots),
+            settings=self.settings,
+            caveats=tuple(dict.fromkeys(self.caveats)),
+        )

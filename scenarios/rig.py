@@ -11,13 +11,15 @@ from .results import Findings
 
 # One long stall can hide under the 99th percentile, and still empty the device's buffer.
 _STALL_TOLERANCES = 40
+_MOST_CHANGES = 5
 
 
 def send_errors_ms(recording: Recording) -> FloatArray:
     """How late each packet left. One that was due and never left is late by the rest of the call."""
-    packets, end_s = recording.packets, recording.call.duration_s * Clock(recording.call.clock_ppm).second_s
-    due = packets.planned_s < end_s
-    return 1000 * np.abs(np.where(np.isnan(packets.actual_s), end_s, packets.actual_s) - packets.planned_s)[due]
+    logs = [log for log in (recording.packets, recording.uplink_packets) if log]
+    planned_s, actual_s = np.hstack([[log.planned_s, log.actual_s] for log in logs])
+    end_s = recording.call.duration_s * Clock(recording.call.clock_ppm).second_s
+    return 1000 * np.abs(np.where(np.isnan(actual_s), end_s, actual_s) - planned_s)[planned_s < end_s]
 
 
 def check_rig(recordings: Sequence[Recording], tolerance_ms: float, found: Findings) -> str | None:
@@ -37,17 +39,47 @@ def check_rig(recordings: Sequence[Recording], tolerance_ms: float, found: Findi
         found.notes.append(f"The device's output broke off {gaps} times. The gaps are silence in the recording.")
     if any(rig.buffer_delay_s is not None for rig in rigs):
         _report_reference_buffer(recordings, found)
+    clock_ms = max((rig.clock_uncertainty_ms for rig in rigs if rig.clock_uncertainty_ms is not None), default=None)
+    if clock_ms is not None:
+        found.add("clock_uncertainty_ms", clock_ms)
+    if setups_ms := [rig.setup_ms for rig in rigs if rig.setup_ms is not None]:
+        found.add("call_setup_times_ms", [*setups_ms])
+    _report_modes(recordings, found)
+    for recording in recordings:
+        found.caveats += recording.call.caveats
+        found.settings |= recording.call.settings
 
+    if clipped := sum(rig.clipped_samples for rig in rigs):
+        return f"{clipped} samples were clipped at the sound card: lower the device's volume or the card's gain"
+    if overruns := sum(rig.audio_overruns for rig in rigs):
+        return f"the sound card lost audio {overruns} times: raise latency_ms in the bench file, or quieten the host"
     if p99_ms > tolerance_ms:
         fault = f"the rig sent packets {p99_ms:.2f} ms late at the 99th percentile"
     elif worst_ms > _STALL_TOLERANCES * tolerance_ms:
         fault = f"the rig stalled for {worst_ms:.0f} ms"
     elif time_base_ms and time_base_ms > tolerance_ms:
         fault = f"the recording's time base is uncertain by {time_base_ms:.2f} ms"
+    elif clock_ms and clock_ms > tolerance_ms:
+        fault = f"the agent's clock is known only to {clock_ms:.2f} ms"
     else:
         return None
     cause = f"; the hypervisor took {steal:.1f} % of the processor's time" if steal and steal >= 0.5 else ""
     return f"{fault} (tolerance {tolerance_ms:g} ms){cause}"
+
+
+def _report_modes(recordings: Sequence[Recording], found: Findings) -> None:
+    """Says where the packets were not in the mode that the call began with."""
+    notes = []
+    for recording in recordings:
+        ours, theirs = recording.rig.sent_modes, recording.rig.received_modes
+        if ours and theirs and ours[0][1:] != theirs[0][1:]:
+            notes.append(f"We sent {ours[0]}, and the device sent {theirs[0]}.")
+        for who, modes in (("we", ours), ("the device", theirs)):
+            changes = [f"{mode} at {mode.time_s:.2f} s" for mode in modes[1 : _MOST_CHANGES + 1]]
+            more = ", and more" * (len(modes) > _MOST_CHANGES + 1)
+            if changes and not recording.call.cues:
+                notes.append(f"In call {recording.call.name}, {who} changed to {', then '.join(changes)}{more}.")
+    found.notes += dict.fromkeys(notes)
 
 
 def _report_reference_buffer(recordings: Sequence[Recording], found: Findings) -> None:

@@ -5,9 +5,17 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..analysis.quality.pieces import scored_pieces
-from ..analysis.quality.score import WORST
+from ..analysis.quality.score import WORST, quality_score
 from ..analysis.signal import FloatArray
+from .bench import FULL_RATE
 from .procedure import ScoreError, Scorer
+
+UNHEARD_REFERENCE = "speech is missing even with no impairment, and what is not heard cannot get worse"
+
+
+def scoring_rate(scorer: Scorer) -> int:
+    """For speech whose reference is fullband. The built-in score hears nothing above 8 kHz."""
+    return 16000 if scorer.score is quality_score else FULL_RATE
 
 
 def score_each(

@@ -8,28 +8,15 @@ from ..profiles.profile import REFERENCE
 from ..rtp.codecs import Codec
 from . import stimuli
 from .bench import RECEIVING, SENDING, Bench, Call, Point, Recording
+from .directions import RECEIVE, SEND, Direction
 from .procedure import STANDARD_SENTENCES, Context, Procedure, Recordings, Setup
 from .results import Findings, Result
 from .rig import check_rig
 
 _START_S = 1.0
 _FEWEST_SENTENCES = 3
-
-
-@dataclass(frozen=True)
-class _Direction:
-    name: str
-    played: Point
-    recorded: Point
-    sign: int
-    """A slow device makes the delay grow in receiving, and shrink in sending."""
-
-
 # Sending first: it is the better witness, because no jitter buffer of the device's stands in its way.
-_DIRECTIONS = (
-    _Direction("send", Point.DEVICE_IN, Point.NETWORK_OUT, -1),
-    _Direction("receive", Point.NETWORK_IN, Point.DEVICE_OUT, 1),
-)
+_DIRECTIONS = (SEND, RECEIVE)
 
 
 @dataclass(frozen=True)
@@ -40,11 +27,11 @@ class _Reading:
     delays_ms: list[float | None]
 
 
-def _directions(points: frozenset[Point]) -> list[_Direction]:
-    return [direction for direction in _DIRECTIONS if {direction.played, direction.recorded} <= points]
+def _directions(points: frozenset[Point]) -> list[Direction]:
+    return [direction for direction in _DIRECTIONS if direction.points <= points]
 
 
-def _read(recording: Recording, direction: _Direction, codec: Codec) -> _Reading:
+def _read(recording: Recording, direction: Direction, codec: Codec) -> _Reading:
     marks, rate = recording.call.marks, codec.sample_rate
     played, recorded = recording.audio[direction.played], recording.audio[direction.recorded]
     delays_s = [
@@ -58,12 +45,12 @@ def _read(recording: Recording, direction: _Direction, codec: Codec) -> _Reading
     return _Reading(skew, [None if delay_s is None else 1000 * (delay_s - rig_s) for delay_s in delays_s])
 
 
-def _as_clock_ppm(delay_ppm: float, direction: _Direction) -> float:
+def _as_clock_ppm(delay_ppm: float, direction: Direction) -> float:
     """From the growth of delay to the length of the device's second, and back: the map is its own inverse."""
     return delay_ppm if direction.sign > 0 else -delay_ppm / (1 + delay_ppm * 1e-6)
 
 
-async def _measure_direction(bench: Bench, setup: Setup, direction: _Direction) -> tuple[Recordings, Skew]:
+async def _measure_direction(bench: Bench, setup: Setup, direction: Direction) -> tuple[Recordings, Skew]:
     """One call, and above 50 ppm a second one with our clock trimmed to the first one's result."""
     count = max(setup.sentence_count, _FEWEST_SENTENCES)
     sentence = setup.sentences[1 % len(setup.sentences)]  # the first talker's second, as in Annex D

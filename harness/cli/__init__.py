@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
+import gc
 import io
 import os
 import signal
@@ -9,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from . import analyze, network, pcap, profile, tests
+from . import analyze, end_to_end, lab, network, pcap, profile, regression, terminal, tests
 from .output import BAD_INPUT_STATUS, INVALID_STATUS, warn
 
 app = typer.Typer(
@@ -23,10 +24,24 @@ app = typer.Typer(
 app.command()(tests.run)
 app.command("list")(tests.list_tests)
 app.command()(tests.report)
-for command in (pcap.pcap, network.relay, network.gateway, network.netem, network.cleanup):
+app.command()(tests.form)
+for command in (
+    regression.compare,
+    regression.search,
+    pcap.pcap,
+    network.relay,
+    network.gateway,
+    network.netem,
+    network.cleanup,
+):
     app.command()(command)
+for lab_command in (lab.devices, lab.doctor, lab.selftest, lab.calibrate, lab.agent):
+    app.command()(lab_command)
+for measurement in (*terminal.COMMANDS, *end_to_end.COMMANDS):
+    analyze.app.command()(measurement)
 app.add_typer(profile.app, name="profile")
 app.add_typer(analyze.app, name="analyze")
+app.add_typer(regression.history, name="history")
 
 
 def _show_version(wanted: bool) -> None:
@@ -47,6 +62,7 @@ def _options(
 def main() -> None:
     # Our matrices are small, and idle BLAS threads spin on the cores that keep time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(100_000)  # a call keeps all its packets, and each collection would walk through them
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: warn(f"Warning: {message}")
@@ -64,5 +80,10 @@ def main() -> None:
         if isinstance(error, OSError):
             warn(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
             sys.exit(BAD_INPUT_STATUS)
+        if isinstance(error, MemoryError):
+            warn("There is not enough memory for this input.")
+            sys.exit(BAD_INPUT_STATUS)
         sys.excepthook(type(error), error, error.__traceback__)
         sys.exit(INVALID_STATUS)  # Python's own status, 1, would say that a limit failed
+    finally:
+        gc.freeze()  # spares the last collections, which take a fifth of a second

@@ -1,5 +1,6 @@
 """`analyze`: measurements on audio files."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,49 +8,79 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from .output import Json, emit
+from .output import Json, emit, warn
 from .tests import ScorerOption, ScorerTimeout
 
 if TYPE_CHECKING:
     from ...analysis.signal import FloatArray
 
-app = typer.Typer(help="Measure audio files.", no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(help="Measure audio, video and capture files.", no_args_is_help=True, rich_markup_mode=None)
 
 Reference = Annotated[Path, Argument(metavar="REFERENCE")]
 Recording = Annotated[Path, Argument(metavar="RECORDING")]
 Channel = Annotated[int | None, Option(metavar="N", help="The channel to take from a file with several, from 1.")]
 RawRate = Annotated[
-    int | None, Option(metavar="HZ", min=1000, help="Read files with no header as mono 16-bit little-endian PCM.")
+    str | None,
+    Option(
+        metavar="HZ[,FORMAT[,CHANNELS]]",
+        help="For files with no header, as in 16000 or 48000,s24le,2. Default: s16le and one channel.",
+    ),
 ]
 
 
-def _read_pair(
-    reference: Path, recording: Path, channel: int | None, raw_rate: int | None
-) -> tuple["FloatArray", "FloatArray", int]:
-    """Both at the higher of their sample rates."""
-    import numpy as np
-
+def read_all(
+    files: Sequence[tuple[Path, int | None]], raw_rate: str | None, rate_if_long: int | None = None
+) -> tuple[list["FloatArray"], int]:
+    """Each file's channel, at the highest of their sample rates."""
     from ...analysis.signal import resample
-    from ..audio_files import read_audio
+    from ..audio_files import LONG_S, read_audio
+
+    read = [read_audio(path, channel, raw_rate, rate_if_long) for path, channel in files]
+    rate = max(rate for _, rate in read)
+    if rate_if_long and any(len(samples) > LONG_S * own_rate for samples, own_rate in read):
+        rate = min(rate, rate_if_long)
+    return [resample(*file, rate) for file in read], rate
+
+
+def read_pair(
+    reference: Path,
+    recording: Path,
+    channel: int | None,
+    raw_rate: str | None,
+    recorded_channel: int | None = None,
+    rate_if_long: int | None = None,
+) -> tuple["FloatArray", "FloatArray", int]:
     from ..errors import InputError
 
-    (first, first_rate), (second, second_rate) = (
-        read_audio(path, channel, raw_rate) for path in (reference, recording)
-    )
-    if not np.ptp(first):
+    files = [(reference, channel), (recording, recorded_channel or channel)]
+    (first, second), rate = read_all(files, raw_rate, rate_if_long)
+    if first.min() == first.max():
         raise InputError(f"{reference}: the reference is silent.")
-    rate = max(first_rate, second_rate)
-    return resample(first, first_rate, rate), resample(second, second_rate, rate), rate
+    return first, second, rate
 
 
 @app.command()
 def delay(
-    reference: Reference, recording: Recording, channel: Channel = None, raw_rate: RawRate = None, as_json: Json = False
+    reference: Reference,
+    recording: Recording,
+    channel: Channel = None,
+    loopback_channel: Annotated[
+        int | None, Option(metavar="N", help="The recording's channel that took the reference through a plain cable.")
+    ] = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
 ) -> None:
     """The delay in each 4 s window."""
-    from ...analysis.delay import WINDOW_S, sentence_delays
+    from ...analysis.delay import SEARCH_RATE, WINDOW_S, from_loopback, sentence_delays
+    from ..errors import InputError
 
-    delays = sentence_delays(*_read_pair(reference, recording, channel, raw_rate))
+    if loopback_channel and channel in (None, loopback_channel):
+        raise InputError("With --loopback-channel, give the device's own channel as --channel.")
+    delays = sentence_delays(*read_pair(reference, recording, channel, raw_rate, rate_if_long=SEARCH_RATE))
+    if loopback_channel:
+        delays = from_loopback(
+            delays, sentence_delays(*read_pair(reference, recording, channel, raw_rate, loopback_channel, SEARCH_RATE))
+        )
     delays_ms = [None if found.delay_s is None else round(1000 * found.delay_s, 4) + 0.0 for found in delays]
     document = {
         "delays_ms": delays_ms,
@@ -69,8 +100,9 @@ def skew(
 ) -> None:
     """Clock skew by TS 26.132 Annex D; positive when delay grows."""
     from ...analysis import clock_skew
+    from ...analysis.delay import SEARCH_RATE
 
-    found = clock_skew(*_read_pair(reference, recording, channel, raw_rate))
+    found = clock_skew(*read_pair(reference, recording, channel, raw_rate, rate_if_long=SEARCH_RATE))
     line = f"No skew: {found.reason}." if found.reason else f"{found.skew_ppm:.2f} ± {found.standard_error_ppm:.2f} ppm"
     emit(asdict(found), as_json, [line, f"Jumps cut out: {found.jumps}"])
 
@@ -86,12 +118,12 @@ def quality(
     as_json: Json = False,
 ) -> None:
     """Listening quality from 1 to 5. Long speech is scored in pieces of about 8 s."""
-    from ...scenarios.scoring import score_speech
+    from ...scenarios.scoring import score_speech, scoring_rate
     from ..scorers import open_scorer
     from ..settings import Settings
 
-    signals = _read_pair(reference, recording, channel, raw_rate)
     with open_scorer(scorer or "builtin", scorer_timeout_s or Settings().scorer_timeout_s) as (opened, _):
+        signals = read_pair(reference, recording, channel, raw_rate, rate_if_long=scoring_rate(opened))
         scores, failures = score_speech(*signals, opened)
     known = [score for score in scores if score is not None]
     mos = round(sum(known) / len(known), 4) if known else None
@@ -117,10 +149,15 @@ def level(
 ) -> None:
     """Active speech level by ITU-T P.56."""
     from ...analysis import speech_level
+    from ...analysis.level import why_too_noisy
     from ..audio_files import read_audio
 
-    found = speech_level(*read_audio(file, channel, raw_rate))
-    reason = "the file holds no activity" if found.active_level_dbov is None else None
+    samples, rate = read_audio(file, channel, raw_rate)
+    found = speech_level(samples, rate)
+    level_dbov = found.active_level_dbov
+    if level_dbov is not None and (doubt := why_too_noisy(samples, rate, level_dbov, may_be_steady=True)):
+        warn(f"{file}: {doubt}.")
+    reason = "the file holds no activity" if level_dbov is None else None
     line = (
         f"No level: {reason}."
         if reason

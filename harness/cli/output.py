@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 FAILED_STATUS, BAD_INPUT_STATUS, INVALID_STATUS = 1, 2, 3
+STATUSES = {"fail": FAILED_STATUS, "invalid": INVALID_STATUS}
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 

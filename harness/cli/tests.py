@@ -1,5 +1,6 @@
-"""`run`, `report` and `list`."""
+"""`run`, `report`, `list` and `form`."""
 
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,8 +9,7 @@ from typer import Argument, Option
 
 from .output import (
     BAD_INPUT_STATUS,
-    FAILED_STATUS,
-    INVALID_STATUS,
+    STATUSES,
     Json,
     emit,
     print_json,
@@ -20,8 +20,11 @@ from .output import (
 )
 
 if TYPE_CHECKING:
-    from ..evaluation import RunResult
+    from ..run_result import RunResult
 
+_LONGEST_LISTING, _MOST_ROWS = 12, 600
+_NOT_SETTINGS = ("tests", "out", "as_json", "resume", "overwrite")
+_GOING_ON = "Go on with --resume --out {0}, or evaluate the finished calls with: voipbench report {0}"
 _SCORERS = "builtin, builtin:VERSION, pesq, visqol, polqa:COMMAND, command:COMMAND, or a plug-in's name."
 
 ScorerOption = Annotated[
@@ -30,40 +33,99 @@ ScorerOption = Annotated[
 ScorerTimeout = Annotated[
     float | None, Option(metavar="S", help="Time for another's scorer to score one pair. Default: 120.")
 ]
+NoiseScorerOption = Annotated[
+    str | None,
+    Option(metavar="COMMAND", help="Your TS 103 106 scorer, with {clean}, {unprocessed}, {processed} and {band}."),
+]
+BenchOption = Annotated[
+    Path | None, Option(metavar="FILE", help="The bench file: address, sound card, SIP, MQTT and actions.")
+]
+AnswersOption = Annotated[Path | None, Option(metavar="FILE", help="The questionnaire of `voipbench form`, filled in.")]
+VideoScorerOption = Annotated[
+    str | None, Option(metavar="COMMAND", help="Your PEVQ, with {reference} and {degraded}. It prints the DMOS.")
+]
+AnonymousOption = Annotated[
+    bool, Option("--anonymous", help="Also write the reports with nothing that names a device, under anonymous/.")
+]
 SpeechOption = Annotated[
     Path | None, Option(metavar="DIR", help="Folder of sentences. Default: built-in synthetic speech.")
 ]
 
 
 def run(
-    tests: Annotated[list[str] | None, Argument(metavar="[TEST or PLAN.toml]...", help="Default: jitter.")] = None,
+    tests: Annotated[
+        list[str] | None,
+        Argument(metavar="[TEST or PLAN.toml]...", help="A prefix runs all tests under it. Default: jitter."),
+    ] = None,
     device: Annotated[
         list[str] | None,
         Option(
-            metavar="SPEC", help="sim[:KEY=VALUE,...], exec:COMMAND or gstreamer[:latency=MS]. Repeats. Default: sim."
+            metavar="SPEC",
+            help="sim, gstreamer, baresip or chromium, each with [:KEY=VALUE,...]; or exec:COMMAND, rtp:HOST:PORT, "
+            "python:MODULE:CLASS, sip:USER@HOST[:PORT], webrtc:page, webrtc:whip=URL,whep=URL or mqtt:AGENT. "
+            "Repeats. Default: sim.",
         ),
     ] = None,
+    bench: BenchOption = None,
     codec: Annotated[
         list[str] | None,
-        Option(metavar="NAME[:BITRATE]", help="pcmu, pcma, g722, l16, opus, amr or amr-wb. Repeats. Default: g722."),
+        Option(
+            metavar="NAME[:BITRATE]",
+            help="pcmu, pcma, g722, l16, opus, amr, amr-wb or evs. Repeats. Default: the plan's, or g722.",
+        ),
     ] = None,
     profile: Annotated[
         list[str] | None,
         Option(metavar="SPEC", help="A name, a model or a file, in place of the test's conditions. Repeats."),
     ] = None,
+    far_device: Annotated[
+        str | None, Option(metavar="SPEC", help="Terminal B of a call between two. Default: a second like --device.")
+    ] = None,
+    far_bench: Annotated[Path | None, Option(metavar="FILE", help="Terminal B's bench file.")] = None,
+    far_codec: Annotated[
+        str | None, Option(metavar="NAME[:BITRATE]", help="Terminal B's codec. Another one puts a gateway in the path.")
+    ] = None,
+    video: Annotated[
+        Path | None, Option(metavar="DIR", help="Folder of videos. Default: three generated ones.")
+    ] = None,
+    video_codec: Annotated[str | None, Option(metavar="NAME", help="h264 or vp8. Default: h264.")] = None,
+    video_scorer: VideoScorerOption = None,
     speech: SpeechOption = None,
+    noise: Annotated[
+        Path | None, Option(metavar="DIR", help="Folder of the standard's ambient noises. Default: generated ones.")
+    ] = None,
+    answers: AnswersOption = None,
     scorer: ScorerOption = None,
+    noise_scorer: NoiseScorerOption = None,
     scorer_timeout_s: ScorerTimeout = None,
     sentences: Annotated[
-        int | None, Option(metavar="N", help="Sentences per long call. Default: the standard's 40.")
+        int | None, Option(metavar="N", help="Sentences per long call. Default: the standard's.")
     ] = None,
-    calls: Annotated[int | None, Option(metavar="N", help="Short calls. Default: the standard's 5.")] = None,
+    calls: Annotated[int | None, Option(metavar="N", help="Short calls. Default: the standard's.")] = None,
+    jobs: Annotated[
+        int | None,
+        Option(
+            metavar="N", help="Processes for calls in virtual time and for evaluation. Default: the cores, up to 4."
+        ),
+    ] = None,
     realtime: Annotated[bool, Option("--realtime", help="Run sim against the wall clock, over UDP.")] = False,
     stage: Annotated[
         str | None,
         Option(metavar="NAME", help="What impairs the packets: builtin, or in real time relay, gateway or netem."),
     ] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="Seed of all that is random. Default: 0.")] = None,
+    seed: Annotated[list[int] | None, Option(metavar="N", help="Of all that is random. Repeats. Default: 0.")] = None,
+    sweep: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUES",
+            help="As in device.depth_ms=20:100:20, profile.sigma_ms=5,10 or seed=1:10. Any other name fills {NAME} in "
+            "devices, codecs and profiles. Repeats.",
+        ),
+    ] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run the cells on this Dask scheduler.")] = None,
+    label: Annotated[str | None, Option(metavar="TEXT", help="Names the run in the history, as a commit does.")] = None,
+    resume: Annotated[bool, Option("--resume", help="Make only the calls that the run in --out lacks.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in --out.")] = False,
     skew_ppm: Annotated[
         str | None,
         Option(
@@ -74,45 +136,57 @@ def run(
     tolerance_ms: Annotated[
         float | None, Option(metavar="MS", help="Send error at p99 above which a run is invalid. Default: 1.")
     ] = None,
+    anonymous: AnonymousOption = False,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Run folder. Default: a new one under voipbench-runs.")
     ] = None,
     as_json: Json = False,
 ) -> None:
     """Run tests, and store the results and the report."""
-    given = {
-        name: value for name, value in locals().items() if value is not None and name not in ("tests", "out", "as_json")
-    }
+    given = {name: value for name, value in locals().items() if value is not None and name not in _NOT_SETTINGS}
     import asyncio
 
-    from ..orchestrator import RunStopped, make_settings, run_settings
+    from ..orchestrator import RunStopped, make_settings, run_settings, what_to_do
 
-    settings = make_settings(tuple(tests or ()), given)
+    if resume and not out and len(tests or ()) == 1:
+        out, tests = Path(*tests or ()), None
+    existing, settings = what_to_do(resume, overwrite, out), make_settings(tuple(tests or ()), given)
     folders: list[Path] = []
     try:
         with progress_bar() as on_progress:
-            result = asyncio.run(run_settings(settings, out, on_progress, folders.append))
+            result = asyncio.run(run_settings(settings, out, existing, on_progress, folders.append))
     except RunStopped as stopped:
         _show(stopped.result, as_json)
         raise typer.Exit(BAD_INPUT_STATUS) from None
     except KeyboardInterrupt:
-        warn("Interrupted." + (f" To evaluate the finished calls: voipbench report {folders[0]}" if folders else ""))
+        warn("Interrupted." + "".join(f" {_GOING_ON.format(folder)}" for folder in folders))
         raise typer.Exit(130) from None
+    except OSError as error:
+        if not folders:
+            raise
+        warn(f"{error.filename or folders[0]}: {error.strerror or error}. {_GOING_ON.format(folders[0])}")
+        raise typer.Exit(BAD_INPUT_STATUS) from None
     raise typer.Exit(_show(result, as_json))
 
 
 def report(
     folder: Annotated[Path, Argument(metavar="RUN_DIR")],
     scorer: ScorerOption = None,
+    noise_scorer: NoiseScorerOption = None,
     scorer_timeout_s: ScorerTimeout = None,
+    video_scorer: VideoScorerOption = None,
+    anonymous: AnonymousOption = False,
     plan: Annotated[Path | None, Option(metavar="PLAN.toml", help="Take the limits from this plan.")] = None,
+    answers: AnswersOption = None,
     as_json: Json = False,
 ) -> None:
     """Evaluate a stored run again."""
     from ..orchestrator import evaluate_again
 
     with progress_bar() as on_progress:
-        result = evaluate_again(folder, scorer, plan, scorer_timeout_s, on_progress)
+        result = evaluate_again(
+            folder, scorer, noise_scorer, video_scorer, plan, answers, scorer_timeout_s, anonymous, on_progress
+        )
     raise typer.Exit(_show(result, as_json))
 
 
@@ -121,7 +195,20 @@ def list_tests(as_json: Json = False) -> None:
     from ..catalogue import built_in_tests
 
     tests = [{"id": test.id, "title": test.title} for test in built_in_tests()]
-    emit(tests, as_json, (f"{test['id']:12} {test['title']}" for test in tests))
+    emit(tests, as_json, (f"{test['id']:36} {test['title']}" for test in tests))
+
+
+def form(
+    file: Annotated[Path, Argument(metavar="FILE.csv")],
+    raters: Annotated[int, Option(metavar="N", min=1, max=100, help="Columns for grades.")] = 3,
+    as_json: Json = False,
+) -> None:
+    """Write the questionnaire of P.1100 Annex C, to fill in with a spreadsheet."""
+    from ..answers import blank_form
+
+    with file.open("x", encoding="utf-8", newline="") as output:
+        output.write(blank_form(raters))
+    emit({"file": str(file)}, as_json, [f"Fill in {file}, and give it to `run` or `report` as --answers."])
 
 
 def _show(run: "RunResult", as_json: bool) -> int:
@@ -132,35 +219,54 @@ def _show(run: "RunResult", as_json: bool) -> int:
         _print_summary(run)
     if run.error:
         warn(run.error)
-    return {"fail": FAILED_STATUS, "invalid": INVALID_STATUS}.get(run.verdict, 0)
+    return STATUSES.get(run.verdict, 0)
 
 
 def _print_summary(run: "RunResult") -> None:
-    from ..report.summary import headlines, is_indicative, shown
+    from ..report.summary import figure, headlines, shown
 
     results, figures = run.results, headlines(run.results)
-    varying = [name for name in ("test", "device", "codec") if len({getattr(result, name) for result in results}) > 1]
-    labels = [*varying, "condition"]
+    varying = [
+        name for name in ("test", "device", "codec", "seed") if len({getattr(result, name) for result in results}) > 1
+    ]
+    labels, has_figures = [*varying, "case"], any(map(figure, results))
+    # A whole standard's skipped rows are many, and are listed by their reason.
+    is_long = len(results) > _LONGEST_LISTING
     rows = [
         [
-            *(getattr(result, label) for label in labels),
+            *(str(getattr(result, label)) for label in labels),
             *(shown(name, result.values[name]) if name in result.values else "" for name in figures),
-            result.verdict + "*" * is_indicative(result),
+            *[figure(result)] * has_figures,
+            result.verdict + "*" * result.indicative,
         ]
-        for result in results
+        for result in results[:_MOST_ROWS]
+        if not (is_long and result.skipped_reason)
     ]
-    headings = [*map(str.capitalize, labels), *figures.values(), "Verdict"]
+    headings = [*map(str.capitalize, varying), "Condition", *figures.values(), *["Result"] * has_figures, "Verdict"]
     print_table(headings, rows, numbers=range(len(labels), len(headings)))
     print()
-    if any(map(is_indicative, results)):
+    if len(results) > _MOST_ROWS:
+        say(f"{len(results) - _MOST_ROWS} more results are in results.csv.")
+    if any(result.indicative for result in results):
         say("* Indicative: something stood in for what the standard prescribes. The report says what.")
-    for note in dict.fromkeys(note for result in results for note in result.notes if not note.startswith("Profile:")):
+    if emulated := dict.fromkeys(result.test for result in results if result.emulated):
+        say(f"Emulated, with packet-level models in place of a radio tester: {', '.join(emulated)}.")
+    notes = dict.fromkeys(note for result in results for note in result.notes if not note.startswith("Profile:"))
+    for note in list(notes)[:_LONGEST_LISTING]:
         say(note)
     for result in results:
-        name = " ".join(getattr(result, label) for label in labels)
-        if result.reason:
+        name = " ".join(str(getattr(result, label)) for label in labels)
+        if result.reason and not (is_long and result.skipped_reason):
             say(f"{name}: {result.verdict}: {result.reason}.")
-        elif absent := [key for key in figures if result.values.get(key, 0) is None and key not in result.inapplicable]:
+        elif absent := [
+            key
+            for key in (figures if figures.keys() & result.values else list(result.values)[:1])
+            if result.values.get(key, 0) is None and key not in result.inapplicable
+        ]:
             say(f"{name}: no {absent[0]}: {result.reasons[absent[0]]}.")
+    for reason, count in Counter(
+        result.skipped_reason for result in results if is_long and result.skipped_reason
+    ).items():
+        say(f"{count} skipped: {reason}.")
     say(f"Speech: {run.speech}. Scorer: {run.scorer} {run.scorer_version}.")
     say(f"{run.verdict.capitalize()}. Report: {run.folder / 'report.html'}")

@@ -1,23 +1,24 @@
-"""The devices, by name."""
+"""The devices, by name. Each module has `make(text, lab)`, and loads only if a run needs it."""
 
-from collections.abc import Callable
+import importlib
 
 from ..errors import InputError
-from ..specs import parse_parameters, suggest
+from ..lab import Lab
+from ..specs import suggest
 from .base import Device
-from .gstreamer import Gstreamer, GstreamerParameters
-from .program import Program
-from .sim import Sim, SimParameters
 
-_KINDS: dict[str, Callable[[str], Device]] = {
-    "sim": lambda text: Sim(parse_parameters(SimParameters, "sim", text)),
-    "exec": Program,
-    "gstreamer": lambda text: Gstreamer(parse_parameters(GstreamerParameters, "gstreamer", text)),
+_KINDS = {
+    **{name: name for name in ("sim", "gstreamer", "baresip", "chromium", "sip", "webrtc", "python")},
+    **{"exec": "program", "rtp": "plain_rtp", "mqtt": "remote"},
 }
 
 
-def get_device(spec: str) -> Device:
+def is_virtual(spec: str) -> bool:
+    return spec.partition(":")[0] in ("sim", "python")
+
+
+def get_device(spec: str, lab: Lab) -> Device:
     kind, _, rest = spec.partition(":")
     if kind not in _KINDS:
         raise InputError(f'"{kind}" is not a kind of device. {suggest(kind, _KINDS)}')
-    return _KINDS[kind](rest)
+    return importlib.import_module(f".{_KINDS[kind]}", __name__).make(rest, lab)

@@ -12,12 +12,14 @@ from pydantic import BaseModel, ConfigDict, Field
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
 from ...rtp.codecs.amr import Amr
-from ..errors import DeviceError
-from ..pacing import LOOPBACK, free_rtp_port
-from ..processes import Child, child
+from ..audio.pipe_recorder import START_TIMEOUT_S
+from ..audio.pulse import SINK, UNCALIBRATED, require_pulse, virtual_card
+from ..errors import CodecRefused, DeviceError
+from ..lab import Lab
+from ..pacing import free_rtp_port
+from ..processes import Child, child, require_program
+from ..specs import parse_parameters
 from .base import CallSetup, Device, Endpoint
-from .pipe_recorder import START_TIMEOUT_S
-from .pulse import SINK, UNCALIBRATED, null_sink, require_program, require_pulse
 
 # For each codec: its depayloader, its decoder, and the Debian package that holds the decoder.
 _DECODING = {
@@ -49,6 +51,8 @@ class Gstreamer(Device):
         require_pulse()
 
     def negotiate(self, codec: Codec) -> Codec:
+        if codec.name not in _DECODING:
+            raise CodecRefused(f"GStreamer has no {codec.name}. Choose from {', '.join(_DECODING)}.")
         _, decoder, package = _DECODING[codec.name]
         for element, holder in (("rtpjitterbuffer", "plugins-good"), (decoder.split()[0], package)):
             if subprocess.run(["gst-inspect-1.0", "--exists", element], capture_output=True).returncode:
@@ -59,16 +63,14 @@ class Gstreamer(Device):
 
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
-        port = free_rtp_port()
+        port = free_rtp_port(self.address)
         async with (
-            null_sink(setup.codec.sample_rate) as sink,
-            child(self._argv(setup.codec, port), sink.environment | {"LC_ALL": "C"}) as program,
+            virtual_card(setup.audio, has_microphone=False) as card,
+            child(self._argv(setup.codec, port), card.environment | {"LC_ALL": "C"}) as program,
         ):
             await _until_playing(program)
             watched = [("GStreamer", program)]
-            yield Endpoint(
-                (LOOPBACK, port), None, lambda start_s: sink.recorder.record(start_s, setup.duration_s, watched)
-            )
+            yield Endpoint((self.address, port), None, lambda start_s: card.record(start_s, watched))
 
     def _argv(self, codec: Codec, port: int) -> list[str]:
         caps = f"application/x-rtp,media=audio,clock-rate={codec.clock_rate},encoding-name={codec.encoding_name}"
@@ -77,13 +79,17 @@ class Gstreamer(Device):
             caps += ",octet-align=(string)1"
         depayloader, decoder, _ = _DECODING[codec.name]
         return (
-            f"gst-launch-1.0 udpsrc address={LOOPBACK} port={port} caps={caps}"
+            f"gst-launch-1.0 udpsrc address={self.address} port={port} caps={caps}"
             f" ! rtpjitterbuffer latency={self._parameters.latency} mode={self._parameters.mode} do-lost=true"
             f" ! {depayloader} ! {decoder} ! audioconvert ! audioresample"
             f" ! pulsesink device={SINK} buffer-time=40000 latency-time=10000"
             # By default the sink closes up the gaps that DTX and loss leave, and jumps back a second later.
             " discont-wait=0 alignment-threshold=10000000"
         ).split()
+
+
+def make(text: str, lab: Lab) -> Gstreamer:
+    return Gstreamer(parse_parameters(GstreamerParameters, "gstreamer", text))
 
 
 async def _until_playing(program: Child) -> None:

@@ -5,11 +5,12 @@ import shutil
 from collections.abc import AsyncIterator
 
 from ...netem.pacer import Address
+from ..audio.pipe_recorder import PipeRecorder
 from ..errors import DeviceError
-from ..pacing import LOOPBACK, free_rtp_port
+from ..lab import Lab
+from ..pacing import free_rtp_port
 from ..processes import child, fill_in, split_command
 from .base import CallSetup, Device, Endpoint
-from .pipe_recorder import PipeRecorder
 
 _NAME = "The device"
 
@@ -23,8 +24,9 @@ class Program(Device):
 
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
-        port, codec = free_rtp_port(), setup.codec
+        port, codec = free_rtp_port(self.address), setup.codec
         values = {
+            "address": self.address,
             "port": port,
             "rtcp_port": port + 1,
             "codec": codec.name,
@@ -38,7 +40,11 @@ class Program(Device):
                 raise DeviceError(f"{_NAME} cannot start: {self._words[0]}: {error.strerror}.") from error
             recorder = await stack.enter_async_context(PipeRecorder.once_ready(program, _NAME, codec.sample_rate))
             yield Endpoint(
-                (LOOPBACK, port),
-                (LOOPBACK, port + 1) if self._takes_rtcp else None,
+                (self.address, port),
+                (self.address, port + 1) if self._takes_rtcp else None,
                 lambda start_s: recorder.record(start_s, setup.duration_s, [(_NAME, program)]),
             )
+
+
+def make(text: str, lab: Lab) -> Program:
+    return Program(text)

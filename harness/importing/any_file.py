@@ -14,7 +14,7 @@ from ...profiles.importers.mahimahi import import_mahimahi, looks_like_mahimahi
 from ...profiles.importers.ping import looks_like_ping, read_ping
 from ...profiles.importers.table import Columns, looks_like_table, read_table
 from ...profiles.profile import LOST, keep_order
-from ...profiles.text import Rows, read_rows
+from ...profiles.text import Rows, read_lines, without_comments
 from ...rtp.capture.files import is_capture
 from ..errors import InputError
 from .one_capture import from_one_capture
@@ -25,8 +25,9 @@ from .two_captures import AnnexC, from_two_captures
 def import_file(path: Path, options: ImportOptions) -> tuple[Profile, AnnexC | None]:
     """The profile, and with two captures the one-way delays."""
     name = Path(path.name.removesuffix(".gz")).stem
-    rows = [] if options.kind == "capture" or is_capture(path) else read_rows(path)
-    kind = options.kind or ("capture" if is_capture(path) else _kind_of(path, rows, options))
+    lines = [] if options.kind == "capture" or is_capture(path) else read_lines(path)
+    rows = without_comments(lines)
+    kind = options.kind or ("capture" if is_capture(path) else _kind_of(path, rows, lines, options))
     if misplaced := (options.model_fields_set & set().union(*OWN_OPTIONS.values())) - OWN_OPTIONS[kind]:
         raise InputError(f"{path} is read as a {kind}, which takes no {min(misplaced)}.")
     annex_c = None
@@ -43,16 +44,16 @@ def import_file(path: Path, options: ImportOptions) -> tuple[Profile, AnnexC | N
             rows, str(path), name, options.packet_bytes, options.cross_kbps, options.queue_bytes, options.seed
         )
     else:
-        profile = _from_log(rows, kind, path, name, options)
+        profile = _from_log(lines if kind == "table" else rows, kind, path, name, options)
     return _edited(profile, options), annex_c
 
 
-def _kind_of(path: Path, rows: Rows, options: ImportOptions) -> Kind:
+def _kind_of(path: Path, rows: Rows, lines: Rows, options: ImportOptions) -> Kind:
     if path.suffix.lower() in (".up", ".down"):
         return "mahimahi"
     if looks_like_ping(rows):
         return "ping"
-    if rows and (options.model_fields_set & OWN_OPTIONS["table"] or looks_like_table(rows)):
+    if rows and (options.model_fields_set & OWN_OPTIONS["table"] or looks_like_table(lines)):
         return "table"
     if rows and path.suffix.lower() != ".dat" and looks_like_mahimahi(rows):
         warnings.warn(f"{path} is read as a Mahimahi trace. If it is a profile, give kind=profile.", stacklevel=2)

@@ -56,10 +56,7 @@ def from_two_captures(sent_path: Path, path: Path, name: str, options: ImportOpt
     stream = choose_stream(sent_path, [each.stream for each in forward], parse_ssrc(options.ssrc), options.dst_port)
     passage = next(each for each in forward if each.stream is stream)
 
-    link, tethering_s = known or ClockLink(0.0, sender.first_ns), options.tethering_rtt_ms / 2000
-    if link.slope is None:
-        times_s = np.maximum.accumulate(passage.timeline.arrivals_s[passage.arrived])
-        link = replace(link, slope=find_drift(times_s, passage.differences_s[passage.arrived]).sure_slope)
+    link, tethering_s = with_drift(known or ClockLink(0.0, sender.first_ns), passage), options.tethering_rtt_ms / 2000
     shifts_s = link.offsets_s(passage.timeline.rows["time_ns"]) + tethering_s
     least_s = float(np.nanmin(passage.differences_s - shifts_s))
     if not known or least_s < 0:
@@ -75,6 +72,21 @@ def from_two_captures(sent_path: Path, path: Path, name: str, options: ImportOpt
     )
 
 
+def with_drift(link: ClockLink, passage: Passage) -> ClockLink:
+    """If pings have not given the skew between the clocks, the packets do."""
+    if link.slope is not None:
+        return link
+    times_s = np.maximum.accumulate(passage.timeline.arrivals_s[passage.arrived])
+    return replace(link, slope=find_drift(times_s, passage.differences_s[passage.arrived]).sure_slope)
+
+
+def watched_span(passage: Passage, shifts_s: FloatArray, receiver: Capture) -> slice:
+    """What was sent before the receiver's capture began, or after it ended, is not known to be lost."""
+    due_ns = passage.timeline.rows["time_ns"] + 1e9 * (shifts_s + np.nanmedian(passage.differences_s - shifts_s))
+    watched = np.flatnonzero(passage.arrived | ((due_ns >= receiver.first_ns) & (due_ns <= receiver.last_ns)))
+    return slice(watched[0], watched[-1] + 1)
+
+
 def _one_way_delay(passage: Passage, link: ClockLink, tethering_s: float) -> OneWayDelay:
     is_forward = passage.is_forward(link)
     delays_ms = 1000 * ((1 if is_forward else -1) * passage.on_one_clock_s(link) - tethering_s)
@@ -85,10 +97,7 @@ def _one_way_delay(passage: Passage, link: ClockLink, tethering_s: float) -> One
 def _profile(name: str, passage: Passage, shifts_s: FloatArray, receiver: Capture) -> Profile:
     """`shifts_s` is the part of each packet's time difference that is not delay."""
     timeline, delays_s = passage.timeline, passage.differences_s - shifts_s
-    # What was sent before the receiver's capture began, or after it ended, is not known to be lost.
-    due_ns = timeline.rows["time_ns"] + 1e9 * (shifts_s + np.nanmedian(delays_s))
-    watched = np.flatnonzero(passage.arrived | ((due_ns >= receiver.first_ns) & (due_ns <= receiver.last_ns)))
-    span = slice(watched[0], watched[-1] + 1)
+    span = watched_span(passage, shifts_s, receiver)
     return profile_from_packets(
         name,
         timeline.media_s[span],

@@ -1,1 +1,1 @@
-"""The HTML report and the JUnit file."""
+"""What a run writes for people and other programs: pages, tables and the JUnit file."""

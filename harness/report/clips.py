@@ -1,6 +1,7 @@
 """The audio in the report: each sentence that has a glitch, as played and as sent."""
 
 import base64
+import hashlib
 import io
 from dataclasses import dataclass
 
@@ -9,10 +10,11 @@ import soundfile
 
 from ...analysis.alignment import STEP_S
 from ...analysis.delay import WINDOW_S
-from ...analysis.signal import FloatArray, excerpt, resample
+from ...analysis.signal import resample
 from ...rtp.codecs import to_pcm
 from ...scenarios import Event, Result
 from ...scenarios.bench import Point, Recording
+from ..call_files import StoredAudio
 
 _CONTEXT_S = 0.6
 _HIGHEST_RATE = 16000
@@ -35,38 +37,40 @@ class Clips:
     def __init__(self) -> None:
         self.encoded: list[str] = []
         self._numbers: dict[bytes, int] = {}
+        self._bytes = 0
 
     def for_events(self, result: Result, recording: Recording, sample_rate: int) -> dict[Event, Listen]:
         """Events are served in the order given, so the last ones go without if room runs out."""
         if not result.events or result.curves is None:
             return {}
         call, delays_s = recording.call, result.curves.delays_ms / 1000
-        played, reference = recording.audio[Point.DEVICE_OUT], recording.audio[Point.NETWORK_IN]
-        found, pairs = {}, {}
+        audio, found, pairs = recording.audio, {}, {}
+        assert isinstance(audio, StoredAudio)
         for event in sorted(result.events, key=lambda event: -event.distortion):
             # A jump in a pause lies between two sentences, and is heard in the second.
             end_s = event.time_s + event.duration_ms / 1000
             sentence = int((end_s - STEP_S) // WINDOW_S)
             start_s = sentence * WINDOW_S
-            if sentence not in pairs and sum(map(len, self.encoded)) < _MOST_BYTES:
+            if sentence not in pairs and self._bytes < _MOST_BYTES:
                 window_s = delays_s[round(start_s / STEP_S) : round((start_s + WINDOW_S) / STEP_S)]
                 delay_s = 0.0 if np.isnan(window_s).all() else float(np.nanmedian(window_s))
                 at_s = call.profile_start_s + start_s
                 heard_s = at_s + delay_s + call.profile.compensation_ms / 1000
-                pairs[sentence] = self._add(played, heard_s, sample_rate), self._add(reference, at_s, sample_rate)
+                played = self._add(audio, Point.DEVICE_OUT, heard_s, sample_rate)
+                pairs[sentence] = played, self._add(audio, Point.NETWORK_IN, at_s, sample_rate)
             if sentence in pairs:
                 span_s = max(event.time_s - start_s - _CONTEXT_S, 0), min(end_s - start_s + _CONTEXT_S, WINDOW_S)
                 found[event] = Listen(*pairs[sentence], *(round(time_s, 2) for time_s in span_s))
         return found
 
-    def _add(self, signal: FloatArray, start_s: float, sample_rate: int) -> int:
+    def _add(self, audio: StoredAudio, point: Point, start_s: float, sample_rate: int) -> int:
         rate = min(sample_rate, _HIGHEST_RATE)
-        pcm = to_pcm(
-            resample(excerpt(signal, round(start_s * sample_rate), round(WINDOW_S * sample_rate)), sample_rate, rate)
-        )
-        number = self._numbers.setdefault(pcm.tobytes(), len(self.encoded))
+        window = audio.excerpt(point, round(start_s * sample_rate), round(WINDOW_S * sample_rate))
+        pcm = to_pcm(resample(window, sample_rate, rate))
+        number = self._numbers.setdefault(hashlib.sha256(pcm.data).digest(), len(self.encoded))
         if number == len(self.encoded):
             file = io.BytesIO()
             soundfile.write(file, pcm, rate, format="FLAC")
             self.encoded.append(base64.b64encode(file.getvalue()).decode())
+            self._bytes += len(self.encoded[-1])
         return number

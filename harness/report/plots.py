@@ -1,4 +1,4 @@
-"""Offline pages that plot a profile, or a capture's streams."""
+"""Offline pages that plot a profile, a capture's streams, or a value across runs."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +10,7 @@ from ...profiles import Profile
 from ...profiles.profile import FRAME_MS, LOST, FloatArray
 from ...rtp.capture.statistics import StreamStatistics
 from ...rtp.capture.streams import Stream
+from ...scenarios.quantities import QUANTITIES
 from ..errors import InputError
 from ..files import write_atomically
 from .page import listed, render_page
@@ -60,3 +61,26 @@ def write_capture_plot(path: Path, name: str, streams: Sequence[tuple[Stream, St
             )
         sections.append({"title": title(figures), "facts": remarks(figures), "chart": chart})
     _write(path, name, sections, [HEADINGS, *(row(figures) for _, figures in streams)])
+
+
+def write_trend_plot(path: Path, name: str, points: Sequence[dict[str, Any]]) -> None:
+    """A line for each case. Another speech or scorer starts another line."""
+    runs = {point["folder"]: (point["label"] or point["started"])[:40] for point in points}
+    keys = [
+        key
+        for key in ("test", "condition", "path", "device", "codec", "scorer")
+        if len({point[key] for point in points}) > 1
+    ]
+    speeches, lines = list(dict.fromkeys(point["speech"] for point in points)), dict[str, dict[str, float | None]]()
+    for point in points:
+        words = [*(point[key] for key in keys), f"speech {speeches.index(point['speech']) + 1}" * (len(speeches) > 1)]
+        lines.setdefault(", ".join(filter(None, words)) or name, {})[point["folder"]] = point["value"]
+    series = [(words, list(map(values.get, runs))) for words, values in lines.items()]
+    quantity = QUANTITIES[name]
+    chart = {
+        "kind": "trend",
+        "runs": list(runs.values()),
+        "series": series,
+        "axis": f"{quantity.title}, {quantity.unit}",
+    }
+    _write(path, f"{quantity.title} across runs", [{"title": name, "facts": [quantity.method], "chart": chart}])

@@ -43,6 +43,7 @@ function drawJitter(element, chart) {
     ...networkTraces(chart),
     { name: "device delay", x0: 0, dx: chart.step_s, y: chart.track_ms, mode: "lines", line: { color: BLUE, width: 2.5 } },
     { name: "sentence delay", x0: chart.window_s / 2, dx: chart.window_s, y: chart.sentence_ms, mode: "markers", marker: { color: BLUE, symbol: "circle-open", size: 9 } },
+    ...(chart.reported_ms ? [{ name: "buffer, as the device reports it", x0: chart.window_s / 2, dx: chart.window_s, y: chart.reported_ms, mode: "markers", marker: { color: GREEN, symbol: "cross", size: 8 } }] : []),
     ...glitches,
     { name: "distortion", x0: chart.distortion_step_s / 2, dx: chart.distortion_step_s, y: chart.distortion, yaxis: "y2", mode: "lines", fill: "tozeroy", line: { color: ORANGE, width: 1 }, showlegend: false },
     { name: "quality loss", type: "bar", x0: pair / 2, dx: pair, width: 0.94 * pair, y: chart.pair_losses, customdata: chart.pair_scores, yaxis: "y3", showlegend: false,
@@ -87,12 +88,60 @@ function drawNetwork(element, chart) {
   plot(element, networkTraces(chart), { showlegend: true, xaxis: axis("Time, s"), yaxis: axis(chart.axis) });
 }
 
-const DRAW = { jitter: drawJitter, skew: drawSkew, network: drawNetwork };
+function drawCurves(element, chart) {
+  for (const panel of chart.panels) {
+    const bounds = ["upper", "lower"].filter((name) => panel[name] && known(panel[name]).length).map((name) => (
+      { name: name + " limit", x: panel.x, y: panel[name], mode: "lines", line: { color: RED, width: 1.5, dash: "dash" } }
+    ));
+    const curve = panel.labels.length
+      ? { type: "bar", x: panel.labels, marker: { color: BLUE } }
+      : { x: panel.x, mode: panel.x.length > 100 ? "lines" : "lines+markers", line: { color: BLUE, width: 1.5 }, marker: { size: 4 } };
+    const ticks = [20, 50, 100, 200, 500, 1000, 2000, 5000, 10000, 20000];
+    const scale = panel.is_log ? { type: "log", tickvals: ticks, ticktext: ticks.map(String) } : {};
+    // A flat curve would otherwise be magnified until its rounding shows.
+    const others = panel.others.map((other) => ({ ...curve, ...other, line: { color: ORANGE, width: 1.5, dash: "dot" } }));
+    const all = known([...panel.y, ...[...others, ...bounds].flatMap((line) => line.y)]);
+    const [least, most] = [Math.min(...all), Math.max(...all)];
+    const span = panel.y_title.includes("dB") ? 10 : panel.y_title.endsWith("ms") ? 4 : 0;
+    const range = most - least < span ? { range: [(least + most) / 2 - 0.6 * span, (least + most) / 2 + 0.6 * span] } : {};
+    plot(element.appendChild(document.createElement("div")), [{ name: panel.name, y: panel.y, ...curve }, ...others, ...bounds], {
+      showlegend: bounds.length + others.length > 0, xaxis: axis(panel.x_title, scale), yaxis: axis(panel.y_title, range),
+    });
+  }
+}
+
+// Plotly reads tags in names and labels.
+const literal = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+const BESIDE = { legend: { orientation: "v", x: 1.01, y: 1 }, showlegend: true };
+
+function drawTradeOff(element, chart) {
+  const traces = chart.series.map(([name, points]) => ({
+    name: literal(name), text: points.map((point) => literal(point[0])), x: points.map((point) => point[1]), y: points.map((point) => point[2]),
+    mode: "markers", marker: { size: 10, opacity: 0.8 },
+  }));
+  plot(element, traces, { ...BESIDE, xaxis: axis("Delay, ms"), yaxis: axis("Quality, MOS") });
+}
+
+function drawTrend(element, chart) {
+  const traces = chart.series.map(([name, y]) => ({ name: literal(name), y, text: chart.runs.map(literal), mode: "lines+markers" }));
+  const step = Math.ceil(chart.runs.length / 20);
+  const ticks = chart.runs.map((_, index) => index).filter((index) => index % step === 0);
+  plot(element, traces, {
+    ...BESIDE, xaxis: axis("", { tickvals: ticks, ticktext: ticks.map((index) => literal(chart.runs[index])), automargin: true }), yaxis: axis(chart.axis),
+  });
+}
+
+const DRAW = { tradeoff: drawTradeOff, trend: drawTrend, jitter: drawJitter, skew: drawSkew, network: drawNetwork, curves: drawCurves };
+const draw = (element) => DRAW[charts[element.dataset.chart].kind](element, charts[element.dataset.chart]);
+// A whole standard has hundreds of charts, so those past the first few wait until they are about to be seen.
+const watcher = new IntersectionObserver((entries) => {
+  for (const { target } of entries.filter((entry) => entry.isIntersecting)) {
+    watcher.unobserve(target);
+    draw(target);
+  }
+}, { rootMargin: "800px" });
 // One at a time, so that the verdicts can be read while a long report is still drawing.
-document.querySelectorAll("[data-chart]").forEach((element) => {
-  const chart = charts[element.dataset.chart];
-  setTimeout(() => DRAW[chart.kind](element, chart));
-});
+document.querySelectorAll("[data-chart]").forEach((element, index) => (index < 20 ? setTimeout(() => draw(element)) : watcher.observe(element)));
 
 let playing = null;
 let stopTimer = null;

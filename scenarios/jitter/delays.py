@@ -16,6 +16,8 @@ from ..results import Findings
 CONVERGENCE_SENTENCES = 2
 
 _EARLIEST_S = -0.1
+_MOST_LOST, _SURE_CONFIDENCE = 0.6, 0.5
+_CONCEALED = "too many packets were lost to tell the speech from its concealment"
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,30 @@ def find_sentences(recording: Recording, played: FloatArray, recorded: FloatArra
     # Short of one round of the sentences, where the same sentence would be found again.
     span_s = min(jitter_s + stimuli.LONGEST_DEVICE_DELAY_S, call.marks["cycle_s"] - 1)
     starts_s = call.profile_start_s + WINDOW_S * np.arange(call.marks["sentences"])
-    return [find_delay(played, recorded, codec.sample_rate, s, WINDOW_S, (first_s, first_s + span_s)) for s in starts_s]
+    found = [
+        find_delay(played, recorded, codec.sample_rate, s, WINDOW_S, (first_s, first_s + span_s)) for s in starts_s
+    ]
+    return [_unless_concealed(delay, recording, start_s) for delay, start_s in zip(found, starts_s, strict=True)]
+
+
+def _unless_concealed(delay: Delay, recording: Recording, start_s: float) -> Delay:
+    """With most packets lost, what matches best may be a pitch period that the device repeated."""
+    if delay.confidence >= _SURE_CONFIDENCE:
+        return delay
+    log = recording.packets
+    is_lost = np.isnan(log.planned_s[(log.offered_s >= start_s) & (log.offered_s < start_s + WINDOW_S)])
+    is_hopeless = is_lost.sum() > _MOST_LOST * len(is_lost)
+    return Delay(None, delay.confidence, _CONCEALED) if is_hopeless else delay
+
+
+def reported_by_sentence(recording: Recording) -> list[float | None]:
+    """The mean of the device's own figures over the middle half of each sentence's window, where its speech is."""
+    times_s, delays_ms = np.array(recording.rig.reported_delays_ms).T
+    places = (times_s - recording.call.profile_start_s) / WINDOW_S
+    within = [
+        delays_ms[np.abs(places - index - 0.55) < 0.25] for index in range(round(recording.call.marks["sentences"]))
+    ]
+    return [float(values.mean()) if values.size else None for values in within]
 
 
 def add_delays(
@@ -89,6 +114,8 @@ def add_delays(
     delay_ms = percentile_95(counted_ms)
     missing = [str(number) for number, value in enumerate(delays_ms, 1) if value is None]
     dropout = f"dropout: the recording does not hold sentence {', '.join(missing)}"
+    if any(sentence.reason == _CONCEALED for sentence in sentences):
+        dropout += f", or {_CONCEALED}"
     found.add("delay_ms", delay_ms, dropout)
     found.add("sentence_delays_ms", delays_ms, dropout)
     found.add("sentence_confidences", [sentence.confidence for sentence in sentences])

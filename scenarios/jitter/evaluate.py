@@ -1,12 +1,14 @@
 """From the jitter-buffer test's recordings to one result per condition."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ...analysis.delay import WINDOW_S, Delay
-from ...analysis.playout import trace_playout
+from ...analysis.playout import TRACING_RATE, Playout, trace_playout
+from ...analysis.signal import as_signal, resample
 from ...analysis.skew import skew_from_delays
 from ...profiles.profile import REFERENCE
 from ...rtp.codecs import FRAME_S
@@ -29,16 +31,42 @@ LIMITED_VALUES = frozenset(
 _NOTICEABLE_DRIFT_PPM = 5.0
 
 
+@dataclass(frozen=True)
+class Heard:
+    """All that is read from one long call's audio."""
+
+    sentences: list[Delay]
+    constant_ms: float | None
+    scores: PairScores
+    playout: Playout
+
+
+def hear_call(recording: Recording, context: Context) -> Heard:
+    codec, start = context.codec, round(recording.call.profile_start_s * context.codec.sample_rate)
+    played, recorded = recording.audio[Point.NETWORK_IN], recording.audio[Point.DEVICE_OUT]
+    sentences = delays.find_sentences(recording, played, recorded, codec)
+    constant_ms = delays.constant_delay_ms(recording, played, recorded, codec)
+    scores = score_pairs(played[start:], recorded[start:], codec.sample_rate, sentences, context.scorer)
+    del played  # an hour of it is 230 MB
+    # The coded speech has the codec's lag in it already.
+    around_s = [None if sentence.delay_s is None else sentence.delay_s - codec.lag_s for sentence in sentences]
+    recorded = resample(recorded[start:], codec.sample_rate, TRACING_RATE)
+    coded = resample(as_signal(recording.audio[Point.CODED][start:], "coded speech"), codec.sample_rate, TRACING_RATE)
+    return Heard(sentences, constant_ms, scores, trace_playout(coded, recorded, TRACING_RATE, around_s))
+
+
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     long_calls = [recording for name, recording in recordings.items() if name.startswith("speech-")]
     short_calls = [recording for name, recording in recordings.items() if name.startswith("css-")]
     calls = delays.call_delays(short_calls, context.codec)
     results: list[Result] = []
     reference: PairScores | None = None
-    for recording in long_calls:  # the reference condition comes first
+    if not long_calls or long_calls[0].call.profile.name != REFERENCE:
+        return []
+    for recording, heard in zip(long_calls, context.each(partial(hear_call, context=context), long_calls), strict=True):
         found = Findings()
-        scores, events, curves = _evaluate_call(recording, calls, reference, context, found)
-        reference = reference or scores
+        events, curves = evaluate_call(recording, heard, calls, reference, context, found)
+        reference = reference or heard.scores
         report_trim(recordings, recording.call.clock_ppm, found)
         invalid = check_rig([recording, *short_calls], context.tolerance_ms, found)
         if not invalid and results and results[0].invalid_reason:
@@ -47,26 +75,23 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     return results
 
 
-def _evaluate_call(
-    recording: Recording, calls: delays.CallDelays, reference: PairScores | None, context: Context, found: Findings
-) -> tuple[PairScores, tuple[Event, ...], Curves]:
+def evaluate_call(
+    recording: Recording,
+    heard: Heard,
+    calls: delays.CallDelays,
+    reference: PairScores | None,
+    context: Context,
+    found: Findings,
+) -> tuple[tuple[Event, ...], Curves]:
     codec, call = context.codec, recording.call
-    played, recorded = recording.audio[Point.NETWORK_IN], recording.audio[Point.DEVICE_OUT]
-    sentences = delays.find_sentences(recording, played, recorded, codec)
-    constant_ms = delays.constant_delay_ms(recording, played, recorded, codec)
+    sentences, constant_ms, scores = heard.sentences, heard.constant_ms, heard.scores
     delays.add_delays(found, sentences, delays.rig_delay_s(recording, codec), constant_ms, calls)
     delays.add_total(found, calls, can_send=context.points >= SENDING)
     found.add("compensation_ms", call.profile.compensation_ms)
     found.add("codec_lag_ms", 1000 * codec.lag_s)
-
-    start = round(call.profile_start_s * codec.sample_rate)
-    scores = score_pairs(played[start:], recorded[start:], codec.sample_rate, sentences, context.scorer)
     add_quality(found, scores, reference or scores, len(sentences))
 
-    # The coded speech has the codec's lag in it already.
-    around_s = [None if sentence.delay_s is None else sentence.delay_s - codec.lag_s for sentence in sentences]
-    playout = trace_playout(recording.audio[Point.CODED][start:], recorded[start:], codec.sample_rate, around_s)
-    playout = replace(playout, delays_s=playout.delays_s - call.profile.compensation_ms / 1000)
+    playout = replace(heard.playout, delays_s=heard.playout.delays_s - call.profile.compensation_ms / 1000)
     network = network_of(recording, round(len(sentences) * WINDOW_S / FRAME_S), found)
     extra_distortion = np.maximum(scores.distortion - (reference.distortion if reference else 0), 0)
     events = add_behaviour(
@@ -75,9 +100,11 @@ def _evaluate_call(
     if recording.rig.rtcp_lost is not None:
         found.add("rtcp_lost", recording.rig.rtcp_lost)
         found.add("rtcp_jitter_ms", recording.rig.rtcp_jitter_ms)
+    if recording.rig.reported_delays_ms:
+        found.add("reported_delays_ms", delays.reported_by_sentence(recording), "the device reported none")
 
     _add_notes(found, recording, sentences, len(calls.receive_ms))
-    return scores, events, Curves(1000 * playout.delays_s, scores.distortion)
+    return events, Curves(1000 * playout.delays_s, scores.distortion)
 
 
 def _add_notes(found: Findings, recording: Recording, sentences: Sequence[Delay], calls: int) -> None:

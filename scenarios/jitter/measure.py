@@ -3,40 +3,39 @@
 import numpy as np
 
 from ...analysis.delay import WINDOW_S
+from ...analysis.signal import FloatArray
 from ...profiles import Profile
 from ...profiles.profile import NO_IMPAIRMENT
 from ...rtp.codecs import FRAME_S
 from .. import stimuli
-from ..bench import SENDING, Bench, Call, Point
+from ..bench import Bench, Call, Point
 from ..procedure import Recordings, Setup
 from ..skew import clock_trim_ppm
+from .short_calls import short_calls
 
 _LONGEST_BACKLOG_S = 60.0
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     """One long call for the reference and for each profile, then the short calls that show call-to-call variation."""
-    rate, lead_s = bench.codec.sample_rate, stimuli.CSS_LEAD_S
     trim_ppm = await clock_trim_ppm(bench, setup)
-    css = stimuli.css_lead(rate)
-    signal = np.concatenate([css, stimuli.speech(setup.sentences, setup.sentence_count)])
-    speech_s = setup.sentence_count * WINDOW_S
-    marks = {"css_end_s": lead_s, "sentences": setup.sentence_count, "cycle_s": len(setup.sentences) * WINDOW_S}
-    recordings = {}
-    for profile in (NO_IMPAIRMENT, *setup.profiles):
-        duration_s = lead_s + speech_s + _backlog_s(profile, speech_s) + stimuli.TAIL_S
-        call = Call(f"speech-{profile.name}", duration_s, profile, lead_s, clock_ppm=trim_ppm, marks=marks)
-        recordings[call.name] = await bench.call(call, {Point.NETWORK_IN: signal})
+    signals = long_signals(bench.codec.sample_rate, setup)
+    planned = [(long_call(setup, profile, trim_ppm), signals) for profile in (NO_IMPAIRMENT, *setup.profiles)]
+    return {made.call.name: made for made in await bench.calls(planned + short_calls(bench, setup.calls, trim_ppm))}
 
-    signals, marks = {Point.NETWORK_IN: css}, {"css_end_s": lead_s}
-    if bench.points >= SENDING:
-        # After the receiving part, so that the device's echo control sees no double talk.
-        signals[Point.DEVICE_IN] = stimuli.after_silence(stimuli.css_lead(rate, first_repeat=3), lead_s, rate)
-        marks["send_css_end_s"] = 2 * lead_s
-    for index in range(1, setup.calls + 1):
-        call = Call(f"css-{index}", max(marks.values()) + stimuli.TAIL_S, clock_ppm=trim_ppm, marks=marks)
-        recordings[call.name] = await bench.call(call, signals)
-    return recordings
+
+def long_signals(sample_rate: int, setup: Setup) -> dict[Point, FloatArray]:
+    """With silence enough for the longest call, so that none needs a copy."""
+    speech = [setup.sentences[index % len(setup.sentences)] for index in range(setup.sentence_count)]
+    silence = np.zeros(round((_LONGEST_BACKLOG_S + stimuli.TAIL_S + 1) * sample_rate), np.float32)
+    return {Point.NETWORK_IN: np.concatenate([stimuli.css_lead(sample_rate), *speech, silence])}
+
+
+def long_call(setup: Setup, profile: Profile, trim_ppm: float) -> Call:
+    lead_s, speech_s = stimuli.CSS_LEAD_S, setup.sentence_count * WINDOW_S
+    marks = {"css_end_s": lead_s, "sentences": setup.sentence_count, "cycle_s": len(setup.sentences) * WINDOW_S}
+    duration_s = lead_s + speech_s + _backlog_s(profile, speech_s) + stimuli.TAIL_S
+    return Call(f"speech-{profile.name}", duration_s, profile, lead_s, clock_ppm=trim_ppm, marks=marks)
 
 
 def _backlog_s(profile: Profile, speech_s: float) -> float:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...analysis.delay import WINDOW_S, Delay
+from ...analysis.delay import SILENT_REFERENCE, WINDOW_S, Delay
 from ...analysis.quality.score import assess, quality_score
 from ...analysis.signal import FloatArray, excerpt
 from ..procedure import Scorer
 from ..results import Findings
-from ..scoring import score_each
+from ..scoring import UNHEARD_REFERENCE, score_each
 from .delays import converged
 
 
@@ -20,6 +20,8 @@ class PairScores:
     failures: list[str]
     distortion: FloatArray
     """From the built-in model whatever the scorer, for each 10 ms of the speech."""
+    is_whole: list[bool]
+    """For each pair, whether both sentences are in the recording."""
 
 
 def score_pairs(
@@ -40,17 +42,23 @@ def score_pairs(
         pairs.append((reference, excerpt(recorded, start + round(found_s[0] * sample_rate), size + growth)))
     built_in = [assess(*pair, sample_rate) for pair in pairs]
     distortion = np.concatenate([quality.distortion for quality in built_in])
+    is_there = [delay.delay_s is not None or delay.reason == SILENT_REFERENCE for delay in delays]
+    is_whole = [one and other for one, other in zip(is_there[::2], is_there[1::2], strict=False)]
     if scorer.score is quality_score:
-        return PairScores([quality.mos for quality in built_in[: len(delays) // 2]], [], distortion)
-    return PairScores(*score_each(pairs[: len(delays) // 2], sample_rate, scorer), distortion)
+        return PairScores([quality.mos for quality in built_in[: len(is_whole)]], [], distortion, is_whole)
+    return PairScores(*score_each(pairs[: len(is_whole)], sample_rate, scorer), distortion, is_whole)
 
 
 def add_quality(found: Findings, test: PairScores, reference: PairScores, sentences: int) -> None:
     clean = reference.scores
-    losses = [None if a is None or b is None else a - b for a, b in zip(clean, test.scores, strict=True)]
+    losses = [
+        None if a is None or b is None or not is_whole else a - b
+        for a, b, is_whole in zip(clean, test.scores, reference.is_whole, strict=True)
+    ]
     first = converged(sentences).start // 2
     failures = test.failures or reference.failures
-    reason = f"no score for {failures[0]}" if failures else "quality needs a pair of sentences"
+    reason = "quality needs a pair of sentences" if all(reference.is_whole) else UNHEARD_REFERENCE
+    reason = f"no score for {failures[0]}" if failures else reason
 
     def mean(values: Sequence[float | None]) -> float | None:
         known = [value for value in values[first:] if value is not None]

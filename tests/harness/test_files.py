@@ -79,6 +79,15 @@ def test_silence_is_bad_input_as_a_reference_and_a_dropout_as_a_recording(record
     assert "No level" in voipbench("analyze", "level", "silent.wav").stdout
 
 
+def test_a_level_that_noise_moves_comes_with_a_warning(recording):
+    soundfile.write(
+        "noisy.wav", recording + np.random.default_rng(0).normal(0, recording.std() / 3, len(recording)), 16000
+    )
+    soundfile.write("tone.wav", 0.1 * np.sin(np.arange(16000)), 16000)
+    warnings = [voipbench("analyze", "level", f"{name}.wav").stderr for name in ("noisy", "reference", "tone")]
+    assert "P.56 counts them as speech" in warnings[0] and warnings[1:] == ["", ""]
+
+
 def test_skew_is_read_from_files():
     reference = rig.speech(8000, 20)
     soundfile.write("reference.wav", reference, 8000)

@@ -1,39 +1,17 @@
 """Real programs on the wall clock."""
 
-import json
-import os
 import signal
-import subprocess
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import rig
-from rig import player, refusal, valid_run, voipbench, voipbench_json
+from rig import player, refusal, start, valid_run, voipbench, voipbench_json
 
 pytestmark = pytest.mark.realtime
 
 SHORT = ("--sentences", 2, "--calls", 1)
-
-
-def children(pid):
-    lines = subprocess.run(["ps", "-o", "pid=,args=", "--ppid", str(pid)], capture_output=True, text=True).stdout
-    return {int(line.split()[0]): line for line in lines.splitlines()}
-
-
-def start_run(*arguments):
-    """A run that is about a second into its first call, and its child processes."""
-    process = subprocess.Popen(
-        [*rig.VOIPBENCH, "run", *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    )
-    for _ in range(600):
-        if any("pacer" in line for line in children(process.pid).values()):
-            time.sleep(2)
-            return process, children(process.pid)
-        time.sleep(0.05)
-    process.kill()
-    pytest.fail("The run did not start a call.")
 
 
 @rig.again_if_starved
@@ -109,13 +87,9 @@ def test_gstreamer_decodes_our_packets(spec):
 
 
 def test_a_stalled_sender_blames_the_rig():
-    process, started = start_run("--device", player(), "--codec", "l16", "--profile", "reference", *SHORT, "--json")
-    (pacer,) = (pid for pid, line in started.items() if "pacer" in line)
-    os.kill(pacer, signal.SIGSTOP)
-    time.sleep(4)
-    os.kill(pacer, signal.SIGCONT)
-    (result,) = json.loads(process.communicate(timeout=120)[0])["results"]
-    assert (process.returncode, result["verdict"]) == (3, "invalid")
+    arguments = "--device", player(), "--codec", "l16", "--profile", "reference", *SHORT
+    (result,) = rig.run_with_a_stall("pacer", 4, *arguments)["results"]
+    assert result["verdict"] == "invalid"
     assert result["reason"].startswith("the rig")
     assert result["values"]["send_error_max_ms"] > 3900
     assert "fail" not in [check["verdict"] for check in result["checks"]]
@@ -170,15 +144,14 @@ def test_a_silent_device_fails():
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_run_leaves_no_process(number):
     rig.program("gst-launch-1.0"), rig.program("pulseaudio")
-    process, started = start_run("--device", "gstreamer", "--codec", "pcmu", "--profile", "reference", "--out", "out")
+    arguments = ["--device", "gstreamer", "--codec", "pcmu", "--profile", "reference", "--out", "out"]
+    process, started = start("run", *arguments)
     assert len(started) == 4
     process.send_signal(number)
     _, errors = process.communicate(timeout=20)
     time.sleep(0.5)
     assert not any(map(rig.is_running, started))
     if number != signal.SIGKILL:
-        assert (process.returncode, errors) == (
-            130,
-            "Interrupted. To evaluate the finished calls: voipbench report out\n",
-        )
+        advice = "Go on with --resume --out out, or evaluate the finished calls with: voipbench report out"
+        assert (process.returncode, errors) == (130, f"Interrupted. {advice}\n")
     assert voipbench_json("report", "out", status=3)["error"] == "The run was interrupted."

@@ -198,7 +198,7 @@ def test_a_stored_run_is_not_overwritten_and_damage_is_named():
 
 
 def test_the_tests_are_listed():
-    assert [test["id"] for test in voipbench_json("list")] == ["jitter", "skew", "round-trip"]
+    assert [test["id"] for test in voipbench_json("list")][:4] == ["jitter", "skew", "round-trip", "send-file"]
 
 
 def test_help_needs_no_heavy_module():

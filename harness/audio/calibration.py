@@ -1,0 +1,57 @@
+"""What `voipbench calibrate` found, in a file beside the bench file."""
+
+import json
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from ..bench_file import AudioSettings
+from ..errors import InputError
+from ..files import write_atomically
+from ..specs import first_fault
+
+
+class Calibration(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    format: Literal[1] = 1
+    date: str
+    wiring: str
+    """The settings for which the figures hold."""
+    latency_ms: float
+    """From playing a sample to recording it."""
+    spread_ms: float
+    """Of the latency, between starts of the card."""
+    unreported_ms: float
+    """The part of the latency that the driver does not report."""
+    gain_db: float
+    clock_ppm: float
+    """Positive for a card that is slower than the host's clock."""
+
+
+def wiring(settings: AudioSettings) -> str:
+    output, recorded = (entry and entry.channel for entry in (settings.device_in, settings.device_out))
+    card = f"card {settings.card}, {settings.sample_rate} Hz, {settings.latency_ms:g} ms"
+    return f"{card}, output {output}, input {recorded}"
+
+
+def calibration_path(bench_path: Path) -> Path:
+    return bench_path.with_suffix(".calibration.json")
+
+
+def write_calibration(bench_path: Path, calibration: Calibration) -> None:
+    write_atomically(calibration_path(bench_path), json.dumps(calibration.model_dump(), indent=1) + "\n")
+
+
+def read_calibration(bench_path: Path, settings: AudioSettings) -> Calibration | None:
+    path = calibration_path(bench_path)
+    if not path.exists():
+        return None
+    try:
+        calibration = Calibration.model_validate_json(path.read_bytes())
+    except ValidationError as error:
+        raise InputError(f"{path} is damaged: {first_fault(error, False)} Run `voipbench calibrate` again.") from error
+    if calibration.wiring != wiring(settings):
+        raise InputError(f"{path} is for other settings ({calibration.wiring}). Run `voipbench calibrate` again.")
+    return calibration

@@ -1,0 +1,130 @@
+"""Takes a folder for a run: a new one, one to go on in, or one to replace."""
+
+import contextlib
+import os
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal
+
+from .errors import InputError
+from .matrix import Coordinates
+from .scorers import is_command
+from .settings import Manifest, Settings
+from .store import RunFolder
+
+Existing = Literal["refuse", "resume", "overwrite"]
+
+_OUR_NAMES = ("result.json", "report.html", "junit.xml", "results.csv", "results.xlsx", "anonymous", "calls", "signals")
+_MAY_CHANGE = {"jobs", "scheduler", "scorer_timeout_s", "anonymous", "answers"}
+_LOCK_WAIT_S = 3.0
+
+
+def _new_path() -> Path:
+    stamp, number = time.strftime("%Y%m%d-%H%M%S"), 1
+    while True:
+        with contextlib.suppress(FileExistsError):
+            (path := Path("voipbench-runs", stamp + f"-{number}" * (number > 1))).mkdir(parents=True)
+            return path
+        number += 1
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """The workers of a run that was killed hold the lock for a moment longer."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    descriptor, deadline_s = os.open(path, os.O_RDONLY), time.monotonic() + _LOCK_WAIT_S
+    try:
+        while True:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                if time.monotonic() > deadline_s:
+                    raise InputError(f"Another run is writing to {path}.") from None
+                time.sleep(0.05)
+            except OSError:  # a file system with no locks
+                break
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def claimed(path: Path | None, manifest: Manifest, existing: Existing) -> Iterator[RunFolder]:
+    """With the manifest written. That comes first, so a folder with none holds nothing of ours."""
+    try:
+        (path := path or _new_path()).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{error.filename}: cannot be the run folder: {error.strerror}.") from error
+    with _locked(path):
+        folder, is_run = RunFolder(path), (path / "run.json").exists()
+        taken = [name for name in ("run.json", *_OUR_NAMES) if (path / name).exists()]
+        if taken and (existing == "refuse" or not is_run):
+            advice = ", --resume or --overwrite" * is_run
+            raise InputError(f"{path} already holds {taken[0]}. Give --out a new folder{advice}.")
+        if is_run and existing == "resume":
+            _take_over(folder.read_manifest(), manifest, path)
+        elif is_run:
+            folder.read_manifest()  # only a run is replaced
+            for name in (*_OUR_NAMES, "earlier"):
+                _remove(path / name)
+        for partial in [
+            found for under in ("", "signals/", "calls/", "calls/*/") for found in path.glob(f"{under}.*.partial")
+        ]:
+            _remove(partial)
+        folder.write_manifest(manifest)
+        for name in ("calls", "signals"):
+            (path / name).mkdir(exist_ok=True)
+        yield folder
+
+
+def _take_over(old: Manifest, new: Manifest, path: Path) -> None:
+    """Refuses to mix calls that were made from different input."""
+    before, now = (each.settings.model_dump(mode="json", exclude=_MAY_CHANGE) for each in (old, new))
+    differences = [
+        f"--{name.replace('_', '-')}".replace("--tests", "the tests") for name in now if now[name] != before[name]
+    ]
+    differences += ["the speech"] * (old.speech.digests != new.speech.digests)
+    differences += ["the bench file"] * ((old.bench, old.far_bench) != (new.bench, new.far_bench))
+    differences += ["voipbench's version"] * (old.versions["voipbench"] != new.versions["voipbench"])
+    cells = {cell.folder: cell for cell in old.cells}
+    for cell, earlier in ((cell, cells.get(cell.folder)) for cell in new.cells):
+        if not earlier or earlier.test.model_dump(mode="json") != cell.test.model_dump(mode="json"):
+            differences.append("the plan")
+        elif earlier.profiles_digest not in ("", cell.profiles_digest):
+            differences.append("a profile")
+    if differences:
+        raise InputError(f"{path} cannot be resumed: it differs in {differences[0]}.")
+    new.started, new.answers = old.started, new.answers or old.answers
+
+
+def stored_settings(settings: Settings, path: Path) -> tuple[Settings, Coordinates] | None:
+    """Those to resume with, as they were written out. None if the command line gives its own."""
+    given = {
+        name: getattr(settings, name) for name in settings.model_fields_set if getattr(settings, name) is not False
+    }
+    if given.keys() - _MAY_CHANGE:
+        return None
+    manifest = RunFolder(path).read_manifest()
+    stored = manifest.settings
+    kinds = {spec.partition(":")[0] for spec in (*stored.device, stored.far_device or "sim")}
+    has_command = (
+        is_command(stored.scorer) or stored.noise_scorer or stored.video_scorer or stored.bench or stored.far_bench
+    )
+    if has_command or kinds - {"sim", "gstreamer", "baresip", "chromium"}:
+        # A run folder may come from anyone.
+        raise InputError(f"{path} names a command, a bench or an address. Give its whole command again, with --resume.")
+    names = set(manifest.given or stored.model_dump(exclude_defaults=True)) - {"scheduler", "answers"}
+    kept = {name: getattr(stored, name) for name in names & Settings.model_fields.keys()}
+    return Settings.model_validate(kept | given), manifest.swept

@@ -1,0 +1,129 @@
+"""`devices`, `doctor`, `selftest`, `calibrate` and `agent`."""
+
+import contextlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from .output import INVALID_STATUS, STATUSES, Json, emit, print_json, print_table, progress_bar, say, warn
+from .tests import BenchOption
+
+BenchFile = Annotated[Path, Option(metavar="FILE", help="The bench file.")]
+
+
+def devices(as_json: Json = False) -> None:
+    """List the kinds of device, and this machine's sound cards."""
+    from ..audio.duplex import CardError
+    from ..inventory import device_findings, sound_cards
+
+    found, cards = device_findings(), []
+    try:
+        cards = sound_cards()
+    except CardError as error:
+        warn(str(error))
+    if as_json:
+        return print_json({"devices": [asdict(finding) for finding in found], "sound_cards": cards})
+    print_table(["--device", "What it is", "Here"], ([f.name, f.title, f.problem or "ready"] for f in found))
+    print()
+    if not cards:
+        return say("There is no sound card.")
+    rows = ([f"{value:g}" if isinstance(value, float) else str(value) for value in card.values()] for card in cards)
+    print_table(["Sound card", "Name", "Driver", "Inputs", "Outputs", "Hz"], rows, numbers=(0, 3, 4, 5))
+
+
+def doctor(bench: BenchOption = None, as_json: Json = False) -> None:
+    """Say what is missing, and how to get it. The default run needs none of it."""
+    import asyncio
+
+    from ..inventory import all_findings, bench_findings
+
+    found = all_findings() + (asyncio.run(bench_findings(bench)) if bench else [])
+    lines = (f"{'missing' if f.problem else 'ok':8}{f.name:20}{f.problem or f.title}" for f in found)
+    emit({"findings": [asdict(finding) for finding in found]}, as_json, lines)
+
+
+def selftest(
+    bench: Annotated[
+        Path | None, Option(metavar="FILE", help="Test its sound card too, with a cable in the device's place.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Measure known delays, skews, levels, responses and packet times on this machine."""
+    import asyncio
+
+    from ...scenarios.results import overall_verdict
+    from ..selftest import selftest as measure
+
+    with progress_bar() as on_progress:
+        readings = asyncio.run(measure(bench, on_progress))
+    verdict = overall_verdict(reading.verdict for reading in readings)
+    keys = ("name", "unit", "known", "measured", "error", "allowed", "verdict", "reason")
+    checks = [{key: getattr(reading, key) for key in keys} for reading in readings]
+    if as_json:
+        print_json({"verdict": verdict, "checks": checks})
+    else:
+
+        def cell(value: str | float | None) -> str:
+            return value if isinstance(value, str) else "none" if value is None else f"{round(value, 3) + 0.0:.3f}"
+
+        headings = ["Check", "Unit", "Known", "Measured", "Error", "5.3 allows", "Verdict"]
+        print_table(headings, ([cell(check[key]) for key in keys[:-1]] for check in checks), numbers=range(2, 7))
+        print()
+        for reason in dict.fromkeys(f"{each.verdict.capitalize()}: {each.reason}." for each in readings if each.reason):
+            say(reason)
+        say(f"{verdict.capitalize()}, against TS 26.132 5.3.")
+    raise typer.Exit(STATUSES.get(verdict, 0))
+
+
+def calibrate(
+    bench: BenchFile,
+    seconds: Annotated[float, Option(metavar="S", min=3, max=600, help="How long to watch the card's clock.")] = 30,
+    as_json: Json = False,
+) -> None:
+    """Measure a sound card's latency, gain and clock through a cable that takes the device's place."""
+    import asyncio
+
+    from ..audio.calibrate import calibrate as measure
+    from ..audio.calibration import calibration_path, write_calibration
+    from ..bench_file import read_bench_file
+    from ..errors import InputError, RigError
+
+    audio = read_bench_file(bench).audio
+    if not audio or audio.agent:
+        raise InputError(f"{bench} names no sound card in [audio]. An agent's card is calibrated on its own machine.")
+    try:
+        with progress_bar() as on_progress:
+            found = asyncio.run(measure(audio, seconds, on_progress))
+    except RigError as error:
+        warn(str(error))
+        raise typer.Exit(INVALID_STATUS) from None
+    write_calibration(bench, found)
+    lines = [
+        f"Latency {found.latency_ms:.2f} ms, within {found.spread_ms:.2f} ms from start to start",
+        f"Gain {found.gain_db:+.2f} dB at 1 kHz",
+        f"Clock {found.clock_ppm:+.1f} ppm (positive is slow)",
+        f"Stored in {calibration_path(bench)}",
+    ]
+    if found.spread_ms > 1 and not audio.loopback:
+        warn("The latency varies too much to be stored once. Wire a loopback channel, and name it in the bench file.")
+    emit(found.model_dump(), as_json, lines)
+
+
+def agent(bench: BenchFile, as_json: Json = False) -> None:
+    """Work a device, a sound card and actions on this machine for runs elsewhere, until interrupted."""
+    import asyncio
+
+    from ..mqtt.agent import run_agent
+
+    names: list[str] = []
+
+    def on_ready(name: str) -> None:
+        names.append(name)
+        warn(f"The agent {name} is ready.")
+
+    with contextlib.suppress(KeyboardInterrupt):
+        asyncio.run(run_agent(bench, on_ready))
+    emit({"name": next(iter(names), None)}, as_json, [])

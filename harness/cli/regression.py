@@ -1,0 +1,212 @@
+"""`compare`, `search` and `history`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from .output import INVALID_STATUS, STATUSES, Json, emit, print_json, print_table, progress_bar, say, warn
+from .tests import BenchOption, ScorerOption, SpeechOption
+
+history = typer.Typer(help="Index runs, and follow a value across them.", no_args_is_help=True, rich_markup_mode=None)
+
+ArchiveOption = Annotated[Path, Option(metavar="FILE", help="The SQLite archive.")]
+Filter = Annotated[str | None, Option(metavar="NAME", help="Only this one.")]
+
+_ARCHIVE = Path("voipbench-history.sqlite")
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def compare(
+    baseline: Annotated[Path, Argument(metavar="BASELINE_DIR")],
+    run: Annotated[Path, Argument(metavar="RUN_DIR")],
+    delay_ms: Annotated[
+        float | None, Option(metavar="MS", help="The least change of delay that matters. Default: 10.")
+    ] = None,
+    quality: Annotated[
+        float | None, Option(metavar="MOS", help="The least change of quality that matters. Default: 0.1.")
+    ] = None,
+    value: Annotated[
+        list[str] | None, Option(metavar="NAME=CHANGE", help="Another value to watch, as in echo_loss_db=-3. Repeats.")
+    ] = None,
+    confidence_percent: Annotated[
+        float | None, Option(metavar="N", help="Of all intervals together. Default: 95.")
+    ] = None,
+    html: Annotated[Path | None, Option(metavar="FILE", help="Write it as a page.")] = None,
+    markdown: Annotated[Path | None, Option(metavar="FILE", help="Write it for a pull request.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Hold a run against a baseline. The exit status is 1 on a regression."""
+    from ..compare import changes, output
+    from ..files import write_atomically
+    from ..specs import validated
+
+    values = {name: change for name, _, change in (entry.partition("=") for entry in value or ())}
+    given = _given(delay_ms=delay_ms, quality=quality, confidence_percent=confidence_percent, values=values)
+    comparison = changes.compare(baseline, run, validated(changes.Criteria, "compare", given))
+    for path, render in ((html, output.as_html), (markdown, output.as_markdown)):
+        if path:
+            write_atomically(path, render(comparison))
+    if not as_json:
+        print_table(output.HEADINGS, output.rows(comparison), numbers=range(2, 6))
+    emit(comparison.to_json(), as_json, ["", *output.remarks(comparison), f"{output.headline(comparison)}."])
+    raise typer.Exit(STATUSES.get(comparison.verdict, 0))
+
+
+def search(
+    device: Annotated[str, Option(metavar="SPEC", help="As for run.")] = "sim",
+    codec: Annotated[str, Option(metavar="NAME[:BITRATE]")] = "g722",
+    loss_percent: Annotated[
+        float | None, Option(metavar="N", help="The most loss. Default: 2, or 50 for a threshold.")
+    ] = None,
+    jitter_ms: Annotated[
+        float | None, Option(metavar="MS", help="The most delay of a packet. Default: 100, or 1000 for a threshold.")
+    ] = None,
+    value: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="quality_loss (the default), max_quality_loss, delay_ms, max_delay_ms, late_loss_percent or dropouts.",
+        ),
+    ] = None,
+    limit: Annotated[float | None, Option(metavar="N", help="The most that the value may be.")] = None,
+    threshold: Annotated[
+        str | None, Option(metavar="loss|jitter", help="Find the most of this at which the limit is still met.")
+    ] = None,
+    trials: Annotated[
+        int | None, Option(metavar="N", help="Calls to search with, and as many to shrink with. Default: 200.")
+    ] = None,
+    keep_percent: Annotated[
+        float | None, Option(metavar="N", help="Of the harm, to keep in shrinking if no limit is broken. Default: 70.")
+    ] = None,
+    sentences: Annotated[
+        int | None, Option(metavar="N", min=2, help="In each call. Default: 2, or 16 for a threshold.")
+    ] = None,
+    bench: BenchOption = None,
+    speech: SpeechOption = None,
+    scorer: ScorerOption = None,
+    seed: Annotated[int | None, Option(metavar="N")] = None,
+    jobs: Annotated[int | None, Option(metavar="N", help="Processes, in virtual time.")] = None,
+    tolerance_ms: Annotated[float | None, Option(metavar="MS", help="As for run.")] = None,
+    out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="The profile to write.")] = Path("worst.dat"),
+    as_json: Json = False,
+) -> None:
+    """Find the profile that hurts a device most, and shrink it; or find the most loss or jitter that it bears."""
+    import asyncio
+
+    from ..errors import RigError
+    from ..orchestrator import make_settings
+    from ..search.command import Goal, find_threshold, find_worst
+    from ..specs import validated
+
+    budget = _given(loss_percent=loss_percent, jitter_ms=jitter_ms, trials=trials, keep_percent=keep_percent)
+    goal = validated(Goal, "search", budget | _given(value=value, limit=limit, threshold=threshold))
+    options = _given(device=device, codec=codec, bench=bench, speech=speech, scorer=scorer, seed=seed, jobs=jobs)
+    settings = make_settings(
+        (), options | _given(tolerance_ms=tolerance_ms, sentences=sentences or (16 if threshold else 2))
+    )
+    try:
+        with progress_bar() as on_progress:
+            found = asyncio.run(
+                find_threshold(settings, goal, on_progress)
+                if threshold
+                else find_worst(settings, goal, out, on_progress)
+            )
+    except RigError as error:
+        warn(str(error))
+        raise typer.Exit(INVALID_STATUS) from None
+    lines = [f"With no impairment, {goal.value} is {found['reference']:g}."]
+    for words, key in () if threshold else (("The worst", "worst"), ("Shrunk", "shrunk")):
+        each = found[key]
+        harm = each["reason"] or f"{goal.value} {each['harm']:g}"
+        lines.append(f"{words}: {each['packets']} packets, {each['lost']} of them lost, in {each['file']}: {harm}")
+    if threshold and found["threshold"] is not None:
+        missed = "the most that was tried" if found["missed_at"] is None else f"and missed at {found['missed_at']:g}"
+        lines.append(f"The limit is met at {found['swept']} {found['threshold']:g}, {missed}.")
+    emit(found, as_json, [*lines, f"Replay: {found['replay']}"])
+    raise typer.Exit(STATUSES.get(found["verdict"], 0))
+
+
+@history.command()
+def add(
+    folders: Annotated[list[Path], Argument(metavar="DIR...")], archive: ArchiveOption = _ARCHIVE, as_json: Json = False
+) -> None:
+    """Index run folders, or all the runs in a folder."""
+    from ..history import Archive
+
+    with Archive.open(archive, create=True) as opened:
+        count = opened.add(folders)
+    emit({"indexed": count}, as_json, [f"Runs indexed in {archive}: {count}"])
+
+
+@history.command("list")
+def list_runs(archive: ArchiveOption = _ARCHIVE, as_json: Json = False) -> None:
+    """List the runs."""
+    from ..history import Archive
+
+    with Archive.open(archive) as opened:
+        runs = opened.runs()
+    if as_json:
+        return print_json(runs)
+    rows = (
+        [run["started"], run["label"] or "", run["verdict"], run["folder"] + " (missing)" * run["is_missing"]]
+        for run in runs
+    )
+    print_table(["Started", "Label", "Verdict", "Folder"], rows)
+
+
+@history.command()
+def prune(archive: ArchiveOption = _ARCHIVE, as_json: Json = False) -> None:
+    """Forget the runs whose folders are gone."""
+    from ..history import Archive
+
+    with Archive.open(archive) as opened:
+        count = opened.forget_missing()
+    emit({"forgotten": count}, as_json, [f"Runs forgotten: {count}"])
+
+
+@history.command()
+def trend(
+    name: Annotated[str, Argument(metavar="VALUE")],
+    test: Filter = None,
+    condition: Filter = None,
+    device: Filter = None,
+    codec: Filter = None,
+    plot: Annotated[Path | None, Option(metavar="FILE.html", help="Write a plot.")] = None,
+    archive: ArchiveOption = _ARCHIVE,
+    as_json: Json = False,
+) -> None:
+    """Give a value across the runs, as the mean over each run's seeds."""
+    from ..errors import InputError
+    from ..history import Archive
+    from ..report.plots import write_trend_plot
+    from ..report.summary import shown
+    from ..specs import suggest
+
+    with Archive.open(archive) as opened:
+        points, names = (
+            opened.trend(name, {"test": test, "condition": condition, "device": device, "codec": codec}),
+            opened.names(),
+        )
+    if not points:
+        raise InputError(
+            f'No run has "{name}" '
+            + ("for that choice." if name in names else f"among its values. {suggest(name, names)}")
+        )
+    if plot:
+        write_trend_plot(plot, name, points)
+    if as_json:
+        return print_json([{key: value for key, value in point.items() if key != "speech"} for point in points])
+    keys = [
+        key
+        for key in ("started", "label", "test", "condition", "path", "device", "codec")
+        if any(point[key] for point in points)
+    ]
+    rows = ([*(point[key] or "" for key in keys), shown(name, point["value"])] for point in points)
+    print_table([*map(str.capitalize, keys), name], rows, numbers=[len(keys)])
+    if len({(point["scorer"], point["speech"]) for point in points}) > 1:
+        say("These runs differ in their speech or their scorer.")

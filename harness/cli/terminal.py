@@ -1,0 +1,265 @@
+"""The `analyze` commands for the terminal measurements. Levels count from the files' full scale."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from .analyze import Channel, RawRate, Recording, Reference, read_all, read_pair
+from .output import Json, emit
+
+if TYPE_CHECKING:
+    from ...analysis.response import Response
+    from ...analysis.signal import FloatArray
+
+File = Annotated[Path, Argument(metavar="FILE")]
+Correction = Annotated[Path | None, Option(metavar="FILE", help="A table of Hz and dB to add, such as the ear's.")]
+
+_NO_BAND = "the reference has too little in some bands"
+_NO_BAND_OR_NOISE = f"{_NO_BAND}, or the recording too much noise"
+
+
+def _curve(path: Path | None) -> list[tuple[float, float]]:
+    from ..curve_files import read_curve
+
+    return read_curve(path) if path else []
+
+
+def _read_all(paths: list[Path], channel: int | None, raw_rate: str | None) -> tuple[list["FloatArray"], int]:
+    return read_all([(path, channel) for path in paths], raw_rate)
+
+
+def _listed(response: "Response") -> dict[str, list[float | None]]:
+    from ..report.page import listed
+
+    return {"frequencies_hz": listed(response.frequencies_hz, 2), "gains_db": listed(response.gains_db, 3)}
+
+
+def _emit_one(name: str, value: float | None, unit: str, unless: str | None, as_json: bool, **more: object) -> None:
+    document = {name: None if value is None else round(value, 4) + 0.0, "reason": unless if value is None else None}
+    emit(document | more, as_json, [f"No result: {unless}." if value is None else f"{value:.2f} {unit}"])
+
+
+def response(
+    reference: Reference,
+    recording: Recording,
+    bands_per_octave: Annotated[int, Option(metavar="3|12", help="Thirds or twelfths of an octave.")] = 12,
+    correction: Correction = None,
+    channel: Channel = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
+) -> None:
+    """Frequency response from speech, by TS 26.132 8.4."""
+    from ...analysis import frequency_response
+
+    found = frequency_response(*read_pair(reference, recording, channel, raw_rate), bands_per_octave=bands_per_octave)
+    document = _listed(found.corrected(0, _curve(correction)))
+    lines = (
+        f"{hz:7.0f} Hz  " + ("not measurable" if db is None else f"{db:7.2f} dB")
+        for hz, db in zip(*document.values(), strict=True)
+    )
+    emit({**document, "reason": _NO_BAND_OR_NOISE if None in document["gains_db"] else None}, as_json, lines)
+
+
+def loudness(
+    reference: Reference,
+    recording: Recording,
+    weights: Annotated[
+        str,
+        Option(
+            metavar="NAME|FILE",
+            help="junction, send, receive, sidetone, send-narrowband, receive-narrowband, or a table of Hz and dB.",
+        ),
+    ] = "junction",
+    offset_db: Annotated[
+        float, Option(metavar="DB", min=-200, max=200, help="The sensitivity that a gain of 0 dB stands for.")
+    ] = 0,
+    exponent: Annotated[
+        float | None, Option(metavar="M", min=0.01, max=1, help="Default: 0.175, or 0.225 for sidetone.")
+    ] = None,
+    correction: Correction = None,
+    channel: Channel = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
+) -> None:
+    """A loudness rating or the sidetone masking rating, by ITU-T P.79. The built-in weights are unchecked."""
+    from ...analysis import frequency_response, loudness_rating
+
+    is_own = Path(weights).is_file()
+    gains = frequency_response(*read_pair(reference, recording, channel, raw_rate), bands_per_octave=3)
+    rating_db = loudness_rating(
+        gains.corrected(offset_db, _curve(correction)), _curve(Path(weights)) if is_own else weights, exponent=exponent
+    )
+    unit = "dB" if is_own else "dB (indicative: the weights have not been checked against P.79)"
+    _emit_one("rating_db", rating_db, unit, _NO_BAND_OR_NOISE, as_json, indicative=not is_own)
+
+
+def noise(
+    file: File,
+    weighting: Annotated[str, Option(metavar="NAME", help="A, psophometric or none.")] = "A",
+    high_hz: Annotated[float, Option(metavar="HZ", min=200, help="The upper end of the range from 100 Hz.")] = 20000,
+    correction: Correction = None,
+    channel: Channel = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
+) -> None:
+    """Weighted idle noise and its strongest single frequency, by TS 26.132 8.3."""
+    from ...analysis import idle_noise
+
+    (signal,), rate = _read_all([file], channel, raw_rate)
+    found = idle_noise(signal, rate, weighting=weighting, range_hz=(100, high_hz), correction=_curve(correction))  # type: ignore[arg-type]
+    document = {name: round(getattr(found, name), 4) for name in ("level_dbov", "peak_dbov", "peak_hz")}
+    emit(
+        document,
+        as_json,
+        [f"{found.level_dbov:.2f} dBov, with a peak of {found.peak_dbov:.2f} dBov at {found.peak_hz:.0f} Hz"],
+    )
+
+
+def distortion(
+    file: File,
+    frequency_hz: Annotated[float, Option(metavar="HZ", help="The tone, which must last through the file.")] = 1020,
+    correction: Correction = None,
+    channel: Channel = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
+) -> None:
+    """Signal to total distortion, by TS 26.132 8.8."""
+    from ...analysis import signal_to_distortion
+
+    (signal,), rate = _read_all([file], channel, raw_rate)
+    ratio_db = signal_to_distortion(signal, rate, frequency_hz, correction=_curve(correction))
+    _emit_one("sdr_db", ratio_db, "dB", f"the file holds no tone of {frequency_hz:g} Hz", as_json)
+
+
+def echo_loss(
+    reference: Reference,
+    recording: Recording,
+    skip_s: Annotated[float, Option(metavar="S", min=0, max=1e5, help="Time left to the echo canceller.")] = 17,
+    high_hz: Annotated[
+        float | None, Option(metavar="HZ", min=1000, max=16000, help="Default: 6700, or 3400 for files at 8 kHz.")
+    ] = None,
+    channel: Channel = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
+) -> None:
+    """Terminal coupling loss, by TS 26.132 8.7."""
+    from ... import analysis
+
+    played, echo, rate = read_pair(reference, recording, channel, raw_rate)
+    found = analysis.echo_loss(played, echo, rate, skip_s=skip_s, high_hz=high_hz or (3400 if rate < 16000 else 6700))
+    _emit_one("echo_loss_db", found.loss_db, "dB", _NO_BAND, as_json, **_listed(found.response))
+
+
+def stability(
+    reference: Reference, recording: Recording, channel: Channel = None, raw_rate: RawRate = None, as_json: Json = False
+) -> None:
+    """Stability loss from a burst of pseudo-noise, by TS 26.132 8.6."""
+    from ...analysis import stability_loss
+
+    found = stability_loss(*read_pair(reference, recording, channel, raw_rate))
+    _emit_one("stability_loss_db", found.loss_db, "dB", _NO_BAND, as_json, **_listed(found.response))
+
+
+def sidetone_delay(
+    reference: Reference,
+    recording: Recording,
+    direct_sound: Annotated[
+        bool, Option("--direct-sound", help="Count from the mouth's own sound at the ear.")
+    ] = False,
+    channel: Channel = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
+) -> None:
+    """Sidetone delay from a burst of pseudo-noise, by TS 26.132 8.5.4."""
+    from ... import analysis
+
+    found = analysis.sidetone_delay(*read_pair(reference, recording, channel, raw_rate), has_direct_sound=direct_sound)
+    _emit_one("sidetone_delay_ms", found.delay_ms, "ms", found.reason, as_json)
+
+
+def echo_control(
+    send: Annotated[Path, Argument(metavar="SEND")],
+    near_end: Annotated[Path, Argument(metavar="NEAR_END")],
+    far_end: Annotated[Path, Argument(metavar="FAR_END")],
+    skip_s: Annotated[
+        float, Option(metavar="S", min=0, max=1e5, help="Length of the conditioning, if the files hold it.")
+    ] = 0,
+    channel: Channel = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
+) -> None:
+    """Echo control characteristics, by TS 26.132 Annex B."""
+    from ... import analysis
+
+    signals, rate = _read_all([send, near_end, far_end], channel, raw_rate)
+    sent, near, far = (signal[round(skip_s * rate) :] for signal in signals)
+    segments = [asdict(segment) for segment in analysis.echo_control(sent, near, far, rate)]
+    lines = (
+        f"Segment {number}, {name.replace('_', ' ')}: "
+        + (
+            "  ".join(f"{category} {100 * share:.1f} %" for category, share in found["shares"].items() if share)
+            or "none"
+        )
+        for number, segment in enumerate(segments, 1)
+        for name, found in segment.items()
+    )
+    emit({"segments": segments}, as_json, lines)
+
+
+def noise_reduction(
+    clean: Annotated[Path, Argument(metavar="CLEAN")],
+    unprocessed: Annotated[Path, Argument(metavar="UNPROCESSED")],
+    processed: Annotated[Path, Argument(metavar="PROCESSED")],
+    channel: Channel = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
+) -> None:
+    """How much a device has raised speech over the noise in its pauses. The first two files are in step."""
+    from ... import analysis
+    from ...analysis.response import aligned
+
+    (speech, noisy, sent), rate = _read_all([clean, unprocessed, processed], channel, raw_rate)
+    if (heard := aligned(noisy, sent, rate)) is None:
+        raise analysis.SignalError(f"{processed} does not hold {unprocessed}.")
+    reason = "the speech has no pause of 0.8 s, or does not stand out from the noise"
+    _emit_one("noise_reduction_db", analysis.noise_reduction(speech, noisy, heard, rate), "dB", reason, as_json)
+
+
+def interruption(
+    file: File,
+    threshold_dbov: Annotated[
+        float | None, Option(metavar="DB", min=-140, max=0, help="Default: 12 dB under the signal's level.")
+    ] = None,
+    channel: Channel = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
+) -> None:
+    """The gap in a signal that has no pauses, by TR 26.954 Annex A."""
+    from ... import analysis
+
+    (signal,), rate = _read_all([file], channel, raw_rate)
+    found = analysis.interruption(signal, rate, threshold_dbov=threshold_dbov)
+    where = (
+        "" if found.start_s is None else f" from {found.start_s:.3f} s" + f", over {found.gaps} gaps" * (found.gaps > 1)
+    )
+    emit(
+        asdict(found),
+        as_json,
+        [f"No result: {found.reason}." if found.reason else f"{found.interruption_ms:.1f} ms{where}"],
+    )
+
+
+COMMANDS = (
+    response,
+    loudness,
+    noise,
+    distortion,
+    echo_loss,
+    stability,
+    sidetone_delay,
+    echo_control,
+    noise_reduction,
+    interruption,
+)

@@ -1,0 +1,1 @@
+"""Holds one run against another."""

@@ -1,0 +1,116 @@
+"""The softphone baresip as a device, over SIP and a virtual sound card."""
+
+import asyncio
+import contextlib
+import tempfile
+from collections.abc import AsyncIterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from ...netem.pacer import Address
+from ...rtp.codecs import Codec
+from ...rtp.codecs.amr import Amr
+from ...scenarios.bench import CODEC_CHANGE, RECEIVING, SENDING
+from ..audio.pulse import SINK, SOURCE, UNCALIBRATED, require_pulse, virtual_card
+from ..bench_file import SipSettings
+from ..errors import CodecRefused, DeviceError
+from ..lab import Lab
+from ..pacing import LOOPBACK
+from ..processes import Child, child, require_program
+from ..sip.message import Flow
+from ..sip.phone import Phone
+from ..specs import parse_parameters
+from .base import CallSetup, Device, Endpoint
+from .sip import registered, sip_call
+
+_USER = "baresip"
+_MODULES = {"pcmu": "g711", "pcma": "g711", "g722": "g722", "opus": "opus", "amr": "amr", "amr-wb": "amr"}
+
+
+class BaresipParameters(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    caller: Literal["bench", "device"] | None = None
+    transport: Literal["udp", "tcp"] = "udp"
+    min_frames: int = Field(default=5, ge=1, le=50)
+    max_frames: int = Field(default=10, ge=2, le=100)
+
+    @model_validator(mode="after")
+    def _check_buffer(self) -> "BaresipParameters":
+        if self.min_frames > self.max_frames:
+            raise ValueError("min_frames is above max_frames")
+        return self
+
+
+def module_folder() -> Path:
+    """Raises `DeviceError` if baresip, or its PulseAudio module, is missing."""
+    prefix = Path(require_program("baresip", "baresip-core")).resolve().parents[1]
+    for module in prefix.glob("lib*/baresip/modules/pulse.so"):
+        return module.parent
+    raise DeviceError("baresip lacks its module pulse. Install the package baresip-x11 (Debian and Ubuntu).")
+
+
+def configuration(parameters: BaresipParameters, audio_lines: str) -> str:
+    modules = ["pulse", "ausine", "plc", *dict.fromkeys(_MODULES.values())]
+    return (
+        f"module_path {module_folder()}\n"
+        f"sip_listen {LOOPBACK}:0\nnet_interface {LOOPBACK}\ndns_server {LOOPBACK}:53\n"
+        f"jitter_buffer_delay {parameters.min_frames}-{parameters.max_frames}\n"
+        f"opus_stereo no\nopus_sprop_stereo no\naudio_path /nonexistent\n{audio_lines}\n"
+        + "".join(f"module {name}.so\n" for name in modules)
+        + "module_tmp account.so\nmodule_app menu.so\n"
+    )
+
+
+class Baresip(Device):
+    """It is started anew for each call, and registers with us."""
+
+    points, controls, notes = RECEIVING | SENDING, frozenset({CODEC_CHANGE}), (UNCALIBRATED,)
+    can_be_doubled = True
+
+    def __init__(self, parameters: BaresipParameters) -> None:
+        self._parameters = parameters
+        module_folder()
+        require_pulse()
+
+    def negotiate(self, codec: Codec) -> Codec:
+        if codec.name not in _MODULES:
+            raise CodecRefused(f"baresip is not set up for {codec.name}. Choose from {', '.join(_MODULES)}.")
+        return replace(codec, octet_aligned=True) if isinstance(codec, Amr) else codec
+
+    @contextlib.asynccontextmanager
+    async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
+        async with contextlib.AsyncExitStack() as stack:
+            phone = await stack.enter_async_context(Phone.open(LOOPBACK, SipSettings(timeout_s=20)))
+            card = await stack.enter_async_context(virtual_card(setup.audio))
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="voipbench-")))
+            ours = f"{LOOPBACK}:{phone.agent.identity.port};transport={self._parameters.transport}"
+            audio_lines = f"audio_player pulse,{SINK}\naudio_source pulse,{SOURCE}\nausrc_channels 1\nauplay_channels 1"
+            (folder / "config").write_text(configuration(self._parameters, audio_lines))
+            (folder / "accounts").write_text(f"<sip:{_USER}@{ours}>;regint=600;answermode=auto\n")
+            argv = ["baresip", "-4", "-f", str(folder)]
+            caller = self._parameters.caller or ("bench" if setup.is_callee else "device")
+            if caller == "device":
+                argv += ["-e", f"/dial sip:voipbench@{ours}"]
+            running: list[tuple[str, Child]] = []
+
+            async def start() -> None:
+                program = await stack.enter_async_context(child(argv, card.environment))
+                running.append(("baresip", program))
+                stack.callback(asyncio.ensure_future(program.discard_output()).cancel)
+
+            target: tuple[str, Flow] | str = _USER
+            if caller == "bench":
+                await start()
+                target = await registered(phone, _USER)
+            prompt = partial(asyncio.sleep, 0) if running else start
+            async with sip_call(phone, setup, peer, lambda at: card.record(at, running), target, prompt) as endpoint:
+                yield endpoint
+
+
+def make(text: str, lab: Lab) -> Baresip:
+    return Baresip(parse_parameters(BaresipParameters, "baresip", text))

@@ -1,0 +1,83 @@
+"""Chromium's WebRTC as a device, headless, on a virtual sound card."""
+
+import asyncio
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import AsyncIterator
+
+from ...netem.pacer import Address
+from ...rtp.codecs import Codec
+from ...scenarios.bench import RECEIVING, SENDING
+from ..audio.pulse import UNCALIBRATED, require_pulse, virtual_card
+from ..bench_file import WebrtcSettings
+from ..errors import DeviceError
+from ..lab import Lab
+from ..pacing import LOOPBACK
+from ..processes import child
+from ..specs import parse_parameters
+from ..webrtc.call import Leg, webrtc_call
+from ..webrtc.page import Page
+from .base import CallLog, CallSetup, Device, Endpoint
+from .webrtc import PageParameters, browser_codec
+
+_FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --no-proxy-server --disable-background-networking "
+    "--disable-component-update --disable-sync --disable-breakpad --autoplay-policy=no-user-gesture-required "
+    "--use-fake-ui-for-media-stream --allow-loopback-in-peer-connection "
+    "--disable-features=WebRtcHideLocalIpsWithMdns,MediaRouter"
+)
+_SETTLE_S = 1.0
+
+
+def find_chromium() -> str:
+    for name in ("chromium", "chromium-browser", "google-chrome"):
+        if path := shutil.which(name):
+            return path
+    raise DeviceError("The program chromium is missing. Install the package chromium (Debian and Ubuntu).")
+
+
+def chromium_argv(profile: str, url: str) -> list[str]:
+    argv = [find_chromium(), *_FLAGS.split(), f"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {LOOPBACK}"]
+    return [*argv, *["--no-sandbox"] * (os.geteuid() == 0), f"--user-data-dir={profile}", f"{url}#start"]
+
+
+class Chromium(Device):
+    """It is started anew for each call."""
+
+    points, notes, can_be_doubled = RECEIVING | SENDING, (UNCALIBRATED,), True
+
+    def __init__(self, parameters: PageParameters) -> None:
+        self._processing = parameters.processing
+        find_chromium()
+        require_pulse()
+
+    def negotiate(self, codec: Codec) -> Codec:
+        return browser_codec(codec)
+
+    @contextlib.asynccontextmanager
+    async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
+        async with contextlib.AsyncExitStack() as stack:
+            page = await stack.enter_async_context(Page.serve(LOOPBACK, WebrtcSettings(timeout_s=40)))
+            card, log = await stack.enter_async_context(virtual_card(setup.audio)), CallLog()
+            profile = stack.enter_context(tempfile.TemporaryDirectory(prefix="voipbench-", ignore_cleanup_errors=True))
+            browser = await stack.enter_async_context(child(chromium_argv(profile, page.url), card.environment))
+            opening, exiting = asyncio.ensure_future(page.until_open()), asyncio.ensure_future(browser.exited())
+            stack.callback(opening.cancel)
+            stack.callback(exiting.cancel)
+            await asyncio.wait([opening, exiting], return_when=asyncio.FIRST_COMPLETED)
+            if exiting.done():
+                raise DeviceError(f"Chromium did not start: it {await browser.last_words()}")
+            opening.result()
+            legs = [Leg("sendrecv", lambda offer: page.call(offer, log, microphone=True, processing=self._processing))]
+            watched = [("Chromium", browser)]
+            async with webrtc_call(
+                setup, peer, LOOPBACK, None, legs, lambda at: card.record(at, watched), log
+            ) as endpoint:
+                await asyncio.sleep(_SETTLE_S)  # its start keeps the processors busy
+                yield endpoint
+
+
+def make(text: str, lab: Lab) -> Chromium:
+    return Chromium(parse_parameters(PageParameters, "chromium", text))

@@ -1,0 +1,50 @@
+"""`mqtt:AGENT`: the device of an agent on another machine."""
+
+import contextlib
+import re
+from collections.abc import AsyncIterator
+
+from ...netem.pacer import Address
+from ...rtp import get_codec
+from ...rtp.client import Terms
+from ...scenarios.bench import CODEC_CHANGE
+from ..bench_file import NAME
+from ..errors import DeviceError, InputError
+from ..lab import Lab
+from ..pacing import require_route
+from .base import CallSetup, Device, Endpoint
+
+
+class RemoteDevice(Device):
+    has_own_clock = True
+
+    def __init__(self, name: str, lab: Lab) -> None:
+        self._name, self._lab, self.address = name, lab, lab.file.address
+
+    async def open(self) -> None:
+        if not (offer := (await self._lab.agent(self._name)).hello.device):
+            raise DeviceError(f"The agent {self._name} has no device in its file.")
+        self.points, self.interface, self.notes = offer.points, offer.interface, offer.notes
+        self.controls = offer.controls & {CODEC_CHANGE}
+
+    @contextlib.asynccontextmanager
+    async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
+        agent = await self._lab.agent(self._name)
+        # The name of a coded file stays here: the agent's device only has to take its frames.
+        ours = setup.codec.spec.partition(",file=")[0]
+        spec = await agent.negotiate(ours)
+        changes = [(frame, codec.spec) for frame, codec in setup.changes]
+        call = {"peer": peer, "codec": spec, "seed": setup.seed, "changes": changes, "cues": setup.cues}
+        async with agent.open(setup.audio, call) as (opened, record):
+            if not opened.rtp_address or "file=" in spec:
+                raise DeviceError(f"The agent {self._name} did not say where and how its device takes RTP.")
+            require_route(self.address, opened.rtp_address[0])
+            yield Endpoint(
+                opened.rtp_address, opened.rtcp_address, record, None if spec == ours else Terms.usual(get_codec(spec))
+            )
+
+
+def make(text: str, lab: Lab) -> RemoteDevice:
+    if not re.fullmatch(NAME, text):
+        raise InputError("Write the device as mqtt:AGENT. The broker and its password belong in the bench file.")
+    return RemoteDevice(text, lab)

@@ -1,0 +1,92 @@
+"""The built-in device: a software terminal whose every property is a parameter."""
+
+import contextlib
+import math
+from collections.abc import AsyncIterator
+from dataclasses import replace
+from functools import partial
+
+from ....netem.pacer import Address
+from ....scenarios.bench import CODEC_CHANGE, FEEDS, RECEIVING, SENDING, TAPS, Preset
+from ...audio.port import DeviceOutput
+from ...lab import Lab
+from ...pacing import paced, udp_socket
+from ...specs import parse_parameters
+from ..base import CallSetup, Device, Endpoint
+from . import speex
+from .blocks import Handling
+from .echo_path import has_echo
+from .parameters import SimParameters
+from .terminal import Terminal
+
+__all__ = ["Sim", "SimParameters", "make"]
+
+
+class Sim(Device):
+    """With a preset, it also takes the actions that an operator or a test system would carry out on such a terminal."""
+
+    is_virtual = can_be_doubled = True
+
+    def __init__(self, parameters: SimParameters) -> None:
+        self._parameters, self._handling = parameters, Handling()
+        self.has_own_clock, self.interface = parameters.skew_ppm != 0, parameters.interface
+        self.answer_delay_s = parameters.answer_delay_ms / 1000
+        self.points, self.controls = RECEIVING | SENDING, frozenset({CODEC_CHANGE})
+        if self.interface.kind == "acoustic":
+            self.points |= FEEDS | TAPS
+            self.controls |= {"volume", "enhancement", "place", "shift", "reflector"}
+        elif parameters.preset:
+            self.controls |= {"enhancement", "echo-path", "bluetooth" if self.interface.kind == "digital" else "volume"}
+
+    async def open(self) -> None:
+        if self._parameters.canceller == "speexdsp":
+            speex.library()
+
+    def for_test(self, preset: Preset | None) -> "Sim":
+        given = self._parameters.model_dump(exclude_unset=True)
+        return type(self)(SimParameters.model_validate({"preset": preset} | given))
+
+    def act(self, action: str, values: dict[str, str | float]) -> None:
+        settings, handling = self._parameters, self._handling
+        if action == "volume":
+            level, _, steps = str(values["level"]).partition("-")
+            volume_db = settings.max_volume_db - int(steps or 0) * settings.volume_step_db
+            volume_db = {"nominal": 0, "minimum": settings.min_volume_db}.get(level, volume_db)
+            self._handling = replace(handling, volume_db=volume_db)
+        elif action == "place":
+            self._handling = replace(handling, position=str(values["position"]))
+        elif action == "shift":
+            off_mm = math.hypot(float(values["y_mm"]) - settings.ear_y_mm, float(values["z_mm"]) - settings.ear_z_mm)
+            self._handling = replace(handling, misplaced_mm=off_mm)
+        elif action == "echo-path":
+            loss_db = None if values["loss_db"] == "off" else float(values["loss_db"])
+            delay_ms = float(values.get("delay_ms", settings.echo_delay_ms))
+            self._handling = replace(handling, bench_echo_loss_db=loss_db, bench_echo_delay_ms=delay_ms)
+        elif action != "reflector":  # that one moves only on a call's cue
+            self._handling = replace(
+                handling, is_enhancing=values["processing"] == "on" or not settings.stops_enhancing
+            )
+
+    def rehearsal(self, setup: CallSetup) -> Terminal | None:
+        if setup.audio.microphone is None or not has_echo(self._parameters, self._handling):
+            return None
+        return Terminal(self._parameters, self._handling, setup, is_rehearsal=True)
+
+    def virtual_node(self, setup: CallSetup) -> Terminal:
+        return Terminal(self._parameters, self._handling, setup)
+
+    @contextlib.asynccontextmanager
+    async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
+        with udp_socket(self.address) as udp:
+            async with paced(
+                partial(Terminal, self._parameters, self._handling, setup), udp, peer, peer, setup.duration_s
+            ) as pacer:
+
+                async def record(start_s: float) -> DeviceOutput:
+                    return (await pacer.run(start_s))[0]
+
+                yield Endpoint(udp.getsockname(), udp.getsockname(), record)
+
+
+def make(text: str, lab: Lab) -> Sim:
+    return Sim(parse_parameters(SimParameters, "sim", text))

@@ -1,0 +1,102 @@
+"""The sim for one call, as a node."""
+
+import random
+
+import numpy as np
+
+from ....analysis.signal import FloatArray, excerpt, resample, resample_steeply
+from ....rtp.client import Client, Speech
+from ....rtp.clock import Clock
+from ....rtp.jitter_buffer import Played
+from ....scenarios.bench import Point
+from ...audio.port import DeviceOutput, Track
+from ...coding import code, planned_terms, stretches
+from ..base import CallSetup
+from .acoustics import Acoustics
+from .blocks import Handling
+from .parameters import SimParameters
+from .receiver import play_stream
+
+
+class Terminal:
+    """With no microphone signal it is muted, and sends only RTCP. It follows the changes that the call plans.
+
+    In a rehearsal it gives what leaves its loudspeaker, not all that reaches the ear, and sends only to a terminal.
+    """
+
+    def __init__(
+        self, parameters: SimParameters, handling: Handling, setup: CallSetup, is_rehearsal: bool = False
+    ) -> None:
+        self._parameters, self._setup, self._clock = parameters, setup, Clock(parameters.skew_ppm)
+        self._rate, self._is_rehearsal = setup.audio.sample_rate, is_rehearsal
+        given = {Point.DEVICE_IN: setup.audio.microphone, **setup.audio.feeds}
+        own_rate = self._rate / self._clock.second_s
+        inputs = {
+            point: resample(signal, setup.audio.microphone_rate, own_rate)
+            for point, signal in given.items()
+            if signal is not None
+        }
+        self._acoustics = Acoustics(parameters, handling, setup, inputs)
+        changes = [
+            (at, to) for at, to in setup.changes if parameters.follows_requests or not to.is_mode_of(setup.codec)
+        ]
+        (_, first), *later = plan = planned_terms(setup.codec, changes)
+        self._codecs = {terms.receive_type: terms.codec for _, terms in plan}
+        speech = Speech()
+        if Point.DEVICE_IN in inputs and not (is_rehearsal and setup.is_callee is None):
+            sent = self._acoustics.send(setup.rehearsal.samples if setup.rehearsal else None)
+            speech = code(
+                sent, self._rate, [terms.codec for _, terms in plan], stretches(setup.codec, changes), parameters.dtx
+            )
+        start_s = parameters.send_delay_ms / 1000
+        self._client = Client(first, speech, f"{setup.seed} sim", self._clock, planned=later, start_s=start_s)
+        variation_ms = random.Random(setup.seed).uniform(0, parameters.call_variation_ms)
+        self._output_delay = round((parameters.output_delay_ms + variation_ms) / 1000 * self._rate)
+        self._streams: dict[tuple[int, int], list[tuple[float, bytes]]] = {}
+        self._log: list[Played] = []
+
+    def receive(self, data: bytes, now_s: float) -> None:
+        packet = self._client.receive(data, now_s)
+        if packet and packet.payload_type in self._codecs:
+            arrivals = self._streams.setdefault((packet.ssrc, packet.payload_type), [])
+            arrivals.append((now_s / self._clock.second_s, data))
+
+    def pop_due(self, now_s: float) -> list[bytes]:
+        report = self._client.pop_report(now_s)
+        return [packet.to_bytes() for _, packet in self._client.pop_packets(now_s)] + ([report] if report else [])
+
+    def sent(self, now_s: float) -> None:
+        pass
+
+    def next_deadline_s(self) -> float:
+        # Play-out needs no deadline: it depends on nothing but the arrivals, so it is worked out at the end.
+        return self._client.next_deadline_s()
+
+    def finish(self, now_s: float) -> DeviceOutput:
+        played = self._play(now_s / self._clock.second_s)
+        played = np.pad(played, (self._output_delay, 0)) if self._output_delay else played
+        host_rate, loudspeaker = self._rate / self._clock.second_s, self._acoustics.receive(played)
+        if self._is_rehearsal:
+            return DeviceOutput(Track(loudspeaker, host_rate))
+        taps = {point: Track(signal, host_rate) for point, signal in self._acoustics.taps().items()}
+        return DeviceOutput(Track(self._acoustics.at_the_ear(loudspeaker), host_rate), taps=taps)
+
+    def played(self) -> list[Played]:
+        """The true time, on the host's clock, at which each frame was played. Frame 0 is the first that arrived."""
+        delay_s = self._output_delay / self._rate
+        return [entry._replace(time_s=(entry.time_s + delay_s) * self._clock.second_s) for entry in self._log]
+
+    def _play(self, end_s: float) -> FloatArray:
+        """A new stream takes over as its first frame plays."""
+        audio = np.zeros(round(end_s * self._rate) + 1, np.float32)
+        for (_, payload_type), arrivals in self._streams.items():
+            codec = self._codecs[payload_type]
+            samples, log = play_stream(self._parameters, codec, arrivals, end_s)
+            first = round(log[0].time_s * self._rate) if log and self._log else 0
+            samples = resample_steeply(samples, codec.sample_rate, self._rate)
+            if first:
+                audio[first:] = excerpt(samples, 0, len(audio))[first:]
+            else:
+                audio = excerpt(samples, 0, len(audio))
+            self._log = self._log or log
+        return audio

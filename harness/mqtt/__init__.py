@@ -1,0 +1,1 @@
+"""Lab control over MQTT: agents beside remote devices, and the progress and results of runs."""

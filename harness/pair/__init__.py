@@ -1,0 +1,1 @@
+"""Two terminals, with the impaired network between them."""

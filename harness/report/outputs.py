@@ -1,0 +1,50 @@
+"""Writes all that an evaluated run has for people and programs to read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+
+from ...scenarios.plan import PlannedTest
+from ...scenarios.procedure import Recordings
+from ..files import write_atomically
+from ..run_result import RunResult, write_result
+from ..settings import Cell, Manifest
+from ..store import RunFolder
+from .csv_table import write_csv
+from .html import render_html
+from .junit import render_junit
+from .setup import anonymous, setup_rows
+from .spreadsheet import write_spreadsheet
+
+_MOST_SPREADSHEET_VALUES = 20_000
+
+
+def write_outputs(
+    folder: RunFolder,
+    manifest: Manifest,
+    run: RunResult,
+    cells: Sequence[Cell | None],
+    tests: Mapping[str, PlannedTest],
+) -> None:
+    """`cells` has that of each result, and None for one that sums others up."""
+    by_folder = {cell.folder: cell for cell in manifest.cells}
+
+    @lru_cache(maxsize=1)
+    def calls_of(name: str) -> Recordings:
+        return folder.recordings(by_folder[name]) if name else {}
+
+    def write(path: Path, told: Manifest, shown: RunResult) -> None:
+        write_result(path / "result.json", shown)
+        write_atomically(path / "junit.xml", render_junit(shown.results, shown.error))
+        write_csv(path / "results.csv", shown.results, told.swept)
+        if sum(len(result.values) for result in shown.results) <= _MOST_SPREADSHEET_VALUES:
+            write_spreadsheet(path / "results.xlsx", shown.results, setup_rows(told, told is not manifest))
+        names = [cell.folder if cell else "" for cell in cells]
+        write_atomically(path / "report.html", render_html(shown, names, calls_of, tests, told, told is not manifest))
+
+    write(folder.path, manifest, run)
+    if manifest.settings.anonymous:
+        (path := folder.path / "anonymous").mkdir(exist_ok=True)
+        told, results = anonymous(manifest, run.results)
+        write(path, told, replace(run, results=results, speech=told.speech.description, error=told.error))

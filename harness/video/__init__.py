@@ -1,0 +1,1 @@
+"""Video files, and the streaming server and player."""

@@ -1,0 +1,1 @@
+"""Our own RTP, already impaired, over ICE and DTLS-SRTP."""

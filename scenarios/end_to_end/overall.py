@@ -1,0 +1,58 @@
+"""Results that rest on several others: quality over both directions (6.1.1.1.2), and Annex B's adjustment."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..plan import PlannedTest
+from ..results import Findings, Result
+
+BOTH = "both ways"
+
+_DEFAULT_INPUT_DBV = -60.0
+
+
+def _derived(found: Findings, parts: Sequence[Result], test: PlannedTest, path: str) -> tuple[Result, PlannedTest]:
+    found.caveats += [caveat for part in parts for caveat in part.caveats]
+    result = found.result(
+        parts[0].condition, next((part.invalid_reason for part in parts if part.invalid_reason), None)
+    )
+    return replace(result, test=test.id, device=parts[0].device, codec=parts[0].codec, path=path, is_derived=True), test
+
+
+def over_both_ways(results: Sequence[Result], tests: Mapping[str, PlannedTest]) -> list[tuple[Result, PlannedTest]]:
+    groups: dict[tuple[str, ...], list[Result]] = {}
+    for result in results:
+        pair = tests[result.test].pair
+        if pair and pair.both_ways and tests[result.test].procedure == "call-quality" and "mos" in result.values:
+            groups.setdefault((result.test, result.device, result.codec, result.condition), []).append(result)
+    derived = []
+    for parts in (parts for parts in groups.values() if len(parts) == 2):
+        found, scores = Findings(), [score for part in parts if isinstance(score := part.values["mos"], float)]
+        found.add("mos", sum(scores) / 2 if len(scores) == 2 else None, "one direction has no score")
+        derived.append(_derived(found, parts, tests[parts[0].test], BOTH))
+    return derived
+
+
+def level_adjustments(
+    results: Sequence[Result], tests: Mapping[str, PlannedTest], setup: Mapping[str, Any]
+) -> list[tuple[Result, PlannedTest]]:
+    """From the steps B.1 to B.3. A bench that is wired for one at a time gives the first as `handset_level_dbpa`."""
+    derived = []
+    for cable in (result for result in results if result.test.endswith(":B.2") and not result.skipped_reason):
+        name = cable.test.removesuffix(".2")
+        parts = [
+            r for r in results if r.test.startswith(f"{name}.") and (r.device, r.codec) == (cable.device, cable.codec)
+        ]
+        steps = {part.test[-1]: part.values for part in parts}
+        target_db = steps.get("1", {}).get("active_level_dbpa", setup.get("handset_level_dbpa"))
+        heard_db, junction_db = cable.values["active_level_dbpa"], steps.get("3", {}).get("jlr_db")
+        if isinstance(target_db, int | float) and isinstance(heard_db, float):
+            found, raised_db = Findings(), target_db - heard_db
+            found.add("input_adjustment_db", raised_db)
+            found.add("input_level_dbv", _DEFAULT_INPUT_DBV + raised_db)
+            if isinstance(junction_db, float):
+                found.add("volume_adjustment_db", junction_db - raised_db)
+            test = tests[cable.test].model_copy(update={"id": name, "title": "Level adjustment for headset interfaces"})
+            derived.append(_derived(found, parts, test, cable.path))
+    return derived

@@ -1,0 +1,46 @@
+"""One terminal's electrical interface against the reference client (TS 103 189 6.1)."""
+
+from ..bench import RECEIVING, SENDING, Bench, Recording
+from ..directions import RECEIVE, SEND
+from ..hands_free.listening import add_mean, pair_count, pair_scores
+from ..procedure import Context, Procedure, Recordings, Setup
+from ..results import Findings
+from ..terminal import sensitivity
+from ..terminal.calls import Caller, of_calls
+from .quality import pairs_of, samples_in_turn
+
+
+async def measure(bench: Bench, setup: Setup) -> Recordings:
+    caller = await Caller.on(bench, setup)
+    for direction in (SEND, RECEIVE):
+        await sensitivity.speech_call(caller, direction.name, direction.name)
+    signals = {
+        SEND.played: samples_in_turn(caller, SEND, 2),
+        RECEIVE.played: samples_in_turn(caller, RECEIVE, 2, first=2),
+    }
+    await caller.call("speech", signals, [SEND.recorded, RECEIVE.recorded], {"pairs": pair_count(setup), "repeats": 2})
+    return caller.recordings
+
+
+@of_calls("send", "receive", "speech")
+def evaluate(found: Findings, context: Context, sent: Recording, received: Recording, both: Recording) -> None:
+    every: list[float | None] = []
+    failure = None
+    for direction, made in ((SEND, sent), (RECEIVE, received)):
+        junction = sensitivity.Parameters(path=direction.name, weights="junction", is_junction=True)
+        measured = sensitivity.Sensitivity(made, junction, context.interface, found)
+        found.add(junction.rating_name, measured.rating(), measured.reason)
+        scores, reason = pair_scores(pairs_of(both, direction), context)
+        add_mean(found, f"{direction.prefix}mos", scores, reason)
+        found.add(f"{direction.prefix}pair_scores", scores, reason)
+        every, failure = every + scores, failure or reason
+    found.add("least_mos", None if failure else min(filter(None, every)), failure)
+
+
+QUALIFICATION = Procedure(
+    measure,
+    evaluate,
+    (RECEIVING | SENDING,),
+    frozenset({"sjlr_db", "rjlr_db", "least_mos"}),
+    sequences=("single-talk",),
+)

@@ -1,0 +1,74 @@
+"""Listening quality between two terminals, with the same call's delay and network (TS 103 189 6.1.1, 6.1.4)."""
+
+import numpy as np
+from pydantic import Field
+
+from ...analysis.quality.stability import stability_percent
+from ...analysis.signal import FloatArray
+from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
+from ..directions import DIRECTIONS, RECEIVE, Direction, Way
+from ..hands_free.listening import PAIR_S, add_mean, in_pairs, pair_count, pair_scores, why_no_stability
+from ..procedure import SHORTENED, Context, Procedure, Recordings, Setup, needs_direction
+from ..results import Findings, Plot
+from ..terminal.calls import START_S, Caller, of_calls
+from .delay import add_delays_over_time
+from .network import NETWORK_VALUES, NetworkParameters, add_logged
+
+
+class Parameters(NetworkParameters):
+    direction: Way = "receive"
+    repeats: int = Field(default=2, ge=2, le=200)
+    """Of the four samples."""
+
+
+def samples_in_turn(
+    caller: Caller, direction: Direction, repeats: int, first: int = 0
+) -> list[tuple[float, np.ndarray]]:
+    count = pair_count(caller.setup)
+    caller.caveats += [SHORTENED] * caller.setup.is_shortened
+    speech = caller.sentences(direction, first, 2 * count)
+    return [(START_S + turn * len(speech) / FULL_RATE, speech) for turn in range(repeats)]
+
+
+def pairs_of(made: Recording, direction: Direction) -> list[tuple[FloatArray, FloatArray]]:
+    starts_s = START_S + PAIR_S * np.arange(made.call.marks["pairs"] * made.call.marks["repeats"])
+    return in_pairs(made.audio[direction.played], made.audio[direction.recorded], starts_s)
+
+
+async def measure(bench: Bench, setup: Setup) -> Recordings:
+    parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
+    direction, repeats = DIRECTIONS[parameters.direction], 2 if setup.is_shortened else parameters.repeats
+    signals = {direction.played: samples_in_turn(caller, direction, repeats)}
+    await caller.call("speech", signals, [direction.recorded], {"pairs": pair_count(setup), "repeats": repeats})
+    return caller.recordings
+
+
+@of_calls("speech")
+def evaluate(found: Findings, context: Context, made: Recording) -> None:
+    parameters = context.read(Parameters)
+    direction = DIRECTIONS[parameters.direction]
+    pairs = pairs_of(made, direction)
+    scores, reason = pair_scores(pairs, context)
+    add_mean(found, "mos", scores, reason)
+    found.add("pair_scores", scores, reason)
+    table = np.array(scores, float).reshape(round(made.call.marks["repeats"]), -1)
+    reason = reason or why_no_stability(pairs)
+    # One sample scores higher than another on any connection, which is no instability.
+    steadiness = None if reason else stability_percent((table - table.mean(axis=0)).ravel().tolist())
+    found.add("stability_percent", steadiness, reason)
+    found.plots.append(Plot("", "Time, s", "Quality", PAIR_S * (0.5 + np.arange(table.size)), table.ravel()))
+    add_delays_over_time(found, made, direction, START_S + PAIR_S / 2 * np.arange(2 * table.size), PAIR_S / 2)
+    log = made.packets if direction is RECEIVE else made.uplink_packets
+    if log is not None:
+        add_logged(found, log, START_S + PAIR_S * table.size, parameters)
+
+
+CALL_QUALITY = Procedure(
+    measure,
+    evaluate,
+    (RECEIVING, SENDING),
+    NETWORK_VALUES | {"mos", "stability_percent", "end_to_end_delay_ms", "delay_range_ms"},
+    parameters=Parameters,
+    needs_pair=True,
+    why_unfit=needs_direction(Parameters),
+)

@@ -1,0 +1,36 @@
+"""A terminal's duplex category, which is the worst of those that its double-talk tests give."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from ...profiles.profile import REFERENCE
+from ..plan import PlannedTest
+from ..results import Findings, Result
+
+
+def overall_categories(results: Sequence[Result], tests: Iterable[PlannedTest]) -> list[tuple[Result, PlannedTest]]:
+    """For each plan, kind of terminal, device and codec that has had both attenuations and the echo measured."""
+    known, groups = {test.id: test for test in tests}, dict[tuple[str, str, str], list[Result]]()
+    for result in (result for result in results if "duplex_category" in result.values):
+        terminals = known[result.test].terminals
+        plan, colon, _ = result.test.rpartition(":")
+        name = f"{plan}{colon}duplex" + (f".{terminals[0]}" if len(terminals) == 1 else "")
+        if known[result.test].pair:  # the tests of one kind of connection differ only in their last number
+            name = f"{result.test.rstrip('0123456789')}duplex"
+        groups.setdefault((name, result.device, result.codec), []).append(result)
+    overall = []
+    for (name, device, codec), parts in groups.items():
+        kinds = {tuple(map(known[part.test].parameters.get, ("direction", "finds"))) for part in parts}
+        if {("send", None), ("receive", None), (None, "echo")} <= kinds:
+            found = Findings()
+            categories = [value for part in parts if isinstance(value := part.values["duplex_category"], float)]
+            is_known = len(categories) == len(parts) or max(categories, default=0) == 3
+            found.add(
+                "duplex_category", max(categories) if is_known else None, "one of its parts could not be measured"
+            )
+            found.notes.append(f"The worst of {', '.join(dict.fromkeys(part.test for part in parts))}.")
+            found.caveats += [caveat for part in parts for caveat in part.caveats]
+            result = found.result(REFERENCE, next((part.invalid_reason for part in parts if part.invalid_reason), None))
+            test = known[parts[0].test].model_copy(update={"id": name, "title": "Duplex category of the terminal"})
+            overall.append((replace(result, test=name, device=device, codec=codec, is_derived=True), test))
+    return overall

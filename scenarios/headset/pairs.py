@@ -1,0 +1,266 @@
+"""Quality and delay over a repeated 6 s sentence pair (TR 26.954 5.3, 5.4 and clause 6)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pydantic import Field
+
+from ...analysis.delay import find_delay
+from ...analysis.intervals import half_width
+from ...analysis.level import at_active_level
+from ...analysis.signal import FloatArray, band_limit, excerpt, resample_steeply
+from ...profiles.profile import REFERENCE
+from .. import stimuli
+from ..bench import FULL_RATE, NOMINAL_DBOV, RECEIVING, SENDING, Bench, Call, Point, Recording
+from ..directions import DIRECTIONS, RECEIVE, SEND, Direction, Way
+from ..jitter.delays import percentile_95
+from ..procedure import SHORTENED, Context, Procedure, RadioCondition, Recordings, Setup, Table, lacking
+from ..results import Findings, Result
+from ..rig import check_rig
+from ..scoring import UNHEARD_REFERENCE, score_each, scoring_rate
+from ..skew import clock_trim_ppm, report_trim
+from . import conditions
+from .conditions import NO_CONDITION
+
+PAIR_S = 6.0
+
+_START_S, _REFERENCE_HIGH_HZ = 1.0, 14000
+_TRUE_MEAN = "Means are over the pairs after the first. TR 26.954 prints a division of those n - 1 scores by n."
+
+
+class Parameters(Table):
+    directions: tuple[Way, ...] = Field(default=("receive", "send"), min_length=1)
+    reference_pairs: int = Field(default=20, ge=2, le=1000)
+    compares_before: bool = False
+    """Whether as many pairs come before a handover as after it. If not, there is one."""
+    offline: bool = False
+    """Whether to score the codec alone too."""
+
+
+async def measure(bench: Bench, setup: Setup) -> Recordings:
+    parameters, trim_ppm, pair = setup.read(Parameters), await clock_trim_ppm(bench, setup), setup.sequence("pair")
+    samples, count = excerpt(pair.samples, 0, round(PAIR_S * FULL_RATE)), max(-(-setup.sentence_count // 2), 2)
+    clean = band_limit(samples, FULL_RATE, 1, _REFERENCE_HIGH_HZ)
+    caveats = (*pair.caveats, *[SHORTENED] * setup.is_shortened)
+    given = [RadioCondition(profile.name, None, {}, False, profile, profile) for profile in setup.profiles]
+    recordings = {}
+    for condition in (NO_CONDITION, *given, *setup.radio):
+        rate = conditions.sample_rate(bench, setup, condition)
+        pairs = parameters.reference_pairs if condition is NO_CONDITION and not setup.is_shortened else count
+        before = (count if parameters.compares_before else 1) if condition.in_pause else 0
+        event_s = _START_S + before * PAIR_S
+        speech_s = event_s + setup.pause_s * condition.in_pause
+        marks = {"pairs": pairs, "before": before, "speech_s": speech_s}
+        for direction in (DIRECTIONS[way] for way in parameters.directions if DIRECTIONS[way].points <= bench.points):
+            one = _at_nominal_level(samples, rate, direction)
+            signal = np.concatenate(
+                [
+                    excerpt(stimuli.after_silence(np.tile(one, before), _START_S, rate), 0, round(speech_s * rate)),
+                    np.tile(one, pairs),
+                ]
+            )
+            kept = (*direction.points, *[Point.CODED] * (parameters.offline and condition is NO_CONDITION))
+            duration_s = speech_s + pairs * PAIR_S + stimuli.TAIL_S
+            call = Call(
+                "", duration_s, profile_start_s=event_s, clock_ppm=trim_ppm, marks=marks, kept=kept, caveats=caveats
+            )
+            made = await conditions.call_under(
+                bench, setup, condition, direction, call, {direction.played: signal, Point.CLEAN: clean}
+            )
+            recordings[made.call.name] = made
+    return recordings
+
+
+def _at_nominal_level(samples: FloatArray, rate: int, direction: Direction) -> FloatArray:
+    samples = resample_steeply(samples, FULL_RATE, rate)
+    if direction is RECEIVE:
+        samples = band_limit(samples, rate, *stimuli.BANDS[rate][1:])
+    return at_active_level(samples, rate, NOMINAL_DBOV).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """Of the pairs in a row, the first included."""
+
+    scores: list[float | None]
+    delays_ms: list[float | None]
+    reason: str
+
+    @property
+    def counted(self) -> list[float]:
+        return [score for score in self.scores[1:] if score is not None]
+
+    def as_reference(self) -> "_Reading":
+        """With no score for a pair that is not in the recording."""
+        if None not in self.delays_ms[1:] or not self.counted:
+            return self
+        scores = [None if ms is None else score for score, ms in zip(self.scores, self.delays_ms, strict=True)]
+        return _Reading(scores, self.delays_ms, UNHEARD_REFERENCE)
+
+
+def _read(
+    recording: Recording, context: Context, played: Point, recorded: Point, start_s: float, pairs: int
+) -> _Reading:
+    call, rate, to_rate = recording.call, conditions.rate_of(recording.call, context), scoring_rate(context.scorer)
+    rig_s = recording.rig.buffer_delay_s or 0.0
+    if played == Point.NETWORK_IN:
+        rig_s = call.profile.compensation_ms / 1000 + conditions.final_codec(call, context).lag_s
+    # Short of one pair, where the same speech would be found again.
+    jitter_s = float(call.profile.delays_ms.max() - call.profile.compensation_ms) / 1000
+    search_s = rig_s - 0.1, rig_s + min(max(jitter_s, 0) + stimuli.LONGEST_DEVICE_DELAY_S, PAIR_S - 1)
+    sent, heard, starts_s = recording.audio[played], recording.audio[recorded], start_s + PAIR_S * np.arange(pairs)
+    delays_s = [find_delay(sent, heard, rate, pair_s, PAIR_S, search_s).delay_s for pair_s in starts_s]
+    usual_s = float(np.median([delay_s for delay_s in delays_s if delay_s is not None] or [rig_s]))
+    clean = resample_steeply(excerpt(recording.audio[Point.CLEAN], 0, round(PAIR_S * FULL_RATE)), FULL_RATE, to_rate)
+    cuts = [
+        round((pair_s + (usual_s if delay_s is None else delay_s)) * rate)
+        for pair_s, delay_s in zip(starts_s, delays_s, strict=True)
+    ]
+    degraded = (resample_steeply(excerpt(heard, cut, round(PAIR_S * rate)), rate, to_rate) for cut in cuts)
+    scores, failures = score_each(((clean, signal) for signal in degraded), to_rate, context.scorer)
+    delays_ms = [None if delay_s is None else 1000 * (delay_s - rig_s) for delay_s in delays_s]
+    return _Reading(
+        scores, delays_ms, f"no score for {failures[0]}" if failures else "there is no reference to compare with"
+    )
+
+
+def _read_speech(recording: Recording, direction: Direction, context: Context) -> _Reading:
+    marks = recording.call.marks
+    if direction is SEND and (reason := conditions.why_not_in_codec(recording, context, marks["speech_s"] + PAIR_S)):
+        return _Reading([None] * round(marks["pairs"]), [None] * round(marks["pairs"]), reason)
+    return _read(recording, context, direction.played, direction.recorded, marks["speech_s"], round(marks["pairs"]))
+
+
+def _mean(values: Sequence[float]) -> float | None:
+    return float(np.mean(values)) if values else None
+
+
+def _add_loss(found: Findings, name: str, better: _Reading, worse: _Reading) -> None:
+    is_same, better = better is worse, better.as_reference()
+    means = _mean(better.counted), _mean((better if is_same else worse).counted)
+    reason = worse.reason if not worse.counted else better.reason
+    found.add(name, None if means[0] is None or means[1] is None else means[0] - means[1], reason)
+    interval = 0.0 if is_same and better.counted else half_width(better.counted, worse.counted)
+    found.add(f"{name}_interval", interval, reason if None in means else "it needs two counted pairs")
+
+
+def _add_quality(found: Findings, prefix: str, reading: _Reading, reference: _Reading) -> None:
+    found.add(f"{prefix}mos", _mean(reading.counted), reading.reason)
+    found.add(f"{prefix}mos_interval", half_width(reading.counted), "it needs two counted pairs")
+    found.add(f"{prefix}reference_mos", _mean(reference.counted), reference.reason)
+    if 0 < len(heard := reference.as_reference().counted) < len(reference.counted):
+        found.notes.append(f"Losses count from the {len(heard)} pairs that the reference call holds.")
+    _add_loss(found, f"{prefix}quality_loss", reference, reading)
+    found.add(f"{prefix}pair_scores", reading.scores, reading.reason)
+    if 0 < len(reading.counted) < len(reading.scores) - 1:
+        found.notes.append(
+            f"The mean is over {len(reading.counted)} of {len(reading.scores) - 1} pairs; {reading.reason}."
+        )
+
+
+def _add_delay(found: Findings, direction: Direction, reading: _Reading) -> None:
+    """The mean of the pairs that are left would hide a dropout."""
+    counted_ms, prefix = reading.delays_ms[1:], direction.prefix
+    known_ms = [delay_ms for delay_ms in counted_ms if delay_ms is not None]
+    reason = "dropout: the recording does not hold every pair" if reading.counted else reading.reason
+    known_ms = known_ms if len(known_ms) == len(counted_ms) else []
+    if direction is RECEIVE:
+        found.add("delay_ms", percentile_95(counted_ms), reason)
+    found.add(f"{prefix}mean_delay_ms", _mean(known_ms), reason)
+    found.add(
+        f"{prefix}mean_delay_interval_ms", half_width(known_ms), "it needs two counted pairs" if known_ms else reason
+    )
+    found.add(f"{prefix}pair_delays_ms", reading.delays_ms, reason)
+
+
+def _add_change(
+    found: Findings,
+    prefix: str,
+    made: Recording,
+    reading: _Reading,
+    reference: _Reading,
+    direction: Direction,
+    context: Context,
+) -> None:
+    reference = reference.as_reference()
+    first, usual = reading.scores[0], _mean(reference.counted)
+    reason = reading.reason if first is None else reference.reason
+    found.add(f"{prefix}first_pair_loss", None if first is None or usual is None else usual - first, reason)
+    if context.read(Parameters).compares_before:
+        before = _read(made, context, direction.played, direction.recorded, _START_S, round(made.call.marks["before"]))
+        found.add(f"{prefix}before_mos", _mean(before.counted), before.reason)
+        _add_loss(found, f"{prefix}handover_loss", before, reading)
+
+
+def evaluate(recordings: Recordings, context: Context) -> list[Result]:
+    parameters, results, references = context.read(Parameters), list[Result](), dict[str, _Reading]()
+    for condition, calls in conditions.by_condition(recordings).items():  # the reference condition comes first
+        found, first = Findings(), next(iter(calls.values()))
+        for way in parameters.directions:
+            direction = DIRECTIONS[way]
+            prefix = direction.prefix if len(parameters.directions) > 1 else ""
+            if way not in calls:
+                is_lacking = not direction.points <= context.points
+                found.add(
+                    f"{prefix}mos", None, "the device lacks this direction" if is_lacking else "the call did not finish"
+                )
+                found.inapplicable |= {f"{prefix}mos"} if is_lacking else set()
+                continue
+            reading = _read_speech(calls[way], direction, context)
+            _add_quality(found, prefix, reading, references.setdefault(way, reading))
+            _add_delay(found, direction, reading)
+            if calls[way].call.cues:
+                _add_change(found, prefix, calls[way], reading, references[way], direction, context)
+        if Point.CODED in first.audio:
+            marks = first.call.marks
+            offline = _read(first, context, Point.NETWORK_IN, Point.CODED, marks["speech_s"], round(marks["pairs"]))
+            found.add("offline_mos", _mean(offline.counted), offline.reason)
+            _add_loss(found, "loss_from_offline", offline, references["receive"])
+        results.append(_finished(found, condition, list(calls.values()), recordings, context, results))
+    return results
+
+
+def _finished(
+    found: Findings,
+    condition: str,
+    calls: list[Recording],
+    recordings: Recordings,
+    context: Context,
+    earlier: list[Result],
+) -> Result:
+    call = calls[0].call
+    found.notes.append(_TRUE_MEAN)
+    if not context.scorer.is_p863:
+        found.caveats.append(f"the standard's scorer is P.863, and this one is {context.scorer.name}")
+    if condition == REFERENCE and call.codec:
+        found.notes.append("The reference for a change is a whole call in the codec after it, as in scenario 3.")
+    if any(made.call.cues and any(mode.bitrate is None for mode in made.rig.received_modes) for made in calls):
+        found.notes.append(
+            "Opus has no mode request, and its packets do not say their bit rate: the device chose its own."
+        )
+    found.add("compensation_ms", call.profile.compensation_ms)
+    report_trim(recordings, call.clock_ppm, found)
+    invalid = check_rig(calls, context.tolerance_ms, found) or next(
+        filter(None, map(conditions.why_overran, calls)), None
+    )
+    if not invalid and earlier and earlier[0].invalid_reason:
+        invalid = f"in the reference call, {earlier[0].invalid_reason}"
+    return replace(found.result(condition, invalid), emulated=bool(call.marks["emulated"]))
+
+
+_LIMITED = ("mos", "quality_loss", "first_pair_loss", "handover_loss", "mean_delay_ms")
+
+PAIRS = Procedure(
+    measure,
+    evaluate,
+    (RECEIVING, SENDING),
+    frozenset({"delay_ms", "loss_from_offline", *_LIMITED, *(f"send_{name}" for name in _LIMITED)}),
+    takes_profiles=True,
+    parameters=Parameters,
+    takes_radio=True,
+    why_unfit=lambda bench, given: lacking(
+        bench.points, *(DIRECTIONS[way].points for way in Parameters(**given).directions)
+    ),
+    sequences=("pair",),
+)

@@ -1,0 +1,217 @@
+"""What the terminal measurements share: their signals, their calls, and the way to a result."""
+
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from ...analysis.css import SHORT_BURST_S, SHORT_PERIOD_S, repeated, short_burst
+from ...analysis.curves import Points
+from ...analysis.level import DBOV_AT_0_DBM0, at_active_level
+from ...analysis.signal import FloatArray, band_limit, excerpt, resample_steeply
+from ...profiles.profile import REFERENCE
+from .. import stimuli
+from ..bench import FULL_RATE, NOMINAL_DBOV, Bench, Call, Correction, Cue, Interface, Point, Recording, Values
+from ..directions import RECEIVE, Direction
+from ..procedure import NOT_P501, SHORTENED, Context, Recordings, Setup, Sound
+from ..results import Findings, Result
+from ..rig import check_rig
+from ..skew import clock_trim_ppm, report_trim
+
+Parts = list[tuple[float, FloatArray]]
+"""Signals, each with its start."""
+
+START_S = 1.0
+MAXIMUM_VOLUME = "maximum-volume"
+NETWORK_DBV = -DBOV_AT_0_DBM0 + 10 * float(np.log10(0.6))
+"""What 0 dBov is at the network's 0 dBr point, where 0 dBm0 is 1 mW in 600 ohms."""
+MOUTH_DBPA = Interface("acoustic").input_db
+"""What 0 dBov is at the mouth, or stands for at an electrical input."""
+BURST_OVER_MEAN_DB = 10 * float(np.log10(SHORT_PERIOD_S / SHORT_BURST_S))
+NOT_HEARD = "the speech was not found in the recording"
+UNCALIBRATED = "the bench file gives no level for device_out"
+
+
+def samples(seconds: float) -> int:
+    return round(seconds * FULL_RATE)
+
+
+@lru_cache(maxsize=12)
+def _levelled(sound: Sound, band_hz: tuple[float, float] | None, length_s: float | None, averaged: bool) -> FloatArray:
+    signal = sound.samples[: samples(length_s)] if length_s else sound.samples
+    signal = band_limit(signal, FULL_RATE, *band_hz).astype(np.float32) if band_hz else signal
+    return (at_level(signal) if averaged else at_active_level(signal, FULL_RATE, NOMINAL_DBOV)).astype(np.float32)
+
+
+def at_level(signal: FloatArray, over_nominal_db: float = 0) -> FloatArray:
+    """By its RMS."""
+    return signal * (10 ** ((NOMINAL_DBOV + over_nominal_db) / 20) / np.sqrt(np.mean(np.square(signal, dtype=float))))
+
+
+def from_call(made: Recording, point: Point, start_s: float, length_s: float) -> FloatArray:
+    return excerpt(made.audio[point], samples(start_s), samples(length_s))
+
+
+class Caller:
+    """Makes calls at 48 kHz with no DTX of ours (TS 26.132 6.2), and remembers which signals were stand-ins."""
+
+    def __init__(self, bench: Bench, setup: Setup, trim_ppm: float) -> None:
+        self.bench, self.setup, self._trim_ppm = bench, setup, trim_ppm
+        self.recordings: dict[str, Recording] = {}
+        self.caveats: list[str] = []
+
+    @classmethod
+    async def on(cls, bench: Bench, setup: Setup) -> "Caller":
+        return cls(bench, setup, await clock_trim_ppm(bench, setup))
+
+    def gain_db(self, direction: Direction) -> float:
+        """From the nominal level to the one that the plan and the bench ask for."""
+        signals = self.setup.signals
+        return signals.receive_db if direction is RECEIVE else signals.send_db + self.bench.interface.mouth_gain_db
+
+    def _band_hz(self, direction: Direction) -> tuple[float, float] | None:
+        low_hz, high_hz = stimuli.LIMITS_HZ[self.setup.band]
+        return (self.setup.signals.receive_low_hz or low_hz, high_hz) if direction is RECEIVE else None
+
+    def speech(self, name: str, direction: Direction, gain_db: float = 0, length_s: float | None = None) -> FloatArray:
+        """A sequence at the plan's level plus `gain_db`. In receiving it is band-limited (5.4)."""
+        sound, signals = self.setup.sequence(name), self.setup.signals
+        self.caveats += sound.caveats
+        speech = _levelled(sound, self._band_hz(direction), length_s, signals.averaged)
+        if signals.in_band:
+            rate = self.bench.codec.sample_rate
+            speech = resample_steeply(resample_steeply(speech, FULL_RATE, rate), rate, FULL_RATE)
+        return speech * 10 ** ((gain_db + self.gain_db(direction)) / 20)
+
+    def single_talk(self, direction: Direction, gain_db: float = 0) -> FloatArray:
+        """Its twelve sentences, or as many as the user asked for."""
+        if self.setup.is_shortened:
+            self.caveats.append(SHORTENED)
+        return self.speech("single-talk", direction, gain_db, 2.9 * self.setup.sentence_count * self.setup.is_shortened)
+
+    def sentences(self, direction: Direction, first: int, count: int) -> FloatArray:
+        """The run's own, 4 s each, as the band carries them."""
+        self.caveats += [NOT_P501] * (not self.setup.is_p501)
+        known = self.setup.sentences
+        speech = np.concatenate([known[(first + index) % len(known)] for index in range(count)])
+        return resample_steeply(speech, self.bench.codec.sample_rate, FULL_RATE) * 10 ** (self.gain_db(direction) / 20)
+
+    def shaped(self, signal: FloatArray, direction: Direction, gain_db: float = 0) -> FloatArray:
+        """Any steady signal, for the band and at the plan's level plus `gain_db`."""
+        band_hz = self._band_hz(direction)
+        return at_level(
+            band_limit(signal, FULL_RATE, *band_hz) if band_hz else signal, gain_db + self.gain_db(direction)
+        )
+
+    def bursts(self, direction: Direction, count: int, gain_db: float = 0) -> FloatArray:
+        """The short CSS, with `gain_db` counted on its level with the pauses."""
+        burst = self.shaped(short_burst(FULL_RATE), direction, gain_db + BURST_OVER_MEAN_DB)
+        return repeated(np.clip(burst, -1, 1) if direction is RECEIVE else burst, FULL_RATE, count)
+
+    def conditioning(self, direction: Direction, is_wanted: bool) -> tuple[Parts, float]:
+        """The female talker's short conditioning, and when it ends."""
+        speech = self.speech("female-short", direction) if is_wanted else np.zeros(0)
+        return [(0.0, speech)], len(speech) / FULL_RATE
+
+    def css(self, first_repeat: int = 0) -> FloatArray:
+        return band_limit(stimuli.css_lead(FULL_RATE, first_repeat), FULL_RATE, *stimuli.LIMITS_HZ[self.setup.band])
+
+    async def call(
+        self,
+        name: str,
+        signals: Mapping[Point, Sequence[tuple[float, FloatArray]]],
+        kept: Sequence[Point],
+        marks: Mapping[str, float] | None = None,
+        settings: Values | None = None,
+        tail_s: float = stimuli.TAIL_S,
+        cues: tuple[Cue, ...] = (),
+    ) -> Recording:
+        """Each point's signal is given as parts, each with its start. What is played is always kept."""
+        length = max(samples(start_s) + len(part) for parts in signals.values() for start_s, part in parts)
+        played = {point: np.zeros(length, np.float32) for point in signals}
+        for point, parts in signals.items():
+            for start_s, part in parts:
+                played[point][samples(start_s) :][: len(part)] += part
+        call = Call(
+            name,
+            float(np.ceil(50 * (length / FULL_RATE + tail_s)) / 50),
+            clock_ppm=self._trim_ppm,
+            marks=marks or {},
+            sample_rate=FULL_RATE,
+            cues=cues,
+            dtx=False,
+            kept=(*signals, *kept),
+            settings=settings or {},
+            caveats=tuple(dict.fromkeys(self.caveats)),
+        )
+        self.recordings[name] = await self.bench.call(call, played)
+        return self.recordings[name]
+
+    async def receive_delay_s(self) -> float:
+        """From a call of its own, for signals that must meet at the acoustic interface."""
+        return css_delay_s(await self.call("delay", {Point.NETWORK_IN: [(0.0, self.css())]}, [Point.DEVICE_OUT])) or 0.0
+
+
+def css_delay_s(made: Recording, direction: Direction = RECEIVE, end_s: float = stimuli.CSS_LEAD_S) -> float | None:
+    return stimuli.third_css_delay(
+        made.audio[direction.played], made.audio[direction.recorded], FULL_RATE, end_s, 0
+    ).delay_s
+
+
+def ear_correction(name: Correction | None, interface: Interface, found: Findings) -> Points:
+    if name is None or interface.kind != "acoustic":
+        return ()
+    if name == "diffuse_field" and interface.terminal not in (None, "handset", "headset", "car"):
+        name = "free_field"
+    if name not in interface.corrections:
+        found.caveats.append(f"the bench file has no {name} correction")
+    return interface.corrections.get(name, ())
+
+
+def finished(
+    found: Findings, calls: Sequence[Recording], recordings: Recordings, context: Context, condition: str = REFERENCE
+) -> Result:
+    report_trim(recordings, calls[0].call.clock_ppm, found)
+    return found.result(condition, check_rig(calls, context.tolerance_ms, found))
+
+
+async def at_volumes(bench: Bench, also_at_maximum: bool) -> AsyncIterator[str]:
+    """The name of each condition, once the volume has been set for it."""
+    yield REFERENCE
+    if also_at_maximum and "volume" in bench.controls:
+        await bench.act("volume", {"level": "maximum"})
+        yield MAXIMUM_VOLUME
+
+
+def for_each_call(
+    add_values: Callable[[Findings, Context, Recording], None],
+) -> Callable[[Recordings, Context], list[Result]]:
+    """Makes `evaluate` for a procedure that has one call for each condition, under that name."""
+
+    def evaluate(recordings: Recordings, context: Context) -> list[Result]:
+        results = []
+        for name, made in recordings.items():
+            if not name.startswith("skew-"):
+                found = Findings()
+                add_values(found, context, made)
+                found.settings |= {"volume": "maximum"} if name == MAXIMUM_VOLUME else {}
+                results.append(finished(found, [made], recordings, context, name))
+        return results
+
+    return evaluate
+
+
+def of_calls(*names: str) -> Callable[[Callable[..., None]], Callable[[Recordings, Context], list[Result]]]:
+    """Makes `evaluate` from a function that is given the findings, the context and these calls, once all were made."""
+
+    def decorate(add_values: Callable[..., None]) -> Callable[[Recordings, Context], list[Result]]:
+        def evaluate(recordings: Recordings, context: Context) -> list[Result]:
+            if not all(name in recordings for name in names):
+                return []
+            found, calls = Findings(), [recordings[name] for name in names]
+            add_values(found, context, *calls)
+            return [finished(found, calls, recordings, context)]
+
+        return evaluate
+
+    return decorate

@@ -1,0 +1,66 @@
+"""Echo control characteristics (TS 26.132 8.11)."""
+
+import numpy as np
+
+from ...analysis import SignalError, echo_control
+from ...analysis.double_talk import CATEGORIES, SEGMENTS_S
+from ...analysis.response import delay_of
+from ...analysis.signal import excerpt
+from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Point, Recording
+from ..directions import RECEIVE, SEND
+from ..procedure import Context, Procedure, Recordings, Setup
+from ..results import Findings, Plot
+from .calls import Caller, css_delay_s, of_calls, samples
+
+_CONDITIONING_S, _LENGTH_S = 23.5, SEGMENTS_S[-1][1]
+
+
+async def measure(bench: Bench, setup: Setup) -> Recordings:
+    caller = await Caller.on(bench, setup)
+    # The mouth waits for the far end's speech to reach the ear.
+    delay_s = await caller.receive_delay_s()
+    far = [(0.0, caller.speech("female-long", RECEIVE)), (_CONDITIONING_S, caller.speech("single-talk", RECEIVE))]
+    near = [
+        (delay_s, caller.speech("male-long", SEND)),
+        (delay_s + _CONDITIONING_S, caller.speech("double-talk", SEND)),
+    ]
+    for name, downlink in (("double-talk", far), ("near-end", far[:1])):
+        await caller.call(
+            name, {Point.NETWORK_IN: downlink, Point.DEVICE_IN: near}, [Point.NETWORK_OUT], {"delay_s": delay_s}
+        )
+    return caller.recordings
+
+
+@of_calls("delay", "double-talk", "near-end")
+def evaluate(found: Findings, context: Context, first: Recording, both: Recording, near: Recording) -> None:
+    start, length = samples(_CONDITIONING_S + both.call.marks["delay_s"]), samples(_LENGTH_S)
+    alone = near.audio[Point.NETWORK_OUT]
+    send_s = delay_of(excerpt(near.audio[Point.DEVICE_IN], start, length), alone[start:], FULL_RATE)
+    if send_s is None or css_delay_s(first) is None:
+        return found.add("full_duplex_percent", None, "the device does not pass speech in both directions")
+    sent = (excerpt(signal, start + samples(send_s), length) for signal in (both.audio[Point.NETWORK_OUT], alone))
+    far = excerpt(both.audio[Point.NETWORK_IN], samples(_CONDITIONING_S), length)
+    try:
+        segments = echo_control(next(sent), next(sent), far, FULL_RATE)
+    except SignalError:
+        return found.add("full_duplex_percent", None, "the near end's speech is missing from a segment")
+    no_frames, share = "no frame is of this kind", segments[1].double_talk.shares["A1"]
+    found.add("full_duplex_percent", None if share is None else 100 * share, no_frames)
+    for number, segment in enumerate(segments, 1):
+        for name, situation in (("double_talk", segment.double_talk), ("single_talk", segment.single_talk)):
+            percents = 100 * np.array(list(situation.shares.values()), float)
+            found.add_array(f"{name}_{number}_percent", percents, no_frames)
+            found.add(f"{name}_{number}_levels_db", [situation.mean_level_db[category] for category in CATEGORIES])
+            title = f"Segment {number}, {name.replace('_', ' ')}, %"
+            found.plots.append(
+                Plot("", "Category", title, np.arange(len(percents), dtype=float), percents, labels=CATEGORIES)
+            )
+
+
+DOUBLE_TALK = Procedure(
+    measure,
+    evaluate,
+    (RECEIVING | SENDING,),
+    frozenset({"full_duplex_percent"}),
+    sequences=("female-long", "male-long", "single-talk", "double-talk"),
+)

@@ -1,0 +1,88 @@
+"""A real Dask scheduler with two worker processes, each in a folder of its own."""
+
+import contextlib
+import json
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rig
+import soundfile
+from rig import refusal, voipbench_json
+from traffic import VOIPBENCH
+
+MATRIX = "--sentences", 2, "--calls", 1, "--profile", "net.dat", "--profile", "gaussian", "--sweep", "seed=1:10"
+
+
+@pytest.fixture
+def cluster():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    address, quiet = (
+        f"tcp://127.0.0.1:{port}",
+        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
+    worker = ["worker", address, *quiet, "--no-nanny", "--nthreads", "1"]
+    commands = {
+        "scheduler": ["scheduler", "--port", str(port), *quiet],
+        "a": worker,
+        "b": [*worker, "--resources", "phone=1"],
+    }
+    with contextlib.ExitStack() as stack:
+        processes = {}
+        for name, words in commands.items():
+            Path(name).mkdir()
+            processes[name] = subprocess.Popen(
+                [sys.executable, "-m", "dask", *words], cwd=name, stderr=subprocess.DEVNULL
+            )
+            stack.callback(processes[name].wait)
+            stack.callback(processes[name].kill)
+        from distributed import Client
+
+        with Client(address, timeout=60) as client:
+            client.wait_for_workers(2, timeout=60)
+        yield address, processes
+
+
+def test_one_job_two_jobs_and_a_cluster_that_loses_a_worker_give_the_same_values(cluster):
+    address, processes = cluster
+    Path("net.dat").write_text("20\n70\n-1\n" + "30\n" * 40)
+    alone, shared = (voipbench_json("run", *MATRIX, "--jobs", jobs) for jobs in (1, 2))
+    command = [*VOIPBENCH, "run", *map(str, MATRIX), "--scheduler", address, "--out", "out", "--json"]
+    running = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    while len(finished := list(Path("out").glob("calls/[0-9]*/finished.json"))) < 2 and running.poll() is None:
+        time.sleep(0.01)
+    processes["a"].kill()
+    output, errors = running.communicate(timeout=200)
+    assert len(finished) < 8 and not errors
+    assert json.loads(output) == alone == shared == voipbench_json("report", "out")
+
+    Path("noises").mkdir()
+    soundfile.write("noises/Mensa.wav", np.random.default_rng(0).normal(0, 0.1, 48000), 16000)
+    others = (
+        "ts103189:QoS_Voice_ac_el_13",
+        "ts103189:QoS_Video_func_01",
+        "ts26132:8.4.1",
+        "--noise",
+        "noises",
+        "--sentences",
+        2,
+    )
+    assert voipbench_json("run", *others, "--scheduler", address) == voipbench_json("run", *others)
+
+
+@pytest.mark.realtime
+def test_a_real_device_runs_on_the_worker_that_has_its_bench(cluster):
+    """The bench file is in that worker's folder alone."""
+    Path("b/phone.toml").write_text('[setup]\nroom = "lab 2"\n[actions.before-call]\ncommand = "touch called"')
+    options = "--device", rig.player("--depth-ms", 80), "--codec", "l16", "--profile", "reference"
+    options += "--sentences", 1, "--calls", 1, "--scheduler", cluster[0]
+    assert '--resources "realtime=1"' in refusal("run", *options)
+    (result,) = rig.valid_run(*options, "--bench", "phone.toml")
+    assert 79 < result["values"]["delay_ms"] < 110 and list(Path().rglob("called")) == [Path("b/called")]
+    assert "lab 2" in next(Path("voipbench-runs").glob("*/report.html")).read_text()

@@ -1,0 +1,166 @@
+"""Agents and actions, through a real mosquitto."""
+
+import asyncio
+import contextlib
+import json
+import signal
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import aiomqtt
+import cables
+import pytest
+import rig
+from rig import refusal, valid_run
+from traffic import udp_socket
+
+from voipbench.harness.errors import DeviceError
+from voipbench.harness.lab import Lab
+from voipbench.harness.pacing import free_rtp_port
+
+pytestmark = pytest.mark.realtime
+
+SIM = 'device = "sim:buffer=fixed,depth_ms=120"'
+SHORT = ("--codec", "pcmu", "--sentences", 1, "--calls", 1, "--skew-ppm", 0, "--bench", "bench.toml")
+
+
+class Mosquitto:
+    def __init__(self):
+        self.port, self.process = free_rtp_port(), None
+
+    def start(self, *lines):
+        self.stop()
+        usual = [f"listener {self.port} 127.0.0.1", "set_tcp_nodelay true", "user root", "log_dest none"]
+        Path("mosquitto.conf").write_text("\n".join([*usual, *(lines or ["allow_anonymous true"]), ""]))
+        self.process = subprocess.Popen([rig.program("mosquitto"), "-c", "mosquitto.conf"])
+        while self.process.poll() is None:
+            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):
+                return
+            time.sleep(0.02)
+        pytest.fail("mosquitto did not start")
+
+    def stop(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def file(self, name, *lines):
+        Path(name).write_text("\n".join(["[mqtt]", f"port = {self.port}", *lines]))
+        return Path(name)
+
+
+@pytest.fixture
+def broker():
+    mosquitto = Mosquitto()
+    mosquitto.start()
+    yield mosquitto
+    mosquitto.stop()
+
+
+@contextlib.contextmanager
+def agent(broker, *lines, prefix=()):
+    path = broker.file("agent.toml", "[agent]", 'name = "far"', *lines)
+    with subprocess.Popen([*prefix, *rig.VOIPBENCH, "agent", "--bench", path], stderr=subprocess.PIPE) as process:
+        try:
+            assert process.stderr.readline() == b"The agent far is ready.\n"
+            yield process
+            process.send_signal(signal.SIGTERM)
+            assert process.wait(10) == 0
+        finally:
+            process.kill()
+
+
+@rig.again_if_starved
+def test_an_agent_with_another_clock_gives_the_devices_delay(broker):
+    rig.root()
+    broker.file("bench.toml")
+    with agent(broker, SIM, prefix=[rig.program("unshare"), "--time", "--monotonic", "12345"]):
+        (result,) = valid_run("--device", "mqtt:far", "--profile", "reference", *SHORT)
+    values = result["values"]
+    assert 0 < values["clock_uncertainty_ms"] < 5
+    assert [values["delay_ms"], values["send_delay_ms"]] == pytest.approx([120, 40], abs=3)
+
+
+@rig.again_if_starved
+def test_a_run_survives_restarts_of_the_broker_and_each_action_happens_once(broker):
+    broker.file("bench.toml", "[actions.before-call]", 'agent = "far"')
+    with agent(broker, SIM, "[actions.before-call]", "command = \"sh -c 'echo once >> acted; sleep 1.5'\""):
+        options = "round-trip", "--device", "mqtt:far", *SHORT, "--calls", 2, "--tolerance-ms", 30, "--out", "out"
+        with subprocess.Popen([*rig.VOIPBENCH, "run", *map(str, options), "--json"], stdout=subprocess.PIPE) as run:
+            while not Path("acted").exists() and run.poll() is None:
+                time.sleep(0.05)
+            for away_s, back_s in ((2.5, 5), (8, 0)):  # over the action's reply, and over the end of a call
+                broker.stop()
+                time.sleep(away_s)
+                broker.start()
+                time.sleep(back_s)
+            document = json.loads(run.communicate(timeout=120)[0])
+    assert document["results"][0]["values"]["round_trips_ms"] == pytest.approx([160] * 2, abs=5)
+    assert Path("acted").read_text() == "once\n" * 2
+    assert json.loads(asyncio.run(first_message(broker, "voipbench/runs/out/result"))) == document
+
+
+async def first_message(broker, topic, then=None):
+    async with aiomqtt.Client("127.0.0.1", broker.port) as client, asyncio.timeout(30):
+        await client.subscribe(topic)
+        if then:
+            await then()
+        return (await anext(client.messages)).payload
+
+
+async def test_progress_is_published_and_an_action_can_be_a_message(broker):
+    path = broker.file("bench.toml", "[actions.volume]", 'topic = "lab/phone"', 'payload = "set {level}"')
+    async with Lab.open(path) as lab:
+        assert await first_message(broker, "lab/#", lambda: lab.act("volume", {"level": "max"})) == b"set max"
+
+    async def run():
+        await asyncio.to_thread(rig.voipbench, "run", "round-trip", *SHORT)
+
+    assert json.loads(await first_message(broker, "voipbench/runs/+/progress", run))["step"].startswith("round-trip")
+
+
+async def test_an_agent_runs_only_what_its_own_file_names(broker):
+    with agent(broker, "[actions.mark]", 'command = "touch {name}"'):
+        async with Lab.open(broker.file("bench.toml")) as lab:
+            far = await lab.agent("far")
+            for junk in (b"", b"\xff", b"[]\n", b'{"id": "0123456789abcdef", "from": "0123456789abcdef", "with": 1}'):
+                await (await lab.broker()).publish_once("voipbench/agents/far", junk)
+            await far.act("mark", {"name": "made"})
+            with pytest.raises(DeviceError, match='no action "touch other"'):
+                await far.act("touch other", {})
+            for value in ("a; touch other", "--version", "../other"):
+                with pytest.raises(DeviceError, match="should"):
+                    await far.act("mark", {"name": value})
+    assert Path("made").exists() and not Path("other").exists()
+
+
+@rig.again_if_starved
+def test_an_agent_lends_its_sound_card(broker, monkeypatch):
+    audio = ["[audio]", 'card = "pulse"', "latency_ms = 150", "device_in = { channel = 1 }", "device_out.channel = 1"]
+    broker.file("bench.toml", "[audio]", 'agent = "far"')
+    with cables.delay_line(monkeypatch, 0):
+        rig.voipbench("calibrate", "--bench", broker.file("agent.toml", *audio), "--seconds", 5)
+    with cables.delay_line(monkeypatch, 70), agent(broker, *audio), udp_socket() as udp:
+        (result,) = valid_run("round-trip", "--device", f"rtp:127.0.0.1:{udp.getsockname()[1]}", *SHORT)
+    assert result["values"]["round_trip_ms"] == pytest.approx(70, abs=1)
+
+
+def test_passwords_and_tls(broker):
+    certificate = "req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out ca.pem -subj /CN=lab -addext"
+    subprocess.run([rig.program("openssl"), *certificate.split(), "subjectAltName=IP:127.0.0.1"], capture_output=True)
+    subprocess.run([rig.program("mosquitto_passwd"), "-c", "-b", "passwords", "lab", "hunter2"], check=True)
+    broker.start("password_file passwords", "certfile ca.pem", "keyfile key.pem")
+    broker.file("bench.toml", 'user = "lab"', 'password = "hunter2"', 'ca = "ca.pem"')
+    done = rig.voipbench("run", "round-trip", *SHORT, "--out", "out")
+    assert not done.stderr and not [path for path in Path("out").rglob("*.*") if b"hunter2" in path.read_bytes()]
+    broker.file("bench.toml", 'user = "lab"', 'password = "hunter3"', 'ca = "ca.pem"')
+    assert "Not authorized" in (line := refusal("run", *SHORT)) and "hunter3" not in line
+    broker.file("bench.toml", 'user = "lab"', 'password = "hunter2"', "tls = true")
+    assert "certificate verify failed" in refusal("run", *SHORT)
+
+
+def test_an_agent_that_is_not_there_is_named(broker):
+    broker.file("bench.toml", "timeout_s = 1")
+    assert "The agent nobody has not answered" in refusal("run", "--device", "mqtt:nobody", *SHORT)

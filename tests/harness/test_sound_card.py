@@ -1,0 +1,113 @@
+"""The sound card is PortAudio's, and its cables are PulseAudio's."""
+
+import time
+from pathlib import Path
+
+import cables
+import numpy as np
+import pytest
+import rig
+import soundfile
+import soxr
+from rig import refusal, valid_run, voipbench_json
+from traffic import udp_socket
+
+from voipbench.analysis import speech_level
+from voipbench.analysis.delay import find_delay
+from voipbench.harness.audio.port import AudioJob
+from voipbench.harness.lab import Lab
+from voipbench.scenarios.bench import Point
+
+pytestmark = pytest.mark.realtime
+
+
+def bench(device_in="", device_out="", more=""):
+    lines = ["[audio]", 'card = "pulse"', "latency_ms = 150", more]
+    lines += [f"device_in = {{ channel = 1{device_in} }}", f"device_out = {{ channel = 1{device_out} }}"]
+    Path("bench.toml").write_text("\n".join(lines))
+    return "--bench", "bench.toml"
+
+
+@pytest.fixture
+def device():
+    """The cable is the whole path, so nothing has to take the packets."""
+    with udp_socket() as udp:
+        yield "--device", f"rtp:127.0.0.1:{udp.getsockname()[1]}", "--skew-ppm", 0, "--calls", 1, "--sentences", 1
+
+
+@rig.again_if_starved
+def test_a_known_delay_is_read_after_calibration(monkeypatch, device):
+    with cables.delay_line(monkeypatch, 0):
+        found = voipbench_json("calibrate", *bench(), "--seconds", 10)
+    assert (found["gain_db"], found["clock_ppm"]) == (pytest.approx(0, abs=0.05), pytest.approx(0, abs=50))
+    with cables.delay_line(monkeypatch, 87.5):
+        (result,) = valid_run("round-trip", *bench(), *device)
+    assert result["values"]["round_trip_ms"] == pytest.approx(87.5, abs=1)
+    assert any("calibrated on" in note for note in result["notes"])
+    assert "other settings" in refusal("run", *bench(more="sample_rate = 44100"), *device)
+
+
+async def through_the_card():
+    signal = rig.speech(16000, 1)
+    async with Lab.open(Path("bench.toml")) as lab:
+        card = await lab.audio()
+        async with card.open(AudioJob(4.0, 16000, signal, 16000)) as record:
+            return card, await record(time.monotonic() + 0.4)
+
+
+async def test_the_loopback_channel_sets_the_time_base_and_the_levels_are_the_files(monkeypatch):
+    bench(", full_scale_dbv = -20", ", full_scale_dbv = 6", "loopback = { output = 2, input = 2 }")
+    with cables.wired(monkeypatch, "cable", "cable.monitor", cables.null_sink("cable")):
+        for _ in range(4):
+            card, output = await through_the_card()
+            if not output.overruns:
+                break
+    spoken, heard = output.microphone.samples, output.played.samples
+    assert find_delay(spoken, heard, 48000, 0, 3.5, (-0.2, 0.2)).delay_s == pytest.approx(0, abs=0.00005)
+    # -60 dBV is 40 dB below that full-scale sine, which has -3.01 dBov.
+    assert speech_level(heard, 48000).active_level_dbov == pytest.approx(-43.01, abs=0.1)
+    assert (card.interface.unit, card.interface.output_db) == ("dBV", pytest.approx(9.01, abs=0.01))
+
+
+async def test_noise_and_the_mouth_have_their_own_channels_levels_and_equaliser(monkeypatch):
+    more = "ambient = { channel = 2, full_scale_dbpa = 30 }\nmicrophone = { channel = 2, full_scale_dbpa = 24 }"
+    bench(", full_scale_dbpa = 25", ", full_scale_dbpa = 25", more + "\nmouth_equaliser = [[100, -4], [8000, -4]]")
+    speech, noise = rig.speech(16000, 1), np.random.default_rng(0).normal(0, 0.01, 64000)
+    job = AudioJob(4.0, 16000, speech, 16000, {Point.AMBIENT: noise}, frozenset({Point.UNPROCESSED}))
+    with cables.wired(monkeypatch, "cable", "cable.monitor", cables.null_sink("cable")):
+        async with Lab.open(Path("bench.toml")) as lab, (await lab.audio()).open(job) as record:
+            output = await record(time.monotonic() + 0.4)
+    # The mouth is to give -4.7 dBPa, where full scale is 28.01 dB above that in RMS.
+    assert speech_level(output.played.samples, 48000).active_level_dbov == pytest.approx(-4.7 - 28.01 - 4, abs=0.2)
+    assert np.std(output.taps[Point.UNPROCESSED].samples[48000:144000]) == pytest.approx(0.01 / 2, rel=0.06)
+
+
+def test_clipping_makes_a_run_invalid(monkeypatch, device):
+    with cables.delay_line(monkeypatch, 60):
+        (result,) = voipbench_json("run", "round-trip", *bench(", full_scale_dbv = -55"), *device, status=3)["results"]
+    assert "clipped at the sound card" in result["reason"]
+
+
+def test_a_stalled_card_makes_a_run_invalid(monkeypatch, device):
+    with cables.delay_line(monkeypatch, 60):
+        document = rig.run_with_a_stall("duplex", 1, "round-trip", *bench(), *device)
+    assert (document["verdict"], "lost audio" in document["results"][0]["reason"]) == ("invalid", True)
+
+
+def test_calibration_with_no_cable_says_where_it_goes(monkeypatch):
+    with cables.wired(monkeypatch, "a", "b.monitor", cables.null_sink("a"), cables.null_sink("b")):
+        assert "Join output 1 to input 1" in refusal("calibrate", *bench())
+        assert "pulse" in [card["name"] for card in voipbench_json("devices")["sound_cards"]]
+    assert not Path("bench.calibration.json").exists()
+
+
+def test_a_recording_with_a_loopback_channel_needs_no_common_start_or_clock():
+    speech = rig.speech(16000, 10)
+    late = np.concatenate([rig.delayed(speech[:320_000], 1600)[:321_600], np.zeros(320), speech[320_000:]])
+    both = np.pad(np.stack([late, np.pad(speech, (0, 1920))], axis=1), ((12_345, 0), (0, 0)))
+    soundfile.write("speech.wav", speech, 16000)
+    soundfile.write("both.wav", soxr.resample(both, 16000, 16001.6), 16000)
+    files = "speech.wav", "both.wav", "--channel"
+    delays_ms = voipbench_json("analyze", "delay", *files, 1, "--loopback-channel", 2)["delays_ms"]
+    assert delays_ms == pytest.approx([100] * 5 + [120] * 5, abs=0.1)
+    assert voipbench_json("analyze", "skew", *files, 1)["skew_ppm"] == pytest.approx(100, abs=0.5)

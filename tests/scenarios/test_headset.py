@@ -1,0 +1,173 @@
+"""Each test of TR 26.954 sees a fault of `sim` in the right figure."""
+
+import json
+from pathlib import Path
+
+import pytest
+import rig
+from plans import result, results, verdicts
+from pytest import approx
+
+INTERVAL_MS = 1.4
+
+
+def by_condition(test, **parameters):
+    return {found.condition: found for found in results(f"tr26954:{test}", **{"codec": "g722"} | parameters)}
+
+
+@pytest.mark.parametrize(
+    ("fault", "failing"),
+    [
+        ({}, set()),
+        ({"wiring": "open"}, {"dead_directions"}),
+        ({"wiring": "swapped"}, {"dead_directions", "swapped_channels"}),
+        ({"send_gain_db": 20}, {"clipped_percent"}),
+        ({"hum_db": -30}, {"hum_db"}),
+        ({"crosstalk_loss_db": 20}, {"crosstalk_loss_db"}),
+    ],
+)
+def test_the_wiring_check_names_the_fault(fault, failing):
+    found = result("tr26954:4", **{"crosstalk_loss_db": 70} | fault)
+    assert {name for name, verdict in verdicts(found).items() if verdict == "fail"} == failing
+    for name in failing & {"hum_db", "crosstalk_loss_db"}:
+        assert found.values[name] == approx(fault[name], abs=0.5)
+
+
+def test_a_wiring_fault_stops_the_plan_and_the_set_up_is_on_record():
+    Path("bench.toml").write_text("[setup]\nload_ohm = 16\n")
+    wiring, delay = results("tr26954:4", "tr26954:5.1", wiring="open", options={"bench": "bench.toml"})
+    assert (delay.verdict, delay.reason) == ("skipped", "tr26954:4 failed")
+    assert wiring.settings.items() >= {"load_ohm": "16", "enhancement": "off", "level in sending": "-60 dBV"}.items()
+    assert any("load_ohm is 16" in note for note in wiring.notes)
+
+
+def test_the_echo_method_passes_over_strong_crosstalk_and_sidetone():
+    paths = {"crosstalk_loss_db": 12, "sidetone_loss_db": 3, "sidetone_delay_ms": 30}
+    delays = {"buffer": "fixed", "depth_ms": 60, "send_delay_ms": 40, "call_variation_ms": 10}
+    values = result("tr26954:5.1", options={"calls": 5}, **paths, **delays).values
+    assert 100 < values["mean_round_trip_ms"] < values["round_trip_ms"] < 110
+    assert 0.5 < values["mean_round_trip_interval_ms"] < 8
+
+
+@pytest.mark.parametrize(("test", "way"), [("5.3", "send"), ("5.4", "receive")])
+def test_noise_lowers_the_score_of_its_own_direction_and_the_mean_is_the_true_one(test, way):
+    other = "send" if way == "receive" else "receive"
+    clean, noisy = (by_condition(test, sentences=6, **{f"{side}_noise_db": -20}) for side in (other, way))
+    assert clean["reference"].values["mos"] - noisy["reference"].values["mos"] > 0.5
+    reference, impaired = (found.values for found in clean.values())
+    assert impaired["mos"] == approx(sum(impaired["pair_scores"][1:]) / 2, abs=0.001)
+    assert impaired["quality_loss"] == approx(reference["mos"] - impaired["mos"], abs=0.001)
+
+
+def test_fading_hurts_a_buffer_with_no_room_for_retransmissions():
+    shallow, deep = (by_condition("6.1", buffer="fixed", depth_ms=depth_ms)["EPA5"] for depth_ms in (0, 40))
+    assert shallow.values["quality_loss"] > deep.values["quality_loss"] + 0.3
+    assert deep.emulated and "doppler_hz=5" in deep.settings["downlink model"]
+
+
+def test_a_buffer_that_never_shrinks_keeps_the_delay_of_a_spike():
+    Path("spike.dat").write_text("0\n" * 50 + "".join(f"{300 - 20 * n}\n" for n in range(15)) + "0\n" * 2000)
+    options = {"sentences": 8, "options": {"profile": "spike.dat"}}
+    stuck, usual = (by_condition("6.2", memory_s=memory_s, **options)["spike"].values for memory_s in (1000, 2))
+    assert stuck["pair_delays_ms"][-1] > 280 and usual["pair_delays_ms"][-1] < 60
+
+
+def test_a_lower_bit_rate_scores_lower_and_the_device_is_set_beside_its_codec():
+    rig.codec("amr")
+    low, high = (by_condition("6.3", codec=f"amr:{rate}")["reference"].values for rate in (4.75, 12.2))
+    assert all(low[name] < high[name] - 0.2 for name in ("mos", "send_mos", "offline_mos"))
+    faulty = by_condition("6.3", codec="amr:12.2", receive_noise_db=-20)["reference"].values
+    assert faulty["offline_mos"] == high["offline_mos"]
+    assert faulty["loss_from_offline"] > 0.4 > 0.1 > abs(high["loss_from_offline"])
+
+
+def test_a_device_that_ignores_a_mode_request_gets_no_sending_score():
+    rig.codec("amr")
+    follows, ignores = (
+        by_condition("6.4", codec="amr:12.2>amr:5.9", follows_requests=follows)["switch"] for follows in (True, False)
+    )
+    assert abs(follows.values["send_quality_loss"]) < 0.2 and ignores.values["mos"] == follows.values["mos"]
+    assert ignores.values["send_mos"] is None and "sent amr:12200" in ignores.reasons["send_mos"]
+
+
+@pytest.mark.parametrize(
+    ("test", "condition", "codec", "fault"),
+    [
+        ("6.5", "change", "g722>pcmu", "codec_switch_ms"),
+        ("6.6", "handover", "g722", "handover_mute_ms"),
+        ("6.7", "SRVCC", "g722>pcmu", "handover_mute_ms"),
+    ],
+)
+def test_a_mute_that_outlasts_the_pause_costs_the_first_pair_alone(test, condition, codec, fault):
+    sound, slow = (by_condition(test, codec=codec, **{fault: mute_ms})[condition] for mute_ms in (0, 3500))
+    for prefix in ("", "send_"):
+        assert slow.values[f"{prefix}first_pair_loss"] > 1 > 0.3 > abs(sound.values[f"{prefix}first_pair_loss"])
+        assert slow.values[f"{prefix}quality_loss"] == approx(sound.values[f"{prefix}quality_loss"], abs=0.1)
+    assert slow.emulated == (test != "6.5")
+
+
+def test_drx_costs_an_adaptive_buffer_delay_and_a_fixed_one_quality():
+    adaptive, fixed = by_condition("6.8", depth_ms=0), by_condition("6.8", buffer="fixed", depth_ms=0)
+    assert adaptive["DRX-40ms"].values["mean_delay_ms"] > adaptive["reference"].values["mean_delay_ms"] + 15
+    assert fixed["DRX-40ms"].values["quality_loss"] > 1 > 0.3 > adaptive["DRX-40ms"].values["quality_loss"]
+    assert "long_cycle_ms=80.0, short_cycle_ms=40.0" in fixed["DRX-80ms-short-40ms"].settings["downlink model"]
+
+
+def test_a_transfer_hurts_only_its_own_direction_and_only_a_buffer_that_cannot_grow():
+    adaptive, fixed = by_condition("6.9"), by_condition("6.9", max_depth_ms=30)
+    assert fixed["download"].values["quality_loss"] > adaptive["download"].values["quality_loss"] + 0.5
+    assert fixed["download"].values["send_quality_loss"] == approx(0, abs=0.05)
+    assert fixed["upload"].values["quality_loss"] == approx(0, abs=0.05)
+
+
+@pytest.mark.parametrize("noise_db", ["none", -20])
+def test_the_interruption_is_the_mute_also_with_noise_in_it(noise_db):
+    noise = {"send_noise_db": noise_db, "receive_noise_db": noise_db}
+    found = by_condition("A", codec="l16", handover_mute_ms=310, buffer="fixed", depth_ms=100, **noise)
+    for name in ("interruption_ms", "send_interruption_ms"):
+        assert (found["reference"].values[name], found["handover"].values[name]) == approx(
+            (0, 310), abs=3 * INTERVAL_MS
+        )
+
+
+def test_a_device_that_stays_mute_has_no_interruption_time():
+    found = by_condition("A", codec="g722>pcmu", codec_switch_ms=60_000)["change"]
+    assert found.values["interruption_ms"] is None and "did not come back" in found.reasons["interruption_ms"]
+
+
+@pytest.mark.realtime
+def test_a_radio_tester_is_driven_at_the_right_moments_and_no_model_stands_in():
+    note = "sh -c 'echo $0 $1 $2 >> acted'"
+    Path("bench.toml").write_text(
+        f'[actions.fading]\ncommand = "{note} fading {{profile}} {{state}}"\n'
+        f'[actions.handover]\ncommand = "{note} handover"\n[actions.before-call]\ncommand = "{note} call"\n'
+    )
+    options = {"bench": "bench.toml", "out": "out", "tolerance_ms": 100}
+    found = results("tr26954:6.1", "tr26954:A", codec="g722", options=options)
+    assert [each.emulated for each in found] == [False] * 7 + [True]  # the bench has no action srvcc
+    assert found[1].settings["profile"] == "EPA5"
+    faded = [
+        line for profile in ("EPA5", "EVA70") for line in (f"fading {profile} on", "call", f"fading {profile} off")
+    ]
+    assert Path("acted").read_text().splitlines() == [
+        "call",
+        *faded,
+        "call",
+        "call",
+        *["call", "handover"] * 2,
+        *["call"] * 6,
+    ]
+    (call,) = Path("out/calls").glob("*A*/*receive-handover/call.json")
+    times_s = [time_s for time_s, step in json.loads(call.read_text())["rig"]["steps"] if "handover" in step]
+    assert 3 <= times_s[0] < 4
+
+
+def test_a_scenario_whose_codecs_are_all_missing_runs_with_another(monkeypatch):
+    monkeypatch.setenv("PATH", "")  # no EVS tools
+    Path("plan.toml").write_text(
+        '[[test]]\nid = "x"\nprocedure = "pairs"\ncodecs = ["evs:13.2"]\nfallback = ["pcmu"]\n'
+        "parameters = { directions = ['receive'], reference_pairs = 2 }"
+    )
+    skipped, stand_in = rig.voipbench_json("run", "plan.toml")["results"]
+    assert skipped["verdict"] == "skipped" and "EVS" in skipped["reason"]
+    assert "pcmu stands in for the standard's codec" in stand_in["caveats"] and stand_in["values"]["mos"] > 3

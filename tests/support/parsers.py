@@ -1,0 +1,222 @@
+"""Each parser as a function of any bytes, with valid inputs to start from. Any exception that escapes is a fault."""
+
+import contextlib
+import io
+import json
+import random
+import struct
+import tempfile
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from voipbench.harness.answers import blank_form, read_answers
+from voipbench.harness.audio_files import read_audio
+from voipbench.harness.bench_file import read_bench_file
+from voipbench.harness.captures import open_capture
+from voipbench.harness.catalogue import load_plan
+from voipbench.harness.curve_files import read_curve
+from voipbench.harness.errors import is_bad_input
+from voipbench.harness.importing.any_file import import_file
+from voipbench.harness.importing.options import ImportOptions
+from voipbench.harness.sip import digest
+from voipbench.harness.sip.identity import Identity
+from voipbench.harness.sip.message import Flow, SipError, parse_message, split_stream
+from voipbench.harness.sip.user_agent import UserAgent
+from voipbench.profiles import read_profile, write_profile
+from voipbench.rtp import PacketError, RtpPacket, get_codec
+from voipbench.rtp.capture.statistics import measure_streams
+from voipbench.rtp.codecs import amr_payload, evs_files, evs_payload
+from voipbench.rtp.offer_answer import Disagreement, Negotiator, read_answer
+from voipbench.rtp.rtcp import Report, ReportBlock, SenderInfo, parse_reports
+from voipbench.rtp.sdp import parse_media
+
+_FOLDER = tempfile.TemporaryDirectory()
+_FIXTURES = Path(__file__).parents[1] / "fixtures"
+_CODECS = [get_codec(spec) for spec in ("pcmu", "opus", "amr", "amr-wb:octet-align=1", "evs:13.2", "evs:12.65")]
+_OFFERS = [Negotiator(("127.0.0.1", 4000), 1).offer([codec]).encode() for codec in _CODECS]
+
+
+@contextlib.contextmanager
+def _as_file(data):
+    """What reads it may refuse it, in one line that names the file."""
+    (path := Path(_FOLDER.name, "given")).write_bytes(data)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        warnings.simplefilter("error", RuntimeWarning)
+        try:
+            yield path
+        except ValueError as error:
+            if not is_bad_input(error) or "given" not in str(error):
+                raise
+
+
+def rtp(data):
+    with contextlib.suppress(PacketError):
+        packet = RtpPacket.parse(data)
+        assert packet.payload in data and RtpPacket.parse(packet.to_bytes()) == packet
+
+
+def rtcp(data):
+    with contextlib.suppress(PacketError):
+        for report in parse_reports(data):
+            assert parse_reports(report.to_bytes("name")) == [report]
+
+
+def payloads(data):
+    for bits in (amr_payload.AMR_BITS, amr_payload.AMR_WB_BITS):
+        for aligned in (False, True):
+            with contextlib.suppress(PacketError):
+                frames = amr_payload.unpack(data, bits, aligned)
+                assert amr_payload.unpack(amr_payload.pack(frames, bits, aligned), bits, aligned) == frames
+    for header_full in (False, True):
+        with contextlib.suppress(PacketError):
+            frames, request = evs_payload.unpack(data, header_full)
+            assert evs_payload.unpack(evs_payload.pack(frames, request, True), True)[0] == frames
+    for codec in _CODECS:
+        with contextlib.suppress(PacketError):
+            assert codec.inspect(data).duration_s >= 0
+    for read in (evs_files.from_mime, evs_files.from_g192):
+        with contextlib.suppress(PacketError):
+            frames = read(data)
+            assert evs_files.from_mime(evs_files.to_mime(frames)) == frames
+
+
+def sdp(data):
+    text = data.decode(errors="replace")
+    for codec in _CODECS:
+        with contextlib.suppress(Disagreement):
+            read_answer(text, [codec])
+        with contextlib.suppress(Disagreement):
+            answer, agreed = Negotiator(("127.0.0.1", 4000), 1).answer(text, [codec], or_any=True)
+            (audio,) = (media for media in parse_media(answer) if media.port)
+            assert (audio.address, audio.payload_types) == ("127.0.0.1", (agreed.terms.send_type,))
+
+
+class _Media:
+    def offer(self):
+        return "v=0\r\n"
+
+    answer = accept = lambda self, text: "v=0\r\n"
+
+
+def sip(data):
+    """All that the agent sends must be whole messages, each with one Call-ID."""
+    flow, credentials = Flow("udp", "127.0.0.1", 1), digest.Credentials("b", "secret")
+    for password in (None, "secret"):
+        agent = UserAgent(Identity("b", "127.0.0.1", 2, "x", credentials, random.Random(0)), password)
+        dialogs = agent.await_call("", _Media()), agent.call("sip:a@127.0.0.1:1", flow, _Media())
+        for part in data.split(b"\f"):
+            agent.receive(part, flow, 0)
+        for dialog in dialogs:
+            dialog.hang_up()
+        for _, sent in agent.pop_due(1):
+            assert list(split_stream(bytearray(sent))) == [sent] or len(sent) > 60_000
+    with contextlib.suppress(SipError):
+        assert all(message in data for message in split_stream(bytearray(data)))
+
+
+def capture(data):
+    with _as_file(data) as path:
+        found, streams = open_capture(path)
+        for figures in measure_streams(streams, found.first_ns):
+            assert figures.lost >= 0 and 0 < figures.packets <= found.frames * 4
+            json.dumps(asdict(figures), allow_nan=False)
+        import_file(path, ImportOptions(kind="capture"))
+
+
+def profile(data):
+    """Profile files, delay logs, pings and Mahimahi traces."""
+    with _as_file(data) as path:
+        read = import_file(path, ImportOptions())[0]
+        if len(read) < 10_000:
+            write_profile(read, path)
+            assert np.array_equal(read_profile(path).delays_ms, read.delays_ms)
+
+
+def tables(data):
+    for read in (read_curve, read_answers):
+        with _as_file(data) as path:
+            assert read(path)
+
+
+def settings(data):
+    for read in (load_plan, read_bench_file):
+        with _as_file(data) as path:
+            read(path)
+
+
+def audio(data):
+    with _as_file(data) as path:
+        samples, rate = read_audio(path)
+        assert samples.ndim == 1 and np.isfinite(samples).all() and rate >= 1000
+
+
+def _captures():
+    frames = []
+    for index in range(-1, 12):
+        content = RtpPacket(
+            97 * (index > 5), index % 2**16, 3200 * index % 2**32, 7, b"\xf0\x44" + bytes(10)
+        ).to_bytes()
+        content = content if index >= 0 else _OFFERS[3]
+        ip = struct.pack("!BxH4xBB2x8s", 0x45, 28 + len(content), 64, 17, bytes(range(8)))
+        frames.append(bytes(12) + b"\x08\0" + ip + struct.pack("!HHHxx", 2152, 4000, 8 + len(content)) + content)
+    pcap = struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, 65535, 1)
+    pcapng = struct.pack("<IIIHHqI", 0x0A0D0D0A, 28, 0x1A2B3C4D, 1, 0, -1, 28)
+    pcapng += struct.pack("<IIHxxIHHB3xI", 1, 28, 1, 65535, 9, 1, 3, 28)
+    for second, frame in enumerate(frames):
+        pcap += struct.pack("<IIII", second, 0, len(frame), len(frame)) + frame
+        size = 32 + len(padded := frame + bytes(-len(frame) % 4))
+        pcapng += struct.pack("<7I", 6, size, 0, 0, 400 * second, len(frame), len(frame)) + padded
+        pcapng += struct.pack("<I", size)
+    return [pcap, pcapng]
+
+
+def _messages():
+    agent = UserAgent(Identity("b", "127.0.0.1", 2, "x", None, random.Random(0)))
+    agent.await_call("", _Media()), agent.call("sip:a@127.0.0.1:1", Flow("udp", "127.0.0.1", 1), _Media())
+    invite = agent.pop_due(0)[0][1]
+    parse_message(invite)
+    rest, challenge = invite.partition(b"\r\n")[2], b'WWW-Authenticate: Digest realm="x", nonce="1", qop="auth"\r\n'
+    register = invite.replace(b"INVITE", b"REGISTER").replace(b"Allow:", b'Authorization: Digest nonce="1",')
+    answers = [
+        b"SIP/2.0 180 Ringing\r\n" + rest + b"\fSIP/2.0 200 OK\r\n" + rest,
+        b"SIP/2.0 401 No\r\n" + challenge + rest,
+    ]
+    return [invite, register, *answers]
+
+
+def _sounds():
+    for form, subtype in (("WAV", "PCM_16"), ("WAVEX", "PCM_24"), ("RF64", "FLOAT"), ("FLAC", "PCM_16")):
+        soundfile.write(file := io.BytesIO(), np.sin(np.arange(40)) / 2, 8000, subtype, format=form)
+        yield file.getvalue()
+
+
+_EVS = [evs_payload.EvsFrame(4, bytes(33)), evs_payload.EvsFrame(0x32, bytes(32))]
+SEEDS = {
+    rtp: [RtpPacket(0, 1, 2, 3, b"speech").to_bytes(), b"\xb1\0" + bytes(14) + b"\xbe\xde\0\1" + bytes(9) + b"\2"],
+    rtcp: [Report(1, SenderInfo(2, 3, 4, 5), (ReportBlock(6, 7, -8, 9, 10, 11, 12),)).to_bytes("name")],
+    payloads: [
+        b"\xf7\xc0",
+        b"\xf0\x44" + bytes(5),
+        evs_payload.pack(_EVS),
+        evs_files.to_mime(_EVS),
+        evs_files.to_g192(_EVS),
+    ],
+    sdp: _OFFERS,
+    sip: _messages(),
+    capture: _captures(),
+    profile: [
+        b"# lte\n30\n-1\n30.5 41\n",
+        b"time_s;delay_ms\n0,00;31,5\n0,02;\n0,04;33\n",
+        b"sent,rtt (ms),cell\n2024-08-09T12:30:00.5,31,a\n2024-08-09T12:30:01,lost,a\n",
+        b"[1.5] 64 bytes from x: icmp_seq=1 time=9.1 ms\n[3.5] 64 bytes from x: icmp_seq=3 time=9 ms\n"
+        b"3 packets transmitted",
+        "\n".join(map(str, range(0, 1200, 20))).encode(),
+    ],
+    tables: [b"Hz;dB\n100;-1,5\n1000;2\n", b"100, 0\n200, 1e0\n", blank_form(1)[:400].replace(",\r", ",3\r").encode()],
+    settings: [path.read_bytes() for path in sorted(_FIXTURES.glob("release-*/*.toml"))],
+    audio: list(_sounds()),
+}
