@@ -9,7 +9,9 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import rig
 
-from voipbench.analysis import sentence_delays
+from voipbench.analysis import clock_skew, frequency_response, interruption, sentence_delays, speech_level
+from voipbench.analysis.css import looped_css
+from voipbench.analysis.signal import resample
 from voipbench.harness import run
 from voipbench.profiles import Constant, Pareto
 
@@ -17,7 +19,7 @@ from voipbench.profiles import Constant, Pareto
 def delay_in_noise() -> None:
     reference = rig.speech(16000, 8)
     recording = -0.1 * rig.delayed(reference, 1975.3)
-    for snr_db in (20, 0, -10, -20):
+    for snr_db in (20, 0, -10, -15, -20, -25):
         noise = np.random.default_rng(0).normal(0, 0.0078 * 10 ** (-snr_db / 20), len(recording))
         found_s = [found.delay_s for found in sentence_delays(reference, recording + noise, 16000)]
         errors_ms = [1000 * abs(delay_s - 1975.3 / 16000) for delay_s in found_s if delay_s is not None]
@@ -26,12 +28,34 @@ def delay_in_noise() -> None:
 
 
 def delay_through_codecs() -> None:
-    for loss_percent in (0, 20):
-        profile, errors_ms = Constant(loss_percent=loss_percent).profile(), []
+    for loss_percent in (0, 20, 50, 60, 80, 95):
+        profile, delays_ms = Constant(loss_percent=loss_percent).profile(), []
         for spec in [*rig.CODECS, "amr:4.75", "amr-wb:6.6", "opus:6"]:
             result, _ = rig.jitter_on_sim(profile, spec, 8, buffer="fixed", depth_ms=60)
-            errors_ms += [abs(delay_ms - 60) for delay_ms in result.values["sentence_delays_ms"]]
-        print(f"sim through every codec at {loss_percent} % loss: worst error {max(errors_ms):.3f} ms")
+            delays_ms += result.values["sentence_delays_ms"]
+        worst_ms = max((abs(delay_ms - 60) for delay_ms in delays_ms if delay_ms is not None), default=np.nan)
+        share = delays_ms.count(None) / len(delays_ms)
+        print(f"sim through every codec at {loss_percent} % loss: worst error {worst_ms:.3f} ms, {share:.0%} null")
+
+
+def others_in_noise() -> None:
+    reference, looped, draw = rig.speech(16000, 16), 0.078 * looped_css(16000, 4), np.random.default_rng(0)
+    looped[24000:25600] = 0
+
+    def noisy(signal: np.ndarray, snr_db: float) -> np.ndarray:
+        return signal + draw.normal(0, 0.078 * 10 ** (-snr_db / 20), len(signal))
+
+    for snr_db in (40, 30, 20, 15, 10, 5, 0, -15, -20):
+        skew_ppm = clock_skew(reference, noisy(resample(reference, 16000, 16000.64), snr_db), 16000).skew_ppm
+        figures = [f"40 ppm reads {skew_ppm and round(skew_ppm, 2)}"]
+        if snr_db >= 0:
+            gains_db = frequency_response(reference, noisy(reference, snr_db), 16000, bands_per_octave=3).gains_db
+            figures += [
+                f"-22.15 dBov reads {speech_level(noisy(reference, snr_db), 16000).active_level_dbov:.2f}",
+                f"flat reads within {np.nanmax(np.abs(gains_db)):.2f} dB, {np.isnan(gains_db).sum()} bands null",
+                f"a gap of 100 ms reads {interruption(noisy(looped, snr_db), 16000).interruption_ms}",
+            ]
+        print(f"at {snr_db} dB SNR: {'; '.join(figures)}")
 
 
 def skew() -> None:
@@ -72,5 +96,5 @@ def glitches() -> None:
 
 
 if __name__ == "__main__":
-    for measure in (delay_in_noise, delay_through_codecs, skew, glitches):
+    for measure in (delay_in_noise, delay_through_codecs, others_in_noise, skew, glitches):
         measure()

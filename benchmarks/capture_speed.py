@@ -4,38 +4,29 @@ Targets: three times as fast, in under 500 MB.
 """
 
 import json
-import os
 import statistics
 import struct
 import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
+
+from commands import VOIPBENCH, timed
 
 STREAMS, PACKETS_EACH = 50, 10_000
 
 
-def write_capture(path: Path) -> None:
+def write_capture(path: Path, packets_each: int = PACKETS_EACH) -> None:
     with path.open("wb") as file:
         file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
-        for number in range(PACKETS_EACH):
+        for number in range(packets_each):
             for stream in range(STREAMS):
                 time_us = 20_000 * number + 300 * stream + number * 7919 % 250
                 file.write(struct.pack("<IIII", 1_700_000_000 + time_us // 10**6, time_us % 10**6, 214, 214))
-                file.write(struct.pack("!12xHBxHHxxBBxxII", 0x0800, 0x45, 200, number, 64, 17, 0xC0000201, 0xC0000202))
+                file.write(
+                    struct.pack("!12xHBxHHxxBBxxII", 0x0800, 0x45, 200, number % 65536, 64, 17, 0xC0000201, 0xC0000202)
+                )
                 file.write(struct.pack("!HHHxx", 10_000 + 2 * stream, 20_000 + 2 * stream, 180))
-                file.write(struct.pack("!BBHII", 0x80, 0, number, 160 * number, 1000 + stream) + b"\xff" * 160)
-
-
-def timed(argv: list[str]) -> tuple[float, float, bytes]:
-    """Seconds, peak memory in MB, and the output."""
-    start_s = time.perf_counter()
-    process = subprocess.Popen(argv, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
-    assert process.stdout
-    output = process.stdout.read()
-    _, _, usage = os.wait4(process.pid, 0)
-    return time.perf_counter() - start_s, usage.ru_maxrss / 1024, output
+                file.write(struct.pack("!BBHII", 0x80, 0, number % 65536, 160 * number, 1000 + stream) + b"\xff" * 160)
 
 
 def main() -> None:
@@ -43,7 +34,7 @@ def main() -> None:
         write_capture(Path(folder, "calls.pcap"))
         subprocess.run(["editcap", "calls.pcap", "calls.pcapng"], cwd=folder, check=True)
         for path in sorted(map(str, Path(folder).iterdir())):
-            ours = [sys.executable, "-m", "voipbench.harness", "pcap", path, "--json"]
+            ours = [*VOIPBENCH, "pcap", path, "--json"]
             theirs = ["tshark", "-n", "-q", "-r", path, "-o", "rtp.heuristic_rtp:TRUE", "-z", "rtp,streams"]
             our_runs, their_runs = zip(*((timed(ours), timed(theirs)) for _ in range(5)), strict=True)
             assert [stream["packets"] for stream in json.loads(our_runs[0][2])["streams"]] == [PACKETS_EACH] * STREAMS

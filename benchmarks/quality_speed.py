@@ -21,7 +21,7 @@ def main() -> None:
     pairs = np.concatenate([sentence.window(16000) for sentence in load_speech().sentences]).reshape(4, -1)
     times_s: dict[str, list[float]] = {"built-in": [], "pesq": []}
     for loss in (0, 0.01, 0.03, 0.1) * 3:
-        for pair in pairs:
+        for pair in pairs * np.float32(random.uniform(0.9, 1)):  # so that no work on a reference is remembered
             payloads = [None if random.random() < loss else frame.payload for frame in codec.encode(to_pcm(pair))]
             degraded = decode_all(codec, payloads) / np.float32(32768)
             start_s = time.perf_counter()

@@ -18,7 +18,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from voipbench.harness.drivers import processor_ticks, steal_percent
-from voipbench.harness.pacing import free_rtp_port, loopback_socket
+from voipbench.harness.pacing import free_rtp_port, udp_socket
 from voipbench.netem.kernel.namespaces import sockets_around_a_router
 from voipbench.profiles.annex_e import ANNEX_E_PROFILES
 
@@ -68,7 +68,7 @@ def stage(*arguments: object):
 
 def main() -> None:
     for calls in (1, 100):
-        senders, receiver, port = [loopback_socket() for _ in range(calls)], loopback_socket(), free_rtp_port()
+        senders, receiver, port = [udp_socket() for _ in range(calls)], udp_socket(), free_rtp_port()
         measure(f"no stage, {calls} calls", senders, receiver.getsockname(), receiver, is_impaired=False)
         with stage("relay", "--listen", port, "--to", receiver.getsockname()[1]):
             measure(f"relay, {calls} calls", senders, ("127.0.0.1", port), receiver, is_impaired=True)
