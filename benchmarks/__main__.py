@@ -1,4 +1,4 @@
-"""`python benchmarks [NAME]...` runs each benchmark in turn. All take about 15 minutes, and need a quiet host."""
+"""`python benchmarks [NAME]...` runs each benchmark in turn. All take about 20 minutes, and need a quiet host."""
 
 import subprocess
 import sys
@@ -6,7 +6,7 @@ from pathlib import Path
 
 NAMES = [
     *("run_speed", "packet_timing", "stage_timing", "capture_speed", "matrix_speed", "annex_b_speed", "quality_speed"),
-    *("accuracy", "false_alarms"),
+    *("accuracy", "program_skew", "false_alarms"),
 ]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -83,7 +83,7 @@ _ROWS = {
         _SKEW,
         "positive for a slow device, whose receive delay grows; from sending if it can",
     ),
-    "skew_error_ppm": ("Standard error of the skew", "ppm", _OURS, "from the scatter about the regression line"),
+    "skew_error_ppm": ("Standard error of the skew", "ppm", _OURS, "from the scatter of delays and of time stamps"),
     "send_skew_ppm": ("Skew in sending", "ppm", _SKEW, "growth of the send delay, jumps cut out"),
     "receive_skew_ppm": ("Skew in receiving", "ppm", _SKEW, "growth of the receive delay, jumps cut out"),
     "send_sentence_delays_ms": ("Send delay of each sentence", "ms", _SKEW, "in the call with no trim"),

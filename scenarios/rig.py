@@ -22,6 +22,16 @@ def send_errors_ms(recording: Recording) -> FloatArray:
     return 1000 * np.abs(np.where(np.isnan(actual_s), end_s, actual_s) - planned_s)[planned_s < end_s]
 
 
+def rate_error_ppm(recording: Recording) -> float:
+    """How well the rate of the recorded audio is known. The delays cannot show it: they lie on the same line.
+
+    The host's wake-up time wanders over seconds, so more time stamps do not average it out. The rate compares the
+    halves of the longest stretch without a gap, and they can differ by as much as the stamps scatter.
+    """
+    half_s = recording.call.duration_s / (recording.rig.output_gaps + 1) / 2
+    return 1000 * (recording.rig.time_base_error_ms or 0.0) / half_s
+
+
 def check_rig(recordings: Sequence[Recording], tolerance_ms: float, found: Findings) -> str | None:
     """Adds the rig's figures over the calls that a result rests on, and says why it is invalid if it is."""
     errors_ms = np.concatenate([send_errors_ms(recording) for recording in recordings])

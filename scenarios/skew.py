@@ -1,5 +1,6 @@
 """Clock skew in both directions (TS 26.132 Annex D and 8.10.5), and the trim of our clock (8.10.0)."""
 
+import math
 from dataclasses import dataclass, replace
 
 from ..analysis.delay import WINDOW_S, find_delay
@@ -11,10 +12,11 @@ from .bench import RECEIVING, SENDING, Bench, Call, Point, Recording
 from .directions import RECEIVE, SEND, Direction
 from .procedure import STANDARD_SENTENCES, Context, Procedure, Recordings, Setup
 from .results import Findings, Result
-from .rig import check_rig
+from .rig import check_rig, rate_error_ppm
 
 _START_S = 1.0
 _FEWEST_SENTENCES = 3
+_NOTICEABLE_ERROR_PPM, _GREATEST_RATE_ERROR_PPM = 2.0, 20.0
 # Sending first: it is the better witness, because no jitter buffer of the device's stands in its way.
 _DIRECTIONS = (SEND, RECEIVE)
 
@@ -38,11 +40,21 @@ def _read(recording: Recording, direction: Direction, codec: Codec) -> _Reading:
         find_delay(played, recorded, rate, marks["speech_s"] + index * WINDOW_S, WINDOW_S, (-0.5, 2.5)).delay_s
         for index in range(round(marks["sentences"]))
     ]
-    skew = skew_from_delays(delays_s)
+    skew = _with_rate_error(skew_from_delays(delays_s), rate_error_ppm(recording))
     if skew.skew_ppm is not None:
         skew = replace(skew, skew_ppm=combined_ppm(recording.call.clock_ppm, _as_clock_ppm(skew.skew_ppm, direction)))
     rig_s = codec.lag_s if direction.sign > 0 else recording.rig.buffer_delay_s or 0.0
     return _Reading(skew, [None if delay_s is None else 1000 * (delay_s - rig_s) for delay_s in delays_s])
+
+
+def _with_rate_error(skew: Skew, rate_ppm: float) -> Skew:
+    if skew.skew_ppm is None:
+        return skew
+    error_ppm = math.hypot(skew.standard_error_ppm or 0.0, rate_ppm)
+    if rate_ppm > _GREATEST_RATE_ERROR_PPM:
+        reason = f"the audio's time stamps leave an error of {error_ppm:.0f} ppm: play more sentences"
+        return Skew(None, error_ppm, skew.jumps, reason)
+    return replace(skew, standard_error_ppm=error_ppm)
 
 
 def _as_clock_ppm(delay_ppm: float, direction: Direction) -> float:
@@ -119,6 +131,8 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     best = next((skew for skew in skews if skew.skew_ppm is not None), skews[0])
     found.add("skew_ppm", best.skew_ppm, best.reason)
     found.add("skew_error_ppm", best.standard_error_ppm, best.reason)
+    if best.skew_ppm is not None and (error_ppm := best.standard_error_ppm or 0.0) > _NOTICEABLE_ERROR_PPM:
+        found.notes.append(f"The skew has a standard error of {error_ppm:.1f} ppm. A longer call lowers it.")
     count = round(next(iter(recordings.values())).call.marks["sentences"])
     if count != STANDARD_SENTENCES:
         found.notes.append(f"Not the standard's length: {count} sentences, not {STANDARD_SENTENCES}.")

@@ -15,7 +15,7 @@ from ...rtp.codecs import FRAME_S
 from ..bench import SENDING, Point, Recording
 from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings
 from ..results import Curves, Event, Findings, Result
-from ..rig import check_rig
+from ..rig import check_rig, rate_error_ppm
 from ..skew import report_trim
 from . import delays
 from .behaviour import add_behaviour, network_of
@@ -121,7 +121,8 @@ def _add_notes(found: Findings, recording: Recording, sentences: Sequence[Delay]
             found.notes.append(f"Only the first {speech_s:g} s of {profile.name}'s {profile_s:.0f} s were played.")
         return
     drift = skew_from_delays([sentence.delay_s for sentence in sentences])
-    if drift.skew_ppm and abs(drift.skew_ppm) > _NOTICEABLE_DRIFT_PPM + 3 * (drift.standard_error_ppm or 0):
+    error_ppm = np.hypot(drift.standard_error_ppm or 0, rate_error_ppm(recording))
+    if drift.skew_ppm and abs(drift.skew_ppm) > _NOTICEABLE_DRIFT_PPM + 3 * error_ppm:
         found.notes.append(
             f"With no impairment the delay drifts by {drift.skew_ppm:.0f} ppm. "
             "If the device has a clock of its own, run with --skew-ppm measure."

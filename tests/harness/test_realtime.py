@@ -31,16 +31,9 @@ def test_a_program_with_a_fixed_buffer_reads_its_depth():
 
 @rig.again_if_starved
 def test_a_programs_clock_is_measured_and_the_echo_method_is_skipped():
-    skew, echo = valid_run(
-        "skew",
-        "round-trip",
-        "--device",
-        player("--slow-ppm", 45, "--depth-ms", 150),
-        "--codec",
-        "l16",
-        "--sentences",
-        6,
-    )
+    # The standard's 40 sentences: a host's wake-up time can move by 0.15 ms, which is over 5 ppm of a short call.
+    device = player("--slow-ppm", 45, "--depth-ms", 150)
+    skew, echo = valid_run("skew", "round-trip", "--device", device, "--codec", "l16")
     assert skew["values"]["skew_ppm"] == pytest.approx(45, abs=5)
     assert (echo["verdict"], "no access point" in echo["reason"]) == ("skipped", True)
 
