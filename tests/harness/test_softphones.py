@@ -35,9 +35,10 @@ def test_baresip_takes_amr_wb_in_the_mode_that_we_ask_for():
 @rig.again_if_starved
 def test_chromiums_change_of_delay_is_what_it_reports():
     rig.program("chromium")
-    delays_ms = [0] * 600 + np.random.default_rng(0).integers(0, 120, 1200).tolist()
+    delays_ms = [0] * 600 + np.random.default_rng(0).integers(0, 120, 2800).tolist()
     Path("onset.dat").write_text("\n".join(map(str, delays_ms)))
-    options = "--codec", "pcmu", "--profile", "onset.dat", "--sentences", 8, "--calls", 1
+    # Its figure moves in whole blocks of 10 ms, which fills the bound, so the jitter has to average out.
+    options = "--codec", "pcmu", "--profile", "onset.dat", "--sentences", 16, "--calls", 1
     values = valid_run("--device", "chromium", *options)[1]["values"]
     ours, theirs = (np.array(values[name]) for name in ("sentence_delays_ms", "reported_delays_ms"))
     change_ms = np.mean(ours[5:]) - np.mean(ours[1:3])
