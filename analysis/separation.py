@@ -5,7 +5,7 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from .signal import FloatArray, excerpt
+from .signal import FloatArray, convolved, excerpt
 
 _SIZE, _HOP = 512, 64
 _PATH_LEAD_S, _PATH_S = 0.005, 0.05
@@ -37,6 +37,4 @@ def linear_path(recording: FloatArray, source: FloatArray, sample_rate: int) -> 
 
 def without_path(recording: FloatArray, source: FloatArray, path: FloatArray, sample_rate: int) -> FloatArray:
     """The recording less what a `linear_path` brings into it from `source`, as sidetone does."""
-    size = fft.next_fast_len(len(source) + len(path), real=True)
-    share = fft.irfft(fft.rfft(source, size) * fft.rfft(path.astype(np.float32), size), size)
-    return recording - excerpt(share, round(_PATH_LEAD_S * sample_rate), len(recording))
+    return recording - excerpt(convolved(source, path), round(_PATH_LEAD_S * sample_rate), len(recording))

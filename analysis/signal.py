@@ -73,6 +73,12 @@ def resample_steeply(signal: FloatArray, from_rate: int, to_rate: int) -> FloatA
     return fft.irfft(spectrum, to_size)[: round(len(signal) * to_rate / from_rate)] * np.float32(to_rate / from_rate)
 
 
+def convolved(signal: FloatArray, response: FloatArray) -> FloatArray:
+    """All of the convolution, and some silence after it."""
+    size = fft.next_fast_len(len(signal) + len(response), real=True)
+    return fft.irfft(fft.rfft(signal, size) * fft.rfft(response.astype(np.float32), size), size)
+
+
 def excerpt(signal: FloatArray, start: int, length: int) -> FloatArray:
     """`length` samples from `start`, with silence where the signal does not reach."""
     if start >= 0 and start + length <= len(signal):

@@ -6,14 +6,12 @@ from dataclasses import replace
 from ..profiles import Profile
 from ..rtp import PacketError, RtpPacket
 from ..rtp.client import Terms
+from ..rtp.jitter_buffer import TIE_S
 from ..rtp.packet import is_rtcp
 from ..rtp.wrap import SEQUENCE_BITS, TIMESTAMP_BITS, Unwrapper
 from .link import Datagram, LinkLog, Sent
 from .queue import ImpairmentQueue, Release
 from .transcoder import Transcoder
-
-# A packet that arrives at the very moment of its play-out is in time, whatever the rounding.
-_TIE_S = 1e-7
 
 _Held = tuple[int, int, float, RtpPacket]  # frame, number, when it was offered, content
 
@@ -67,7 +65,7 @@ class Crossing:
                 packets.append(replace(packet, payload_type=self._destination.send_type) if is_speech else packet)
             elif is_speech:
                 self._gateway.push(packet, due_s)
-        packets += self._gateway.pop_due(now_s - _TIE_S / 2) if self._gateway else []
+        packets += self._gateway.pop_due(now_s - TIE_S / 2) if self._gateway else []
         self._leaving_data, self._reports = [packet.to_bytes() for packet in packets] + self._reports, []
         return self._leaving_data
 
@@ -80,7 +78,7 @@ class Crossing:
             self._queue.next_deadline_s(),
             self._gateway.next_deadline_s() if self._gateway else math.inf,
         )
-        return min(0.0 if self._reports else math.inf, math.inf if held_s is None else held_s, gateway_s + _TIE_S)
+        return min(0.0 if self._reports else math.inf, math.inf if held_s is None else held_s, gateway_s + TIE_S)
 
     def finish(self, now_s: float) -> LinkLog:
         """Packets that the end of the call cut off have no actual time."""

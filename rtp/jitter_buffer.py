@@ -17,6 +17,8 @@ from .packet import RtpPacket
 from .pitch import Block, lengthen, pitch_period, shorten
 from .wrap import TIMESTAMP_BITS, Unwrapper
 
+# A packet that arrives at the very moment of its play-out is in time, whatever the rounding.
+TIE_S = 1e-7
 _QUIET_POWER = (32768 * 10 ** (-55 / 20)) ** 2
 _QUIET_FRAMES_IN_A_PAUSE = 8  # more than the closure of a stop consonant
 

@@ -21,6 +21,10 @@ class Direction:
         return frozenset({self.played, self.recorded})
 
     @property
+    def opposite(self) -> "Direction":
+        return RECEIVE if self is SEND else SEND
+
+    @property
     def prefix(self) -> str:
         """Of the values that both directions have."""
         return "send_" if self.name == "send" else ""

@@ -1,7 +1,7 @@
 """What a procedure finds."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal
 
 from ..analysis.signal import FloatArray
@@ -189,6 +189,12 @@ class Findings:
     def add_array(self, name: str, values: FloatArray, unless: str | None = None) -> None:
         """`add` for a list in which NaN stands for None."""
         self.add(name, [None if value != value else value for value in values.tolist()], unless)
+
+    def summing_up(self, parts: Sequence[Result], test: str, condition: str, path: str = "") -> Result:
+        """`result` for values that rest on other results, whose stand-ins and faults it shares."""
+        self.caveats += [caveat for part in parts for caveat in part.caveats]
+        result = self.result(condition, next((part.invalid_reason for part in parts if part.invalid_reason), None))
+        return replace(result, test=test, device=parts[0].device, codec=parts[0].codec, path=path, is_derived=True)
 
     def result(self, condition: str, invalid_reason: str | None) -> Result:
         return Result(

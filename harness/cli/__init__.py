@@ -72,11 +72,14 @@ def main() -> None:
     try:
         app(prog_name="voipbench")
     except Exception as error:
-        from ..errors import is_bad_input
+        from ..errors import RigError, is_bad_input
 
         if is_bad_input(error):
             warn(str(error))
             sys.exit(BAD_INPUT_STATUS)
+        if isinstance(error, RigError):
+            warn(str(error))
+            sys.exit(INVALID_STATUS)
         if isinstance(error, OSError):
             warn(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
             sys.exit(BAD_INPUT_STATUS)

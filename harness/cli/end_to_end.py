@@ -41,10 +41,11 @@ def video(
     from ...scenarios.results import Findings
     from ..report.page import listed
     from ..scorers import command
+    from ..settings import Settings
     from ..video.files import read_video
 
     scorer, found, original = (
-        command.video_scorer(video_scorer, scorer_timeout_s or 120),
+        command.video_scorer(video_scorer, scorer_timeout_s or Settings().scorer_timeout_s),
         Findings(),
         read_video(reference),
     )

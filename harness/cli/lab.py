@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from .output import INVALID_STATUS, STATUSES, Json, emit, print_json, print_table, progress_bar, say, warn
+from .output import STATUSES, Json, emit, print_json, print_table, progress_bar, say, warn
 from .tests import BenchOption
 
 BenchFile = Annotated[Path, Option(metavar="FILE", help="The bench file.")]
@@ -89,17 +89,13 @@ def calibrate(
     from ..audio.calibrate import calibrate as measure
     from ..audio.calibration import calibration_path, write_calibration
     from ..bench_file import read_bench_file
-    from ..errors import InputError, RigError
+    from ..errors import InputError
 
     audio = read_bench_file(bench).audio
     if not audio or audio.agent:
         raise InputError(f"{bench} names no sound card in [audio]. An agent's card is calibrated on its own machine.")
-    try:
-        with progress_bar() as on_progress:
-            found = asyncio.run(measure(audio, seconds, on_progress))
-    except RigError as error:
-        warn(str(error))
-        raise typer.Exit(INVALID_STATUS) from None
+    with progress_bar() as on_progress:
+        found = asyncio.run(measure(audio, seconds, on_progress))
     write_calibration(bench, found)
     lines = [
         f"Latency {found.latency_ms:.2f} ms, within {found.spread_ms:.2f} ms from start to start",

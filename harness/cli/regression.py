@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from .output import INVALID_STATUS, STATUSES, Json, emit, print_json, print_table, progress_bar, say, warn
+from .output import STATUSES, Json, emit, print_json, print_table, progress_bar, say
 from .tests import BenchOption, ScorerOption, SpeechOption
 
 history = typer.Typer(help="Index runs, and follow a value across them.", no_args_is_help=True, rich_markup_mode=None)
@@ -98,7 +98,6 @@ def search(
     """Find the profile that hurts a device most, and shrink it; or find the most loss or jitter that it bears."""
     import asyncio
 
-    from ..errors import RigError
     from ..orchestrator import make_settings
     from ..search.command import Goal, find_threshold, find_worst
     from ..specs import validated
@@ -109,16 +108,10 @@ def search(
     settings = make_settings(
         (), options | _given(tolerance_ms=tolerance_ms, sentences=sentences or (16 if threshold else 2))
     )
-    try:
-        with progress_bar() as on_progress:
-            found = asyncio.run(
-                find_threshold(settings, goal, on_progress)
-                if threshold
-                else find_worst(settings, goal, out, on_progress)
-            )
-    except RigError as error:
-        warn(str(error))
-        raise typer.Exit(INVALID_STATUS) from None
+    with progress_bar() as on_progress:
+        found = asyncio.run(
+            find_threshold(settings, goal, on_progress) if threshold else find_worst(settings, goal, out, on_progress)
+        )
     lines = [f"With no impairment, {goal.value} is {found['reference']:g}."]
     for words, key in () if threshold else (("The worst", "worst"), ("Shrunk", "shrunk")):
         each = found[key]

@@ -62,11 +62,8 @@ async def run_realtime_pair(
             sockets.append(stack.enter_context(udp_socket(address, side.lab.file.rtp_port or free_rtp_port(address))))
             ends.append(await stack.enter_async_context(side.device.connect(setup, sockets[-1].getsockname())))
         terms = [end.terms or Terms.usual(setup.codec) for end, setup in zip(ends, setups, strict=True)]
-        if (
-            len({getattr(each.codec, "octet_aligned", 0) for each in terms})
-            > terms[0].codec.is_mode_of(terms[1].codec)
-            > 0
-        ):
+        packings = {getattr(each.codec, "octet_aligned", False) for each in terms}
+        if len(packings) > 1 and terms[0].codec.is_mode_of(terms[1].codec):
             raise DeviceError("One terminal packs AMR octet-aligned, and the other does not. Give octet-align=1.")
         pacers = []
         for here, there in ((0, 1), (1, 0)):

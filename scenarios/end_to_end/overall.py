@@ -1,7 +1,6 @@
 """Results that rest on several others: quality over both directions (6.1.1.1.2), and Annex B's adjustment."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from ..plan import PlannedTest
@@ -10,14 +9,6 @@ from ..results import Findings, Result
 BOTH = "both ways"
 
 _DEFAULT_INPUT_DBV = -60.0
-
-
-def _derived(found: Findings, parts: Sequence[Result], test: PlannedTest, path: str) -> tuple[Result, PlannedTest]:
-    found.caveats += [caveat for part in parts for caveat in part.caveats]
-    result = found.result(
-        parts[0].condition, next((part.invalid_reason for part in parts if part.invalid_reason), None)
-    )
-    return replace(result, test=test.id, device=parts[0].device, codec=parts[0].codec, path=path, is_derived=True), test
 
 
 def over_both_ways(results: Sequence[Result], tests: Mapping[str, PlannedTest]) -> list[tuple[Result, PlannedTest]]:
@@ -30,7 +21,8 @@ def over_both_ways(results: Sequence[Result], tests: Mapping[str, PlannedTest]) 
     for parts in (parts for parts in groups.values() if len(parts) == 2):
         found, scores = Findings(), [score for part in parts if isinstance(score := part.values["mos"], float)]
         found.add("mos", sum(scores) / 2 if len(scores) == 2 else None, "one direction has no score")
-        derived.append(_derived(found, parts, tests[parts[0].test], BOTH))
+        test = tests[parts[0].test]
+        derived.append((found.summing_up(parts, test.id, parts[0].condition, BOTH), test))
     return derived
 
 
@@ -54,5 +46,5 @@ def level_adjustments(
             if isinstance(junction_db, float):
                 found.add("volume_adjustment_db", junction_db - raised_db)
             test = tests[cable.test].model_copy(update={"id": name, "title": "Level adjustment for headset interfaces"})
-            derived.append(_derived(found, parts, test, cable.path))
+            derived.append((found.summing_up(parts, name, parts[0].condition, cable.path), test))
     return derived

@@ -26,7 +26,7 @@ class Parameters(Table):
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     caller, own = await Caller.on(bench, setup), DIRECTIONS[setup.read(Parameters).direction]
-    training, other = caller.bursts(RECEIVE, _TRAINING_BURSTS), RECEIVE if own is SEND else SEND
+    training, other = caller.bursts(RECEIVE, _TRAINING_BURSTS), own.opposite
     start_s = 2 * START_S + len(training) / FULL_RATE
     # The two meet at this terminal, each beginning in the other's last 49 ms.
     starts_s = {RECEIVE: start_s, SEND: start_s + await caller.receive_delay_s()}

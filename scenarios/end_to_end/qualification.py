@@ -27,9 +27,7 @@ def evaluate(found: Findings, context: Context, sent: Recording, received: Recor
     every: list[float | None] = []
     failure = None
     for direction, made in ((SEND, sent), (RECEIVE, received)):
-        junction = sensitivity.Parameters(path=direction.name, weights="junction", is_junction=True)
-        measured = sensitivity.Sensitivity(made, junction, context.interface, found)
-        found.add(junction.rating_name, measured.rating(), measured.reason)
+        sensitivity.add_junction_rating(found, made, direction.name, context.interface)
         scores, reason = pair_scores(pairs_of(both, direction), context)
         add_mean(found, f"{direction.prefix}mos", scores, reason)
         found.add(f"{direction.prefix}pair_scores", scores, reason)

@@ -17,9 +17,9 @@ from ..directions import RECEIVE, SEND
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import FREQUENCY, Findings, Plot, Result
 from ..terminal.ambient import Noise, lombard_db, looped_noise
-from ..terminal.calls import Caller, Parts, finished, samples
+from ..terminal.calls import ONE_WAY_DEAD, Caller, Parts, finished, samples
 from .echo_over_time import in_bursts, step_times_s, two_sentences
-from .probes import ONE_WAY_DEAD, Probed, probed_call
+from .probes import Probed, probed_call
 
 _TALK_S, _AFTER_S, _GAP_S, _SET_UP_S = 10.0, 1.0, 0.05, 7.0
 _FROM_THE_TALK = "Time from the start of the talk, s"

@@ -11,8 +11,8 @@ from ..bench import FULL_RATE, Bench, Point
 from ..directions import DIRECTIONS, RECEIVE, SEND, Direction, Way
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import Findings, Plot, Result
-from ..terminal.calls import MAXIMUM_VOLUME, START_S, Caller, finished
-from .probes import BOTH_WAYS, ONE_WAY_DEAD, Probed, probed_call
+from ..terminal.calls import MAXIMUM_VOLUME, ONE_WAY_DEAD, START_S, Caller, finished
+from .probes import BOTH_WAYS, Probed, probed_call
 
 CATEGORIES = {1: "1", 2.1: "2a", 2.2: "2b", 2.3: "2c", 3: "3"}
 MOST_LOSS_DB = {"send": (3, 6, 9, 12), "receive": (3, 5, 8, 10)}
@@ -78,7 +78,7 @@ class Parameters(Table):
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
     own, delay_s = DIRECTIONS[parameters.direction], await caller.receive_delay_s()
-    other = RECEIVE if own is SEND else SEND
+    other = own.opposite
     async for condition, raised_db in combinations(bench, parameters.combinations):
         gains_db = {SEND: raised_db, RECEIVE: -raised_db}
         training = caller.single_talk(RECEIVE, gains_db[RECEIVE])

@@ -13,8 +13,8 @@ from ..bench import FULL_RATE, Bench, Cue, Point, Recording
 from ..directions import RECEIVE
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import Findings, Plot
-from ..terminal.calls import START_S, Caller, for_each_call, samples
-from .probes import BOTH_WAYS, ONE_WAY_DEAD, Probed, probed_call
+from ..terminal.calls import ONE_WAY_DEAD, START_S, Caller, for_each_call, samples
+from .probes import BOTH_WAYS, Probed, probed_call
 
 _TRAINING_BURSTS, _BURSTS, _CONVERGING_BURSTS, _CONVERGED_DB, _METER_S = 30, 12, 16, 40.0, 0.035
 _MAIN_VALUES = {"steady": "echo_variation_db", "moving": "echo_rise_db", "converging": "echo_losses_db"}

@@ -12,9 +12,9 @@ from ..bench import FULL_RATE, Bench, Point, Recording
 from ..directions import RECEIVE
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import FREQUENCY, Findings, Plot
-from ..terminal.calls import START_S, Caller, of_calls, samples
+from ..terminal.calls import ONE_WAY_DEAD, START_S, Caller, of_calls, samples
 from .echo_over_time import two_sentences
-from .probes import BOTH_WAYS, ONE_WAY_DEAD, Probed, probed_call
+from .probes import BOTH_WAYS, Probed, probed_call
 
 _QUIET_S = 2.0
 

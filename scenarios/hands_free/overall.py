@@ -1,7 +1,6 @@
 """A terminal's duplex category, which is the worst of those that its double-talk tests give."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 from ...profiles.profile import REFERENCE
 from ..plan import PlannedTest
@@ -19,7 +18,7 @@ def overall_categories(results: Sequence[Result], tests: Iterable[PlannedTest]) 
             name = f"{result.test.rstrip('0123456789')}duplex"
         groups.setdefault((name, result.device, result.codec), []).append(result)
     overall = []
-    for (name, device, codec), parts in groups.items():
+    for (name, _, _), parts in groups.items():
         kinds = {tuple(map(known[part.test].parameters.get, ("direction", "finds"))) for part in parts}
         if {("send", None), ("receive", None), (None, "echo")} <= kinds:
             found = Findings()
@@ -29,8 +28,6 @@ def overall_categories(results: Sequence[Result], tests: Iterable[PlannedTest]) 
                 "duplex_category", max(categories) if is_known else None, "one of its parts could not be measured"
             )
             found.notes.append(f"The worst of {', '.join(dict.fromkeys(part.test for part in parts))}.")
-            found.caveats += [caveat for part in parts for caveat in part.caveats]
-            result = found.result(REFERENCE, next((part.invalid_reason for part in parts if part.invalid_reason), None))
             test = known[parts[0].test].model_copy(update={"id": name, "title": "Duplex category of the terminal"})
-            overall.append((replace(result, test=name, device=device, codec=codec, is_derived=True), test))
+            overall.append((found.summing_up(parts, name, REFERENCE), test))
     return overall

@@ -12,7 +12,6 @@ from ..directions import RECEIVE, SEND, Direction
 from ..terminal.calls import Caller, Parts, css_delay_s, from_call, samples
 
 BOTH_WAYS = (RECEIVING | SENDING,)
-ONE_WAY_DEAD = "the device does not pass speech in both directions"
 
 _SILENT_LEAD_S = 0.45
 

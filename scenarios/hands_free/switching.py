@@ -13,8 +13,18 @@ from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
 from ..directions import DIRECTIONS, RECEIVE, SEND, Way
 from ..procedure import Context, Procedure, Recordings, Setup, Table, needs_direction
 from ..results import Findings, Plot, Result
-from ..terminal.calls import BURST_OVER_MEAN_DB, START_S, Caller, css_delay_s, finished, from_call, of_calls, samples
-from .probes import BOTH_WAYS, ONE_WAY_DEAD, Probed, probed_call
+from ..terminal.calls import (
+    BURST_OVER_MEAN_DB,
+    ONE_WAY_DEAD,
+    START_S,
+    Caller,
+    css_delay_s,
+    finished,
+    from_call,
+    of_calls,
+    samples,
+)
+from .probes import BOTH_WAYS, Probed, probed_call
 
 _NOMINAL_DB = {"send": -4.7, "receive": -16.0}
 _ACTIVATION_NAMES = {"send": "activation_dbpa", "receive": "activation_dbm0"}
@@ -98,7 +108,7 @@ class RangeParameters(Table):
 
 async def measure_range(bench: Bench, setup: Setup) -> Recordings:
     caller, own = await Caller.on(bench, setup), DIRECTIONS[setup.read(RangeParameters).direction]
-    other = RECEIVE if own is SEND else SEND
+    other = own.opposite
     voiced = caller.shaped(np.resize(voiced_sound(FULL_RATE), samples(_VOICED_S)), own, BURST_OVER_MEAN_DB)
     delay_s = await caller.receive_delay_s()
     for attempt in range(_ATTEMPTS):  # the receive delay may differ from call to call

@@ -9,12 +9,12 @@ from ...analysis.signal import FloatArray, apply_gains, band_limit, excerpt
 from ...analysis.stand_ins import shaped_noise
 from .. import stimuli
 from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Point, Recording
-from ..directions import Way
+from ..directions import SEND, Way
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import Findings, Plot
 from . import sensitivity
 from .ambient import Noise, looped_noise
-from .calls import Caller, at_level, of_calls, samples
+from .calls import ONE_WAY_DEAD, Caller, at_level, css_delay_s, of_calls, samples
 from .echo import echo_call, read_echo
 
 _NOISE_START_S, _NOISE_S, _TIME_CONSTANT_S, _STEP_S = stimuli.CSS_LEAD_S + 1, 20.0, 0.25, 0.05
@@ -31,11 +31,7 @@ class Parameters(Table):
 
 
 def _junction_rating(made: Recording, way: Way, context: Context, found: Findings) -> float | None:
-    rating_hz = context.read(Parameters).rating_hz
-    parameters = sensitivity.Parameters(path=way, weights="junction", is_junction=True, rating_hz=rating_hz)
-    measured = sensitivity.Sensitivity(made, parameters, context.interface, found)
-    found.add(parameters.rating_name, rating_db := measured.rating(), measured.reason)
-    return rating_db
+    return sensitivity.add_junction_rating(found, made, way, context.interface, context.read(Parameters).rating_hz)
 
 
 async def measure_noise(bench: Bench, setup: Setup) -> Recordings:
@@ -55,7 +51,7 @@ async def measure_noise(bench: Bench, setup: Setup) -> Recordings:
 @of_calls("send", "noise")
 def evaluate_noise(found: Findings, context: Context, speech: Recording, noise: Recording) -> None:
     played, sent = noise.audio[Point.DEVICE_IN], noise.audio[Point.NETWORK_OUT]
-    delay_s = stimuli.third_css_delay(played, sent, FULL_RATE, stimuli.CSS_LEAD_S, 0).delay_s
+    delay_s = css_delay_s(noise, SEND)
     if (rating_db := _junction_rating(speech, "send", context, found)) is None or delay_s is None:
         for name in _ATTENUATIONS:
             found.add(name, None, "the test signal did not come through")
@@ -99,7 +95,7 @@ def evaluate_echo(found: Findings, context: Context, send: Recording, receive: R
     )
     loss = read_echo(echo, context.read(Parameters).echo_high_hz)
     if not loss or loss.loss_db is None or send_db is None or receive_db is None:
-        return found.add("corrected_echo_loss_db", None, "the device does not pass speech in both directions")
+        return found.add("corrected_echo_loss_db", None, ONE_WAY_DEAD)
     found.add("corrected_echo_loss_db", loss.loss_db - send_db - receive_db)
 
 

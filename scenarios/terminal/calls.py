@@ -29,6 +29,7 @@ MOUTH_DBPA = Interface("acoustic").input_db
 """What 0 dBov is at the mouth, or stands for at an electrical input."""
 BURST_OVER_MEAN_DB = 10 * float(np.log10(SHORT_PERIOD_S / SHORT_BURST_S))
 NOT_HEARD = "the speech was not found in the recording"
+ONE_WAY_DEAD = "the device does not pass speech in both directions"
 UNCALIBRATED = "the bench file gives no level for device_out"
 
 

@@ -10,7 +10,7 @@ from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Point, Recording
 from ..directions import RECEIVE, SEND
 from ..procedure import Context, Procedure, Recordings, Setup
 from ..results import Findings, Plot
-from .calls import Caller, css_delay_s, of_calls, samples
+from .calls import ONE_WAY_DEAD, Caller, css_delay_s, of_calls, samples
 
 _CONDITIONING_S, _LENGTH_S = 23.5, SEGMENTS_S[-1][1]
 
@@ -37,7 +37,7 @@ def evaluate(found: Findings, context: Context, first: Recording, both: Recordin
     alone = near.audio[Point.NETWORK_OUT]
     send_s = delay_of(excerpt(near.audio[Point.DEVICE_IN], start, length), alone[start:], FULL_RATE)
     if send_s is None or css_delay_s(first) is None:
-        return found.add("full_duplex_percent", None, "the device does not pass speech in both directions")
+        return found.add("full_duplex_percent", None, ONE_WAY_DEAD)
     sent = (excerpt(signal, start + samples(send_s), length) for signal in (both.audio[Point.NETWORK_OUT], alone))
     far = excerpt(both.audio[Point.NETWORK_IN], samples(_CONDITIONING_S), length)
     try:

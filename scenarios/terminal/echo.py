@@ -15,7 +15,7 @@ from ..bench import FULL_RATE, NETWORK, NOMINAL_DBOV, RECEIVING, SENDING, Bench,
 from ..directions import RECEIVE, SEND
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import FREQUENCY, Findings, Plot
-from .calls import START_S, Caller, at_volumes, css_delay_s, for_each_call, of_calls, samples
+from .calls import ONE_WAY_DEAD, START_S, Caller, at_volumes, css_delay_s, for_each_call, of_calls, samples
 
 _BURST_S, _BURST_DBM0 = 0.25, -3.0
 
@@ -53,11 +53,11 @@ def read_echo(made: Recording, high_hz: float, low_hz: float = 300) -> Loss | No
     end_s, played, sent = made.call.marks["end_s"], made.audio[Point.NETWORK_IN], made.audio[Point.NETWORK_OUT]
     search_s = 0, stimuli.LONGEST_DEVICE_DELAY_S
     down = find_delay(played, made.audio[Point.DEVICE_OUT], FULL_RATE, START_S + CONVERGENCE_S, WINDOW_S, search_s)
-    up = stimuli.third_css_delay(made.audio[Point.DEVICE_IN], sent, FULL_RATE, end_s + 1 + stimuli.CSS_LEAD_S, 0)
-    if down.delay_s is None or up.delay_s is None:
+    up_s = css_delay_s(made, SEND, end_s + 1 + stimuli.CSS_LEAD_S)
+    if down.delay_s is None or up_s is None:
         return None
     start, length = samples(START_S), samples(end_s - START_S)
-    echo = excerpt(sent, start + samples(down.delay_s + up.delay_s), length)
+    echo = excerpt(sent, start + samples(down.delay_s + up_s), length)
     return echo_loss(excerpt(played, start, length), echo, FULL_RATE, low_hz=low_hz, high_hz=high_hz)
 
 
@@ -73,7 +73,7 @@ def evaluate_echo(found: Findings, context: Context, made: Recording) -> None:
     parameters = context.read(EchoParameters)
     if loss := read_echo(made, parameters.high_hz, parameters.low_hz):
         return _add_loss(found, "echo_loss_db", loss)
-    found.add("echo_loss_db", None, "the device does not pass speech in both directions")
+    found.add("echo_loss_db", None, ONE_WAY_DEAD)
 
 
 async def measure_stability(bench: Bench, setup: Setup) -> Recordings:

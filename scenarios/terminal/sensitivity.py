@@ -21,7 +21,7 @@ from ..bench import (
     Point,
     Recording,
 )
-from ..directions import RECEIVE, SEND, Direction
+from ..directions import RECEIVE, SEND, Direction, Way
 from ..procedure import Context, Line, Procedure, Recordings, Setup, Table, lacking
 from ..results import FREQUENCY, Findings, Plot
 from .calls import (
@@ -40,6 +40,7 @@ from .calls import (
 _PATHS = {"send": SEND, "receive": RECEIVE, "sidetone": Direction("send", Point.DEVICE_IN, Point.DEVICE_OUT, 0)}
 _PATHS["microphone"] = Direction("send", Point.DEVICE_IN, Point.MICROPHONE_OUT, 0)
 _PATHS["overall"] = RECEIVE
+_RATING_HZ = (100, 8000)
 _RATINGS = {"send": "slr_db", "receive": "rlr_db", "sidetone": "stmr_db", "overall": "olr_db"}
 _JUNCTION_RATINGS = {"send": "sjlr_db", "receive": "rjlr_db", "overall": "jlr_db"}
 
@@ -53,7 +54,7 @@ class Parameters(Table):
     high_hz: float = Field(default=8000, ge=1000, le=20000)
     weights: str | Line | None = None
     """For a rating: the name of a table, or your own pairs of Hz and dB."""
-    rating_hz: tuple[float, float] = (100, 8000)
+    rating_hz: tuple[float, float] = _RATING_HZ
     is_junction: bool = False
     rating_offset_db: float = 0
     correction: Correction | None = None
@@ -192,6 +193,15 @@ class Sensitivity:
                 )
             else:
                 found.add(f"{prefix}gains_db", None, self.reason)
+
+
+def add_junction_rating(
+    found: Findings, made: Recording, way: Way, interface: Interface, rating_hz: tuple[float, float] = _RATING_HZ
+) -> float | None:
+    parameters = Parameters(path=way, weights="junction", is_junction=True, rating_hz=rating_hz)
+    measured = Sensitivity(made, parameters, interface, found)
+    found.add(parameters.rating_name, rating_db := measured.rating(), measured.reason)
+    return rating_db
 
 
 @for_each_call

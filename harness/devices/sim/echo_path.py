@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
 
-from ....analysis.signal import FloatArray
+from ....analysis.signal import FloatArray, convolved
 from ....scenarios.bench import Cue
 from .blocks import Handling, delayed, gain, loss, random_for
 from .parameters import SimParameters
@@ -35,9 +34,8 @@ def _reverberated(signal: FloatArray, rate: int, reverberation_s: float) -> Floa
         return signal
     response = random_for("room").standard_normal(length) * np.logspace(0, -3, length)
     response *= gain(_TAIL_DB) / np.linalg.norm(response)
-    response[0], size = 1, fft.next_fast_len(len(signal) + length, real=True)
-    response = (response / np.linalg.norm(response)).astype(np.float32)
-    return fft.irfft(fft.rfft(signal, size) * fft.rfft(response, size), size)[: len(signal)]
+    response[0] = 1
+    return convolved(signal, response / np.linalg.norm(response))[: len(signal)]
 
 
 def moving_echo(

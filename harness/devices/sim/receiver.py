@@ -10,13 +10,10 @@ from ....netem.pacer import Arrivals
 from ....rtp import RtpPacket
 from ....rtp.codecs import Codec
 from ....rtp.concealment import ConcealingDecoder
-from ....rtp.jitter_buffer import AdaptiveBuffer, FixedBuffer, JitterBuffer, Played
+from ....rtp.jitter_buffer import TIE_S, AdaptiveBuffer, FixedBuffer, JitterBuffer, Played
 from ....rtp.pitch import Block
 from ....rtp.wrap import TIMESTAMP_BITS, Unwrapper
 from .parameters import SimParameters
-
-# A packet that arrives at the very moment of its play-out is in time, whatever the rounding.
-_TIE_S = 1e-7
 
 
 class Buffer(Protocol):
@@ -30,7 +27,7 @@ def play_arrivals(buffer: Buffer, sample_rate: int, arrivals: Arrivals, end_s: f
     audio = np.zeros(round(end_s * sample_rate) + sample_rate, np.float32)
     samples = round((arrivals[0][0] if arrivals else end_s) * sample_rate)
     for index, (time_s, data) in enumerate([*arrivals, (math.inf, b"")]):
-        while index and samples / sample_rate + _TIE_S < min(time_s, end_s):
+        while index and samples / sample_rate + TIE_S < min(time_s, end_s):
             block = buffer.pull(samples / sample_rate)[: len(audio) - samples]
             audio[samples : samples + len(block)] = block
             samples += len(block)
