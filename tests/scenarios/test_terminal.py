@@ -199,15 +199,40 @@ LIMITS = [
     ("8.7.3", "echo_loss_db", [{"canceller_db": 5}]),
     ("8.8.1", "sdr_margin_db", [{"send_distortion_percent": 3}]),
     ("8.8.2", "sdr_margin_db", [{"receive_distortion_percent": 2}]),
-    ("8.10.3", "round_trip_ms", [{"output_delay_ms": 150}]),
-    ("8.10.5", "skew_ppm", [{"skew_ppm": 70}]),
+    *((f"{clause}.10.3", "round_trip_ms", [{"output_delay_ms": 150}]) for clause in BANDS),
+    ("8.10.5", "skew_ppm", [{"skew_ppm": 70}, {"skew_ppm": -70}]),
 ]
 
 
 @pytest.mark.parametrize(("test", "name", "faults"), LIMITS, ids=[row[0] for row in LIMITS])
 def test_each_limit_passes_the_preset_and_fails_a_fault(test, name, faults):
-    options = {"codec": BANDS[int(test[0])], "options": {"calls": 1}}
+    options = {"codec": BANDS[int(test.partition(".")[0])], "options": {"calls": 1}}
     found = [results(f"ts26132:{test}", **options, **fault)[0] for fault in ({}, *faults)]
     assert [verdicts(each)[name] for each in found] == ["pass", *["fail"] * len(faults)]
     margins = [next(check.margin for check in each.checks if check.name == name) for each in found]
     assert margins[0] > 0 > max(margins[1:])
+
+
+def test_an_echo_of_the_phones_own_fails_annex_g():
+    (found,) = results("ts26132:G.3.wideband", echo_loss_db=10)
+    assert found.verdict == "fail" and found.values["corrected_echo_loss_db"] < 18
+
+
+@pytest.mark.parametrize("clause", BANDS)
+def test_each_limit_under_jitter_passes_the_sim_and_fails_a_fault(clause):
+    """The limits go by a profile's name. These lose no packet, since Annex E's loss alone can cost L16 over 0.3."""
+    options = {"calls": 1, "profile": [f"dly_profile_{cycle_ms}msDRX_10pct_BLER_e2e.dat" for cycle_ms in (20, 40)]}
+    for name in options["profile"]:
+        Path(name).write_text("0\n0\n30\n")
+
+    def judged(**fault):
+        found = results(f"ts26132:{clause}.10.4", codec=BANDS[clause], options=options, **fault)
+        return {(each.condition, check.name): check.verdict for each in found for check in each.checks}
+
+    good = judged()
+    late, shallow, dead = judged(output_delay_ms=200), judged(buffer="fixed", depth_ms=0), judged(wiring="open")
+    faulty = {"total_delay_ms": late, "quality_loss": shallow, "missing_sentences": dead}
+    assert set(good.values()) == {"pass"} and len(good) == (
+        6 if clause == 10 else 8
+    )  # fullband has no limit on quality
+    assert {key: faulty[key[1]][key] for key in good} == dict.fromkeys(good, "fail")
