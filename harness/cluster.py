@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import importlib.metadata
+import logging
 import pickle
 import tempfile
 import warnings
@@ -106,6 +107,11 @@ class _Distant(Device):
         raise RigError("This device is on a worker.")
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """Dask warns if a worker dies with a finished cell on it, and then runs that cell again, as it does any other."""
+    return not record.getMessage().startswith("Couldn't gather")
+
+
 class Cluster:
     """A cell on the wall clock needs one unit of a resource: the bench file's stem, or else `realtime`."""
 
@@ -121,6 +127,7 @@ class Cluster:
             from distributed import Client
         except ImportError:
             raise InputError('--scheduler needs Dask. In the voipbench folder, run: pip install ".[dask]"') from None
+        logging.getLogger("distributed.client").addFilter(_is_news)
         try:
             client = Client(settings.scheduler, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:
