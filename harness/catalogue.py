@@ -1,6 +1,7 @@
 """From what a user writes after `voipbench run` to tests."""
 
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 from ..scenarios.plan import BUILT_IN_PLANS, Plan, PlannedTest
@@ -12,8 +13,14 @@ def load_plan(path: Path) -> tuple[PlannedTest, ...]:
     return read_toml(path, Plan).test
 
 
+@cache
+def _built_in_plan(path: Path) -> tuple[PlannedTest, ...]:
+    """Read once, for a program that makes many runs. A user's plan may change between them."""
+    return load_plan(path)
+
+
 def built_in_tests() -> list[PlannedTest]:
-    return [test for path in BUILT_IN_PLANS for test in load_plan(path)]
+    return [test for path in BUILT_IN_PLANS for test in _built_in_plan(path)]
 
 
 def _is_under(id_: str, name: str) -> bool:
@@ -23,7 +30,7 @@ def _is_under(id_: str, name: str) -> bool:
 def select_tests(names: Sequence[str]) -> list[tuple[PlannedTest, Path]]:
     """Each test, with the folder in which to look for its profile files. A prefix stands for all tests under it."""
     # Most runs name only the three basic tests, which the first plan has.
-    known = {test.id: test for test in load_plan(BUILT_IN_PLANS[0])}
+    known = {test.id: test for test in _built_in_plan(BUILT_IN_PLANS[0])}
     known = known if known.keys() >= {*names} else {test.id: test for test in built_in_tests()}
     selected: list[tuple[PlannedTest, Path]] = []
     for name in dict.fromkeys(names):

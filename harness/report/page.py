@@ -1,6 +1,7 @@
 """The frame of every HTML page: style, scripts and chart data, all inline."""
 
 import importlib.util
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +13,23 @@ from ...profiles.profile import FloatArray
 _HERE = Path(__file__).parent
 
 
-def render_page(template: str, **variables: Any) -> str:
-    """Fills a template that extends `page.html`. Everything that it is given is escaped."""
+@cache
+def _environment() -> jinja2.Environment:
+    """It keeps the templates that it has compiled, for a program that makes many runs."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_HERE), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment
+
+
+def render_page(template: str, **variables: Any) -> str:
+    """Fills a template that extends `page.html`. Everything that it is given is escaped."""
     # Importing plotly takes longer than making the report, and only its script is needed.
     plotly = importlib.util.find_spec("plotly")
     assert plotly and plotly.origin
     script = Path(plotly.origin).with_name("package_data").joinpath("plotly.min.js").read_text(encoding="utf-8")
-    return environment.get_template(template).render(plotly=script, **variables)
+    return _environment().get_template(template).render(plotly=script, **variables)
 
 
 def listed(values: FloatArray, digits: int) -> list[float | None]:
