@@ -60,6 +60,12 @@ def _remove(path: Path) -> None:
     shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
 
 
+def _remove_partials(path: Path) -> None:
+    for under in ("", "signals/", "calls/", "calls/*/"):
+        for partial in list(path.glob(f"{under}.*.partial")):
+            _remove(partial)
+
+
 @contextlib.contextmanager
 def claimed(path: Path | None, manifest: Manifest, existing: Existing) -> Iterator[RunFolder]:
     """With the manifest written. That comes first, so a folder with none holds nothing of ours."""
@@ -79,14 +85,16 @@ def claimed(path: Path | None, manifest: Manifest, existing: Existing) -> Iterat
             folder.read_manifest()  # only a run is replaced
             for name in (*_OUR_NAMES, "earlier"):
                 _remove(path / name)
-        for partial in [
-            found for under in ("", "signals/", "calls/", "calls/*/") for found in path.glob(f"{under}.*.partial")
-        ]:
-            _remove(partial)
+        _remove_partials(path)
         folder.write_manifest(manifest)
         for name in ("calls", "signals"):
             (path / name).mkdir(exist_ok=True)
-        yield folder
+        try:
+            yield folder
+        finally:
+            # When one worker fails, the others are killed wherever they are.
+            with contextlib.suppress(OSError):
+                _remove_partials(path)
 
 
 def _take_over(old: Manifest, new: Manifest, path: Path) -> None:
