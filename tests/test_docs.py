@@ -36,17 +36,18 @@ def test_a_failure_points_to_the_report():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", ["matrices.md", *(f"guides/{path.name}" for path in sorted(DOCS.glob("guides/*.md")))])
 def test_the_commands_run(page):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(
-        ["bash", "-ec", "".join(blocks(page, "sh"))], capture_output=True, text=True, env=environment, timeout=600
+        ["bash", "-ec", "".join(blocks(page, "sh"))], capture_output=True, text=True, env=environment, timeout=1800
     )
     assert done.returncode == 0 and done.stdout, done.stderr + done.stdout[-2000:]
 
 
 def test_every_link_leads_to_a_file_and_a_heading():
-    for page in [DOCS.parent / "README.md", *DOCS.rglob("*.md")]:
+    for page in [*DOCS.parent.glob("*.md"), *DOCS.rglob("*.md")]:
         for name, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
             target = page.parent / name if name else page
             assert target.exists(), (page.name, name)

@@ -12,6 +12,7 @@ import pytest
 import rig
 import soundfile
 import typer.main
+from command_line import voipbench_json
 from typer.testing import CliRunner
 
 from voipbench.harness.audio.calibration import read_calibration
@@ -104,7 +105,7 @@ def test_the_public_names_flags_and_keys_are_those_listed():
 @pytest.mark.parametrize("folder", ["run-format-1", "release-2/run"])
 def test_a_stored_run_evaluates_to_what_it_did(folder):
     shutil.copytree(FIXTURES / folder, "run")
-    assert_alike(json.loads(Path("run/result.json").read_text()), rig.voipbench_json("report", "run"))
+    assert_alike(json.loads(Path("run/result.json").read_text()), voipbench_json("report", "run"))
 
 
 def assert_alike(before, now):
@@ -115,7 +116,7 @@ def assert_alike(before, now):
 
 
 def test_a_stored_plan_runs_as_it_did():
-    now = rig.voipbench_json("run", FIXTURES / "release-2/plan.toml")
+    now = voipbench_json("run", FIXTURES / "release-2/plan.toml")
     assert_alike(json.loads((FIXTURES / "release-2/run/result.json").read_text()), now)
 
 
@@ -129,5 +130,5 @@ def test_a_stored_bench_file_and_its_calibration_open():
 
 def test_a_stored_archive_opens_without_its_runs():
     shutil.copy(FIXTURES / "release-2/history.sqlite", "voipbench-history.sqlite")
-    (point,) = rig.voipbench_json("history", "trend", "delay_ms", "--condition", "wifi")
+    (point,) = voipbench_json("history", "trend", "delay_ms", "--condition", "wifi")
     assert (point["label"], point["value"]) == ("first", pytest.approx(60, abs=0.1))

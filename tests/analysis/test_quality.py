@@ -42,7 +42,7 @@ def mean_score(spec, *arguments, **options):
     )
 
 
-@pytest.mark.parametrize("source", [None, "speech/p501", "speech/arctic"])
+@pytest.mark.parametrize("source", [None, "speech/p501", rig.long("speech/arctic")])
 @pytest.mark.parametrize("spec", rig.CODECS)
 def test_the_score_falls_with_loss_and_concealment_beats_silence(spec, source):
     scores = {loss: mean_score(spec, loss, source=source) for loss in (0, 1, 3, 5, 10, 20)}
@@ -51,7 +51,7 @@ def test_the_score_falls_with_loss_and_concealment_beats_silence(spec, source):
         assert scores[loss] > mean_score(spec, loss, "none", source=source) + 0.1
 
 
-@pytest.mark.parametrize("source", [None, "speech/p501", "speech/arctic"])
+@pytest.mark.parametrize("source", [None, rig.long("speech/p501"), rig.long("speech/arctic")])
 def test_amr_wb_modes_come_in_the_order_of_their_bit_rates(source):
     scores = np.array([mean_score(f"amr-wb:{rate}", source=source) for rate in AmrWb.bitrates])
     assert np.all(scores > np.maximum.accumulate(scores) - 0.05), scores

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import rig
 import soundfile
+from command_line import refusal, voipbench_json
 from pytest import approx
-from rig import refusal, voipbench_json
 from scipy import signal
 
 from voipbench import analysis

@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
-from rig import refusal, voipbench, voipbench_json
+from command_line import refusal, voipbench, voipbench_json
 
 QUICK = ("run", "round-trip", "--sentences", 1, "--calls", 2, "--bench", "bench.toml")
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import rig
 import soundfile
-from rig import refusal, voipbench_json
+from command_line import refusal, voipbench_json
 from traffic import VOIPBENCH
 
 MATRIX = "--sentences", 2, "--calls", 1, "--profile", "net.dat", "--profile", "gaussian", "--sweep", "seed=1:10"
@@ -62,6 +62,9 @@ def test_one_job_two_jobs_and_a_cluster_that_loses_a_worker_give_the_same_values
     assert len(finished) < 8 and not errors
     assert json.loads(output) == alone == shared == voipbench_json("report", "out")
 
+
+@pytest.mark.long
+def test_pairs_video_and_the_users_noise_give_the_same_values_on_a_cluster(cluster):
     Path("noises").mkdir()
     soundfile.write("noises/Mensa.wav", np.random.default_rng(0).normal(0, 0.1, 48000), 16000)
     others = (
@@ -73,16 +76,18 @@ def test_one_job_two_jobs_and_a_cluster_that_loses_a_worker_give_the_same_values
         "--sentences",
         2,
     )
-    assert voipbench_json("run", *others, "--scheduler", address) == voipbench_json("run", *others)
+    assert voipbench_json("run", *others, "--scheduler", cluster[0]) == voipbench_json("run", *others)
 
 
-@pytest.mark.realtime
-def test_a_real_device_runs_on_the_worker_that_has_its_bench(cluster):
+@pytest.mark.long
+def test_a_real_device_runs_on_the_worker_that_has_its_bench(cluster, timing):
     """The bench file is in that worker's folder alone."""
     Path("b/phone.toml").write_text('[setup]\nroom = "lab 2"\n[actions.before-call]\ncommand = "touch called"')
     options = "--device", rig.player("--depth-ms", 80), "--codec", "l16", "--profile", "reference"
     options += "--sentences", 1, "--calls", 1, "--scheduler", cluster[0]
     assert '--resources "realtime=1"' in refusal("run", *options)
-    (result,) = rig.valid_run(*options, "--bench", "phone.toml")
-    assert 79 < result["values"]["delay_ms"] < 110 and list(Path().rglob("called")) == [Path("b/called")]
+    (result,) = timing.run(*options, "--bench", "phone.toml")
+    assert list(Path().rglob("called")) == [Path("b/called")]
     assert "lab 2" in next(Path("voipbench-runs").glob("*/report.html")).read_text()
+    if timing.holds:
+        assert result["values"]["delay_ms"] == pytest.approx(80, abs=3)

@@ -9,8 +9,8 @@ import pytest
 import rig
 import soundfile
 from browser import opened
+from command_line import refusal, voipbench, voipbench_json
 from pytest import approx
-from rig import refusal, voipbench, voipbench_json
 
 from voipbench.analysis.intervals import mean_variance, reach
 from voipbench.harness import run
@@ -38,7 +38,7 @@ def regressions(document):
     }
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [rig.long(0), 1])
 def test_a_buffer_that_is_20_ms_deeper_is_flagged_unless_that_does_not_matter(baseline, seed):
     made("run", device="sim:buffer=fixed,depth_ms=140", seed=seed)
     found = voipbench_json("compare", baseline, "run", status=1)
@@ -47,13 +47,14 @@ def test_a_buffer_that_is_20_ms_deeper_is_flagged_unless_that_does_not_matter(ba
     assert "improvement" in voipbench("compare", "run", baseline).stdout
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [rig.long(0), 1])
 def test_a_quality_drop_of_0_2_is_flagged(baseline, seed):
     made("run", device="sim:buffer=fixed,depth_ms=120,receive_noise_db=-41", seed=seed)
     found = regressions(voipbench_json("compare", baseline, "run", status=1))
     assert -0.25 < found["reference", "quality"] < -0.15 and {title for _, title in found} == {"quality"}
 
 
+@pytest.mark.long
 def test_runs_that_differ_only_in_their_seed_raise_few_alarms():
     """All 105 pairs of 15 runs. `benchmarks/false_alarms.py` takes 100 pairs that share no run."""
     folders = [

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 from browser import opened
-from rig import refusal, voipbench, voipbench_json
+from command_line import refusal, voipbench, voipbench_json
 
 
 def test_the_report_opens_with_clause_requirement_value_margin_and_verdict():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import rig
 import soundfile
-from rig import refusal, voipbench, voipbench_json
+from command_line import refusal, voipbench, voipbench_json
 from scipy import signal
 
 from voipbench.analysis import speech_level

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import warnings
 from pathlib import Path
@@ -6,9 +7,9 @@ import numpy as np
 import pytest
 import rig
 from captures import ADDRESSES, ETHERNET, rtp, udp, write
+from command_line import refusal, voipbench, voipbench_json
 from hypothesis import given
 from hypothesis import strategies as st
-from rig import refusal, voipbench, voipbench_json
 from scapy.layers.inet import ICMP, IP
 
 from voipbench.harness import run
@@ -98,7 +99,9 @@ def test_two_captures_give_one_way_delays_on_corrected_clocks(pings_at):
     found = voipbench_json(
         "profile", "import", "receiver.pcap", "--sent", "sender.pcap", "--tethering-rtt-ms", 4, "-o", "out.dat"
     )
-    assert (found["clock_offset_ms"], found["clock_skew_ppm"]) == pytest.approx((7500, 60), abs=1.6)
+    assert found["clock_skew_ppm"] == pytest.approx(60, abs=0.1)
+    # The offset is that at one of the pings.
+    assert found["clock_offset_ms"] in [pytest.approx(7500 + 0.06 * at_s, abs=0.01) for at_s in pings_at]
     ways = {way["direction"]: (way["min_ms"], way["median_ms"], way["max_ms"]) for way in found["one_way_delays"]}
     assert ways == {"send": pytest.approx((28, 48, 68), abs=0.02), "receive": pytest.approx((10, 10, 10), abs=0.02)}
     assert read_profile("out.dat").delays_ms == pytest.approx([-1 if ms < 0 else ms - 2 for ms in delays_ms], abs=0.02)
@@ -213,8 +216,10 @@ def test_ping_output_is_read(text):
 def test_a_real_ping_is_read_with_its_interval():
     output = subprocess.check_output([rig.program("ping"), "-n", "-D", "-c", "6", "-i", "0.2", "127.0.0.1"], text=True)
     delays_ms = imported(output)
-    assert 59 <= len(delays_ms) < 90
-    assert 0 <= min(delays_ms) <= max(delays_ms) < 50
+    # A busy host stretches the interval, so ping's own time stamps say what it was.
+    stamps_s, trips_ms = np.array(re.findall(r"\[([\d.]+)\].* time=([\d.]+)", output), float).T
+    assert 0.02 * len(delays_ms) == pytest.approx(6 * np.ptp(stamps_s - trips_ms / 1000) / 5, abs=0.021)
+    assert (min(delays_ms), max(delays_ms)) == pytest.approx((trips_ms.min() / 2, trips_ms.max() / 2), abs=0.001)
 
 
 @given(

@@ -1,5 +1,6 @@
 """Matrices, and runs that are cut short."""
 
+import contextlib
 import csv
 import json
 import os
@@ -11,12 +12,13 @@ import time
 from pathlib import Path
 
 import pytest
+import rig
 from browser import opened
+from command_line import refusal, voipbench, voipbench_json
 from pytest import approx
-from rig import refusal, voipbench, voipbench_json
 from traffic import VOIPBENCH
 
-from voipbench.harness import evaluation, run
+from voipbench.harness import evaluation, run, store
 
 SHORT = "--sentences", 2, "--calls", 1, "--codec", "pcmu"
 MATRIX = (*SHORT, "--device", "sim:call_variation_ms=9", "--profile", "gaussian:loss_percent=3", "--sweep", "seed=1:6")
@@ -114,7 +116,7 @@ def test_the_order_of_the_cells_changes_no_value(whole):
     assert sorted(backwards, key=lambda result: result["seed"]) == whole["results"]
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
+@pytest.mark.parametrize("jobs", [rig.long(1), 2])
 def test_a_run_that_is_killed_at_random_and_resumed_equals_a_whole_one(whole, jobs):
     draw, kept = random.Random(jobs), {}
     command = [*VOIPBENCH, "run", *map(str, MATRIX), "--jobs", str(jobs), "--out", "out", "--resume"]
@@ -140,6 +142,19 @@ def test_a_run_goes_on_after_the_disk_was_full(whole):
     assert "--resume --out out" in refusal("run", *MATRIX, "--out", "out", **full)
     assert not list(Path("out").rglob(".*"))
     assert voipbench_json("run", *MATRIX, "--out", "out", "--resume") == whole
+
+
+def test_a_run_that_fails_removes_what_its_other_workers_had_half_written(monkeypatch):
+    def write_flac(*_, **__):
+        """The first worker to come here stays in the middle of its call's folder, and the second one fails."""
+        with contextlib.suppress(FileExistsError):
+            os.mkdir("taken")
+            time.sleep(60)
+        raise OSError("the disk is full")
+
+    monkeypatch.setattr(store, "write_flac", write_flac)
+    assert "the disk is full" in refusal("run", *MATRIX, "--jobs", 2, "--out", "out")
+    assert not list(Path("out").rglob(".*"))
 
 
 def test_a_run_is_resumed_only_with_the_same_input_and_replaced_only_if_asked():

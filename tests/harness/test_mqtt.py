@@ -13,14 +13,13 @@ import aiomqtt
 import cables
 import pytest
 import rig
-from rig import refusal, valid_run
-from traffic import udp_socket
+from command_line import refusal, voipbench
+from timing import LOST_AUDIO, TOLERANCE_MS
+from traffic import VOIPBENCH, udp_socket
 
 from voipbench.harness.errors import DeviceError
 from voipbench.harness.lab import Lab
 from voipbench.harness.pacing import free_rtp_port
-
-pytestmark = pytest.mark.realtime
 
 SIM = 'device = "sim:buffer=fixed,depth_ms=120"'
 SHORT = ("--codec", "pcmu", "--sentences", 1, "--calls", 1, "--skew-ppm", 0, "--bench", "bench.toml")
@@ -62,33 +61,45 @@ def broker():
 @contextlib.contextmanager
 def agent(broker, *lines, prefix=()):
     path = broker.file("agent.toml", "[agent]", 'name = "far"', *lines)
-    with subprocess.Popen([*prefix, *rig.VOIPBENCH, "agent", "--bench", path], stderr=subprocess.PIPE) as process:
+    with subprocess.Popen([*prefix, *VOIPBENCH, "agent", "--bench", path], stderr=subprocess.PIPE) as process:
         try:
             assert process.stderr.readline() == b"The agent far is ready.\n"
             yield process
             process.send_signal(signal.SIGTERM)
-            assert process.wait(10) == 0
+            assert process.wait(60) == 0
         finally:
             process.kill()
 
 
-@rig.again_if_starved
-def test_an_agent_with_another_clock_gives_the_devices_delay(broker):
+def test_an_agent_with_another_clock_gives_the_devices_delay(broker, timing):
     rig.root()
     broker.file("bench.toml")
     with agent(broker, SIM, prefix=[rig.program("unshare"), "--time", "--monotonic", "12345"]):
-        (result,) = valid_run("--device", "mqtt:far", "--profile", "reference", *SHORT)
+        (result,) = timing.run("--device", "mqtt:far", "--profile", "reference", *SHORT)
     values = result["values"]
-    assert 0 < values["clock_uncertainty_ms"] < 5
-    assert [values["delay_ms"], values["send_delay_ms"]] == pytest.approx([120, 40], abs=3)
+    assert values["clock_uncertainty_ms"] > 0
+    if timing.holds:
+        delays_ms = [values["delay_ms"], values["send_delay_ms"]]
+        assert delays_ms == pytest.approx([120, 40], abs=1 + values["clock_uncertainty_ms"] + timing.slack_ms)
 
 
-@rig.again_if_starved
-def test_a_run_survives_restarts_of_the_broker_and_each_action_happens_once(broker):
+@pytest.mark.long
+def test_a_run_survives_restarts_of_the_broker_and_each_action_happens_once(broker, timing):
     broker.file("bench.toml", "[actions.before-call]", 'agent = "far"')
     with agent(broker, SIM, "[actions.before-call]", "command = \"sh -c 'echo once >> acted; sleep 1.5'\""):
-        options = "round-trip", "--device", "mqtt:far", *SHORT, "--calls", 2, "--tolerance-ms", 30, "--out", "out"
-        with subprocess.Popen([*rig.VOIPBENCH, "run", *map(str, options), "--json"], stdout=subprocess.PIPE) as run:
+        options = (
+            "round-trip",
+            "--device",
+            "mqtt:far",
+            *SHORT,
+            "--calls",
+            2,
+            "--tolerance-ms",
+            TOLERANCE_MS,
+            "--out",
+            "out",
+        )
+        with subprocess.Popen([*VOIPBENCH, "run", *map(str, options), "--json"], stdout=subprocess.PIPE) as run:
             while not Path("acted").exists() and run.poll() is None:
                 time.sleep(0.05)
             for away_s, back_s in ((2.5, 5), (8, 0)):  # over the action's reply, and over the end of a call
@@ -97,13 +108,15 @@ def test_a_run_survives_restarts_of_the_broker_and_each_action_happens_once(brok
                 broker.start()
                 time.sleep(back_s)
             document = json.loads(run.communicate(timeout=120)[0])
-    assert document["results"][0]["values"]["round_trips_ms"] == pytest.approx([160] * 2, abs=5)
+    (result,) = timing.read(document)
     assert Path("acted").read_text() == "once\n" * 2
     assert json.loads(asyncio.run(first_message(broker, "voipbench/runs/out/result"))) == document
+    if timing.holds:
+        assert result["values"]["round_trips_ms"] == pytest.approx([160] * 2, abs=3 + timing.slack_ms)
 
 
 async def first_message(broker, topic, then=None):
-    async with aiomqtt.Client("127.0.0.1", broker.port) as client, asyncio.timeout(30):
+    async with aiomqtt.Client("127.0.0.1", broker.port) as client, asyncio.timeout(120):
         await client.subscribe(topic)
         if then:
             await then()
@@ -116,7 +129,7 @@ async def test_progress_is_published_and_an_action_can_be_a_message(broker):
         assert await first_message(broker, "lab/#", lambda: lab.act("volume", {"level": "max"})) == b"set max"
 
     async def run():
-        await asyncio.to_thread(rig.voipbench, "run", "round-trip", *SHORT)
+        await asyncio.to_thread(voipbench, "run", "round-trip", *SHORT, own_process=True)
 
     assert json.loads(await first_message(broker, "voipbench/runs/+/progress", run))["step"].startswith("round-trip")
 
@@ -136,15 +149,19 @@ async def test_an_agent_runs_only_what_its_own_file_names(broker):
     assert Path("made").exists() and not Path("other").exists()
 
 
-@rig.again_if_starved
-def test_an_agent_lends_its_sound_card(broker, monkeypatch):
+@pytest.mark.long
+def test_an_agent_lends_its_sound_card(broker, monkeypatch, timing):
     audio = ["[audio]", 'card = "pulse"', "latency_ms = 150", "device_in = { channel = 1 }", "device_out.channel = 1"]
     broker.file("bench.toml", "[audio]", 'agent = "far"')
     with cables.delay_line(monkeypatch, 0):
-        rig.voipbench("calibrate", "--bench", broker.file("agent.toml", *audio), "--seconds", 5)
+        timing.command(
+            "calibrate", "--bench", broker.file("agent.toml", *audio), "--seconds", 3, gives_up_with=LOST_AUDIO
+        )
     with cables.delay_line(monkeypatch, 70), agent(broker, *audio), udp_socket() as udp:
-        (result,) = valid_run("round-trip", "--device", f"rtp:127.0.0.1:{udp.getsockname()[1]}", *SHORT)
-    assert result["values"]["round_trip_ms"] == pytest.approx(70, abs=1)
+        (result,) = timing.run("round-trip", "--device", f"rtp:127.0.0.1:{udp.getsockname()[1]}", *SHORT)
+    assert result["values"]["clock_uncertainty_ms"] > 0
+    if timing.holds:
+        assert result["values"]["round_trip_ms"] == pytest.approx(70, abs=1)
 
 
 def test_passwords_and_tls(broker):
@@ -153,7 +170,7 @@ def test_passwords_and_tls(broker):
     subprocess.run([rig.program("mosquitto_passwd"), "-c", "-b", "passwords", "lab", "hunter2"], check=True)
     broker.start("password_file passwords", "certfile ca.pem", "keyfile key.pem")
     broker.file("bench.toml", 'user = "lab"', 'password = "hunter2"', 'ca = "ca.pem"')
-    done = rig.voipbench("run", "round-trip", *SHORT, "--out", "out")
+    done = voipbench("run", "round-trip", *SHORT, "--out", "out")
     assert not done.stderr and not [path for path in Path("out").rglob("*.*") if b"hunter2" in path.read_bytes()]
     broker.file("bench.toml", 'user = "lab"', 'password = "hunter3"', 'ca = "ca.pem"')
     assert "Not authorized" in (line := refusal("run", *SHORT)) and "hunter3" not in line

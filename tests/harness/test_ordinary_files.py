@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import rig
 import soundfile
-from rig import refusal
+from command_line import refusal, voipbench, voipbench_json
 
 from voipbench.harness.audio_files import read_audio
 from voipbench.harness.bench_file import read_bench_file
@@ -140,7 +140,7 @@ def test_a_long_recording_is_brought_down_as_it_is_read():
     soundfile.write("long.wav", speech, 16000)
     soundfile.write("late.wav", np.pad(speech, (1234, 0)), 16000)
     assert read_audio(Path("long.wav"), rate_if_long=8000)[1] == 8000
-    found = rig.voipbench_json("analyze", "delay", "long.wav", "late.wav")
+    found = voipbench_json("analyze", "delay", "long.wav", "late.wav")
     assert found["delays_ms"] == pytest.approx([77.125] * 152, abs=0.01)
 
 
@@ -180,7 +180,7 @@ def test_what_is_beyond_a_limit_is_refused_under_a_cap(command, name, content, w
         resource.setrlimit(resource.RLIMIT_DATA, (10**9, 10**9))
         resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
 
-    done = rig.voipbench(*command.split(), saved(content(), name), status=2, preexec_fn=cap)
+    done = voipbench(*command.split(), saved(content(), name), status=2, preexec_fn=cap)
     assert words in done.stderr.splitlines()[-1]
 
 

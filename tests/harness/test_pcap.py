@@ -1,3 +1,4 @@
+import json
 import subprocess
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import rig
 import soundfile
 from browser import opened
 from captures import every_20_ms, rtp, sdp, write
-from rig import refusal, voipbench, voipbench_json
+from command_line import refusal, voipbench, voipbench_json
 
 from voipbench.analysis import quality_score, sentence_delays, speech_level
 from voipbench.harness import run
@@ -22,12 +23,12 @@ def test_a_streams_audio_is_the_speech_that_was_sent(spec, least):
     (stream,) = voipbench_json("pcap", path, "--audio", "heard.wav", *(["--codec", spec] if "amr" in spec else []))[
         "streams"
     ]
-    assert (stream["codec"], stream["lost"], stream["reordered"] > 0, stream["duplicates"] > 0) == (
-        codec.encoding_name,
-        0,
-        True,
-        True,
-    )
+    log = np.genfromtxt(path.with_name("packets.csv"), delimiter=",", names=True)
+    log = np.sort(log[~np.isnan(log["actual_s"])], order="actual_s")
+    frames = log["frame"][log["duplicate"] == 0]
+    overtaken = np.sum(frames < np.maximum.accumulate(frames))
+    assert (stream["codec"], stream["lost"]) == (codec.encoding_name, 0)
+    assert (stream["reordered"], stream["duplicates"]) == (overtaken, log["duplicate"].sum()) and overtaken > 10
     heard, rate = soundfile.read("heard.wav")
     assert rate == codec.sample_rate
     assert quality_score(rig.speech(rate, 2), heard[3 * rate :], rate) > least
@@ -41,15 +42,21 @@ def test_events_and_comfort_noise_do_not_reach_the_decoder():
 
 
 @pytest.mark.parametrize(
-    "name", ["volte_open5gs_amrwb_7s.pcapng", "sip_amrwb_octet_aligned.pcap", "opus_late_and_loss.pcapng"]
+    ("name", "level_dbov"),
+    [
+        ("volte_open5gs_amrwb_7s.pcapng", -32.9),
+        ("sip_amrwb_octet_aligned.pcap", -7.3),
+        ("opus_late_and_loss.pcapng", -36.6),
+    ],
 )
-def test_real_calls_decode_without_a_fault(name):
+def test_real_calls_decode_without_a_fault(name, level_dbov):
     rig.codec("amr-wb")
-    done = voipbench("pcap", rig.test_data(f"captures/{name}"), "--audio", "heard.flac")
+    done = voipbench("pcap", rig.test_data(f"captures/{name}"), "--audio", "heard.flac", "--json")
     assert "not decoded" not in done.stderr
     heard, rate = soundfile.read("heard.flac")
-    assert len(heard) > 5 * rate
-    assert speech_level(heard, rate).activity > 0
+    assert len(heard) / rate == pytest.approx(json.loads(done.stdout)["streams"][0]["duration_s"], abs=0.5)
+    # The levels are this decoder's own, kept to show a change: payloads that are misread give loud noise.
+    assert speech_level(heard, rate).active_level_dbov == pytest.approx(level_dbov, abs=0.5)
 
 
 def test_a_real_call_decodes_as_it_does_through_tshark_and_ffmpeg():
@@ -72,9 +79,8 @@ def test_the_plots_show_delay_and_loss():
     frames = [(0.02 * n + 0.05 * (n == 30), rtp(n, 160 * n)) for n in range(400) if n != 60]
     write(frames, "<b>call.pcap")
     voipbench("pcap", "<b>call.pcap", "--plot", "capture.html")
-    assert (
-        "▁" not in voipbench("profile", "show", "<b>call.pcap", "--plot", "profile.html").stdout.split("loss over")[1]
-    )
+    strip = voipbench("profile", "show", "<b>call.pcap", "--plot", "profile.html").stdout.splitlines()[-1]
+    assert (strip[:26].strip(), strip[26:].rstrip()) == ("loss over time", " " * 7 + "█")
     for name in ("capture.html", "profile.html"):
         with opened(name) as page:
             delays, losses = page.evaluate("document.querySelector('.chart').data.map(trace => [trace.x, trace.y])")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 from browser import opened
-from rig import refusal, voipbench, voipbench_json
+from command_line import refusal, voipbench, voipbench_json
 
 from voipbench.harness.curve_files import read_curve
 

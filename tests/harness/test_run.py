@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import rig
-from rig import refusal, voipbench, voipbench_json
+from command_line import refusal, voipbench, voipbench_json
 
 from voipbench.harness import run, run_async
 
@@ -25,7 +25,7 @@ def by_condition(document):
 
 
 def test_the_default_run_is_the_standards_test():
-    done = voipbench("run")
+    done = voipbench("run", own_process=True)
     (folder,) = Path("voipbench-runs").iterdir()
     document = json.loads((folder / "result.json").read_text())
     assert (document["format"], document["verdict"], document["scorer_version"]) == (1, "pass", "1")
@@ -48,6 +48,7 @@ def test_the_default_run_is_the_standards_test():
     assert ElementTree.parse(folder / "junit.xml").find("testsuite").attrib["tests"] == "5"
 
 
+@pytest.mark.long
 def test_p501_speech_ranks_the_annex_e_profiles():
     document = voipbench_json("run", "--speech", rig.test_data("speech/p501"))
     values = by_condition(document)

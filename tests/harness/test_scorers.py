@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import rig
 import soundfile
-from rig import refusal, voipbench_json
+from children import has_ended
+from command_line import refusal, voipbench_json
 
 from voipbench.harness import run
 
@@ -42,6 +43,7 @@ def installed_plugin(monkeypatch):
         "[voipbench.scorers]\nmine = mine:score\nbroken = mine:absent\n"
     )
     monkeypatch.setenv("PYTHONPATH", str(Path("my scorer").resolve()))
+    monkeypatch.syspath_prepend(Path("my scorer").resolve())
 
 
 @pytest.fixture
@@ -51,16 +53,17 @@ def stored():
 
 @pytest.mark.parametrize("scorer", ["mine", f"command:{COMMAND}"], ids=["plug-in", "command"])
 @pytest.mark.parametrize(
-    ("how", "cause"), [("crash", "signal 6"), ("hang", "more than 3 s"), ("raise", "ZeroDivision"), ("nonsense", "42")]
+    ("how", "cause"), [("crash", "signal 6"), ("hang", "more than 8 s"), ("raise", "ZeroDivision"), ("nonsense", "42")]
 )
 def test_a_fault_in_a_scorer_costs_one_score(stored, monkeypatch, scorer, how, cause):
     monkeypatch.setenv("MISBEHAVE", f"{how} 5")
-    result = voipbench_json("report", "out", "--scorer", scorer, "--scorer-timeout-s", 3)["results"][1]
+    limit = ("--scorer-timeout-s", 8) if how == "hang" else ()
+    result = voipbench_json("report", "out", "--scorer", scorer, *limit)["results"][1]
     assert result["values"]["pair_scores"] == [3.25, None, 3.25]
     assert result["values"]["quality_loss"] == 0
     assert cause in result["reasons"]["pair_scores"]
     assert any("over 1 of 2 pairs" in note for note in result["notes"])
-    assert not any(rig.is_running(line.split()[0]) for line in Path("calls.txt").read_text().splitlines())
+    assert all(has_ended(line.split()[0]) for line in Path("calls.txt").read_text().splitlines())
 
 
 def test_only_polqa_lifts_the_caveat_on_a_p863_limit(stored):

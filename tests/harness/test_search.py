@@ -7,8 +7,8 @@ import faulty_buffers
 import numpy as np
 import pytest
 import rig
+from command_line import refusal, voipbench_json
 from pytest import approx
-from rig import refusal, voipbench_json
 
 from voipbench.harness import run
 from voipbench.profiles import read_profile
@@ -33,6 +33,7 @@ def test_a_class_is_a_device_with_the_delay_that_it_is_given():
     assert 'no class "Missing"' in refusal("run", *buffer("Missing"))
 
 
+@pytest.mark.long
 def test_the_search_beats_as_many_random_profiles_of_its_budget():
     device, draw = "sim:buffer=fixed,depth_ms=80", np.random.default_rng(0)
     found = voipbench_json("search", "--device", device, "--codec", "pcmu", "--jitter-ms", 90, "--trials", 48)
@@ -46,7 +47,7 @@ def test_the_search_beats_as_many_random_profiles_of_its_budget():
     assert found["worst"]["harm"] > max(result.values["quality_loss"] for result in results) + 0.2
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, rig.long(1)])
 def test_a_planted_fault_is_found_shrunk_and_replayed(seed):
     found = voipbench_json(
         "search", *buffer("DeafAfterABurst"), "--limit", 1.2, "--trials", 64, "--seed", seed, status=1
@@ -86,9 +87,12 @@ def test_the_loss_that_meets_a_limit_is_more_with_concealment():
     assert 0 < bare < concealed < 50
 
 
-@pytest.mark.realtime
-def test_the_search_runs_on_gstreamer():
+@pytest.mark.long
+def test_the_search_runs_on_gstreamer(timing):
     rig.program("gst-launch-1.0")
     budget = "--loss-percent", 5, "--jitter-ms", 0, "--trials", 3, "--tolerance-ms", 30
-    found = voipbench_json("search", "--device", "gstreamer:latency=60", "--codec", "pcmu", *budget)
-    assert 0 < found["shrunk"]["packets"] <= found["worst"]["lost"] <= 20 and found["worst"]["harm"] > 0.2
+    options = "--device", "gstreamer:latency=60", "--codec", "pcmu", *budget
+    found = timing.command("search", *options, gives_up_with="calls in a row, the r")
+    assert Path("worst.dat").exists() == timing.holds
+    if timing.holds:
+        assert 0 < found["shrunk"]["packets"] <= found["worst"]["lost"] <= 20 and found["worst"]["harm"] > 0.2

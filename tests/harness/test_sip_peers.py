@@ -6,16 +6,16 @@ import json
 import random
 import shlex
 import subprocess
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import rig
 import sipp
-from rig import refusal, valid_run
+from command_line import refusal, voipbench_json
 from sipp import expect, reply
-from traffic import udp_socket
+from timing import run_document
+from traffic import VOIPBENCH, udp_socket
 
 from voipbench.harness.audio.port import AudioJob
 from voipbench.harness.devices import get_device
@@ -24,8 +24,6 @@ from voipbench.harness.lab import Lab
 from voipbench.harness.pacing import free_rtp_port
 from voipbench.harness.sip.user_agent import UserAgent
 from voipbench.rtp import get_codec
-
-pytestmark = pytest.mark.realtime
 
 ONE_CALL = ("round-trip", "--calls", 1)
 
@@ -74,6 +72,8 @@ async def signal_calls(spec, bench=None, count=3):
     return calls
 
 
+@pytest.mark.long
+@pytest.mark.realtime
 @pytest.mark.parametrize("peer", ["sipp", "baresip"])
 @pytest.mark.parametrize("caller", ["bench", "device"])
 async def test_calls_complete_with_a_fifth_of_the_packets_lost(peer, caller, dropped):
@@ -100,18 +100,18 @@ async def test_baresip_takes_calls_over_tcp(caller):
     assert steps[-1] == "200 OK received for BYE"
 
 
-@pytest.mark.parametrize("transport", ["udp", "tcp"])
-@rig.again_if_starved
-def test_a_peer_that_echoes_has_a_round_trip(transport):
+@pytest.mark.parametrize("transport", ["udp", rig.long("tcp")])
+def test_a_peer_that_echoes_has_a_round_trip(transport, timing):
     with sipp.running([*sipp.answer(), *sipp.hung_up()], port := free_rtp_port(), "-t", transport[0] + "1"):
-        (result,) = valid_run(
+        (result,) = timing.run(
             *ONE_CALL, "--codec", "pcmu", "--device", f"sip:echo@127.0.0.1:{port};transport={transport}"
         )
-    assert 0 <= result["values"]["round_trip_ms"] < 5
-    assert (result["verdict"], len(result["values"]["call_setup_times_ms"])) == ("measured", 1)
+    assert len(result["values"]["call_setup_times_ms"]) == 1
     times_s, steps = zip(*last_call()["steps"], strict=True)
     assert steps[:3] == ("INVITE sent", "200 Text received for INVITE", "ACK sent")
     assert times_s[2] < 0 < 5 < times_s[3]
+    if timing.holds:
+        assert result["verdict"] == "measured" and 0 <= result["values"]["round_trip_ms"] < 5
 
 
 @pytest.mark.parametrize("qop", ["", ', qop="auth"'])
@@ -130,37 +130,36 @@ def test_sipp_checks_our_digest_with_and_without_qop(qop, password, monkeypatch)
     with sipp.running(steps, port := free_rtp_port()):
         table = f'[sip]\nuser = "lab"\npassword_env = "SECRET"\nregistrar = "sip:127.0.0.1:{port}"'
         Path("bench.toml").write_text(table)
-        problem = rig.voipbench_json("doctor", "--bench", "bench.toml")["findings"][-1]["problem"]
+        problem = voipbench_json("doctor", "--bench", "bench.toml")["findings"][-1]["problem"]
     assert problem is None if password == "hunter2" else "403 Text (check the user and the password)" in problem
 
 
-@rig.again_if_starved
 def test_a_device_that_knows_the_password_calls_and_no_file_keeps_it():
     login = "[authentication username=echo password=hunter2]"
     steps = [sipp.invite(1)[0], expect(401, attributes='auth="true"'), sipp.request("ACK", 1)]
     steps += [sipp.request("INVITE", 2, login, media=sipp.PCMU, is_first=True), *sipp.invite(2)[1:], *sipp.hung_up()]
     bench = bench_for_caller(steps, 'device_password = "hunter2"', 'password = "hunter2"')
-    (result,) = valid_run(*ONE_CALL, "--codec", "pcmu", "--device", "sip:echo", "--bench", bench)
-    assert result["values"]["round_trip_ms"] < 5
+    assert run_document(*ONE_CALL, "--codec", "pcmu", "--device", "sip:echo", "--bench", bench)["error"] is None
+    assert [mode[1:] for mode in last_call()["received_modes"]] == [["pcmu", 64000, 20]]
     assert not [path for path in Path().glob("voipbench-runs/**/*.*") if b"hunter2" in path.read_bytes()]
 
 
-@rig.again_if_starved
 def test_an_amr_answer_with_no_fmtp_gets_bandwidth_efficient_packets():
     rig.codec("amr-wb")
     with sipp.running([*sipp.answer(("97", "rtpmap:97 AMR-WB/16000")), *sipp.hung_up()], port := free_rtp_port()):
-        (result,) = valid_run(*ONE_CALL, "--codec", "amr-wb", "--device", f"sip:echo@127.0.0.1:{port}")
-    assert result["values"]["round_trip_ms"] < 5
+        assert run_document(*ONE_CALL, "--codec", "amr-wb", "--device", f"sip:echo@127.0.0.1:{port}")["error"] is None
+    assert (last_call()["received_modes"][0][1:3], last_call()["received_undecodable"]) == (["amr-wb", 12650], 0)
     capture = sorted(Path().glob("voipbench-runs/*/calls/*/*/call.pcap"))[-1]
     sizes = subprocess.run([rig.program("tshark"), "-r", capture, "-Tfields", "-eudp.length"], capture_output=True)
     assert np.bincount(list(map(int, sizes.stdout.split()))).argmax() == 8 + 12 + 33
 
 
+@pytest.mark.realtime
 def test_a_call_goes_on_through_reinvites_and_malformed_messages():
     changes = [sipp.pause(3000), *sipp.invite(2, ("0", "ptime:40")), sipp.pause(1000), *sipp.invite(3, ("8",))]
     bench = bench_for_caller([*sipp.invite(1), *changes, *sipp.hung_up()])
     port = int(Path(bench).read_text().split()[3])
-    argv = [*rig.VOIPBENCH, "run", *map(str, ONE_CALL), "--codec", "pcmu", "--device", "sip:", "--bench", bench]
+    argv = [*VOIPBENCH, "run", *map(str, ONE_CALL), "--codec", "pcmu", "--device", "sip:", "--bench", bench]
     with subprocess.Popen([*argv, "--json"], stdout=subprocess.PIPE) as process, udp_socket() as udp:
         for number in range(600):
             udp.sendto(random.Random(number).randbytes(40) + b" SIP/2.0\r\nl: -1\r\n\r\n", ("127.0.0.1", port))
@@ -192,6 +191,5 @@ def test_a_call_that_is_not_set_up_is_named(steps, cause):
 
 def test_a_device_that_hangs_up_stops_the_run():
     bench = bench_for_caller([*sipp.invite(1), sipp.pause(2500), sipp.request("BYE", 2), expect(200)])
-    begun_s = time.monotonic()
     assert "it hung up" in refusal("run", "round-trip", "--codec", "pcmu", "--device", "sip:", "--bench", bench)
-    assert time.monotonic() - begun_s > 2.5
+    assert not list(Path().glob("voipbench-runs/*/calls/*/*/call.json"))

@@ -5,57 +5,96 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rig
-from rig import valid_run
+from pytest import approx
 
-pytestmark = pytest.mark.realtime
+CODECS = {"baresip": "g722", "chromium": "opus"}
 
 
-@pytest.mark.parametrize(("device", "codec"), [("baresip", "g722"), ("chromium", "opus")])
-@rig.again_if_starved
-def test_the_three_tests_give_values_in_both_directions(device, codec):
+def on(device):
     rig.program(device)
-    options = "--device", device, "--codec", codec, "--profile", "reference", "--sentences", 3, "--calls", 1
-    jitter, skew, echo = (result["values"] for result in valid_run("jitter", "skew", "round-trip", *options))
-    assert 20 < jitter["send_delay_ms"] < 200 and 40 < jitter["delay_ms"] < 400 and jitter["mos"] > 3
-    # Two methods, in separate calls, between which a buffer may settle some frames apart.
-    assert echo["round_trip_ms"] == pytest.approx(jitter["total_delay_ms"], abs=65)
-    assert skew["send_skew_ppm"] == pytest.approx(0, abs=50)  # it runs on this host's clock
-    assert None not in skew["receive_sentence_delays_ms"]
+    return "--device", device, "--codec", CODECS[device]
 
 
-@rig.again_if_starved
-def test_baresip_takes_amr_wb_in_the_mode_that_we_ask_for():
+@pytest.mark.parametrize(
+    ("device", "send_ms", "receive_ms"),
+    [
+        # It sends each packet at once, and G.722 lags by 1.4 ms. It holds five packets, and plays one or two later.
+        ("baresip", approx(21.4, abs=3), approx(130, abs=25)),
+        # It works in blocks of 10 ms, and its buffer is still settling.
+        ("chromium", approx(41, abs=11), approx(70, abs=35)),
+    ],
+    ids=CODECS,
+)
+def test_a_short_call_gives_values_in_both_directions(device, send_ms, receive_ms, timing):
+    values = timing.run(*on(device), "--profile", "reference", "--sentences", 2, "--calls", 1)[0]["values"]
+    assert len(values["call_setup_times_ms"]) == 2 and values["packets_lost"] == 0
+    if timing.holds:
+        assert (values["send_delay_ms"], values["delay_ms"]) == (send_ms, receive_ms)
+        assert values["missing_sentences"] == 0 and values["mos"] > 3.5
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("device", "within_ms"), [("baresip", 15), ("chromium", 20)])
+def test_the_echo_method_agrees_with_the_two_directions(device, within_ms, timing):
+    """A buffer settles some milliseconds apart in each call, so these are means. Either direction is over the bound."""
+    results = timing.run("jitter", "round-trip", *on(device), "--profile", "reference", "--sentences", 1, "--calls", 6)
+    jitter, echo = (result["values"] for result in results)
+    assert len(jitter["call_delays_ms"]) == len(jitter["send_delays_ms"]) == len(echo["round_trips_ms"]) == 6
+    if timing.holds:
+        both_ms = np.mean(jitter["call_delays_ms"]) + np.mean(jitter["send_delays_ms"])
+        assert echo["mean_round_trip_ms"] == approx(both_ms, abs=within_ms)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("device", CODECS)
+def test_a_softphone_on_the_hosts_clock_has_no_skew(device, timing):
+    values = timing.run("skew", *on(device), "--sentences", 16)[0]["values"]
+    assert len(values["send_sentence_delays_ms"]) == len(values["receive_sentence_delays_ms"]) == 16
+    if timing.holds:
+        assert values["send_skew_ppm"] == approx(0, abs=5)  # what TS 26.132 5.3 asks of a test system
+        assert None not in values["receive_sentence_delays_ms"]
+
+
+@pytest.mark.long
+def test_baresip_takes_amr_wb_in_the_mode_that_we_ask_for(timing):
     rig.program("baresip"), rig.codec("amr-wb")
     options = "--codec", "amr-wb:23.85", "--profile", "reference", "--sentences", 1, "--calls", 1
-    (result,) = valid_run("--device", "baresip:caller=bench", *options)
-    assert (result["codec"], result["values"]["missing_sentences"]) == ("amr-wb:23850,octet-align=1", 0)
-    assert result["values"]["send_delay_ms"] > 20
+    (result,) = timing.run("--device", "baresip:caller=bench", *options)
+    assert result["codec"] == "amr-wb:23850,octet-align=1"
+    if timing.holds:
+        assert result["values"]["missing_sentences"] == 0
+        assert result["values"]["send_delay_ms"] == approx(20 + 1000 * rig.codec("amr-wb").lag_s, abs=3)
 
 
-@rig.again_if_starved
-def test_chromiums_change_of_delay_is_what_it_reports():
+@pytest.mark.long
+def test_chromiums_change_of_delay_is_what_it_reports(timing):
     rig.program("chromium")
     delays_ms = [0] * 600 + np.random.default_rng(0).integers(0, 120, 2800).tolist()
     Path("onset.dat").write_text("\n".join(map(str, delays_ms)))
     # Its figure moves in whole blocks of 10 ms, which fills the bound, so the jitter has to average out.
     options = "--codec", "pcmu", "--profile", "onset.dat", "--sentences", 16, "--calls", 1
-    values = valid_run("--device", "chromium", *options)[1]["values"]
+    values = timing.run("--device", "chromium", *options)[1]["values"]
     ours, theirs = (np.array(values[name]) for name in ("sentence_delays_ms", "reported_delays_ms"))
+    assert len(ours) == len(theirs) == 16
+    if not timing.holds:
+        return
     change_ms = np.mean(ours[5:]) - np.mean(ours[1:3])
     assert change_ms > 60
     # Its figure counts from each packet's arrival, and ours from when the packet would come with no jitter.
-    assert change_ms == pytest.approx(np.mean(theirs[5:]) + np.mean(delays_ms[600:]) - np.mean(theirs[1:3]), abs=10)
+    assert change_ms == approx(np.mean(theirs[5:]) + np.mean(delays_ms[600:]) - np.mean(theirs[1:3]), abs=10)
 
 
-@rig.again_if_starved
-def test_the_headset_tests_run_on_baresip():
+@pytest.mark.long
+def test_the_headset_tests_run_on_baresip(timing):
     rig.program("baresip"), rig.codec("amr-wb")
     options = "--device", "baresip", "--sentences", 4, "--calls", 2
     jitter = "--codec", "g722", "--profile", "gaussian:mean_ms=80,sigma_ms=20,loss_percent=2"
-    delay, reference, impaired = valid_run("tr26954:5.1", "tr26954:6.2", *jitter, *options)
-    assert 60 < delay["values"]["mean_round_trip_ms"] <= delay["values"]["round_trip_ms"] < 500
-    assert reference["values"]["mos"] > 3 and impaired["values"]["quality_loss"] > 0.1
-    switch = valid_run("tr26954:6.4", "--codec", "amr-wb:23.85>amr-wb:12.65", *options)[1]
-    change = valid_run("tr26954:6.5", "--codec", "g722>pcmu", *options)[1]
-    assert min(switch["values"]["mos"], change["values"]["mos"], change["values"]["send_mos"]) > 2.5
-    assert switch["values"]["send_mos"] or "the device sent amr-wb:23850" in switch["reasons"]["send_mos"]
+    delay, reference, impaired = timing.run("tr26954:5.1", "tr26954:6.2", *jitter, *options)
+    switch = timing.run("tr26954:6.4", "--codec", "amr-wb:23.85>amr-wb:12.65", *options)[1]
+    change = timing.run("tr26954:6.5", "--codec", "g722>pcmu", *options)[1]
+    # It does not follow a request for another mode.
+    assert switch["values"]["send_mos"] is None and "the device sent amr-wb:23850" in switch["reasons"]["send_mos"]
+    if timing.holds:
+        assert delay["values"]["round_trips_ms"] == approx([150] * 2, abs=30)
+        assert reference["values"]["mos"] > 3.7 and impaired["values"]["quality_loss"] > 0.1
+        assert min(switch["values"]["mos"], change["values"]["mos"], change["values"]["send_mos"]) > 3

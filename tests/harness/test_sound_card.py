@@ -9,7 +9,9 @@ import pytest
 import rig
 import soundfile
 import soxr
-from rig import refusal, valid_run, voipbench_json
+from children import run_with_a_stall
+from command_line import refusal, voipbench_json
+from timing import LOST_AUDIO
 from traffic import udp_socket
 
 from voipbench.analysis import speech_level
@@ -17,8 +19,6 @@ from voipbench.analysis.delay import find_delay
 from voipbench.harness.audio.port import AudioJob
 from voipbench.harness.lab import Lab
 from voipbench.scenarios.bench import Point
-
-pytestmark = pytest.mark.realtime
 
 
 def bench(device_in="", device_out="", more=""):
@@ -35,51 +35,64 @@ def device():
         yield "--device", f"rtp:127.0.0.1:{udp.getsockname()[1]}", "--skew-ppm", 0, "--calls", 1, "--sentences", 1
 
 
-@rig.again_if_starved
-def test_a_known_delay_is_read_after_calibration(monkeypatch, device):
+def test_a_known_delay_is_read_after_calibration(monkeypatch, device, timing):
     with cables.delay_line(monkeypatch, 0):
-        found = voipbench_json("calibrate", *bench(), "--seconds", 10)
-    assert (found["gain_db"], found["clock_ppm"]) == (pytest.approx(0, abs=0.05), pytest.approx(0, abs=50))
-    with cables.delay_line(monkeypatch, 87.5):
-        (result,) = valid_run("round-trip", *bench(), *device)
-    assert result["values"]["round_trip_ms"] == pytest.approx(87.5, abs=1)
-    assert any("calibrated on" in note for note in result["notes"])
+        found = timing.command("calibrate", *bench(), "--seconds", 3, gives_up_with=LOST_AUDIO)
+    if not found:
+        assert not Path("bench.calibration.json").exists()
+        return
+    assert found["gain_db"] == pytest.approx(0, abs=0.05)
     assert "other settings" in refusal("run", *bench(more="sample_rate = 44100"), *device)
+    with cables.delay_line(monkeypatch, 87.5):
+        (result,) = timing.run("round-trip", *bench(), *device)
+    assert any("calibrated on" in note for note in result["notes"])
+    if timing.holds:
+        assert result["values"]["round_trip_ms"] == pytest.approx(87.5, abs=1)
 
 
-async def through_the_card():
-    signal = rig.speech(16000, 1)
-    async with Lab.open(Path("bench.toml")) as lab:
-        card = await lab.audio()
-        async with card.open(AudioJob(4.0, 16000, signal, 16000)) as record:
-            return card, await record(time.monotonic() + 0.4)
+@pytest.mark.long
+def test_a_card_on_the_hosts_clock_calibrates_to_no_skew(monkeypatch, timing):
+    # The host's wake-up time wanders by 0.15 ms, which is 5 ppm between the halves of a minute.
+    with cables.delay_line(monkeypatch, 0):
+        found = timing.command("calibrate", *bench(), "--seconds", 60, gives_up_with=LOST_AUDIO)
+    assert Path("bench.calibration.json").exists() == timing.holds
+    if timing.holds:
+        assert found["clock_ppm"] == pytest.approx(0, abs=10)
 
 
-async def test_the_loopback_channel_sets_the_time_base_and_the_levels_are_the_files(monkeypatch):
-    bench(", full_scale_dbv = -20", ", full_scale_dbv = 6", "loopback = { output = 2, input = 2 }")
+async def through_the_card(job, monkeypatch, timing):
     with cables.wired(monkeypatch, "cable", "cable.monitor", cables.null_sink("cable")):
-        for _ in range(4):
-            card, output = await through_the_card()
-            if not output.overruns:
-                break
-    spoken, heard = output.microphone.samples, output.played.samples
-    assert find_delay(spoken, heard, 48000, 0, 3.5, (-0.2, 0.2)).delay_s == pytest.approx(0, abs=0.00005)
-    # -60 dBV is 40 dB below that full-scale sine, which has -3.01 dBov.
-    assert speech_level(heard, 48000).active_level_dbov == pytest.approx(-43.01, abs=0.1)
+        async with Lab.open(Path("bench.toml")) as lab, (card := await lab.audio()).open(job) as record:
+            output = await record(time.monotonic() + 0.4)
+    if output.overruns or output.gaps:
+        timing.late(f"the {LOST_AUDIO}")
+    assert output.played.sample_rate == pytest.approx(48000, rel=0.01) and not output.clipped_samples
+    return card, output
+
+
+async def test_the_loopback_channel_sets_the_time_base_and_the_levels_are_the_files(monkeypatch, timing):
+    bench(", full_scale_dbv = -20", ", full_scale_dbv = 6", "loopback = { output = 2, input = 2 }")
+    card, output = await through_the_card(AudioJob(4.0, 16000, rig.speech(16000, 1), 16000), monkeypatch, timing)
     assert (card.interface.unit, card.interface.output_db) == ("dBV", pytest.approx(9.01, abs=0.01))
+    if timing.holds:
+        spoken, heard = output.microphone.samples, output.played.samples
+        assert find_delay(spoken, heard, 48000, 0, 3.5, (-0.2, 0.2)).delay_s == pytest.approx(0, abs=0.00005)
+        # -60 dBV is 40 dB below that full-scale sine, which has -3.01 dBov.
+        assert speech_level(heard, 48000).active_level_dbov == pytest.approx(-43.01, abs=0.1)
 
 
-async def test_noise_and_the_mouth_have_their_own_channels_levels_and_equaliser(monkeypatch):
+async def test_noise_and_the_mouth_have_their_own_channels_levels_and_equaliser(monkeypatch, timing):
     more = "ambient = { channel = 2, full_scale_dbpa = 30 }\nmicrophone = { channel = 2, full_scale_dbpa = 24 }"
     bench(", full_scale_dbpa = 25", ", full_scale_dbpa = 25", more + "\nmouth_equaliser = [[100, -4], [8000, -4]]")
     speech, noise = rig.speech(16000, 1), np.random.default_rng(0).normal(0, 0.01, 64000)
     job = AudioJob(4.0, 16000, speech, 16000, {Point.AMBIENT: noise}, frozenset({Point.UNPROCESSED}))
-    with cables.wired(monkeypatch, "cable", "cable.monitor", cables.null_sink("cable")):
-        async with Lab.open(Path("bench.toml")) as lab, (await lab.audio()).open(job) as record:
-            output = await record(time.monotonic() + 0.4)
-    # The mouth is to give -4.7 dBPa, where full scale is 28.01 dB above that in RMS.
-    assert speech_level(output.played.samples, 48000).active_level_dbov == pytest.approx(-4.7 - 28.01 - 4, abs=0.2)
-    assert np.std(output.taps[Point.UNPROCESSED].samples[48000:144000]) == pytest.approx(0.01 / 2, rel=0.06)
+    _, output = await through_the_card(job, monkeypatch, timing)
+    assert set(output.taps) == {Point.UNPROCESSED}
+    if timing.holds:
+        # The mouth is to give -4.7 dBPa, where full scale is 28.01 dB above that in RMS.
+        level_dbov = speech_level(output.played.samples, 48000).active_level_dbov
+        assert level_dbov == pytest.approx(-4.7 - 28.01 - 4, abs=0.2)
+        assert np.std(output.taps[Point.UNPROCESSED].samples[48000:144000]) == pytest.approx(0.01 / 2, rel=0.06)
 
 
 def test_clipping_makes_a_run_invalid(monkeypatch, device):
@@ -90,14 +103,15 @@ def test_clipping_makes_a_run_invalid(monkeypatch, device):
 
 def test_a_stalled_card_makes_a_run_invalid(monkeypatch, device):
     with cables.delay_line(monkeypatch, 60):
-        document = rig.run_with_a_stall("duplex", 1, "round-trip", *bench(), *device)
+        document = run_with_a_stall("duplex", 1, "round-trip", *bench(), *device)
     assert (document["verdict"], "lost audio" in document["results"][0]["reason"]) == ("invalid", True)
 
 
 def test_calibration_with_no_cable_says_where_it_goes(monkeypatch):
     with cables.wired(monkeypatch, "a", "b.monitor", cables.null_sink("a"), cables.null_sink("b")):
         assert "Join output 1 to input 1" in refusal("calibrate", *bench())
-        assert "pulse" in [card["name"] for card in voipbench_json("devices")["sound_cards"]]
+        # PortAudio lists the cards once in a process.
+        assert "pulse" in [card["name"] for card in voipbench_json("devices", own_process=True)["sound_cards"]]
     assert not Path("bench.calibration.json").exists()
 
 

@@ -10,8 +10,8 @@ import openpyxl
 import pytest
 import rig
 from browser import opened
+from command_line import refusal, voipbench, voipbench_json
 from pytest import approx
-from rig import refusal, valid_run, voipbench, voipbench_json
 from scapy.layers.inet import IP, TCP, UDP
 from scapy.utils import wrpcap
 
@@ -95,42 +95,47 @@ def test_a_name_that_begins_with_an_equals_sign_stays_text_and_anonymous_reports
     ]
 
 
-@pytest.mark.realtime
-@rig.again_if_starved
-def test_two_sims_on_the_wall_clock_read_as_they_do_in_virtual_time():
-    found = valid_run(
+def test_two_sims_on_the_wall_clock_read_as_they_do_in_virtual_time(timing):
+    found = timing.run(
         f"{VOICE}el_04", "--device", "sim:buffer=fixed,depth_ms=80", "--far-codec", "pcmu", "--realtime", "--calls", 1
     )
-    assert [result["values"]["end_to_end_delay_ms"] for result in found] == approx([40 + 40 + 80 + 1.4] * 2, abs=3)
+    assert [(result["path"], result["values"]["send_error_max_ms"] > 0) for result in found] == [
+        ("A to B", True),
+        ("B to A", True),
+    ]
+    if timing.holds:
+        delays_ms = [result["values"]["end_to_end_delay_ms"] for result in found]
+        assert delays_ms == approx([40 + 40 + 80 + 1.4] * 2, abs=3 + timing.slack_ms)
 
 
-@pytest.mark.realtime
-@rig.again_if_starved
-def test_the_electrical_tests_run_between_two_baresips():
+@pytest.mark.long
+def test_the_electrical_tests_run_between_two_baresips(timing):
     rig.program("baresip")
     short = "--device", "baresip", "--sentences", 2, "--calls", 2
-    found = valid_run(
+    found = timing.run(
         *(VOICE + name for name in ("el_02", "el_03", "el_04", "func_01")), "--profile", "reference", *short
     )
     for response, loudness, delay, setup in (found[0::2], found[1::2]):
-        gains = zip(response["values"]["frequencies_hz"], response["values"]["gains_db"], strict=True)
-        assert max(abs(gain_db) for hz, gain_db in gains if 200 <= hz <= 4000) < 1.5
-        assert loudness["values"]["jlr_db"] == approx(0, abs=0.5) and 100 < delay["values"]["end_to_end_delay_ms"] < 300
-        assert 0 < setup["values"]["setup_time_ms"] < 1000 and setup["values"]["calls_set_up"] == 2
+        assert setup["values"]["calls_set_up"] == 2
+        if timing.holds:
+            gains = zip(response["values"]["frequencies_hz"], response["values"]["gains_db"], strict=True)
+            assert max(abs(gain_db) for hz, gain_db in gains if 200 <= hz <= 4000) < 1.5
+            assert loudness["values"]["jlr_db"] == approx(0, abs=0.5)
+            # A packet to send, a buffer of five or six, and up to two more in the sound card.
+            assert 120 < delay["values"]["end_to_end_delay_ms"] < 180
+            assert 0 < setup["values"]["setup_time_ms"] < 100
 
 
-@pytest.mark.realtime
-@rig.again_if_starved
-def test_the_network_between_two_baresips_shows_in_its_figures_and_in_their_audio():
+@pytest.mark.long
+def test_the_network_between_two_baresips_shows_in_its_figures_and_in_their_audio(timing):
     rig.program("baresip")
     Path("net.dat").write_text(LOSSY.replace("80", "300"))
-    found = valid_run(f"{VOICE}np_01", "--device", "baresip", "--sentences", 2, "--profile", "net.dat")
+    found = timing.run(f"{VOICE}np_01", "--device", "baresip", "--sentences", 2, "--profile", "net.dat")
     for clean, impaired in ((found[way]["values"], found[way + 2]["values"]) for way in (0, 1)):
         assert (clean["packets_lost"], set(impaired["loss_period_lengths"])) == (0, {2})
-        assert impaired["network_delay_ms"] == approx(300, abs=2) and impaired["network_loss_percent"] == approx(
-            4, abs=0.3
-        )
-        assert (
-            impaired["end_to_end_delay_ms"] - clean["end_to_end_delay_ms"] > 240
-            and clean["mos"] > impaired["mos"] + 0.3
-        )
+        assert impaired["network_loss_percent"] == approx(4, abs=0.3)
+        if timing.holds:
+            assert impaired["network_delay_ms"] == approx(300, abs=2)
+            # In each call, the buffer may settle a packet or two apart.
+            assert impaired["end_to_end_delay_ms"] - clean["end_to_end_delay_ms"] == approx(300, abs=45)
+            assert clean["mos"] > impaired["mos"] + 0.3

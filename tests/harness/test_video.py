@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 import rig
+from command_line import refusal, voipbench_json
 from pytest import approx
-from rig import refusal, voipbench_json
 
 from voipbench.analysis.video.clip import Clip
 from voipbench.analysis.video.contents import content

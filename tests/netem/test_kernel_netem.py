@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import rig
 
-pytestmark = pytest.mark.realtime
+pytestmark = [pytest.mark.long, pytest.mark.realtime]
 
 ROOT = Path(__file__).parents[2]
 LAYERS = ("analysis", "harness", "netem", "profiles", "rtp", "scenarios")
@@ -54,7 +54,7 @@ def guest_files():
 @pytest.fixture(scope="module")
 def found(tmp_path_factory):
     qemu, cpio, guest = rig.program("qemu-system-x86_64"), rig.program("cpio"), Path(sys.prefix, "guest")
-    kernel = next(guest.glob("boot/vmlinuz-*"), None) or rig.missing("the guest kernel, which tests/run unpacks,")
+    kernel = next(guest.glob("boot/vmlinuz-*"), None) or rig.missing("the guest kernel, which tests/run --all unpacks,")
     folder = tmp_path_factory.mktemp("guest")
     python, site, files = guest_files()
     busybox = next(guest.glob("**/bin/busybox"))

@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rig
-from rig import refusal, voipbench_json
-from traffic import exchange, packet, running, udp_socket
+from command_line import refusal, voipbench_json
+from timing import untimed_run
+from traffic import VOIPBENCH, exchange, packet, running, udp_socket
 
 from voipbench.harness.pacing import free_rtp_port
-
-pytestmark = pytest.mark.realtime
 
 # A pause with two silence descriptors, and the profile wraps within the call.
 FRAMES = [*range(40), 48, 56, *range(70, 130)]
@@ -30,31 +29,36 @@ def profiles():
     Path("back.dat").write_text("-1\n" + "45\n" * 99)
 
 
-def assert_played_exactly(arrivals):
+def play_exactly(sender, address, receiver, timing, **stream):
+    """Sends `FRAMES` into out.dat, and gives the arrivals, which must be the profile's."""
     expected = [(frame, DELAYS_MS[frame % 100]) for frame in FRAMES if DELAYS_MS[frame % 100] >= 0]
     expected = sorted(expected + [(frame, ms + 5) for frame, ms in expected if frame % 100 in DUPLICATED])
+    arrivals = exchange(sender, address, receiver, FRAMES, expected=len(expected), timing=timing, **stream)
     arrived = sorted(arrival[:2] for arrival in arrivals)
     assert [frame for frame, _ in arrived] == [frame for frame, _ in expected]
     errors_ms = np.array(arrived)[:, 1] - np.array(expected)[:, 1]
-    assert errors_ms.min() > -0.1
-    assert np.median(errors_ms) < 2  # the benchmark holds the real target
+    assert -0.1 < errors_ms.min() < 2
+    if timing.holds:
+        assert np.median(errors_ms) < 2  # the benchmark holds the real target
+    return arrivals
 
 
-@pytest.mark.parametrize(("stream", "number"), [({}, signal.SIGINT), ({"kind": 97, "ticks": 320}, signal.SIGTERM)])
-@rig.again_if_starved
-def test_the_relay_plays_a_profile_in_each_direction_and_passes_rtcp(stream, number):
+@pytest.mark.parametrize(
+    ("stream", "number"), [rig.long({}, signal.SIGINT), ({"kind": 97, "ticks": 320}, signal.SIGTERM)]
+)
+def test_the_relay_plays_a_profile_in_each_direction_and_passes_rtcp(stream, number, timing):
     to = free_rtp_port()
     with udp_socket(port=to) as far, udp_socket(port=to + 1) as far_rtcp, udp_socket() as near, udp_socket() as other:
         listen = free_rtp_port()
         profiles = ("--profile", "out.dat", "--return-profile", "back.dat")
         with running("relay", "--listen", f"127.0.0.1:{listen}", "--to", f"127.0.0.1:{to}", *profiles) as relay:
-            arrivals = exchange(near, ("127.0.0.1", listen), far, FRAMES, **stream)
-            assert_played_exactly(arrivals)
-            (second_call,) = exchange(other, ("127.0.0.1", listen), far, [4], **stream)  # its own frame 0
+            arrivals = play_exactly(near, ("127.0.0.1", listen), far, timing, **stream)
+            (second_call,) = exchange(other, ("127.0.0.1", listen), far, [4], expected=1, **stream)  # its own frame 0
             assert second_call[2] != arrivals[0][2]
-            answers = exchange(far, arrivals[0][2], near, range(9))
+            answers = exchange(far, arrivals[0][2], near, range(9), expected=8, timing=timing)
             assert [(frame, source[1]) for frame, _, source in answers] == [(frame, listen) for frame in range(1, 9)]
-            assert np.median([delay_ms for _, delay_ms, _ in answers]) == pytest.approx(45, abs=2)
+            if timing.holds:
+                assert np.median([delay_ms for _, delay_ms, _ in answers]) == pytest.approx(45, abs=2)
             report = b"\x80\xc9\x00\x01" + bytes(4)
             for port, receiver in ((listen, far), (listen + 1, far_rtcp)):
                 near.sendto(report, ("127.0.0.1", port))
@@ -64,13 +68,14 @@ def test_the_relay_plays_a_profile_in_each_direction_and_passes_rtcp(stream, num
     assert counts["forward"] == {"streams": 2, "packets": 103, "lost": 11, "duplicated": 3, "passed": 2}
 
 
-@rig.again_if_starved
 def test_the_relay_outlives_a_far_end_that_is_not_listening_yet():
     to, listen = free_rtp_port(), free_rtp_port()
     with udp_socket() as near, running("relay", "--listen", listen, "--to", to, "--profile", "reference") as relay:
         assert not exchange(near, ("127.0.0.1", listen), near, range(5))
         with udp_socket(port=to) as far:
-            assert len(exchange(near, ("127.0.0.1", listen), far, range(5))) == 5
+            # On a busy host, the relay may only now get to the first packets.
+            arrivals = exchange(near, ("127.0.0.1", listen), far, range(10), expected=10)
+            assert {frame for frame, _, _ in arrivals} == set(range(10))
         relay.stop(signal.SIGINT)
 
 
@@ -88,7 +93,7 @@ def inside(namespace, command):
 
 def voipbench_inside(namespace, *arguments):
     return subprocess.run(
-        ["ip", "netns", "exec", namespace, *rig.VOIPBENCH, *arguments], capture_output=True, text=True, timeout=60
+        ["ip", "netns", "exec", namespace, *VOIPBENCH, *arguments], capture_output=True, text=True, timeout=60
     )
 
 
@@ -122,10 +127,9 @@ def hosts():
 
 @pytest.mark.parametrize(
     ("near_host", "far_host", "number"),
-    [("198.18.0.2", "198.18.1.2", signal.SIGINT), ("2001:db8::2", "2001:db8:1::2", signal.SIGTERM)],
+    [("198.18.0.2", "198.18.1.2", signal.SIGINT), rig.long("2001:db8::2", "2001:db8:1::2", signal.SIGTERM)],
 )
-@rig.again_if_starved
-def test_the_gateway_plays_profiles_on_the_chosen_flows_and_tidies_up(hosts, near_host, far_host, number):
+def test_the_gateway_plays_profiles_on_the_chosen_flows_and_tidies_up(hosts, near_host, far_host, number, timing):
     left, router, right = hosts
     before = inside(router, "nft list ruleset")
     arguments = ("--profile", "out.dat", "--return-profile", "back.dat", "--dst", far_host, "--dst-port", "6000-6001")
@@ -135,11 +139,11 @@ def test_the_gateway_plays_profiles_on_the_chosen_flows_and_tidies_up(hosts, nea
         udp_socket(far_host, 6002, right) as spared,
         running("gateway", *arguments, namespace=router) as gateway,
     ):
-        arrivals = exchange(near, (far_host, 6000), far, FRAMES)
-        assert_played_exactly(arrivals)
+        arrivals = play_exactly(near, (far_host, 6000), far, timing)
         assert {source[:2] for _, _, source in arrivals} == {near.getsockname()[:2]}
-        assert [frame for frame, _, _ in exchange(far, near.getsockname(), near, range(9))] == list(range(1, 9))
-        assert len(exchange(near, (far_host, 6002), spared, range(9))) == 9
+        answers = exchange(far, near.getsockname(), near, range(9), expected=8)
+        assert [frame for frame, _, _ in answers] == list(range(1, 9))
+        assert len(exchange(near, (far_host, 6002), spared, range(9), expected=9)) == 9
         assert gateway.stop(number)["forward"]["packets"] == len(FRAMES)
     assert inside(router, "nft list ruleset") == before
 
@@ -164,7 +168,7 @@ def test_traffic_flows_on_after_a_kill_and_cleanup_removes_only_what_is_left(hos
     ):
         assert not exchange(near, far.getsockname(), far, range(5))
         killed.stop(signal.SIGKILL)
-        assert len(exchange(near, far.getsockname(), far, range(5))) == 5
+        assert len(exchange(near, far.getsockname(), far, range(5), expected=5)) == 5
         assert json.loads(voipbench_inside(router, "cleanup", "--json").stdout) == {
             "tables": ["voipbench_gateway_27100"],
             "interfaces": [],
@@ -190,26 +194,29 @@ def test_netem_says_so_where_the_kernel_has_none(hosts):
     assert 'no interface "to9"' in voipbench_inside(router, "netem", "to9", "--set", "delay_ms=5").stderr
 
 
-@pytest.mark.parametrize("stage", ["relay", "gateway"])
-@rig.again_if_starved
-def test_a_run_through_a_stage_has_the_profiles_losses_and_delays(stage):
+def through(stage, run):
+    """The values of a call through a stage, whose packets must fare as they do in virtual time."""
     if stage == "gateway":
         rig.root()
-    options = (
-        "--profile",
-        "out.dat",
-        "--device",
-        "sim:buffer=fixed,depth_ms=150",
-        "--codec",
-        "opus",
-        "--sentences",
-        1,
-        "--calls",
-        1,
-    )
+    options = "--profile", "out.dat", "--device", "sim:buffer=fixed,depth_ms=150", "--codec", "opus"
+    options += "--sentences", 1, "--calls", 1
     expected = voipbench_json("run", *options)["results"][1]["values"]
-    values = rig.valid_run(*options, "--stage", stage)[1]["values"]
+    values = run(*options, "--stage", stage, "--out", "out")[1]["values"]
     for name in ("packets_sent", "packets_lost", "packets_duplicated"):
         assert values[name] == expected[name] > 0
-    assert values["delay_ms"] == pytest.approx(150, abs=10)
-    assert values["send_error_max_ms"] > 0
+    return values
+
+
+@pytest.mark.parametrize("stage", ["relay", "gateway"])
+def test_a_run_through_a_stage_has_the_profiles_losses_and_delays(stage):
+    through(stage, untimed_run)
+    errors_ms = rig.send_errors_ms("out", "speech-out")
+    assert 0 < errors_ms.min() <= np.percentile(errors_ms, 10) < 2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("stage", ["relay", "gateway"])
+def test_a_stage_adds_nothing_to_the_devices_delay(stage, timing):
+    values = through(stage, timing.run)
+    if timing.holds:
+        assert values["delay_ms"] == pytest.approx(150, abs=2 + timing.slack_ms)

@@ -8,9 +8,9 @@ import evs_stand_in
 import numpy as np
 import pytest
 import rig
+from command_line import refusal, voipbench_json
 from hypothesis import given
 from hypothesis import strategies as st
-from rig import refusal, voipbench_json
 from traffic import udp_socket
 
 from voipbench.rtp import PacketError, RtpPacket, get_codec

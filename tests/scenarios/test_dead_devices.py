@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import rig
 import soundfile
+from command_line import voipbench_json
 from plans import result, results, verdicts
 
 SILENT = {"wiring": "open", "send_noise_db": "none", "receive_noise_db": "none"}
@@ -16,7 +17,7 @@ def is_unknown(found, name):
     return found.values[name] is None and found.reasons[name]
 
 
-@pytest.mark.parametrize("device", [SILENT, HISSING], ids=["silent", "hissing"])
+@pytest.mark.parametrize("device", [rig.long(SILENT), HISSING], ids=["silent", "hissing"])
 @pytest.mark.parametrize(
     ("test", "names"),
     [
@@ -43,7 +44,8 @@ def is_unknown(found, name):
 def test_a_dead_device_gets_no_figure(test, names, device):
     for found in results(test, codec="pcmu" if test.startswith("p1100") else "g722", options={"calls": 1}, **device):
         assert "pass" not in verdicts(found).values() and found.verdict != "skipped"
-    assert all(is_unknown(found, name) for name in names.split())
+        assert all(is_unknown(found, name) for name in found.values.keys() & set(names.split()))
+    assert found.values.keys() >= set(names.split())
 
 
 def test_two_dead_terminals_score_worst_and_are_not_stable():
@@ -72,8 +74,10 @@ def test_a_test_that_cannot_be_evaluated_leaves_the_others_their_results():
     results("ts26132:8.2.6.1", "ts26132:8.10.1b", codec="g722", options={"out": "out", "calls": 1})
     longest = max(Path("out/signals").iterdir(), key=lambda path: soundfile.info(path).frames)
     soundfile.write(longest, np.zeros(soundfile.info(longest).frames), 48000)
-    rating, delay = rig.voipbench_json("report", "out", status=3)["results"]
-    assert "reference is silent" in rating["reason"] and delay["values"]["send_delay_ms"] > 0
+    rating, delay = voipbench_json("report", "out", status=3)["results"]
+    assert "reference is silent" in rating["reason"] and delay["values"]["send_delay_ms"] == pytest.approx(
+        41.375, abs=0.1
+    )
 
 
 def test_a_rating_of_noise_is_not_given_as_sidetone():

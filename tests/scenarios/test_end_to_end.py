@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import rig
+from command_line import refusal, voipbench_json
 from plans import PLAIN, butterworth_db, results, sim, verdicts
 from pytest import approx
 
@@ -145,11 +145,8 @@ def test_the_level_adjustment_makes_the_cable_as_loud_as_the_handset():
         {"input_adjustment_db": raised_db, "input_level_dbv": raised_db - 60, "volume_adjustment_db": 6 - raised_db},
         abs=0.1,
     )
-    assert (
-        results("ts103189:B", **PLAIN)[-1].values["input_adjustment_db"]
-        == approx(0, abs=0.1)
-        != junction.values["jlr_db"]
-    )
+    assert junction.values["jlr_db"] == approx(6, abs=0.1)
+    assert results("ts103189:B", **PLAIN)[-1].values["input_adjustment_db"] == approx(0, abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -178,6 +175,6 @@ def test_terminals_of_other_kinds_swap_roles_or_are_skipped():
         "ts103189:QoS_Voice_ac_el_04", "ts103189:QoS_Voice_el_04", preset="digital", options=options
     )
     assert swapped.path == "B to A" and "handset" in skipped.skipped_reason
-    alone = rig.voipbench_json("run", "ts103189:QoS_Voice_func_01", "--device", "rtp:127.0.0.1:9")["results"]
+    alone = voipbench_json("run", "ts103189:QoS_Voice_func_01", "--device", "rtp:127.0.0.1:9")["results"]
     assert [each["reason"] for each in alone] == ["it needs a second terminal: give --far-device"]
-    assert "None of these tests takes --far-device" in rig.refusal("run", "skew", "--far-device", "sim")
+    assert "None of these tests takes --far-device" in refusal("run", "skew", "--far-device", "sim")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import rig
 from plans import PLAIN, butterworth_db, plain, result, results
 from pytest import approx
 
@@ -39,9 +40,9 @@ def test_a_category_that_the_codecs_noise_leaves_unproven_says_so():
 @pytest.mark.parametrize(
     ("switch", "categories"),
     [
-        ({}, [1, 1, 1, 1]),
+        rig.long({}, [1, 1, 1, 1]),
         ({"double_talk_loss_db": 5}, [2.1, 1, 1, 2.1]),
-        ({"double_talk_loss_db": 30, "suppressor_db": 30, "receive_double_talk_loss_db": 20}, [3, 3, 1, 3]),
+        rig.long({"double_talk_loss_db": 30, "suppressor_db": 30, "receive_double_talk_loss_db": 20}, [3, 3, 1, 3]),
     ],
     ids=["full", "partial", "half"],
 )

@@ -1,4 +1,8 @@
-"""Every limit of ES 202 740 and P.1100 passes a good `sim` and fails a faulty one."""
+"""Every limit of ES 202 740 and P.1100 passes a good `sim` and fails a faulty one.
+
+Many clauses share a procedure, its values and the faults that they must catch. Without `--all`, such a fault is played
+once, and a test in noise plays one noise. `test_limits.py` judges every bound by itself.
+"""
 
 import re
 import shlex
@@ -6,8 +10,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import rig
 from plans import results
 
+from voipbench.harness import catalogue
 from voipbench.harness.catalogue import built_in_tests
 from voipbench.harness.devices.sim import SimParameters
 from voipbench.scenarios.procedures import PROCEDURES
@@ -126,27 +132,58 @@ def bounds(test):
                 yield limit.value, side, bound, limit.conditions
 
 
-def run(test, changes):
+def faults_of(test):
+    plan, clause = clause_of(test).split(":")
+    (faults,) = (faults for clauses, faults in FAULTS[plan].items() if clause in clauses.split())
+    return faults
 
+
+def once_for_each_procedure_and_fault():
+    firsts = {}
+    for test in distinct_tests():
+        kind = test.procedure, frozenset(limit.value for limit in test.limit), repr(faults_of(test))
+        yield test if firsts.setdefault(kind, test) is test else rig.long(test)
+
+
+@pytest.fixture
+def checks_of(test, request, monkeypatch):
+    """Runs the test on a `sim` with some changes, and gives each check with its condition."""
+    Path("bench.toml").write_text("[setup]\nwireless_delay_ms = 10")
+    noises = test.parameters.get("noises")
+    if noises and not request.config.getoption("--all") and not any(limit.conditions for limit in test.limit):
+        shorter = test.model_copy(update={"parameters": test.parameters | {"noises": noises[-1:]}})
+        monkeypatch.setattr(catalogue, "built_in_tests", lambda: [shorter])
     preset = SimParameters(preset=test.preset or test.terminals[0])
-    given = {"codec": "l16" if test.band == "wideband" else "l16:128"} | GOOD.get(clause_of(test), {}) | changes
-    given = {
-        name: getattr(preset, name) + value[0] if isinstance(value, tuple) else value for name, value in given.items()
-    }
-    return results(test.id, **given | {"options": {"calls": 1} | given.get("options", {})})
+
+    def run(changes):
+        given = {"codec": "l16" if test.band == "wideband" else "l16:128"} | GOOD.get(clause_of(test), {}) | changes
+        given = {
+            name: getattr(preset, name) + value[0] if isinstance(value, tuple) else value
+            for name, value in given.items()
+        }
+        found = results(test.id, **given | {"options": {"calls": 1} | given.get("options", {})})
+        return [(result.condition, check) for result in found for check in result.checks]
+
+    return run
+
+
+def assert_each_bound_gives(verdict, test, checks):
+    for name, side, bound, conditions in bounds(test):
+        assert any(
+            (check.name, check.verdict, getattr(check, side)) == (name, verdict, bound)
+            and (check.value < bound if side == "minimum" else check.value > bound) == (verdict == "fail")
+            and condition in (conditions or [condition])
+            for condition, check in checks
+        ), f"no {verdict} on the {side} of {name}: {[(check.name, check.value) for _, check in checks]}"
 
 
 @pytest.mark.parametrize("test", distinct_tests(), ids=lambda test: test.id)
-def test_each_bound_passes_a_good_device_and_fails_a_fault(test):
-    Path("bench.toml").write_text("[setup]\nwireless_delay_ms = 10")
-    plan, clause = clause_of(test).split(":")
-    (faults,) = (faults for clauses, faults in FAULTS[plan].items() if clause in clauses.split())
-    assert {check.verdict for result in run(test, {}) for check in result.checks} == {"pass"}
-    checks = [(result.condition, check) for fault in faults for result in run(test, fault) for check in result.checks]
-    for name, side, bound, conditions in bounds(test):
-        assert any(
-            (check.name, check.verdict, getattr(check, side)) == (name, "fail", bound)
-            and (check.value < bound) == (side == "minimum")
-            and condition in (conditions or [condition])
-            for condition, check in checks
-        ), f"nothing fails the {side} of {name}: {[(check.name, check.value) for _, check in checks]}"
+def test_each_bound_passes_a_good_device(test, checks_of):
+    checks = checks_of({})
+    assert {check.verdict for _, check in checks} == {"pass"}
+    assert_each_bound_gives("pass", test, checks)
+
+
+@pytest.mark.parametrize("test", [*once_for_each_procedure_and_fault()], ids=lambda test: test.id)
+def test_each_bound_fails_a_fault(test, checks_of):
+    assert_each_bound_gives("fail", test, [check for fault in faults_of(test) for check in checks_of(fault)])

@@ -1,10 +1,12 @@
 """Each test of TR 26.954 sees a fault of `sim` in the right figure."""
 
 import json
+import statistics
 from pathlib import Path
 
 import pytest
 import rig
+from command_line import voipbench_json
 from plans import result, results, verdicts
 from pytest import approx
 
@@ -46,7 +48,9 @@ def test_the_echo_method_passes_over_strong_crosstalk_and_sidetone():
     delays = {"buffer": "fixed", "depth_ms": 60, "send_delay_ms": 40, "call_variation_ms": 10}
     values = result("tr26954:5.1", options={"calls": 5}, **paths, **delays).values
     assert 100 < values["mean_round_trip_ms"] < values["round_trip_ms"] < 110
-    assert 0.5 < values["mean_round_trip_interval_ms"] < 8
+    # Student's t for 95 % and five calls is 2.776.
+    interval_ms = 2.776 * statistics.stdev(values["round_trips_ms"]) / 5**0.5
+    assert values["mean_round_trip_interval_ms"] == approx(interval_ms, abs=0.01) and interval_ms > 0.5
 
 
 @pytest.mark.parametrize(("test", "way"), [("5.3", "send"), ("5.4", "receive")])
@@ -135,6 +139,7 @@ def test_a_device_that_stays_mute_has_no_interruption_time():
     assert found.values["interruption_ms"] is None and "did not come back" in found.reasons["interruption_ms"]
 
 
+@pytest.mark.long
 @pytest.mark.realtime
 def test_a_radio_tester_is_driven_at_the_right_moments_and_no_model_stands_in():
     note = "sh -c 'echo $0 $1 $2 >> acted'"
@@ -168,6 +173,6 @@ def test_a_scenario_whose_codecs_are_all_missing_runs_with_another(monkeypatch):
         '[[test]]\nid = "x"\nprocedure = "pairs"\ncodecs = ["evs:13.2"]\nfallback = ["pcmu"]\n'
         "parameters = { directions = ['receive'], reference_pairs = 2 }"
     )
-    skipped, stand_in = rig.voipbench_json("run", "plan.toml")["results"]
+    skipped, stand_in = voipbench_json("run", "plan.toml")["results"]
     assert skipped["verdict"] == "skipped" and "EVS" in skipped["reason"]
     assert "pcmu stands in for the standard's codec" in stand_in["caveats"] and stand_in["values"]["mos"] > 3

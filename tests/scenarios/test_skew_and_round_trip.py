@@ -8,7 +8,7 @@ from voipbench.harness import run
     ("skew_ppm", "buffer", "spec"),
     [
         (-200, "fixed,depth_ms=20", "pcmu"),
-        (200, "fixed,depth_ms=20", "g722"),
+        rig.long(200, "fixed,depth_ms=20", "g722"),
         (45, "adaptive", "amr"),
         (150, "adaptive", "pcmu"),
         (0, "fixed", "pcma"),

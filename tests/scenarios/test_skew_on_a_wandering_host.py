@@ -9,7 +9,6 @@ import pytest
 import rig
 
 from voipbench.harness.audio.time_base import place
-from voipbench.harness.bench import DeviceBench
 from voipbench.harness.devices.sim import Sim, SimParameters
 from voipbench.scenarios.procedure import Context, Setup
 from voipbench.scenarios.rig import rate_error_ppm
@@ -20,8 +19,7 @@ from voipbench.scenarios.skew import SKEW
 def calls():
     """Six sentences on a device that is 45 ppm slow."""
     codec, device = rig.codec("pcmu"), Sim(SimParameters(buffer="fixed", skew_ppm=45))
-    bench = DeviceBench(device, codec, realtime=False, seed=0, keep=lambda made, _: made, on_progress=lambda *_: None)
-    recordings = asyncio.run(SKEW.measure(bench, Setup(rig.windows(8000), 6, 1, [], 0.0)))
+    recordings = asyncio.run(SKEW.measure(rig.bench(device, codec), Setup(rig.windows(8000), 6, 1, [], 0.0)))
     return recordings, Context(codec, device.points, None, 5.0)
 
 

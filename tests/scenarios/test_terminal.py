@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rig
 import soundfile
 from plans import PLAIN, butterworth_db, plain, result, results, verdicts
 from pytest import approx
@@ -123,7 +124,7 @@ def test_delays_are_the_sims_and_add_up():
     assert both.values["round_trip_ms"] == approx(115, abs=0.1)
 
 
-@pytest.mark.parametrize(("loss_db", "category"), [(0, 0), (9, 1), (30, 4)])
+@pytest.mark.parametrize(("loss_db", "category"), [rig.long(0, 0), (9, 1), rig.long(30, 4)])
 def test_a_loss_in_double_talk_lands_in_its_category(loss_db, category):
     """The categories are A1 (full duplex), A2 (a loss of 4 to 15 dB), and B to D (clipped, by duration)."""
     values = results("ts26132:8.11", **PLAIN | {"echo_loss_db": 80, "double_talk_loss_db": loss_db})[0].values
@@ -173,7 +174,8 @@ def test_a_phone_that_goes_on_enhancing_is_not_transparent(stops):
     noise, echo = results("ts26132:G.2.wideband", "ts26132:G.3.wideband", stops_enhancing=stops, send_gain_db=-3)
     assert noise.verdict == echo.verdict == ("pass" if stops else "fail")
     assert noise.values["attenuation_range_db"] == approx(0 if stops else 10, abs=0.5)
-    assert (echo.values["corrected_echo_loss_db"] == approx(20, abs=0.5)) == stops
+    loss_db = echo.values["corrected_echo_loss_db"]
+    assert loss_db == approx(20, abs=0.5) if stops else loss_db > 45
 
 
 def test_the_ear_position_and_the_volume_are_found():

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import json
+import math
 import select
 import socket
 import struct
@@ -37,12 +38,15 @@ def packet(frame, number, ticks=160, kind=0, ssrc=1):
     )
 
 
-def exchange(sender, address, receiver, frames, interval_s=0.02, linger_s=0.3, **stream):
-    """Sends one packet for each of `frames`. Gives (frame, delay in ms, source) for each arrival."""
-    sent_s, arrivals, start_s = {}, [], time.monotonic()
+def exchange(sender, address, receiver, frames, interval_s=0.02, linger_s=0.3, expected=0, timing=None, **stream):
+    """Sends one packet for each of `frames`. Gives (frame, delay in ms, source) for each arrival.
 
-    def listen(until_s):
-        while select.select([receiver], [], [], max(until_s - time.monotonic(), 0))[0]:
+    It waits up to 10 s for the `expected` number, and then `linger_s` for any more. It tells `timing` if it was late.
+    """
+    sent_s, arrivals, errors_s, start_s = {}, [], [], time.monotonic()
+
+    def listen(until_s, most=math.inf):
+        while len(arrivals) < most and select.select([receiver], [], [], max(until_s - time.monotonic(), 0))[0]:
             data, stamps, _, source = receiver.recvmsg(2048, 64)
             seconds, nanoseconds = struct.unpack("ll", stamps[0][2])
             frame = int.from_bytes(data[12:16])
@@ -53,6 +57,10 @@ def exchange(sender, address, receiver, frames, interval_s=0.02, linger_s=0.3, *
         data = packet(frame, number, **stream)
         sent_s[frame] = time.time()
         sender.sendto(data, address)
+        errors_s.append(time.monotonic() - start_s - frame * interval_s)
+    if timing and sum(error_s > 0.002 for error_s in errors_s) > len(errors_s) / 10:
+        timing.late("over a tenth of the packets left 2 ms late")
+    listen(time.monotonic() + 10, expected)
     listen(time.monotonic() + linger_s)
     return arrivals
 

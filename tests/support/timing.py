@@ -1,0 +1,128 @@
+"""Tells a late rig from a wrong result, for the tests that measure on the wall clock. It is a pytest plug-in.
+
+Such a test takes the fixture `timing`, and makes its runs through it:
+
+    (result,) = timing.run("round-trip", "--device", ...)
+    assert ...  # all that lateness cannot change
+    if timing.holds:
+        assert ...  # the figures that rest on the clock
+
+If a run says that the rig was late, and nothing failed, the test is repeated once with new fixtures. A failure is
+never repeated. The summary lists the repeats, and the tests that were late twice.
+"""
+
+import contextlib
+import json
+import os
+
+import pytest
+from _pytest.runner import runtestprotocol
+from command_line import voipbench, voipbench_json
+
+TOLERANCE_MS = 2
+# The run's own figures for the rig, and the most that each may be. One stall of a packet's length can empty a
+# device's buffer, and so move its delay for the rest of the call, although the run is still valid.
+_MOST_MS = {
+    "send_error_p99_ms": TOLERANCE_MS,
+    "send_error_max_ms": 20,
+    "time_base_error_ms": TOLERANCE_MS,
+    "clock_uncertainty_ms": TOLERANCE_MS,
+}
+LOST_AUDIO = "sound card lost audio"
+_TIMING = pytest.StashKey["Timing"]()
+
+
+def run_document(*arguments):
+    return voipbench_json("run", *arguments, "--tolerance-ms", TOLERANCE_MS, status=(0, 1, 3))
+
+
+def untimed_run(*arguments):
+    """The results of a real-time run, for a test that asserts only what lateness cannot change."""
+    return Timing().run(*arguments)
+
+
+class Timing:
+    def __init__(self):
+        self.why_late = None
+        self.slack_ms = 0
+        """How late the latest packet left. A buffer that set its clock by that one is off by as much."""
+
+    @property
+    def holds(self):
+        """Whether the rig has kept time in all of the test so far."""
+        return not self.why_late
+
+    def late(self, why):
+        self.why_late = self.why_late or why
+
+    def read(self, document):
+        """The results of a run that made all its calls. Only lateness may have made one of them invalid."""
+        assert document["error"] is None
+        for result in document["results"]:
+            for name, most_ms in _MOST_MS.items():
+                if result["values"].get(name, 0) > most_ms:
+                    self.late(f"{name} was {result['values'][name]:.1f}")
+            self.slack_ms = max(self.slack_ms, result["values"].get("send_error_max_ms", 0))
+            if LOST_AUDIO in (result["reason"] or ""):
+                self.late(f"the {LOST_AUDIO}")
+        invalid = [result["reason"] for result in document["results"] if result["verdict"] == "invalid"]
+        assert not (invalid and self.holds), f"The rig kept time, but the run is invalid: {invalid}"
+        return document["results"]
+
+    def run(self, *arguments):
+        return self.read(run_document(*arguments))
+
+    def command(self, *arguments, gives_up_with):
+        """The JSON of another command, or None if it gave up, with status 3 and these words, for being late."""
+        done = voipbench(*arguments, "--json", status=(0, 3))
+        if done.returncode:
+            assert gives_up_with in done.stderr
+            return self.late(done.stderr.strip())
+        return json.loads(done.stdout)
+
+
+@pytest.fixture
+def timing(request):
+    """A run can say that the rig was late, but not that the device was. So where the system allows it, the programs
+    that the test starts get the processor before the host's other work."""
+    request.node.stash[_TIMING] = Timing()
+    usual = os.getpriority(os.PRIO_PROCESS, 0)
+    with contextlib.suppress(PermissionError):
+        os.setpriority(os.PRIO_PROCESS, 0, -15)
+    yield request.node.stash[_TIMING]
+    os.setpriority(os.PRIO_PROCESS, 0, usual)
+
+
+def pytest_itemcollected(item):
+    if "timing" in item.fixturenames:
+        item.add_marker("realtime")
+
+
+def _attempt(item, nextitem):
+    """The test's reports, and why its rig was late if it was and nothing failed."""
+    reports = runtestprotocol(item, log=False, nextitem=nextitem)
+    return reports, item.stash[_TIMING].why_late if all(report.passed for report in reports) else None
+
+
+def pytest_runtest_protocol(item, nextitem):
+    if "timing" not in item.fixturenames:
+        return None
+    item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
+    reports, why_late = _attempt(item, nextitem)
+    if why_late:
+        reports, why_late_again = _attempt(item, nextitem)
+        reports[-1].user_properties += [("repeated", why_late), ("timing unchecked", why_late_again)]
+    for report in reports:
+        item.ihook.pytest_runtest_logreport(report=report)
+    item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
+    return True
+
+
+def pytest_terminal_summary(terminalreporter):
+    reports = [report for group in terminalreporter.stats.values() for report in group]
+    for report in reports:
+        noted = dict(getattr(report, "user_properties", ()))
+        if why := noted.get("repeated"):
+            terminalreporter.line(f"REPEATED {report.nodeid}: the rig was late ({why})", yellow=True)
+        if why := noted.get("timing unchecked"):
+            terminalreporter.line(f"TIMING UNCHECKED {report.nodeid}: late again ({why})", yellow=True, bold=True)
