@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
+import rig
 
+from voipbench.harness.audio.pilot import find_pilot, pilot
 from voipbench.harness.audio.time_base import place
+from voipbench.harness.mqtt import remote
 
 RATE, BLOCK = 8000, 80
 
@@ -41,3 +44,45 @@ def test_a_break_in_the_output_becomes_silence(noise):
     )
     assert not output.played.samples[round(7.1 * RATE) : round(7.24 * RATE)].any()
     assert output.gaps >= 1
+
+
+@pytest.mark.parametrize("rate", [44100, 48000])
+def test_the_pilot_gives_a_cables_delay_and_gain(rate):
+    noise = np.random.default_rng(0).normal(0, 0.001, 2 * rate)
+    heard = rig.delayed(np.pad(pilot(rate), (0, 2 * rate)), 4321.4)[: 2 * rate]
+    found = find_pilot(noise - 0.5 * heard, rate)
+    assert (found.delay_samples, found.gain_db) == (pytest.approx(4321.4, abs=0.1), pytest.approx(-6.02, abs=0.1))
+    assert find_pilot(noise, rate) is None
+
+
+class FarClock:
+    """An agent that has recorded a second. Its clock is 12345 s ahead and 50 ppm fast, and most pings are held up."""
+
+    def __init__(self):
+        self.now_s, self.pings = 100.0, 0
+
+    def monotonic(self):
+        return self.now_s
+
+    async def call(self, command, values=None):
+        if command == "clock":
+            self.pings += 1
+            self.now_s += 0.0002 + 0.03 * bool(self.pings % 7)
+            theirs_s = 12345 + self.now_s + 50e-6 * (self.now_s - 100)
+            self.now_s += 0.0004
+            return {"now_s": theirs_s}, b""
+        if command == "record":
+            self.start_s, self.now_s = values["start_s"], self.now_s + 60
+            faults = {"time_base_error_ms": 0, "gaps": 0, "overruns": 0, "clipped_samples": 0}
+            return {"played": (RATE, RATE), "microphone": None, **faults}, b""
+        return {}, bytes(4 * RATE)
+
+
+async def test_an_agents_clock_is_read_by_the_fastest_ping_within_the_stated_uncertainty(monkeypatch):
+    monkeypatch.setattr(remote, "time", far := FarClock())
+    agent = remote.RemoteAgent(far, "far", None)
+    output = await agent._record(101, await agent._offset())
+    error_ms = 1000 * abs(far.start_s - (12345 + 101 + 50e-6))
+    assert error_ms < output.clock_uncertainty_ms == pytest.approx(0.33, abs=0.03)
+    # Its second is short, so it has taken more samples in one of ours.
+    assert (output.played.sample_rate / RATE - 1) * 1e6 == pytest.approx(50, abs=0.1)
