@@ -28,7 +28,12 @@ def test_delay_with_most_packets_lost(spec, percent, seed):
         Constant(loss_percent=percent, seed=seed).profile(), spec, 8, buffer="fixed", depth_ms=60
     )
     assert result.values["delay_ms"] is None and "too many packets were lost" in result.reasons["delay_ms"]
-    assert all(ms is None or abs(ms - 60) < 0.2 for ms in result.values["sentence_delays_ms"])
+    assert result.values["sentence_delays_ms"] == [None] * 8
+
+
+def test_delay_with_half_the_packets_lost():
+    result, _ = rig.jitter_on_sim(Constant(loss_percent=50).profile(), "g722", 8, buffer="fixed", depth_ms=60)
+    assert result.values["sentence_delays_ms"] == pytest.approx([60] * 8, abs=0.2)
 
 
 @pytest.mark.parametrize(("snr_db", "has_all_bands", "has_rating"), [(40, 1, 1), (20, 0, 1), (5, 0, 0)])
@@ -48,11 +53,11 @@ def test_speech_level_in_noise(snr_db):
     assert snr_db < 20 or not reason
 
 
-@pytest.mark.parametrize("under_db", [25, 18, 16, 14, 10, 6])
-def test_a_gap_that_noise_fills(under_db):
+@pytest.mark.parametrize(("under_db", "known"), [(25, [5]), (18, [5]), (16, range(6)), (14, [0]), (10, [0]), (6, [0])])
+def test_a_gap_that_noise_fills(under_db, known):
     signal = 0.078 * looped_css(8000, 3)
     assert interruption(noisy(signal, under_db), 8000).interruption_ms == 0
     signal[12000:12800] = 0
-    for seed in range(5):
-        found = interruption(noisy(signal, under_db, seed), 8000)
-        assert found.interruption_ms == pytest.approx(100, abs=5) or (under_db < 20 and "hide the gap" in found.reason)
+    found = [interruption(noisy(signal, under_db, seed), 8000) for seed in range(5)]
+    gaps_ms = [each.interruption_ms for each in found if "hide the gap" not in (each.reason or "")]
+    assert len(gaps_ms) in known and gaps_ms == pytest.approx([100] * len(gaps_ms), abs=4.2)

@@ -55,6 +55,10 @@ def test_the_fitted_table_gives_the_profiles_distribution_by_the_kernels_formula
     assert np.percentile(drawn_ms, [0, 10, 50, 90, 99]) == pytest.approx(
         np.percentile(arrived, [0, 10, 50, 90, 99]), rel=0.01
     )
-    assert (fitted.loss_percent, fitted.burst_frames, fitted.duplicate_percent) == pytest.approx((5, 3, 2), rel=0.25)
+    is_lost = profile.delays_ms < 0
+    bursts = np.sum(np.diff(is_lost, prepend=False) & is_lost)
+    assert (fitted.loss_percent, fitted.burst_frames, fitted.duplicate_percent) == pytest.approx(
+        (100 * is_lost.mean(), is_lost.sum() / bursts, 100 * np.mean(profile.duplicate_delays_ms >= 0))
+    )
     steps = fit_steps(Profile("p", [10] * 50 + [-1] * 50 + [70] * 20), 1)
     assert [(at_s, step.delay_ms, step.loss_percent) for at_s, step in steps] == [(0, 10, 0), (1, 0, 100), (2, 70, 0)]

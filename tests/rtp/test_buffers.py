@@ -34,8 +34,11 @@ def test_an_underrun_is_reported_and_discards_nothing():
     assert (playout.underruns, playout.overruns) == (1, 0)
 
 
-def test_an_overrun_is_reported():
-    assert play(dict.fromkeys(range(6), 0.0))[0].overruns == 1
+def test_an_overrun_is_reported_and_the_buffer_starts_again_from_it():
+    # The fifth packet would wait 140 ms. It plays after 60, over the first two.
+    playout, played = play(dict.fromkeys(range(6), 0.0))
+    assert played[:9] == [0, 0, 0, 5, 6, 3, 4, 0, 0]
+    assert (playout.underruns, playout.overruns) == (0, 1)
 
 
 def test_concealment_continues_a_periodic_sound_and_then_fades():
