@@ -243,6 +243,8 @@ def test_profiles_are_cut_looped_joined_and_searched():
     voipbench("profile", "loop", "cut.dat", "--length-s", 0.06, "-o", "loop.dat")
     voipbench("profile", "join", "loop.dat", "constant:delay_ms=5,frames=1", "-o", "join.dat")
     assert Path("join.dat").read_text() == "20 21\n-1\n20 21\n5\n"
+    voipbench("profile", "cut", "a.dat", "--start-s", 0.04, "--length-s", 9, "-o", "end.dat")
+    assert Path("end.dat").read_text() == "-1\n40\n"
     Path("long.dat").write_text("30\n" * 500 + "90\n" * 100 + "30\n" * 1400 + "-1\n" * 100 + "30\n" * 900)
     found = voipbench_json("profile", "worst", "long.dat", "--length-s", 10)
     assert (found["start_s"], found["frames"], found["loss_percent"]) == (36, 500, 20)

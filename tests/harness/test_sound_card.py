@@ -42,6 +42,8 @@ def test_a_known_delay_is_read_after_calibration(monkeypatch, device, timing):
         assert not Path("bench.calibration.json").exists()
         return
     assert found["gain_db"] == pytest.approx(0, abs=0.05)
+    # This cable has no converters, so its driver knows nearly all of the latency.
+    assert found["unreported_ms"] < found["latency_ms"] / 2
     assert "other settings" in refusal("run", *bench(more="sample_rate = 44100"), *device)
     with cables.delay_line(monkeypatch, 87.5):
         (result,) = timing.run("round-trip", *bench(), *device)

@@ -51,11 +51,10 @@ def guest_files():
     return python, site, files | {Path(name) for name in re.findall(r"\s(/\S+) \(0x", linked) if "/../" not in name}
 
 
-@pytest.fixture(scope="module")
-def found(tmp_path_factory):
+def boot(folder):
+    """What `guest.py` finds."""
     qemu, cpio, guest = rig.program("qemu-system-x86_64"), rig.program("cpio"), Path(sys.prefix, "guest")
     kernel = next(guest.glob("boot/vmlinuz-*"), None) or rig.missing("the guest kernel, which tests/run --all unpacks,")
-    folder = tmp_path_factory.mktemp("guest")
     python, site, files = guest_files()
     busybox = next(guest.glob("**/bin/busybox"))
     modules = [path for name in MODULES for path in guest.rglob(f"{name}.ko*")]
@@ -88,6 +87,26 @@ def found(tmp_path_factory):
     return json.loads((folder / "found.json").read_text())
 
 
+@pytest.fixture(scope="module")
+def boots(tmp_path_factory):
+    return [boot(tmp_path_factory.mktemp("guest"))]
+
+
+@pytest.fixture
+def found(boots):
+    return boots[-1]
+
+
+@pytest.fixture
+def timed(boots, timing, tmp_path_factory):
+    """`found`, for a test of delays. The first such test that is repeated boots the guest again, for them all."""
+    if timing.is_repeat and len(boots) == 1:
+        boots.append(boot(tmp_path_factory.mktemp("guest")))
+    for why in boots[-1]["late"]:
+        timing.late(why)
+    return boots[-1]
+
+
 def frames_and_delays(case):
     frames, delays_ms = np.array(case["arrivals"]).T
     return frames.astype(int), delays_ms
@@ -96,17 +115,20 @@ def frames_and_delays(case):
 # The kernel's random numbers have no seed, so the bounds below are at least four standard errors wide.
 
 
-def test_delay_and_jitter(found):
-    frames, delays_ms = frames_and_delays(found["jitter"])
-    low, middle, high = np.percentile(delays_ms, [15.87, 50, 84.13])
-    assert (len(frames), middle, (high - low) / 2) == (1000, pytest.approx(100, abs=5), pytest.approx(15, abs=3))
-    assert (found["jitter"]["read back"]["delay_ms"], found["jitter"]["read back"]["jitter_ms"]) == (100, 15)
+def test_delay_and_jitter(timed, timing):
+    frames, delays_ms = frames_and_delays(timed["jitter"])
+    assert (timed["jitter"]["read back"]["delay_ms"], timed["jitter"]["read back"]["jitter_ms"]) == (100, 15)
+    if timing.holds:
+        low, middle, high = np.percentile(delays_ms, [15.87, 50, 84.13])
+        assert (len(frames), middle, (high - low) / 2) == (1000, pytest.approx(100, abs=5), pytest.approx(15, abs=3))
 
 
-def test_a_table_fitted_from_a_profile(found):
-    _, delays_ms = frames_and_delays(found["table"])
-    assert np.percentile(delays_ms, [10, 50, 85]) == pytest.approx([30, 30, 130], abs=5)
-    assert np.mean(delays_ms > 100) == pytest.approx(0.25, abs=0.06)
+def test_a_table_fitted_from_a_profile(timed, timing):
+    _, delays_ms = frames_and_delays(timed["table"])
+    assert 29.9 < delays_ms.min() < 35
+    if timing.holds:
+        assert np.percentile(delays_ms, [10, 50, 85]) == pytest.approx([30, 30, 130], abs=5)
+        assert np.mean(delays_ms > 100) == pytest.approx(0.25, abs=0.06)
 
 
 def test_random_and_burst_loss(found):
@@ -117,24 +139,28 @@ def test_random_and_burst_loss(found):
     assert found["burst loss"]["read back"]["burst_frames"] == 4
 
 
-def test_duplication_reordering_and_rate(found):
-    assert len(found["duplicates"]["arrivals"]) == pytest.approx(1100, abs=42)
-    assert np.mean(frames_and_delays(found["reordering"])[1] < 60) == pytest.approx(0.25, abs=0.06)
-    # 158 bytes with their headers take 20 ms at this rate.
-    assert frames_and_delays(found["rate"])[1].max() == pytest.approx(1000, abs=100)
+def test_duplication_reordering_and_rate(timed, timing):
+    assert len(timed["duplicates"]["arrivals"]) == pytest.approx(1100, abs=42)
+    if timing.holds:
+        assert np.mean(frames_and_delays(timed["reordering"])[1] < 60) == pytest.approx(0.25, abs=0.06)
+        # 158 bytes with their headers take 20 ms at this rate.
+        assert frames_and_delays(timed["rate"])[1].max() == pytest.approx(1000, abs=100)
 
 
-def test_a_second_of_delay_at_1500_packets_a_second_drops_none(found):
-    frames, delays_ms = frames_and_delays(found["deep queue"])
-    assert (len(frames), np.median(delays_ms)) == (3000, pytest.approx(1000, abs=5))
+def test_a_second_of_delay_at_1500_packets_a_second_drops_none(timed, timing):
+    frames, delays_ms = frames_and_delays(timed["deep queue"])
+    assert len(frames) == 3000 and delays_ms.min() > 999.9
+    if timing.holds:
+        assert np.median(delays_ms) == pytest.approx(1000, abs=5)
 
 
-def test_steps_over_time_lose_no_packet(found):
-    frames, delays_ms = frames_and_delays(found["steps"])
+def test_steps_over_time_lose_no_packet(timed, timing):
+    frames, delays_ms = frames_and_delays(timed["steps"])
     assert len(frames) == 200
-    assert (np.median(delays_ms[:40]), np.median(delays_ms[-40:])) == pytest.approx((20, 120), abs=5)
-    assert [(step["time_s"], step["delay_ms"]) for step in found["steps"]["output"]["steps"]] == [(0, 20), (2, 120)]
-    assert found["steps"]["output"]["statistical"]
+    assert [(step["time_s"], step["delay_ms"]) for step in timed["steps"]["output"]["steps"]] == [(0, 20), (2, 120)]
+    assert timed["steps"]["output"]["statistical"]
+    if timing.holds:
+        assert (np.median(delays_ms[:40]), np.median(delays_ms[-40:])) == pytest.approx((20, 120), abs=5)
 
 
 def test_the_interface_is_restored_and_only_what_is_ours_is_touched(found):

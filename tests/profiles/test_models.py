@@ -50,6 +50,11 @@ def test_a_spike_holds_frames_and_lets_them_go_together():
     assert delays_ms[first - 1 : first + 6].tolist() == [10, 110, 90, 70, 50, 30, 10]
 
 
+def test_spikes_come_as_often_as_asked():
+    delays_ms = Constant(delay_ms=10, spike_ms=100, spike_every_s=8, frames=200_000).profile().delays_ms
+    assert np.sum(delays_ms == 110) == pytest.approx(4000 / 8, rel=0.15)
+
+
 def test_duplicates_follow_their_originals():
     profile = Constant(delay_ms=10, duplicate_percent=10, duplicate_after_ms=3).profile()
     assert profile.statistics().duplicates == pytest.approx(800, abs=80)

@@ -25,6 +25,11 @@ def test_loss_reordering_and_duplicates_are_told_apart(sequences, expected):
     assert stream.pauses == 0
 
 
+@pytest.mark.parametrize(("sequences", "frames"), [([1, 2, 3, 4], 0), ([1, 2, 4, 5, 9, 10], 3), ([1, 2, 6, 4, 7], 1)])
+def test_the_longest_burst_of_loss_counts_only_what_never_came(sequences, frames):
+    assert stream_of(every_20_ms(rtp(number, 160 * number) for number in sequences)).longest_loss_burst == frames
+
+
 @pytest.mark.parametrize("first", [0, 2**32 - 200])
 def test_jitter_is_that_of_rfc_3550(first):
     stream = stream_of(every_20_ms(rtp(number, first + 160 * number) for number in (0, 2, 1, 3)))

@@ -9,6 +9,7 @@ import subprocess
 import time
 from pathlib import Path
 
+import numpy as np
 from pyroute2 import IPRoute
 from traffic import VOIPBENCH, exchange, running, udp_socket
 
@@ -30,11 +31,20 @@ def cleaned():
     return json.loads(output.getvalue())["interfaces"]
 
 
+def note_if_late():
+    """netem lets packets go by the same timers that end a sleep."""
+    times_s = [time.sleep(0.01) or time.monotonic() for _ in range(30)]
+    if (late_ms := 1000 * np.median(np.diff(times_s)) - 10) > 2:
+        found["late"].append(f"the guest woke {late_ms:.1f} ms late")
+
+
 def measure(count, interval_s=0.001, linger_s=0.4):
-    return [arrival[:2] for arrival in exchange(near, far.getsockname(), far, range(count), interval_s, linger_s)]
+    arrivals = exchange(near, far.getsockname(), far, range(count), interval_s, linger_s)
+    note_if_late()
+    return [arrival[:2] for arrival in arrivals]
 
 
-found = {"before": kinds()}
+found = {"before": kinds(), "late": []}
 near, far = udp_socket(), udp_socket()
 near.setsockopt(socket.SOL_SOCKET, 32, 1 << 24)  # SO_SNDBUFFORCE: held packets count against the sender
 far.setsockopt(socket.SOL_SOCKET, 33, 1 << 24)

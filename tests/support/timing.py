@@ -42,7 +42,8 @@ def untimed_run(*arguments):
 
 
 class Timing:
-    def __init__(self):
+    def __init__(self, is_repeat=False):
+        self.is_repeat = is_repeat
         self.why_late = None
         self.slack_ms = 0
         """How late the latest packet left. A buffer that set its clock by that one is off by as much."""
@@ -85,7 +86,7 @@ class Timing:
 def timing(request):
     """A run can say that the rig was late, but not that the device was. So where the system allows it, the programs
     that the test starts get the processor before the host's other work."""
-    request.node.stash[_TIMING] = Timing()
+    request.node.stash[_TIMING] = Timing(is_repeat=_TIMING in request.node.stash)
     usual = os.getpriority(os.PRIO_PROCESS, 0)
     with contextlib.suppress(PermissionError):
         os.setpriority(os.PRIO_PROCESS, 0, -15)

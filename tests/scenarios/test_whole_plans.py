@@ -1,0 +1,34 @@
+"""Each standard's plan runs from end to end on `sim`, with the codecs that it prescribes and shortened speech."""
+
+from pathlib import Path
+
+import pytest
+import rig
+from command_line import voipbench_json
+
+from voipbench.harness.catalogue import select_tests
+
+pytestmark = pytest.mark.long
+
+SKIPPED_FOR = "EVS_cod is missing", "the clause is for further study", "there are no answers"
+# Where the default `sim` misses a limit, or comes close to it. Most are limits for P.863 on a lossy codec.
+MAY_FAIL = {
+    "ts26132": {"7.10.4", "8.10.4", "9.10.4"},
+    "tr26954": set(),
+    "es202740": {"8.5.5.3", "8.5.5.5", "8.5.7.4"},
+    "p1100": {"11.11.5.car", "12.5.1", "12.5.3"},
+    "ts103189": {"QoS_Voice_el_qualification"},
+}
+
+
+@pytest.mark.parametrize("plan", MAY_FAIL)
+def test_every_test_of_a_plan_is_measured_or_says_why_not(plan, monkeypatch):
+    rig.codec("amr"), rig.codec("amr-wb")
+    monkeypatch.setenv("VOIPBENCH_EVS", str(Path("no-tools").resolve()))
+    results = voipbench_json("run", plan, "--sentences", 4, "--calls", 2, status=(0, 1))["results"]
+    skipped = [result for result in results if result["verdict"] == "skipped"]
+    assert [result["reason"] for result in skipped if not result["reason"].startswith(SKIPPED_FOR)] == []
+    measured = {result["test"] for result in results if result["values"]}
+    left_open = "left-open", "questionnaire"
+    assert {test.id for test, _ in select_tests([plan]) if test.procedure not in left_open} - measured == set()
+    assert {result["test"].partition(":")[2] for result in results if result["verdict"] == "fail"} <= MAY_FAIL[plan]
