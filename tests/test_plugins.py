@@ -21,6 +21,7 @@ RIGHT, WRONG = ({"delay_ms": 80, "send_error_max_ms": 0.1}, None), ({"delay_ms":
 LATE = {"delay_ms": 99, "send_error_p99_ms": 7}, "the rig sent packets 7 ms late"
 STALLED, LOST_AUDIO = ({"delay_ms": 99, "send_error_max_ms": 30}, None), ({}, "the sound card lost audio 2 times")
 LATE_AND_BROKEN = {"send_error_p99_ms": 7, "packets_sent": 3}, LATE[1]
+LATE_AND_CLIPPED = LATE[0], "3 samples were clipped at the sound card"
 UNMEASURED = {"delay_ms": 80}, "mos could not be measured"
 
 
@@ -41,6 +42,7 @@ def summary(done, *openings):
         ([WRONG], "failed", []),
         ([UNMEASURED], "failed", []),
         ([LATE_AND_BROKEN], "failed", []),
+        ([LATE_AND_CLIPPED], "failed", []),
         ([LATE, RIGHT], "passed", ["REPEATED"]),
         ([STALLED, WRONG], "failed", ["REPEATED"]),
         ([LATE, LATE_AND_BROKEN], "failed", ["REPEATED"]),
@@ -78,9 +80,13 @@ def test_with_the_outside_data_a_missing_file_and_an_empty_folder_fail(pytester,
     pytest_on(pytester, WITH_DATA).assert_outcomes(passed=1, failed=2)
 
 
-@pytest.mark.parametrize(("options", "passed"), [((), 1), (("--all",), 2), (("test_two.py::test_long",), 1)])
+@pytest.mark.parametrize(
+    ("options", "passed"),
+    [((), 2), (("--all",), 4), (("test_two.py::test_long",), 1), (("test_one.py", "test_two.py::test_long"), 2)],
+)
 def test_a_long_test_runs_with_all_or_by_its_name(pytester, options, passed):
-    pytester.makepyfile(test_two="import pytest\ndef test_short(): pass\n@pytest.mark.long\ndef test_long(): pass")
+    source = "import pytest\ndef test_short(): pass\n@pytest.mark.long\ndef test_long(): pass"
+    pytester.makepyfile(test_one=source, test_two=source)
     done = pytest_on(pytester, "", *options)
     done.assert_outcomes(passed=passed)
-    assert bool(summary(done, "The long tests did not run")) == (not options)
+    assert bool(summary(done, "The long tests did not run")) == (passed == 2)

@@ -19,7 +19,6 @@ from traffic import VOIPBENCH, udp_socket
 
 from voipbench.harness.errors import DeviceError
 from voipbench.harness.lab import Lab
-from voipbench.harness.pacing import free_rtp_port
 
 SIM = 'device = "sim:buffer=fixed,depth_ms=120"'
 SHORT = ("--codec", "pcmu", "--sentences", 1, "--calls", 1, "--skew-ppm", 0, "--bench", "bench.toml")
@@ -27,7 +26,8 @@ SHORT = ("--codec", "pcmu", "--sentences", 1, "--calls", 1, "--skew-ppm", 0, "--
 
 class Mosquitto:
     def __init__(self):
-        self.port, self.process = free_rtp_port(), None
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            self.port, self.process = probe.getsockname()[1], None
 
     def start(self, *lines):
         self.stop()

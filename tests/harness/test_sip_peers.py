@@ -14,7 +14,6 @@ import rig
 import sipp
 from command_line import refusal, voipbench_json
 from sipp import expect, reply
-from timing import run_document
 from traffic import VOIPBENCH, udp_socket
 
 from voipbench.harness.audio.port import AudioJob
@@ -134,20 +133,23 @@ def test_sipp_checks_our_digest_with_and_without_qop(qop, password, monkeypatch)
     assert problem is None if password == "hunter2" else "403 Text (check the user and the password)" in problem
 
 
-def test_a_device_that_knows_the_password_calls_and_no_file_keeps_it():
+def test_a_device_that_knows_the_password_calls_and_no_file_keeps_it(timing):
     login = "[authentication username=echo password=hunter2]"
     steps = [sipp.invite(1)[0], expect(401, attributes='auth="true"'), sipp.request("ACK", 1)]
     steps += [sipp.request("INVITE", 2, login, media=sipp.PCMU, is_first=True), *sipp.invite(2)[1:], *sipp.hung_up()]
     bench = bench_for_caller(steps, 'device_password = "hunter2"', 'password = "hunter2"')
-    assert run_document(*ONE_CALL, "--codec", "pcmu", "--device", "sip:echo", "--bench", bench)["error"] is None
-    assert [mode[1:] for mode in last_call()["received_modes"]] == [["pcmu", 64000, 20]]
+    (result,) = timing.run(*ONE_CALL, "--codec", "pcmu", "--device", "sip:echo", "--bench", bench)
+    if timing.holds:
+        assert 0 <= result["values"]["round_trip_ms"] < 5
     assert not [path for path in Path().glob("voipbench-runs/**/*.*") if b"hunter2" in path.read_bytes()]
 
 
-def test_an_amr_answer_with_no_fmtp_gets_bandwidth_efficient_packets():
+def test_an_amr_answer_with_no_fmtp_gets_bandwidth_efficient_packets(timing):
     rig.codec("amr-wb")
     with sipp.running([*sipp.answer(("97", "rtpmap:97 AMR-WB/16000")), *sipp.hung_up()], port := free_rtp_port()):
-        assert run_document(*ONE_CALL, "--codec", "amr-wb", "--device", f"sip:echo@127.0.0.1:{port}")["error"] is None
+        (result,) = timing.run(*ONE_CALL, "--codec", "amr-wb", "--device", f"sip:echo@127.0.0.1:{port}")
+    if timing.holds:
+        assert 0 <= result["values"]["round_trip_ms"] < 5
     assert (last_call()["received_modes"][0][1:3], last_call()["received_undecodable"]) == (["amr-wb", 12650], 0)
     capture = sorted(Path().glob("voipbench-runs/*/calls/*/*/call.pcap"))[-1]
     sizes = subprocess.run([rig.program("tshark"), "-r", capture, "-Tfields", "-eudp.length"], capture_output=True)

@@ -73,9 +73,7 @@ def test_the_relay_outlives_a_far_end_that_is_not_listening_yet():
     with udp_socket() as near, running("relay", "--listen", listen, "--to", to, "--profile", "reference") as relay:
         assert not exchange(near, ("127.0.0.1", listen), near, range(5))
         with udp_socket(port=to) as far:
-            # On a busy host, the relay may only now get to the first packets.
-            arrivals = exchange(near, ("127.0.0.1", listen), far, range(10), expected=10)
-            assert {frame for frame, _, _ in arrivals} == set(range(10))
+            assert len(exchange(near, ("127.0.0.1", listen), far, range(5, 10), expected=5)) == 5
         relay.stop(signal.SIGINT)
 
 
@@ -152,7 +150,7 @@ def test_a_gateway_that_stops_lets_go_of_what_it_holds(hosts):
     left, router, right = hosts
     with udp_socket("198.18.0.2", 0, left) as near, udp_socket("198.18.1.2", 6000, right) as far:
         with running("gateway", "--profile", "constant:delay_ms=60000", namespace=router) as gateway:
-            assert not exchange(near, far.getsockname(), far, [0])
+            assert not exchange(near, far.getsockname(), far, [0], linger_s=2)
             gateway.stop(signal.SIGTERM)
         far.settimeout(5)
         assert far.recv(200) == packet(0, 0)
@@ -168,7 +166,7 @@ def test_traffic_flows_on_after_a_kill_and_cleanup_removes_only_what_is_left(hos
     ):
         assert not exchange(near, far.getsockname(), far, range(5))
         killed.stop(signal.SIGKILL)
-        assert len(exchange(near, far.getsockname(), far, range(5), expected=5)) == 5
+        assert len(exchange(near, far.getsockname(), far, range(5, 10), expected=5)) == 5
         assert json.loads(voipbench_inside(router, "cleanup", "--json").stdout) == {
             "tables": ["voipbench_gateway_27100"],
             "interfaces": [],

@@ -9,15 +9,16 @@ def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="Also run the tests that are marked long.")
 
 
-def _wants_long(config):
-    """A test that is asked for by its name always runs."""
-    return config.getoption("--all") or all("::" in argument for argument in config.args)
+def _is_left_out(item, config):
+    """A long test is, unless it is asked for by its name."""
+    names = {argument.rpartition("/")[2].partition("[")[0] for argument in config.args}
+    is_named = f"{item.path.name}::{item.originalname}" in names
+    return item.get_closest_marker("long") and not (config.getoption("--all") or is_named)
 
 
 def pytest_collection_modifyitems(config, items):
-    if not _wants_long(config):
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("long")])
-        items[:] = [item for item in items if not item.get_closest_marker("long")]
+    config.hook.pytest_deselected(items=[item for item in items if _is_left_out(item, config)])
+    items[:] = [item for item in items if not _is_left_out(item, config)]
 
 
 def pytest_terminal_summary(terminalreporter, config):
@@ -28,5 +29,5 @@ def pytest_terminal_summary(terminalreporter, config):
         terminalreporter.line(f"LEFT OUT {len(paths)} tests: VOIPBENCH_TEST_DATA is not set ({folders})", yellow=True)
     for reason, count in Counter(reason for reason in reasons if not reason.startswith(NEEDS_DATA)).items():
         terminalreporter.line(f"LEFT OUT {count} tests: {reason}", yellow=True)
-    if not _wants_long(config):
+    if not (config.getoption("--all") or all("::" in argument for argument in config.args)):
         terminalreporter.line("The long tests did not run: --all adds them.")

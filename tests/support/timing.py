@@ -22,23 +22,28 @@ from command_line import voipbench, voipbench_json
 TOLERANCE_MS = 2
 # The run's own figures for the rig, and the most that each may be. One stall of a packet's length can empty a
 # device's buffer, and so move its delay for the rest of the call, although the run is still valid.
-_MOST_MS = {
+_MOST = {
     "send_error_p99_ms": TOLERANCE_MS,
     "send_error_max_ms": 20,
     "time_base_error_ms": TOLERANCE_MS,
     "clock_uncertainty_ms": TOLERANCE_MS,
+    "reference_buffer_underruns": 0,
 }
 LOST_AUDIO = "sound card lost audio"
 _TIMING = pytest.StashKey["Timing"]()
 
 
-def run_document(*arguments):
-    return voipbench_json("run", *arguments, "--tolerance-ms", TOLERANCE_MS, status=(0, 1, 3))
-
-
 def untimed_run(*arguments):
     """The results of a real-time run, for a test that asserts only what lateness cannot change."""
     return Timing().run(*arguments)
+
+
+def _signs_of_lateness(result):
+    for name, most in _MOST.items():
+        if result["values"].get(name, 0) > most:
+            yield f"{name} was {result['values'][name]:.3g}"
+    if LOST_AUDIO in (result["reason"] or ""):
+        yield f"the {LOST_AUDIO}"
 
 
 class Timing:
@@ -59,19 +64,17 @@ class Timing:
     def read(self, document):
         """The results of a run that made all its calls. Only lateness may have made one of them invalid."""
         assert document["error"] is None
-        for result in document["results"]:
-            for name, most_ms in _MOST_MS.items():
-                if result["values"].get(name, 0) > most_ms:
-                    self.late(f"{name} was {result['values'][name]:.1f}")
-            self.slack_ms = max(self.slack_ms, result["values"].get("send_error_max_ms", 0))
-            if LOST_AUDIO in (result["reason"] or ""):
-                self.late(f"the {LOST_AUDIO}")
-        invalid = [result["reason"] for result in document["results"] if result["verdict"] == "invalid"]
-        assert not (invalid and self.holds), f"The rig kept time, but the run is invalid: {invalid}"
-        return document["results"]
+        results = document["results"]
+        whys = [why for result in results for why in _signs_of_lateness(result)]
+        for reason in (result["reason"] for result in results if result["verdict"] == "invalid"):
+            assert whys and "clipped" not in reason, f"The run is invalid, and not for being late: {reason}"
+        for why in whys:
+            self.late(why)
+        self.slack_ms = max(self.slack_ms, *(result["values"].get("send_error_max_ms", 0) for result in results))
+        return results
 
     def run(self, *arguments):
-        return self.read(run_document(*arguments))
+        return self.read(voipbench_json("run", *arguments, "--tolerance-ms", TOLERANCE_MS, status=(0, 1, 3)))
 
     def command(self, *arguments, gives_up_with):
         """The JSON of another command, or None if it gave up, with status 3 and these words, for being late."""

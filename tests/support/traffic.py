@@ -50,7 +50,8 @@ def exchange(sender, address, receiver, frames, interval_s=0.02, linger_s=0.3, e
             data, stamps, _, source = receiver.recvmsg(2048, 64)
             seconds, nanoseconds = struct.unpack("ll", stamps[0][2])
             frame = int.from_bytes(data[12:16])
-            arrivals.append((frame, 1000 * (seconds + nanoseconds / 1e9 - sent_s[frame]), source))
+            if frame in frames:  # and not one of an earlier exchange, which a busy host has held up
+                arrivals.append((frame, 1000 * (seconds + nanoseconds / 1e9 - sent_s[frame]), source))
 
     for number, frame in enumerate(frames):
         listen(start_s + frame * interval_s)
