@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pytest
+import rig  # noqa: F401  (pytester unloads what its runs import, and SciPy cannot be loaded twice)
 
 TIMED = """
 from pathlib import Path

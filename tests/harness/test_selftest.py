@@ -33,8 +33,9 @@ def test_what_is_wrong_with_a_cable_is_found(monkeypatch, timing):
     """The cable has a delay of 5 ms, and the bench file is wrong about a level by 3 dB."""
     channels = "device_in = { channel = 1, full_scale_dbv = -20 }\ndevice_out = { channel = 1, full_scale_dbv = -17 }"
     Path("bench.toml").write_text(f'[audio]\ncard = "pulse"\nlatency_ms = 150\n{channels}')
+    # The clock is read against the calibration's, which a few seconds would leave 50 ppm off.
     with cables.delay_line(monkeypatch, 0):
-        timing.command("calibrate", "--bench", "bench.toml", "--seconds", 3, gives_up_with=LOST_AUDIO)
+        timing.command("calibrate", "--bench", "bench.toml", "--seconds", 60, gives_up_with=LOST_AUDIO)
     with cables.delay_line(monkeypatch, 5):
         checks = voipbench_json("selftest", "--bench", "bench.toml", status=(1, 3))["checks"]
     assert [check["verdict"] for check in checks[:7]] == ["pass"] * 7
