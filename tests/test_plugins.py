@@ -16,11 +16,14 @@ def test_it(timing):
     timing.read(dict(error=None, results=[result]))
     assert values.get("packets_sent", 200) == 200
     if timing.holds:
-        assert values["delay_ms"] == 80
+        timing.assert_delay(values["delay_ms"], 80, within_ms=1)
 """
 RIGHT, WRONG = ({"delay_ms": 80, "send_error_max_ms": 0.1}, None), ({"delay_ms": 99, "steal_percent": 9}, None)
 LATE = {"delay_ms": 99, "send_error_p99_ms": 7}, "the rig sent packets 7 ms late"
 STALLED, LOST_AUDIO = ({"delay_ms": 99, "send_error_max_ms": 30}, None), ({}, "the sound card lost audio 2 times")
+OFF_BY_A_LATE_PACKET = {"delay_ms": 88, "send_error_max_ms": 8}, None
+OFF_BY_MORE = {"delay_ms": 90, "send_error_max_ms": 8}, None
+RIGHT_WITH_A_LATE_PACKET = {"delay_ms": 80, "send_error_max_ms": 8}, None
 LATE_AND_BROKEN = {"send_error_p99_ms": 7, "packets_sent": 3}, LATE[1]
 LATE_AND_CLIPPED = LATE[0], "3 samples were clipped at the sound card"
 UNMEASURED = {"delay_ms": 80}, "mos could not be measured"
@@ -44,6 +47,9 @@ def summary(done, *openings):
         ([UNMEASURED], "failed", []),
         ([LATE_AND_BROKEN], "failed", []),
         ([LATE_AND_CLIPPED], "failed", []),
+        ([RIGHT_WITH_A_LATE_PACKET], "passed", []),
+        ([OFF_BY_MORE], "failed", []),
+        ([OFF_BY_A_LATE_PACKET, RIGHT], "passed", ["REPEATED"]),
         ([LATE, RIGHT], "passed", ["REPEATED"]),
         ([STALLED, WRONG], "failed", ["REPEATED"]),
         ([LATE, LATE_AND_BROKEN], "failed", ["REPEATED"]),

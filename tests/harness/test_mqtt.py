@@ -80,25 +80,15 @@ def test_an_agent_with_another_clock_gives_the_devices_delay(broker, timing):
     assert values["clock_uncertainty_ms"] > 0
     if timing.holds:
         delays_ms = [values["delay_ms"], values["send_delay_ms"]]
-        assert delays_ms == pytest.approx([120, 40], abs=1 + values["clock_uncertainty_ms"] + timing.slack_ms)
+        timing.assert_delay(delays_ms, [120, 40], within_ms=1 + values["clock_uncertainty_ms"])
 
 
 @pytest.mark.long
 def test_a_run_survives_restarts_of_the_broker_and_each_action_happens_once(broker, timing):
     broker.file("bench.toml", "[actions.before-call]", 'agent = "far"')
     with agent(broker, SIM, "[actions.before-call]", "command = \"sh -c 'echo once >> acted; sleep 1.5'\""):
-        options = (
-            "round-trip",
-            "--device",
-            "mqtt:far",
-            *SHORT,
-            "--calls",
-            2,
-            "--tolerance-ms",
-            TOLERANCE_MS,
-            "--out",
-            "out",
-        )
+        options = "round-trip", "--device", "mqtt:far", *SHORT, "--calls", 2
+        options += "--tolerance-ms", TOLERANCE_MS, "--out", "out"
         with subprocess.Popen([*VOIPBENCH, "run", *map(str, options), "--json"], stdout=subprocess.PIPE) as run:
             while not Path("acted").exists() and run.poll() is None:
                 time.sleep(0.05)
@@ -112,7 +102,7 @@ def test_a_run_survives_restarts_of_the_broker_and_each_action_happens_once(brok
     assert Path("acted").read_text() == "once\n" * 2
     assert json.loads(asyncio.run(first_message(broker, "voipbench/runs/out/result"))) == document
     if timing.holds:
-        assert result["values"]["round_trips_ms"] == pytest.approx([160] * 2, abs=3 + timing.slack_ms)
+        timing.assert_delay(result["values"]["round_trips_ms"], [160] * 2, within_ms=3)
 
 
 async def first_message(broker, topic, then=None):

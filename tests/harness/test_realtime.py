@@ -48,7 +48,7 @@ def test_sim_reads_the_same_in_real_time(timing):
     )
     assert result["values"]["send_error_max_ms"] > 0
     if timing.holds:
-        assert result["values"]["round_trip_ms"] == pytest.approx(160, abs=3 + timing.slack_ms)
+        timing.assert_delay(result["values"]["round_trip_ms"], 160, within_ms=3)
 
 
 @pytest.mark.long
@@ -71,7 +71,7 @@ def test_gstreamer_decodes_our_packets(spec, timing):
     assert values["packets_lost"] == 0 and "null sink" in " ".join(result["notes"])
     if timing.holds:
         assert values["sentence_confidences"][0] > 0.5
-        assert values["delay_ms"] == pytest.approx(200 + GSTREAMERS_OWN_MS, abs=10 + timing.slack_ms)
+        timing.assert_delay(values["delay_ms"], 200 + GSTREAMERS_OWN_MS, within_ms=10)
 
 
 def test_a_stalled_sender_blames_the_rig():

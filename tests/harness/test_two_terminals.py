@@ -105,7 +105,7 @@ def test_two_sims_on_the_wall_clock_read_as_they_do_in_virtual_time(timing):
     ]
     if timing.holds:
         delays_ms = [result["values"]["end_to_end_delay_ms"] for result in found]
-        assert delays_ms == approx([40 + 40 + 80 + 1.4] * 2, abs=3 + timing.slack_ms)
+        timing.assert_delay(delays_ms, [40 + 40 + 80 + 1.4] * 2, within_ms=3)
 
 
 @pytest.mark.long

@@ -217,4 +217,4 @@ def test_a_run_through_a_stage_has_the_profiles_losses_and_delays(stage):
 def test_a_stage_adds_nothing_to_the_devices_delay(stage, timing):
     values = through(stage, timing.run)
     if timing.holds:
-        assert values["delay_ms"] == pytest.approx(150, abs=2 + timing.slack_ms)
+        timing.assert_delay(values["delay_ms"], 150, within_ms=2)

@@ -10,15 +10,18 @@ def pytest_addoption(parser):
 
 
 def _is_left_out(item, config):
-    """A long test is, unless it is asked for by its name."""
+    """Long tests run only with `--all`, or when the command line names them."""
     names = {argument.rpartition("/")[2].partition("[")[0] for argument in config.args}
     is_named = f"{item.path.name}::{item.originalname}" in names
     return item.get_closest_marker("long") and not (config.getoption("--all") or is_named)
 
 
 def pytest_collection_modifyitems(config, items):
-    config.hook.pytest_deselected(items=[item for item in items if _is_left_out(item, config)])
-    items[:] = [item for item in items if not _is_left_out(item, config)]
+    kept, left_out = [], []
+    for item in items:
+        (left_out if _is_left_out(item, config) else kept).append(item)
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = kept
 
 
 def pytest_terminal_summary(terminalreporter, config):

@@ -65,7 +65,7 @@ def long(*values, **options):
 
 
 def send_errors_ms(run_folder, call):
-    """How long after its planned time each packet left, of those that did."""
+    """How long after its planned time each sent packet left, from the stored log and not by the code under test."""
     (path,) = Path(run_folder).glob(f"calls/*/*{call}/packets.csv")
     log = np.genfromtxt(path, delimiter=",", names=True)
     errors_ms = 1000 * (log["actual_s"] - log["planned_s"])

@@ -50,8 +50,7 @@ class Timing:
     def __init__(self, is_repeat=False):
         self.is_repeat = is_repeat
         self.why_late = None
-        self.slack_ms = 0
-        """How late the latest packet left. A buffer that set its clock by that one is off by as much."""
+        self._worst_send_ms = 0
 
     @property
     def holds(self):
@@ -70,8 +69,17 @@ class Timing:
             assert whys and "clipped" not in reason, f"The run is invalid, and not for being late: {reason}"
         for why in whys:
             self.late(why)
-        self.slack_ms = max(self.slack_ms, *(result["values"].get("send_error_max_ms", 0) for result in results))
+        sends_ms = [result["values"].get("send_error_max_ms", 0) for result in results]
+        self._worst_send_ms = max(self._worst_send_ms, *sends_ms)
         return results
+
+    def assert_delay(self, found_ms, expected_ms, within_ms):
+        """A buffer that sets its clock by a late packet is off by as much. So a miss that the run's latest packet can
+        explain counts as a late rig, and any other as a failure."""
+        __tracebackhide__ = True
+        assert found_ms == pytest.approx(expected_ms, abs=within_ms + self._worst_send_ms)
+        if found_ms != pytest.approx(expected_ms, abs=within_ms):
+            self.late(f"send_error_max_ms was {self._worst_send_ms:.3g}, and the delay read {found_ms}")
 
     def run(self, *arguments):
         return self.read(voipbench_json("run", *arguments, "--tolerance-ms", TOLERANCE_MS, status=(0, 1, 3)))
