@@ -69,19 +69,20 @@ def test_baresip_takes_amr_wb_in_the_mode_that_we_ask_for(timing):
 @pytest.mark.long
 def test_chromiums_change_of_delay_is_what_it_reports(timing):
     rig.program("chromium")
-    delays_ms = [0] * 600 + np.random.default_rng(0).integers(0, 120, 2800).tolist()
+    delays_ms = [0] * 1400 + np.random.default_rng(0).integers(0, 120, 2800).tolist()
     Path("onset.dat").write_text("\n".join(map(str, delays_ms)))
-    # Its figure moves in whole blocks of 10 ms, which fills the bound, so the jitter has to average out.
-    options = "--codec", "pcmu", "--profile", "onset.dat", "--sentences", 16, "--calls", 1
+    # The jitter starts with the eighth sentence. Its buffer takes some sentences to settle, at first and after that.
+    before, after = slice(3, 7), slice(9, None)
+    options = "--codec", "pcmu", "--profile", "onset.dat", "--sentences", 20, "--calls", 1
     values = timing.run("--device", "chromium", *options)[1]["values"]
     ours, theirs = (np.array(values[name]) for name in ("sentence_delays_ms", "reported_delays_ms"))
-    assert len(ours) == len(theirs) == 16
+    assert len(ours) == len(theirs) == 20
     if not timing.holds:
         return
-    change_ms = np.mean(ours[5:]) - np.mean(ours[1:3])
+    change_ms = np.mean(ours[after]) - np.mean(ours[before])
     assert change_ms > 60
     # Its figure counts from each packet's arrival, and ours from when the packet would come with no jitter.
-    assert change_ms == approx(np.mean(theirs[5:]) + np.mean(delays_ms[600:]) - np.mean(theirs[1:3]), abs=10)
+    assert change_ms == approx(np.mean(theirs[after]) + np.mean(delays_ms[1400:]) - np.mean(theirs[before]), abs=10)
 
 
 @pytest.mark.long
