@@ -42,7 +42,7 @@ def mean_score(spec, *arguments, **options):
     )
 
 
-@pytest.mark.parametrize("source", [None, "speech/p501", rig.long("speech/arctic")])
+@pytest.mark.parametrize("source", [None, rig.long("speech/p501"), rig.long("speech/arctic")])
 @pytest.mark.parametrize("spec", rig.CODECS)
 def test_the_score_falls_with_loss_and_concealment_beats_silence(spec, source):
     scores = {loss: mean_score(spec, loss, source=source) for loss in (0, 1, 3, 5, 10, 20)}
@@ -149,6 +149,7 @@ def test_version_1_keeps_its_numbers(spec, loss_percent, expected):
     assert mean_score(spec, loss_percent) == pytest.approx(expected, abs=0.005)
 
 
+@pytest.mark.long
 def test_a_talker_that_the_fit_has_not_seen_is_scored_as_listeners_do():
     script = Path(__file__).parents[2] / "benchmarks" / "fit_quality.py"
     output = subprocess.check_output([sys.executable, script, rig.test_data("listening")], text=True)

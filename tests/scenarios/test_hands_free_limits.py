@@ -1,7 +1,7 @@
 """Every limit of ES 202 740 and P.1100 passes a good `sim` and fails a faulty one.
 
-Many clauses share a procedure, its values and the faults that they must catch. Without `--all`, such a fault is played
-once, and a test in noise plays one noise. `test_limits.py` judges every bound by itself.
+Many clauses share a procedure, its values and the faults that they must catch. Without `--all`, such a fault and the
+good device run once, and a test in noise plays one noise. `test_limits.py` judges every bound by itself.
 """
 
 import re
@@ -138,10 +138,15 @@ def faults_of(test):
     return faults
 
 
-def once_for_each_procedure_and_fault():
+def good_device_of(test):
+    return GOOD.get(clause_of(test), {})
+
+
+def once_for_each_procedure(devices_of):
+    """A test is long if an earlier one judges the same values of its procedure, with the same changes to `sim`."""
     firsts = {}
     for test in distinct_tests():
-        kind = test.procedure, frozenset(limit.value for limit in test.limit), repr(faults_of(test))
+        kind = test.procedure, frozenset(limit.value for limit in test.limit), repr(devices_of(test))
         yield test if firsts.setdefault(kind, test) is test else rig.long(test)
 
 
@@ -156,7 +161,7 @@ def checks_of(test, request, monkeypatch):
     preset = SimParameters(preset=test.preset or test.terminals[0])
 
     def run(changes):
-        given = {"codec": "l16" if test.band == "wideband" else "l16:128"} | GOOD.get(clause_of(test), {}) | changes
+        given = {"codec": "l16" if test.band == "wideband" else "l16:128"} | good_device_of(test) | changes
         given = {
             name: getattr(preset, name) + value[0] if isinstance(value, tuple) else value
             for name, value in given.items()
@@ -177,13 +182,13 @@ def assert_each_bound_gives(verdict, test, checks):
         ), f"no {verdict} on the {side} of {name}: {[(check.name, check.value) for _, check in checks]}"
 
 
-@pytest.mark.parametrize("test", distinct_tests(), ids=lambda test: test.id)
+@pytest.mark.parametrize("test", [*once_for_each_procedure(good_device_of)], ids=lambda test: test.id)
 def test_each_bound_passes_a_good_device(test, checks_of):
     checks = checks_of({})
     assert {check.verdict for _, check in checks} == {"pass"}
     assert_each_bound_gives("pass", test, checks)
 
 
-@pytest.mark.parametrize("test", [*once_for_each_procedure_and_fault()], ids=lambda test: test.id)
+@pytest.mark.parametrize("test", [*once_for_each_procedure(faults_of)], ids=lambda test: test.id)
 def test_each_bound_fails_a_fault(test, checks_of):
     assert_each_bound_gives("fail", test, [check for fault in faults_of(test) for check in checks_of(fault)])
