@@ -71,7 +71,7 @@ def test_chromiums_change_of_delay_is_what_it_reports(timing):
     rig.program("chromium")
     delays_ms = [0] * 1400 + np.random.default_rng(0).integers(0, 120, 2800).tolist()
     Path("onset.dat").write_text("\n".join(map(str, delays_ms)))
-    # The jitter starts with the eighth sentence. Its buffer takes some sentences to settle, at first and after that.
+    # The jitter starts with the eighth sentence. Leave out those in which Chromium's buffer is still settling.
     before, after = slice(3, 7), slice(9, None)
     options = "--codec", "pcmu", "--profile", "onset.dat", "--sentences", 20, "--calls", 1
     values = timing.run("--device", "chromium", *options)[1]["values"]
