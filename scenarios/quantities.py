@@ -59,7 +59,8 @@ _ROWS = {
     "stretches": ("Stretches", "", _OURS, "changes of delay in speech by about a pitch period, either way"),
     "dropouts": ("Dropouts", "", _OURS, "spans of speech replaced by silence"),
     "concealed_spans": ("Concealed spans", "", _OURS, "spans of speech replaced by other sound"),
-    "late_loss_percent": ("Late loss", "%", _OURS, "speech packets that came too late for the delay heard around them"),
+    "late_loss_percent": ("Late loss", "%", _OURS, "speech packets that came after the buffer's deadline"),
+    "behind_buffer_ms": ("Delay behind the buffer", "ms", _OURS, "the delay heard, less the buffer's deadline"),
     "ideal_delay_ms": ("All-knowing buffer", "ms", _OURS, "the least fixed delay with no more late loss"),
     "excess_delay_ms": ("Distance from that buffer", "ms", _OURS, "mean delay in speech less the all-knowing buffer's"),
     "adapt_time_s": (
