@@ -5,7 +5,6 @@ import contextlib
 import importlib.metadata
 import logging
 import pickle
-import tempfile
 import warnings
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -24,6 +23,7 @@ from .errors import InputError, RigError
 from .evaluation import Collected, Scorers, evaluate_cell
 from .jobs import Job
 from .lab import Lab
+from .leftovers import temporary_folder
 from .scorers import open_scorer
 from .settings import Cell, Manifest, Settings
 from .speech.sounds import SoundLibrary
@@ -80,7 +80,7 @@ async def _measure(
     """The cell's files, less the `known` signals, and its results if no scorer of the user's is needed."""
     settings = manifest.settings
     async with contextlib.AsyncExitStack() as stack:
-        folder = RunFolder(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="voipbench-"))))
+        folder = RunFolder(stack.enter_context(temporary_folder()))
         (folder.path / "signals").mkdir()
         lab, device = await stack.enter_async_context(_opened(settings.bench, spec or "sim"))
         await make_calls(replace(job, lab=lab, device=device if spec else job.device), settings, folder, trim_ppm)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import IO
 
 from .errors import DeviceError, InputError
+from .leftovers import family
 
 _PR_SET_PDEATHSIG = 1
 _GRACE_S = 1.0
@@ -108,17 +109,27 @@ def kill_tree(pid: int) -> None:
 
 @contextlib.asynccontextmanager
 async def child(
-    argv: Sequence[str], env: Mapping[str, str] | None = None, pass_fds: Sequence[int] = ()
+    argv: Sequence[str],
+    env: Mapping[str, str] | None = None,
+    pass_fds: Sequence[int] = (),
+    ends_daemons: bool = False,
+    prepare: Callable[[], object] | None = None,
 ) -> AsyncIterator[Child]:
-    """Starts a program with no shell, and ends it and its descendants on leaving. Raises `OSError` if it cannot."""
+    """Starts a program with no shell, and ends it and its descendants on leaving. Raises `OSError` if it cannot.
+
+    Those that leave its process group are ended only with `ends_daemons`, or if we are killed. `prepare` runs in the
+    child, before the program does.
+    """
     if os.name != "posix":
         raise InputError("Real-time runs need Linux or macOS.")
-    with tempfile.TemporaryFile("a+b") as stderr:
+    steps = [step for step in (dying_with_parent(), prepare) if step]
+    with tempfile.TemporaryFile("a+b") as stderr, family() as kin:
         pipe = asyncio.subprocess.PIPE
         process = await asyncio.create_subprocess_exec(
-            *argv, stdin=pipe, stdout=pipe, stderr=stderr, env=env, pass_fds=pass_fds,
-            start_new_session=True, preexec_fn=dying_with_parent(),
+            *argv, stdin=pipe, stdout=pipe, stderr=stderr, env={**(env or os.environ), **kin.environment},
+            pass_fds=pass_fds, start_new_session=True, preexec_fn=lambda: [step() for step in steps],
         )  # fmt: skip
+        kin.add_session(process.pid)
         assert process.stdin and process.stdout
         started = Child(process, process.stdin, process.stdout, stderr)
         try:
@@ -129,6 +140,8 @@ async def child(
                     os.killpg(process.pid, signal.SIGTERM)
                     await asyncio.wait_for(started.exited(), _GRACE_S)
             finally:
+                if ends_daemons:
+                    kin.kill()
                 kill_tree(process.pid)
             started.stdin.close()
             with contextlib.suppress(TimeoutError):

@@ -1,6 +1,5 @@
 """Measures what is known, on this machine and bench, and holds each error against TS 26.132 5.3."""
 
-import tempfile
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,6 +19,7 @@ from .calling import OnProgress
 from .drivers import SETTLE_S
 from .errors import InputError
 from .lab import Lab
+from .leftovers import temporary_folder
 from .orchestrator import run_async
 from .speech.sentences import load_speech
 
@@ -105,7 +105,7 @@ def of_signals() -> list[Reading]:
 
 
 async def _on_sim(test: str, **options: Any) -> Result:
-    with tempfile.TemporaryDirectory() as out:
+    with temporary_folder() as out:
         return (await run_async(test, out=out, calls=1, **options)).results[0]
 
 

@@ -3,15 +3,14 @@
 import asyncio
 import contextlib
 import os
-import tempfile
 import time
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from ...analysis.signal import FloatArray, resample
 from ...rtp.codecs import to_pcm
 from ..errors import DeviceError
+from ..leftovers import temporary_folder
 from ..processes import Child, child, require_program
 from .pipe_recorder import START_TIMEOUT_S, PipeRecorder
 from .port import AudioJob, DeviceOutput
@@ -30,9 +29,9 @@ def require_pulse() -> None:
 @contextlib.asynccontextmanager
 async def pulse_server(modules: Sequence[str]) -> AsyncIterator[dict[str, str]]:
     """Gives the environment for its clients."""
-    with tempfile.TemporaryDirectory(prefix="voipbench-") as folder:
-        socket_path = Path(folder, "pulse.sock")
-        environment = os.environ | dict.fromkeys(("HOME", "XDG_RUNTIME_DIR", "XDG_CONFIG_HOME"), folder)
+    with temporary_folder() as folder:
+        socket_path = folder / "pulse.sock"
+        environment = os.environ | dict.fromkeys(("HOME", "XDG_RUNTIME_DIR", "XDG_CONFIG_HOME"), str(folder))
         environment["PULSE_SERVER"] = f"unix:{socket_path}"
         argv = ["pulseaudio", "-n", "--daemonize=no", "--exit-idle-time=-1", "--use-pid-file=no", "--disable-shm=yes"]
         for module in (*modules, f'module-native-protocol-unix socket="{socket_path}" auth-anonymous=1'):

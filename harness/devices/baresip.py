@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import tempfile
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from functools import partial
@@ -19,8 +18,10 @@ from ..audio.pulse import SINK, SOURCE, UNCALIBRATED, require_pulse, virtual_car
 from ..bench_file import SipSettings
 from ..errors import CodecRefused, DeviceError
 from ..lab import Lab
+from ..leftovers import temporary_folder
+from ..loopback_only import loopback_child
 from ..pacing import LOOPBACK
-from ..processes import Child, child, require_program
+from ..processes import Child, require_program
 from ..sip.message import Flow
 from ..sip.phone import Phone
 from ..specs import parse_parameters
@@ -87,7 +88,7 @@ class Baresip(Device):
         async with contextlib.AsyncExitStack() as stack:
             phone = await stack.enter_async_context(Phone.open(LOOPBACK, SipSettings(timeout_s=20)))
             card = await stack.enter_async_context(virtual_card(setup.audio))
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="voipbench-")))
+            folder = stack.enter_context(temporary_folder())
             ours = f"{LOOPBACK}:{phone.agent.identity.port};transport={self._parameters.transport}"
             audio_lines = f"audio_player pulse,{SINK}\naudio_source pulse,{SOURCE}\nausrc_channels 1\nauplay_channels 1"
             (folder / "config").write_text(configuration(self._parameters, audio_lines))
@@ -99,7 +100,7 @@ class Baresip(Device):
             running: list[tuple[str, Child]] = []
 
             async def start() -> None:
-                program = await stack.enter_async_context(child(argv, card.environment))
+                program = await stack.enter_async_context(loopback_child(argv, card.environment))
                 running.append(("baresip", program))
                 stack.callback(asyncio.ensure_future(program.discard_output()).cancel)
 

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import os
 import shutil
-import tempfile
 from collections.abc import AsyncIterator
 
 from ...netem.pacer import Address
@@ -14,8 +13,10 @@ from ..audio.pulse import UNCALIBRATED, require_pulse, virtual_card
 from ..bench_file import WebrtcSettings
 from ..errors import DeviceError
 from ..lab import Lab
+from ..leftovers import temporary_folder
+from ..loopback_only import loopback_child, warn_of_open_ports
 from ..pacing import LOOPBACK
-from ..processes import child
+from ..processes import Child, child
 from ..specs import parse_parameters
 from ..webrtc.call import Leg, webrtc_call
 from ..webrtc.page import Page
@@ -29,6 +30,7 @@ _FLAGS = (
     "--disable-features=WebRtcHideLocalIpsWithMdns,MediaRouter"
 )
 _SETTLE_S = 1.0
+_LONGEST_TMPDIR = 60  # Chromium puts a socket below it, and a socket's path has at most 107 bytes
 
 
 def find_chromium() -> str:
@@ -41,6 +43,32 @@ def find_chromium() -> str:
 def chromium_argv(profile: str, url: str) -> list[str]:
     argv = [find_chromium(), *_FLAGS.split(), f"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {LOOPBACK}"]
     return [*argv, *["--no-sandbox"] * (os.geteuid() == 0), f"--user-data-dir={profile}", f"{url}#start"]
+
+
+async def _start_browser(page: Page, environment: dict[str, str], stack: contextlib.AsyncExitStack) -> Child:
+    """Returns once it has opened the page."""
+    profile = str(stack.enter_context(temporary_folder()))
+    argv = chromium_argv(profile, page.url)
+    if len(profile) <= _LONGEST_TMPDIR:
+        environment = environment | {"TMPDIR": profile}  # it makes temporary folders of its own
+    opening = asyncio.ensure_future(page.until_open())
+    stack.callback(opening.cancel)
+
+    async def opens_the_page(browser: Child) -> bool:
+        exiting = asyncio.ensure_future(browser.exited())
+        stack.callback(exiting.cancel)
+        await asyncio.wait([opening, exiting], return_when=asyncio.FIRST_COMPLETED)
+        return not exiting.done()
+
+    browser = await stack.enter_async_context(loopback_child(argv, environment))
+    if not await opens_the_page(browser):
+        # A snap, or a sandbox with a set-user-ID helper, needs privileges that it cannot gain under our filter.
+        browser = await stack.enter_async_context(child(argv, environment, ends_daemons=True))
+        if not await opens_the_page(browser):
+            raise DeviceError(f"Chromium did not start: it {await browser.last_words()}")
+        warn_of_open_ports("Chromium")
+    opening.result()
+    return browser
 
 
 class Chromium(Device):
@@ -61,15 +89,7 @@ class Chromium(Device):
         async with contextlib.AsyncExitStack() as stack:
             page = await stack.enter_async_context(Page.serve(LOOPBACK, WebrtcSettings(timeout_s=40)))
             card, log = await stack.enter_async_context(virtual_card(setup.audio)), CallLog()
-            profile = stack.enter_context(tempfile.TemporaryDirectory(prefix="voipbench-", ignore_cleanup_errors=True))
-            browser = await stack.enter_async_context(child(chromium_argv(profile, page.url), card.environment))
-            opening, exiting = asyncio.ensure_future(page.until_open()), asyncio.ensure_future(browser.exited())
-            stack.callback(opening.cancel)
-            stack.callback(exiting.cancel)
-            await asyncio.wait([opening, exiting], return_when=asyncio.FIRST_COMPLETED)
-            if exiting.done():
-                raise DeviceError(f"Chromium did not start: it {await browser.last_words()}")
-            opening.result()
+            browser = await _start_browser(page, card.environment, stack)
             legs = [Leg("sendrecv", lambda offer: page.call(offer, log, microphone=True, processing=self._processing))]
             watched = [("Chromium", browser)]
             async with webrtc_call(

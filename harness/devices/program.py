@@ -35,7 +35,7 @@ class Program(Device):
         }
         async with contextlib.AsyncExitStack() as stack:
             try:
-                program = await stack.enter_async_context(child(fill_in(self._words, values)))
+                program = await stack.enter_async_context(child(fill_in(self._words, values), ends_daemons=True))
             except OSError as error:
                 raise DeviceError(f"{_NAME} cannot start: {self._words[0]}: {error.strerror}.") from error
             recorder = await stack.enter_async_context(PipeRecorder.once_ready(program, _NAME, codec.sample_rate))

@@ -1,5 +1,6 @@
 """A scorer that is a program: a licensed POLQA, or any other."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -14,6 +15,7 @@ from ...analysis.video.clip import Clip
 from ...rtp.codecs import to_pcm
 from ...scenarios.procedure import NoiseScorer, ScoreError, VideoScorer
 from ..errors import InputError
+from ..leftovers import family, temporary_folder
 from ..processes import ending, error_line, fill_in, kill_tree, split_command
 from ..video.files import write_video
 from .signals import as_score, level_aligned
@@ -32,7 +34,7 @@ class _Program:
             raise InputError(f'{name}: there is no program "{self._words[0]}".')
 
     def scores(self, signals: Sequence[FloatArray], sample_rate: int, count: int, **values: str) -> list[float]:
-        with tempfile.TemporaryDirectory(prefix="voipbench-") as folder:
+        with temporary_folder() as folder:
             paths = {role: Path(folder, f"{role}.wav") for role in self._roles}
             for path, signal in zip(paths.values(), signals, strict=True):
                 soundfile.write(path, to_pcm(resample(signal, sample_rate, _RATE)), _RATE)
@@ -47,13 +49,19 @@ class _Program:
         return [float(number.replace(",", ".")) for number in numbers]
 
     def _run(self, argv: list[str]) -> str:
-        with tempfile.TemporaryFile() as stdout, tempfile.TemporaryFile() as stderr:
+        with tempfile.TemporaryFile() as stdout, tempfile.TemporaryFile() as stderr, family() as kin:
             try:
                 process = subprocess.Popen(
-                    argv, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, start_new_session=True
+                    argv,
+                    stdin=subprocess.DEVNULL,
+                    stdout=stdout,
+                    stderr=stderr,
+                    start_new_session=True,
+                    env=os.environ | kin.environment,
                 )
             except OSError as error:
                 raise ScoreError(f"the scorer cannot start: {error.strerror}") from error
+            kin.add_session(process.pid)
             try:
                 if status := process.wait(self._timeout_s):
                     raise ScoreError(f"the scorer {ending(status)}{error_line(stderr)}")
@@ -87,7 +95,7 @@ def video_scorer(template: str | None, timeout_s: float) -> VideoScorer | None:
     program = _Program(template, "--video-scorer", timeout_s, roles := ("reference", "degraded"))
 
     def score(*clips: Clip) -> float:
-        with tempfile.TemporaryDirectory(prefix="voipbench-") as folder:
+        with temporary_folder() as folder:
             paths = {role: Path(folder, f"{role}.avi") for role in roles}
             for path, clip in zip(paths.values(), clips, strict=True):
                 write_video(path, clip, raw=True)

@@ -13,6 +13,7 @@ from typing import Any
 from ...analysis.signal import FloatArray
 from ...scenarios.procedure import ScoreError
 from ..errors import InputError
+from ..leftovers import Family
 from ..processes import ending, error_line, kill_tree, python_command
 from .signals import as_score, level_aligned
 
@@ -39,15 +40,23 @@ class IsolatedScorer:
     def close(self) -> None:
         if self._process:
             kill_tree(self._process.pid)
+            self._family.release()
             with contextlib.suppress(OSError), self._process, self._stderr:
                 self._process = None
 
     def _start(self) -> None:
         self._stderr = tempfile.TemporaryFile("a+b")  # noqa: SIM115 - `close` closes it
+        self._family = Family()
         pipe = subprocess.PIPE
         self._process = subprocess.Popen(
-            python_command(__name__), stdin=pipe, stdout=pipe, stderr=self._stderr, start_new_session=True
+            python_command(__name__),
+            stdin=pipe,
+            stdout=pipe,
+            stderr=self._stderr,
+            start_new_session=True,
+            env=os.environ | self._family.environment,
         )
+        self._family.add_session(self._process.pid)
         self._ask(self._target, _START_TIMEOUT_S)
 
     def _ask(self, request: object, timeout_s: float) -> float:

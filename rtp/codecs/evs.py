@@ -6,7 +6,7 @@ import os
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -51,14 +51,26 @@ def _tool(name: str) -> str:
     )
 
 
+@contextlib.contextmanager
+def _plain_workplace() -> Iterator[tuple[Path, dict[str, str]]]:
+    with tempfile.TemporaryDirectory(prefix="voipbench-") as folder:
+        yield Path(folder), dict(os.environ)
+
+
+workplace: Callable[[], contextlib.AbstractContextManager[tuple[Path, dict[str, str]]]] = _plain_workplace
+"""Gives a tool its folder and its environment. The harness puts in one that is cleared up even after `kill -9`."""
+
+
 def _run_tool(name: str, arguments: Sequence[str], data: bytes, frames: int, rates: bytes = b"") -> bytes:
     argv = [_tool(name), "-q", "-mime", "-no_delay_cmp", *arguments, "input", "output"]
-    with tempfile.TemporaryDirectory(prefix="voipbench-") as folder:
+    with workplace() as (folder, environment):
         Path(folder, "input").write_bytes(data)
         Path(folder, "rates").write_bytes(rates)
         try:
             timeout_s = 60 + 5 * frames * FRAME_S
-            done = subprocess.run(argv, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout_s)
+            done = subprocess.run(
+                argv, cwd=folder, env=environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout_s
+            )
             if not done.returncode:
                 return Path(folder, "output").read_bytes()
         except (OSError, subprocess.TimeoutExpired) as error:
