@@ -1,5 +1,6 @@
 """Reads one channel of a user's audio file, and writes one."""
 
+import io
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from ..analysis.signal import FloatArray
 from ..rtp.codecs import to_pcm
 from .audio_formats import Raw, Source, opened
 from .errors import InputError
+from .files import writing
 
 _RATES, _MOST_SAMPLES, _LONGEST_HOURS = (1000, 768_000), 2**31, 48
 LONG_S = 600
@@ -85,9 +87,12 @@ def _only_channel(source: Source, path: Path) -> int:
 
 def write_audio(path: Path, samples: FloatArray, sample_rate: int) -> None:
     """As 16 bits, in the format that the file's suffix names."""
+    encoded = io.BytesIO()  # libsndfile does not report every write that fails
     try:
-        soundfile.write(path, to_pcm(samples), sample_rate)
-    except (soundfile.LibsndfileError, TypeError, ValueError) as error:
+        soundfile.write(encoded, to_pcm(samples), sample_rate, format=path.suffix[1:])
+        with writing(path) as partial:
+            partial.write_bytes(encoded.getbuffer())
+    except (soundfile.LibsndfileError, TypeError, ValueError, FileNotFoundError) as error:
         raise InputError(
             f"{path}: cannot be written. Give a name that ends in .wav or .flac, in a folder that exists."
         ) from error

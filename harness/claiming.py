@@ -5,19 +5,24 @@ import os
 import shutil
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Literal
 
+from .containment import OUR_NAMES, OUTPUTS, check_contained
 from .errors import InputError
-from .matrix import Coordinates
+from .matrix import Coordinates, check_written_out
+from .own_runs import files_given_for, had_other_secrets, named_files, note_run
+from .profile_files import files_of_profile
+from .redaction import redact_folder, redacted
 from .scorers import is_command
+from .secret_words import MASK, NUMBERED_MASK
 from .settings import Manifest, Settings
+from .specs import validated
 from .store import RunFolder
 
 Existing = Literal["refuse", "resume", "overwrite"]
 
-_OUR_NAMES = ("result.json", "report.html", "junit.xml", "results.csv", "results.xlsx", "anonymous", "calls", "signals")
 _MAY_CHANGE = {"jobs", "scheduler", "scorer_timeout_s", "anonymous", "answers"}
 _LOCK_WAIT_S = 3.0
 
@@ -74,19 +79,25 @@ def claimed(path: Path | None, manifest: Manifest, existing: Existing) -> Iterat
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be the run folder: {error.strerror}.") from error
     with _locked(path):
+        check_contained(path)
         folder, is_run = RunFolder(path), (path / "run.json").exists()
-        taken = [name for name in ("run.json", *_OUR_NAMES) if (path / name).exists()]
+        taken = [name for name in ("run.json", *OUTPUTS) if (path / name).exists()]
         if taken and (existing == "refuse" or not is_run):
             advice = ", --resume or --overwrite" * is_run
             raise InputError(f"{path} already holds {taken[0]}. Give --out a new folder{advice}.")
+        if is_run:
+            refuse_replacing(path, _inputs(manifest.settings), is_emptied=existing == "overwrite")
         if is_run and existing == "resume":
-            _take_over(folder.read_manifest(), manifest, path)
+            stored = folder.read_manifest()
+            _take_over(stored, manifest, path)
+            redact_folder(path, stored)
         elif is_run:
             folder.read_manifest()  # only a run is replaced
-            for name in (*_OUR_NAMES, "earlier"):
+            for name in (*OUTPUTS, "earlier"):
                 _remove(path / name)
         _remove_partials(path)
         folder.write_manifest(manifest)
+        note_run(path, manifest)
         for name in ("calls", "signals"):
             (path / name).mkdir(exist_ok=True)
         try:
@@ -97,9 +108,29 @@ def claimed(path: Path | None, manifest: Manifest, existing: Existing) -> Iterat
                 _remove_partials(path)
 
 
-def _take_over(old: Manifest, new: Manifest, path: Path) -> None:
+def _inputs(settings: Settings) -> list[Path | None]:
+    return [
+        *(settings.bench, settings.far_bench, settings.speech, settings.noise, settings.video, settings.answers),
+        *(Path(name) for name in settings.tests if name.lower().endswith(".toml")),
+        *(path for spec in settings.profile for path in files_of_profile(spec)),
+        *(Path(spec.partition("file=")[2]) for spec in settings.codec if "file=" in spec),
+    ]
+
+
+def refuse_replacing(folder: Path, inputs: Iterable[Path | None], *, is_emptied: bool = False) -> None:
+    """Refuses an input that evaluating this run again would replace, or emptying the folder would remove."""
+    root = Path(os.path.realpath(folder))
+    names = [name for name in OUR_NAMES if is_emptied or name not in ("calls", "signals", "earlier")]
+    for path in filter(None, inputs):
+        real = Path(os.path.realpath(path))
+        if any(real.is_relative_to(root / name) for name in names):
+            raise InputError(f"{path} is an input, and would be replaced with the run in {folder}. Copy it elsewhere.")
+
+
+def _take_over(stored: Manifest, given: Manifest, path: Path) -> None:
     """Refuses to mix calls that were made from different input."""
-    before, now = (each.settings.model_dump(mode="json", exclude=_MAY_CHANGE) for each in (old, new))
+    old, new = redacted(stored), redacted(given)
+    before, now = (_comparable(each.settings) for each in (old, new))
     differences = [
         f"--{name.replace('_', '-')}".replace("--tests", "the tests") for name in now if now[name] != before[name]
     ]
@@ -112,9 +143,24 @@ def _take_over(old: Manifest, new: Manifest, path: Path) -> None:
             differences.append("the plan")
         elif earlier.profiles_digest not in ("", cell.profiles_digest):
             differences.append("a profile")
+    given.started = stored.started
+    if had_other_secrets(path, given) or _shows_other_secrets(stored.settings, given.settings):
+        differences.append("a device's secret")
     if differences:
         raise InputError(f"{path} cannot be resumed: it differs in {differences[0]}.")
-    new.started, new.answers = old.started, new.answers or old.answers
+    given.answers = given.answers or stored.answers
+
+
+def _comparable(settings: Settings) -> dict[str, str]:
+    """An early release did not number the devices whose addresses differ only in a secret."""
+    values = settings.model_dump(mode="json", exclude=_MAY_CHANGE)
+    return {name: NUMBERED_MASK.sub(MASK, repr(value)) for name, value in values.items()}
+
+
+def _shows_other_secrets(stored: Settings, given: Settings) -> bool:
+    """An early release stored a device's command whole."""
+    pairs = zip((*stored.device, stored.far_device), (*given.device, given.far_device), strict=False)
+    return any(old != new for old, new in pairs if old and new and MASK not in old + new)
 
 
 def stored_settings(settings: Settings, path: Path) -> tuple[Settings, Coordinates] | None:
@@ -135,4 +181,13 @@ def stored_settings(settings: Settings, path: Path) -> tuple[Settings, Coordinat
         raise InputError(f"{path} names a command, a bench or an address. Give its whole command again, with --resume.")
     names = set(manifest.given or stored.model_dump(exclude_defaults=True)) - {"scheduler", "answers"}
     kept = {name: getattr(stored, name) for name in names & Settings.model_fields.keys()}
-    return Settings.model_validate(kept | given), manifest.swept
+    resumed = validated(Settings, str(path), kept | given)
+    trusted = set(files_given_for(path, manifest))
+    for name in named_files(resumed):
+        if name not in trusted:
+            raise InputError(
+                f'{path} names "{name}", which you have not given for it here. '
+                "Give its whole command again, with --resume."
+            )
+    check_written_out(resumed)
+    return resumed, manifest.swept

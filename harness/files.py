@@ -1,12 +1,11 @@
-"""Writing files so that a crash leaves the old one or the new one."""
+"""Writing files whole, and never over an input."""
 
 import json
 import os
 import re
-import shutil
 import stat
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from .errors import InputError
@@ -14,18 +13,29 @@ from .errors import InputError
 _Identity = tuple[int, int] | str
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path) -> AbstractContextManager[Path]:
     """Gives a name to write a file or a folder under, which becomes `path` once the block has ended well."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True) if partial.is_dir() else partial.unlink(missing_ok=True)
+    # Imported late: pytest loads this module with our plug-in, and must not wait for numpy.
+    from ..profiles import whole_files
+
+    return whole_files.replacing(path)
+
+
+def writing(path: Path) -> AbstractContextManager[Path]:
+    """`replacing` for a file that the user has named, which may be a link, a pipe or `/dev/stdout`."""
+    from ..profiles import whole_files
+
+    return whole_files.writing(path)
 
 
 def write_atomically(path: Path, text: str) -> None:
+    """For a file that the user has named, as `writing` is."""
+    with writing(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def replace_text(path: Path, text: str) -> None:
+    """For a file that we name, as `replacing` is."""
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace")
 

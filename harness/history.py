@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from .errors import InputError
+from .redaction import Redaction, shown_names
 from .run_result import read_result
+from .secret_words import Redactor
 from .store import RunFolder
 
 _APPLICATION_ID = 0x566F4950
@@ -39,25 +41,31 @@ class Archive:
     def open(cls, path: Path, create: bool = False) -> Iterator["Archive"]:
         if not create and not path.is_file():
             raise InputError(f"There is no archive {path}. Make it with `voipbench history add`.")
+        is_new = not os.path.lexists(path)
         try:
             with contextlib.closing(sqlite3.connect(path.resolve(), timeout=60, isolation_level=None)) as database:
                 database.row_factory = sqlite3.Row
                 database.execute("PRAGMA foreign_keys = ON")
+                database.execute("PRAGMA secure_delete = ON")
                 database.execute("BEGIN IMMEDIATE")
                 _migrate(database, path)
                 archive = cls(path, database)
                 archive._refresh()
+                archive._redact()
                 yield archive
                 database.execute("COMMIT")
         except sqlite3.Error as error:
             raise InputError(f"{path} cannot be used as an archive: {error}.") from error
+        finally:
+            with contextlib.suppress(OSError):
+                if is_new and not path.stat().st_size:
+                    path.unlink()
 
     def add(self, paths: Sequence[Path]) -> int:
         """Run folders, or folders with runs up to two levels below them."""
         count = 0
         for path in paths:
-            found = [file.parent for depth in range(3) for file in sorted(path.glob("*/" * depth + "run.json"))]
-            if not (found := [folder for folder in found if (folder / "result.json").exists()]):
+            if not (found := [folder for folder in _run_folders(path) if os.path.lexists(folder / "result.json")]):
                 raise InputError(f"{path} holds no evaluated run.")
             for folder in found:
                 self._index(os.path.relpath(folder.resolve(), self._home))
@@ -102,9 +110,25 @@ class Archive:
             if self._stamp(run["folder"]) not in (None, run["stamp"]):
                 self._index(run["folder"])
 
+    def _redact(self) -> None:
+        """An early release indexed devices with their secrets, and their folders may be gone."""
+        redactor = Redactor()
+        devices = [row["device"] for row in self._database.execute("SELECT DISTINCT device FROM figures")]
+        if all(redactor.spec(spec) == spec for device in devices for spec in device.split(" + ")):
+            return
+        for (run,) in self._database.execute("SELECT id FROM runs").fetchall():
+            rows = self._database.execute("SELECT rowid, device FROM figures WHERE run = ? ORDER BY rowid", [run])
+            ends = {row["rowid"]: row["device"].split(" + ") for row in rows}
+            names = shown_names((spec for specs in ends.values() for spec in specs), redactor)
+            renamed = ((" + ".join(map(names.__getitem__, specs)), row) for row, specs in ends.items())
+            self._database.executemany("UPDATE figures SET device = ? WHERE rowid = ?", renamed)
+
     def _index(self, folder: str) -> None:
         path = self._home / folder
-        stamp, manifest, document = self._stamp(folder), RunFolder(path).read_manifest(), read_result(path)
+        stamp = self._stamp(folder)
+        redaction = Redaction(RunFolder(path).read_manifest())
+        manifest = redaction.manifest
+        document = redaction.hidden_in(read_result(path))
         about = (
             manifest.started,
             manifest.settings.label,
@@ -128,6 +152,18 @@ class Archive:
             if not isinstance(value, list)
         )
         self._database.executemany("INSERT INTO figures VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", figures)
+
+
+def _run_folders(path: Path) -> list[Path]:
+    """The user's links to run folders are followed, but no link that lies in a run folder."""
+    found: list[Path] = []
+    for depth in range(3):
+        outer = set(found)
+        for file in sorted(path.glob("*/" * depth + "run.json")):
+            steps = [file.parent, *file.parent.parents][:depth]
+            if not any(step.is_symlink() and outer.intersection(step.parents) for step in steps):
+                found.append(file.parent)
+    return found
 
 
 def _migrate(database: sqlite3.Connection, path: Path) -> None:

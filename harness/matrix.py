@@ -10,10 +10,10 @@ from typing import Any
 
 from ..scenarios.plan import Plan, PlannedTest
 from .errors import InputError
+from .run_size import MOST_CELLS as MOST_CELLS
+from .run_size import Counts, check_frames, check_size
 from .settings import Settings
 from .specs import read_toml, validated
-
-MOST_CELLS = 100_000
 
 _SWEPT = ("device", "codec", "profile")
 _NUMBER = r"\s*(-?[0-9]{1,12}(?:\.[0-9]{1,9})?)\s*"
@@ -29,7 +29,15 @@ def parse_sweeps(texts: Sequence[str]) -> dict[str, list[str]]:
         name, _, listed = (part.strip() for part in text.partition("="))
         if not re.fullmatch(r"((device|profile|parameters)\.)?\w+", name) or not listed or name in sweeps:
             raise InputError(f'--sweep "{text}": give each name once, as in device.depth_ms=20,40 or seed=1:10.')
-        sweeps[name] = list(dict.fromkeys(value for part in listed.split(",") for value in _values(text, part.strip())))
+        values: list[str] = []
+        for part in listed.split(","):
+            values += _values(text, part.strip())
+            if len(values) > MOST_CELLS:
+                raise InputError(f"--sweep {name}: more than {MOST_CELLS} values. Split it into runs.")
+        sweeps[name] = list(dict.fromkeys(values))
+        # No matrix within the limits has this many, so the other sweeps need not be written out.
+        if sum(map(len, sweeps.values())) > 3 * MOST_CELLS:
+            raise InputError(f"The sweeps give more than {MOST_CELLS} combinations. Split them into runs.")
     return sweeps
 
 
@@ -43,16 +51,40 @@ def _values(text: str, part: str) -> list[str]:
 
 
 def _combinations(sweeps: Mapping[str, list[str]], names: Sequence[str]) -> list[dict[str, str]]:
-    if math.prod(len(sweeps[name]) for name in names) > MOST_CELLS:
-        raise InputError(f"The sweeps give more than {MOST_CELLS} combinations.")
     return [dict(zip(names, values, strict=True)) for values in itertools.product(*map(sweeps.__getitem__, names))]
+
+
+def _count(sweeps: Mapping[str, list[str]], names: Sequence[str]) -> int:
+    return math.prod(len(sweeps[name]) for name in names)
+
+
+def _names_for(kind: str, spec: str, sweeps: Mapping[str, list[str]]) -> list[str]:
+    return [name for name in sweeps if name.startswith(f"{kind}.") or f"{{{name}}}" in spec]
+
+
+def _check_size(settings: Settings, sweeps: Mapping[str, list[str]]) -> None:
+    """`settings` are those before the sweeps."""
+    devices, codecs, profiles = (
+        sum(_count(sweeps, _names_for(kind, spec, sweeps)) for spec in set(getattr(settings, kind))) for kind in _SWEPT
+    )
+    parameters = _count(sweeps, [name for name in sweeps if name.startswith("parameters.")])
+    check_size(settings, Counts(devices, codecs, profiles, len(settings.all_seeds), parameters))
+    if max(devices, codecs, profiles) > MOST_CELLS:  # even where no test takes them
+        raise InputError(f"The sweeps give more than {MOST_CELLS} combinations. Split them into runs.")
+
+
+def check_written_out(settings: Settings) -> None:
+    """Refuses a matrix that is too large."""
+    sweeps = parse_sweeps(settings.sweep)
+    if any(not name.startswith("parameters.") for name in sweeps):
+        raise InputError("The stored sweeps are damaged. Give the run's whole command again.")
+    _check_size(settings, sweeps)
+    check_frames(settings.profile)
 
 
 def _swept(kind: str, spec: str, sweeps: Mapping[str, list[str]]) -> Coordinates:
     made = {}
-    for values in _combinations(
-        sweeps, [name for name in sweeps if name.startswith(f"{kind}.") or f"{{{name}}}" in spec]
-    ):
+    for values in _combinations(sweeps, _names_for(kind, spec, sweeps)):
         text = spec
         for name, value in values.items():
             added = f"{',' if ':' in text else ':'}{name.partition('.')[2]}={value}"
@@ -88,6 +120,7 @@ def written_out(settings: Settings) -> tuple[Settings, Coordinates]:
     given, coordinates = _with_plans(settings), Coordinates()
     sweeps = parse_sweeps(given.pop("sweep", ()))
     given |= {"seeds": sweeps.pop("seed")} if "seed" in sweeps else {}
+    _check_size(validated(Settings, "the matrix", given), sweeps)
     for kind in _SWEPT:
         made = {
             text: values
@@ -103,6 +136,7 @@ def written_out(settings: Settings) -> tuple[Settings, Coordinates]:
             + ("give --profile too." if "." in name else f"no device, codec or profile has {{{name}}} in it.")
         )
     given |= {"sweep": [f"{name}={','.join(sweeps[name])}" for name in left]} if left else {}
+    check_frames(given.get("profile", ()))
     return validated(Settings, "the matrix", given), {text: values for text, values in coordinates.items() if values}
 
 

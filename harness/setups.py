@@ -1,5 +1,6 @@
 """Gathers the speech, sounds and profiles that a test's `measure` is given."""
 
+from collections import Counter
 from functools import lru_cache
 from pathlib import Path
 
@@ -28,6 +29,8 @@ class Setups:
         self._sounds = SoundLibrary(speech, settings.speech, settings.noise)
         self._windows: dict[tuple[int, int], list[FloatArray]] = {}
         self._resolved = lru_cache(maxsize=_REMEMBERED_PROFILES)(resolve_profile)
+        # Between two terminals each condition is a cell, and each cell asks for all the conditions.
+        self._all_resolved = lru_cache(maxsize=1)(self._resolve_all)
 
     def make(self, test: PlannedTest, plan_folder: Path, row: Row, seed: int) -> Setup:
         settings, given = self._settings, self._settings.model_fields_set
@@ -67,15 +70,18 @@ class Setups:
                 )
         return conditions
 
+    def _resolve_all(self, specs: tuple[str, ...], material: Material, seed: int, folder: Path) -> list[Profile]:
+        profiles = (self._resolved(spec, material, seed, folder) for spec in dict.fromkeys(specs))
+        return [profile for profile in profiles if profile is not NO_IMPAIRMENT]
+
     def _profiles(self, test: PlannedTest, plan_folder: Path, material: Material, seed: int) -> list[Profile]:
         settings = self._settings
         if not test.takes_profiles:
             return []
         specs, folder = (settings.profile, Path()) if settings.profile else (test.conditions, plan_folder)
-        profiles = [self._resolved(spec, material, seed, folder) for spec in dict.fromkeys(specs)]
-        profiles = [profile for profile in profiles if profile is not NO_IMPAIRMENT]
+        profiles = list(self._all_resolved(tuple(specs), material, seed, folder))
         names = [REFERENCE, *(profile.name for profile in profiles), *(radio.name for radio in test.radio)]
-        if twice := [name for name in names if names.count(name) > 1]:
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f'Two conditions would be called "{twice[0]}". Give the profile file another name.')
         # A limit on a condition that the plan does not have would never fail.
         limited = {name for limit in test.limit for name in limit.conditions}

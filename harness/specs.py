@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from ..profiles.text import read_text
 from .errors import InputError
+from .secret_words import Redactor
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -62,8 +63,8 @@ def _parsed(text: str) -> dict[str, object]:
 
 
 def without_secrets(spec: str) -> str:
-    """A device as it may be stored and shown: a URL's password and query are left out."""
-    return re.sub(r"(https?://[^\s?,]*)\?[^\s,'\"]*", r"\1?...", re.sub(r"(://[^\s/:@]*):[^\s/]*@", r"\1:...@", spec))
+    """One device as it may be stored and shown. A whole run's devices get their names from `Redaction`."""
+    return Redactor().spec(spec)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

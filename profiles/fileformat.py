@@ -9,6 +9,7 @@ import numpy as np
 
 from .profile import LOST, MAX_DELAY_MS, Profile, ProfileError
 from .text import LOSS_WORDS, NUMBER, Rows, TextError, read_rows
+from .whole_files import writing
 
 _MOST_TITLES = 100
 
@@ -41,12 +42,13 @@ def parse_profile(rows: Rows, path: Path) -> Profile:
 
 
 def write_profile(profile: Profile, path: str | PathLike[str]) -> None:
-    """Writes a profile file. Without duplicates it is the plain 3GPP form, which other tools read."""
+    """Writes a profile file, whole or not at all. Without duplicates it is the plain 3GPP form, as others read it."""
     lines = (
         _format(delay_ms) if duplicate_ms == LOST else f"{_format(delay_ms)} {_format(duplicate_ms)}"
         for delay_ms, duplicate_ms in zip(profile.delays_ms.tolist(), profile.duplicate_delays_ms.tolist(), strict=True)
     )
-    Path(path).write_text("\n".join(lines) + "\n", encoding="ascii")
+    with writing(Path(path)) as partial:
+        partial.write_text("\n".join(lines) + "\n", encoding="ascii")
 
 
 def _format(delay_ms: float) -> str:

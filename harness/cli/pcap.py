@@ -30,7 +30,9 @@ def pcap(
     """Find the RTP streams in a capture, and measure their loss, jitter and skew."""
     from ...rtp.capture.statistics import measure_streams
     from ..captures import choose_stream, open_capture, parse_ssrc
+    from ..files import refuse_overwriting
 
+    refuse_overwriting([audio, plot], [file])
     wanted = parse_ssrc(ssrc)
     capture, streams = open_capture(file, codec or [])
     found = [

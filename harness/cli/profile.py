@@ -37,6 +37,13 @@ def _resolve(spec: str, speech: Path | None = None, codec: str = "g722", seed: i
     return resolve_profile(spec, Material(speech, get_codec(codec)), seed)
 
 
+def _spare_inputs(output: Path | None, specs: list[str], speech: Path | None = None) -> None:
+    from ..files import refuse_overwriting
+    from ..profile_files import files_of_profile
+
+    refuse_overwriting([output], [speech, *(path for spec in specs for path in files_of_profile(spec))])
+
+
 def _facts(document: dict[str, object]) -> list[str]:
     shown = {name: round(value, 4) if isinstance(value, float) else value for name, value in document.items()}
     rows = [(name, entry) for name, value in shown.items() for entry in (value if isinstance(value, list) else [value])]
@@ -99,6 +106,7 @@ def show(
     as_json: Json = False,
 ) -> None:
     """Show the statistics that a profile achieves, and its course over time."""
+    _spare_inputs(plot, [spec], speech)
     profile = _resolve(spec, speech, codec, seed)
     if plot:
         from ..report.plots import write_profile_plot
@@ -117,6 +125,7 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a profile as a file."""
+    _spare_inputs(output, [spec], speech)
     _save(_resolve(spec, speech, codec, seed), output, as_json)
 
 
@@ -173,10 +182,12 @@ def import_(
         for name, value in locals().items()
         if value is not None and name not in ("source", "output", "as_json")
     }
+    from ..files import refuse_overwriting
     from ..importing.any_file import import_file
     from ..importing.options import ImportOptions
     from ..specs import validated
 
+    refuse_overwriting([output], [source, sent])
     profile, annex_c = import_file(source, validated(ImportOptions, str(source), given))
     _save(profile, output, as_json, **asdict(annex_c) if annex_c else {})
 
@@ -192,6 +203,7 @@ def cut(
     """Take a part of a profile."""
     from ...profiles import editing
 
+    _spare_inputs(output, [spec])
     _save(editing.cut(_resolve(spec), start_s, length_s), output, as_json)
 
 
@@ -200,6 +212,7 @@ def loop(spec: Spec, output: Output, length_s: Length, as_json: Json = False) ->
     """Repeat a profile up to a length."""
     from ...profiles import editing
 
+    _spare_inputs(output, [spec])
     _save(editing.loop(_resolve(spec), length_s), output, as_json)
 
 
@@ -210,6 +223,7 @@ def join(
     """Put profiles one after the other."""
     from ...profiles import editing
 
+    _spare_inputs(output, specs)
     _save(editing.join([_resolve(spec) for spec in specs]), output, as_json)
 
 
@@ -223,6 +237,7 @@ def worst(
     """Find the part of a profile with the most delay and loss."""
     from ...profiles import editing
 
+    _spare_inputs(output, [spec])
     profile = _resolve(spec)
     start_s = editing.worst_start_s(profile, length_s)
     if output:

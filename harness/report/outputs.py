@@ -7,7 +7,8 @@ from pathlib import Path
 
 from ...scenarios.plan import PlannedTest
 from ...scenarios.procedure import Recordings
-from ..files import write_atomically
+from ..files import replace_text
+from ..redaction import Redaction, redact_folder
 from ..run_result import RunResult, write_result
 from ..settings import Cell, Manifest
 from ..store import RunFolder
@@ -26,8 +27,13 @@ def write_outputs(
     run: RunResult,
     cells: Sequence[Cell | None],
     tests: Mapping[str, PlannedTest],
-) -> None:
-    """`cells` has that of each result, and None for one that sums others up."""
+) -> RunResult:
+    """Returns the run less its secrets. `cells` has each result's cell, and None for one that sums others up."""
+    redaction = Redaction(manifest)
+    manifest = redaction.manifest
+    run = redaction.hidden_in(run)
+    if redaction.has_secrets:
+        redact_folder(folder.path, folder.read_manifest())
     by_folder = {cell.folder: cell for cell in manifest.cells}
 
     @lru_cache(maxsize=1)
@@ -36,15 +42,16 @@ def write_outputs(
 
     def write(path: Path, told: Manifest, shown: RunResult) -> None:
         write_result(path / "result.json", shown)
-        write_atomically(path / "junit.xml", render_junit(shown.results, shown.error))
+        replace_text(path / "junit.xml", render_junit(shown.results, shown.error))
         write_csv(path / "results.csv", shown.results, told.swept)
         if sum(len(result.values) for result in shown.results) <= _MOST_SPREADSHEET_VALUES:
             write_spreadsheet(path / "results.xlsx", shown.results, setup_rows(told, told is not manifest))
         names = [cell.folder if cell else "" for cell in cells]
-        write_atomically(path / "report.html", render_html(shown, names, calls_of, tests, told, told is not manifest))
+        replace_text(path / "report.html", render_html(shown, names, calls_of, tests, told, told is not manifest))
 
     write(folder.path, manifest, run)
     if manifest.settings.anonymous:
         (path := folder.path / "anonymous").mkdir(exist_ok=True)
         told, results = anonymous(manifest, run.results)
         write(path, told, replace(run, results=results, speech=told.speech.description, error=told.error))
+    return run
