@@ -6,12 +6,13 @@ import inspect
 import math
 import runpy
 import sys
-import traceback
-from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from ...analysis.signal import FloatArray
 from ...netem.pacer import Arrivals
 from ...rtp import RtpPacket
 from ...rtp.codecs import Codec
@@ -20,26 +21,28 @@ from ...rtp.packet import is_rtcp
 from ...rtp.pitch import Block
 from ..audio.port import DeviceOutput, Track
 from ..errors import DeviceError, InputError
+from ..guards import Guard, Step, Steps
 from ..lab import Lab
 from ..settings import GIVEN_CLASSES
 from .base import CallSetup, Device
 from .sim.receiver import play_arrivals
 
-
-@contextlib.contextmanager
-def _users_code(name: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        raise DeviceError(f"{name} raised {error!r} at {place.filename}, line {place.lineno}.") from error
+_LONGEST_PULL_S = 10
+_LARGEST_PAYLOAD = 65535  # no datagram holds more
 
 
-class _Player:
-    """A node. It hands the buffer each packet once its time has come, and pulls whenever the last audio has played."""
+class _Call(NamedTuple):
+    codec: Codec
+    arrivals: Arrivals
+    end_s: float
 
-    def __init__(self, buffer: Any, name: str, codec: Codec) -> None:
-        self._buffer, self._name, self._codec, self._decoder = buffer, name, codec, ConcealingDecoder(codec)
+
+class _Collector:
+    """A node. The buffer sends nothing, so it can be given the whole call afterwards, each packet at its time."""
+
+    def __init__(self, guard: Guard, codec: Codec) -> None:
+        self._guard = guard
+        self._codec = codec
         self._arrivals: Arrivals = []
 
     def receive(self, data: bytes, now_s: float) -> None:
@@ -56,35 +59,79 @@ class _Player:
         return math.inf
 
     def finish(self, now_s: float) -> DeviceOutput:
-        rate = self._codec.sample_rate
-        return DeviceOutput(Track(play_arrivals(self, rate, self._arrivals, now_s), rate))
+        played = self._guard.call(_Call(self._codec, self._arrivals, now_s))
+        return DeviceOutput(Track(played, self._codec.sample_rate))
+
+
+class _Player:
+    """Turns what the user's buffer gives into audio."""
+
+    def __init__(self, buffer: Any, steps: Steps, codec: Codec) -> None:
+        self._buffer = buffer
+        self._steps = steps
+        self._most_samples = _LONGEST_PULL_S * codec.sample_rate
+        self._decoder = ConcealingDecoder(codec)
 
     def push(self, packet: RtpPacket, now_s: float) -> None:
-        with _users_code(self._name):
-            self._buffer.push(packet, now_s)
+        self._steps.run(Step.PUSH, lambda: self._buffer.push(packet, now_s))
 
     def pull(self, now_s: float) -> Block:
-        with _users_code(self._name):
-            given = self._buffer.pull(now_s)
-        if given is None or isinstance(given, bytes | RtpPacket):
-            return self._decoder.next_block(given.payload if isinstance(given, RtpPacket) else given)
-        if not (isinstance(given, np.ndarray) and given.dtype == np.int16 and given.ndim == 1 and given.size):
-            raise DeviceError(f"{self._name}.pull must return a packet, a payload, None or an array of int16 samples.")
-        return given.astype(np.float32)
+        given = self._steps.run(Step.PULL, lambda: self._buffer.pull(now_s))
+        if isinstance(given, np.ndarray) and given.dtype == np.int16 and given.ndim == 1:
+            return self._checked(np.asarray(given)).astype(np.float32)
+        if isinstance(given, RtpPacket) and isinstance(given.payload, bytes | bytearray | memoryview | None):
+            given = given.payload and bytes(given.payload)
+        elif not isinstance(given, bytes | None):
+            raise self._fault("must return a packet, a payload, None or an array of int16 samples")
+        if given and len(given) > _LARGEST_PAYLOAD:
+            raise self._fault(f"returned a payload of {len(given)} bytes. Return one packet's payload at a time")
+        return self._checked(self._decoder.next_block(given))
+
+    def _checked(self, samples: Block) -> Block:
+        """Time moves on by what is played, so an empty block would stop it."""
+        if not 0 < len(samples) <= self._most_samples:
+            raise self._fault(f"returned {len(samples)} samples. Return from one sample to {_LONGEST_PULL_S} s of them")
+        return samples
+
+    def _fault(self, text: str) -> DeviceError:
+        return DeviceError(f"{self._steps.name}.pull {text}.")
 
 
-def _load(module: str, name: str) -> Callable[..., Any]:
-    if factory := GIVEN_CLASSES.get(f"{module}:{name}"):
-        return factory
-    sys.path.append("")  # as `python -m` finds the working directory's modules
-    try:
-        with _users_code(module):
-            names = runpy.run_path(module) if module.endswith(".py") else vars(importlib.import_module(module))
-    finally:
-        sys.path.pop()
-    if not callable(names.get(name)):
-        raise InputError(f'{module} has no class "{name}".')
-    return names[name]
+class _UsersClass:
+    """All that touches the user's code. It runs wherever the guard puts it."""
+
+    def __init__(self, module: str, name: str, arguments: dict[str, object]) -> None:
+        self._module = module
+        self._name = name
+        self._arguments = arguments
+        self._factory: Callable[..., Any] | None = GIVEN_CLASSES.get(f"{module}:{name}")
+        self.is_shared = self._factory is not None or module in sys.modules
+
+    def play(self, steps: Steps, call: _Call | None) -> FloatArray | None:
+        """With no call, it only loads the class."""
+        if self._factory is None:
+            found = steps.run(Step.IMPORT, self._import).get(self._name)
+            if not callable(found):
+                raise InputError(f'{self._module} has no class "{self._name}".')
+            self._factory = found
+        if not call:
+            return None
+        player = _Player(steps.run(Step.INIT, self._build, call.codec), steps, call.codec)
+        return play_arrivals(player, call.codec.sample_rate, call.arrivals, call.end_s)
+
+    def _import(self) -> dict[str, Any]:
+        sys.path.append("")  # as `python -m` finds the working directory's modules
+        try:
+            if self._module.endswith(".py"):
+                return runpy.run_path(self._module)
+            return vars(importlib.import_module(self._module))
+        finally:
+            sys.path.pop()
+
+    def _build(self, codec: Codec) -> Any:
+        assert self._factory is not None
+        asked = {"codec": codec} if "codec" in inspect.signature(self._factory).parameters else {}
+        return self._factory(**asked | self._arguments)
 
 
 def _value(text: str) -> object:
@@ -99,15 +146,21 @@ class PythonBuffer(Device):
 
     def __init__(self, text: str) -> None:
         target, *given = text.split(",")
-        module, _, self._name = target.rpartition(":")
+        module, _, name = target.rpartition(":")
         if not module or not all("=" in entry for entry in given):
             raise InputError(
                 "Write the device as python:MODULE:CLASS[,KEY=VALUE...], with a module's name or its file."
             )
-        self._text, self._factory = text, _load(module, self._name)
-        self._arguments = {
-            key.strip(): _value(value.strip()) for key, _, value in (entry.partition("=") for entry in given)
-        }
+        arguments = {key.strip(): _value(value.strip()) for key, _, value in (entry.partition("=") for entry in given)}
+        users_class = _UsersClass(module, name, arguments)
+        self._text = text
+        self._guard = Guard(users_class.play, name, users_class.is_shared)
+        self.close = weakref.finalize(self, self._guard.close)
+        try:
+            self._guard.call(None)
+        except BaseException:
+            self.close()
+            raise
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PythonBuffer, (self._text,)  # a worker loads its own copy
@@ -117,14 +170,14 @@ class PythonBuffer(Device):
             raise InputError(f"A buffer in Python cannot be given {codec.name}, whose tools work on whole files.")
         return codec
 
-    def virtual_node(self, setup: CallSetup) -> _Player:
-        with _users_code(self._name):
-            asked = {"codec": setup.codec} if "codec" in inspect.signature(self._factory).parameters else {}
-            return _Player(self._factory(**asked | self._arguments), self._name, setup.codec)
+    def virtual_node(self, setup: CallSetup) -> _Collector:
+        return _Collector(self._guard, setup.codec)
 
     def connect(self, *_: Any) -> NoReturn:
         raise DeviceError("A buffer in Python runs in virtual time only.")
 
 
 def make(text: str, lab: Lab) -> PythonBuffer:
-    return PythonBuffer(text)
+    device = PythonBuffer(text)
+    lab.stack.callback(device.close)
+    return device
