@@ -23,15 +23,45 @@ def mean_variance(series: FloatArray, *, is_independent: bool = False) -> tuple[
     return squares / (count - 1) / effective, min(max(effective - 1, _LEAST_FREEDOM), count - 1)
 
 
-def reach(parts: list[tuple[float, float]], confidence: float) -> float:
-    """Half the interval of a sum of independent errors, each with its variance and degrees of freedom (Welch)."""
-    from scipy.special import stdtrit  # a tenth of a second that most commands do not need
-
+def _summed(parts: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    """The standard error of a sum of independent errors, and its degrees of freedom (Welch)."""
     variances, freedoms = np.array(parts).T
     if variances.sum() < 1e-18:
-        return 0.0
-    freedom = variances.sum() ** 2 / np.sum(variances**2 / freedoms)
-    return float(stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(variances.sum()))
+        return 0.0, 1.0
+    return float(np.sqrt(variances.sum())), float(variances.sum() ** 2 / np.sum(variances**2 / freedoms))
+
+
+def reach(parts: Sequence[tuple[float, float]], confidence: float) -> float:
+    """Half the interval of a sum of independent errors, each with its variance and degrees of freedom."""
+    from scipy.special import stdtrit  # a tenth of a second that most commands do not need
+
+    error, freedom = _summed(parts)
+    return float(stdtrit(freedom, (1 + confidence) / 2) * error)
+
+
+def chance_of(parts: Sequence[tuple[float, float]], size: float) -> float:
+    """The chance that such a sum of errors is at least `size`, in either direction."""
+    from scipy.special import stdtr
+
+    error, freedom = _summed(parts)
+    if size <= 0:
+        return 1.0
+    return float(2 * stdtr(freedom, -size / error)) if error else 0.0
+
+
+def shared_risk(risk: float, chances: Sequence[float]) -> float:
+    """The risk of a false alarm that each of several tests may take, so that together they take `risk`.
+
+    `chances` has the most that each test can use, whatever it is allowed. This is Bonferroni's equal share, but what
+    a test cannot use goes to the others.
+    """
+    share = risk
+    for done, chance in enumerate(sorted(chances)):
+        share = risk / (len(chances) - done)
+        if chance >= share:
+            break
+        risk -= chance
+    return share
 
 
 def half_width(*samples: Sequence[float]) -> float | None:

@@ -34,24 +34,29 @@ def compare(
         list[str] | None, Option(metavar="NAME=CHANGE", help="Another value to watch, as in echo_loss_db=-3. Repeats.")
     ] = None,
     confidence_percent: Annotated[
-        float | None, Option(metavar="N", help="Of all intervals together. Default: 95.")
+        float | None, Option(metavar="N", help="Of all comparisons together. Default: 95.")
     ] = None,
+    fail_unclear: Annotated[bool, Option("--fail-unclear", help="Exit with 1 also if a change is unclear.")] = False,
     html: Annotated[Path | None, Option(metavar="FILE", help="Write it as a page.")] = None,
     markdown: Annotated[Path | None, Option(metavar="FILE", help="Write it for a pull request.")] = None,
     as_json: Json = False,
 ) -> None:
     """Hold a run against a baseline. The exit status is 1 on a regression."""
     from ..compare import changes, output
-    from ..files import write_atomically
+    from ..compare.outcomes import Criteria
+    from ..files import refuse_overwriting, write_atomically
     from ..specs import validated
 
     values = {name: change for name, _, change in (entry.partition("=") for entry in value or ())}
     given = _given(delay_ms=delay_ms, quality=quality, confidence_percent=confidence_percent, values=values)
-    comparison = changes.compare(baseline, run, validated(changes.Criteria, "compare", given))
+    criteria = validated(Criteria, "compare", given | {"fail_unclear": fail_unclear})
+    refuse_overwriting([html, markdown], [])
+    refuse_overwriting([path for path in (html, markdown) if path and not output.is_comparison(path)], [baseline, run])
+    comparison = changes.compare(baseline, run, criteria)
     for path, render in ((html, output.as_html), (markdown, output.as_markdown)):
         if path:
             write_atomically(path, render(comparison))
-    if not as_json:
+    if comparison.changes and not as_json:
         print_table(output.HEADINGS, output.rows(comparison), numbers=range(2, 6))
     emit(comparison.to_json(), as_json, ["", *output.remarks(comparison), f"{output.headline(comparison)}."])
     raise typer.Exit(STATUSES.get(comparison.verdict, 0))
@@ -175,22 +180,23 @@ def trend(
 ) -> None:
     """Give a value across the runs, as the mean over each run's seeds."""
     from ..errors import InputError
+    from ..files import refuse_overwriting
     from ..history import Archive
     from ..report.plots import write_trend_plot
     from ..report.summary import shown
     from ..specs import suggest
 
     with Archive.open(archive) as opened:
-        points, names = (
-            opened.trend(name, {"test": test, "condition": condition, "device": device, "codec": codec}),
-            opened.names(),
-        )
+        points = opened.trend(name, {"test": test, "condition": condition, "device": device, "codec": codec})
+        names = opened.names()
+        folders = [(archive.resolve().parent / run["folder"]).resolve() for run in opened.runs()]
     if not points:
         raise InputError(
             f'No run has "{name}" '
             + ("for that choice." if name in names else f"among its values. {suggest(name, names)}")
         )
     if plot:
+        refuse_overwriting([plot], [archive, *filter(plot.resolve().is_relative_to, folders)])
         write_trend_plot(plot, name, points)
     if as_json:
         return print_json([{key: value for key, value in point.items() if key != "speech"} for point in points])

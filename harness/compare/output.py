@@ -1,13 +1,14 @@
 """A comparison as a table: for the terminal, as a page, and as Markdown for a pull request."""
 
 import re
+from pathlib import Path
 
 from ..report.page import render_page
-from .changes import Change, Comparison
+from .outcomes import WORST_FIRST, Change, Comparison
 
 HEADINGS = ("Case", "Value", "Baseline", "Run", "Change", "Interval", "Outcome")
 
-_ORDER = ("regression", "unclear", "improvement", "same")
+_METHOD = "A change matters from"
 
 
 def _row(change: Change) -> list[str]:
@@ -18,36 +19,61 @@ def _row(change: Change) -> list[str]:
 
     interval = "" if change.low is None else f"{number(change.low, '+')} to {number(change.high, '+')}"
     figures = number(change.baseline), number(change.run), number(change.change, "+"), interval
+    needs = f"needs {change.needed} {change.needed_of}" if change.needed else ""
+    remark = "; ".join(filter(None, (change.remark, needs)))
     return [
         str(change.case),
         f"{change.title}, {change.unit}".removesuffix(", "),
         *figures,
-        change.outcome + f": {change.remark}" * bool(change.remark),
+        f"{change.outcome}: {remark}" if remark else change.outcome,
     ]
 
 
 def rows(comparison: Comparison) -> list[list[str]]:
-    return list(map(_row, sorted(comparison.changes, key=lambda change: _ORDER.index(change.outcome))))
+    return list(map(_row, sorted(comparison.changes, key=lambda change: WORST_FIRST.index(change.outcome))))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def headline(comparison: Comparison) -> str:
-    count = sum(change.outcome == "regression" for change in comparison.changes)
-    words = {"pass": "No regression", "invalid": "Invalid"}.get(
-        comparison.verdict, f"{count} regression{'s' * (count > 1)}"
-    )
-    return f"{words} in {len(comparison.changes)} comparisons"
+    total, unclear = _counted(len(comparison.changes), "comparison"), comparison.count("unclear")
+    if comparison.outcome == "unclear":
+        return f"Unclear in {unclear} of {total}"
+    words = {
+        "regression": f"{_counted(comparison.count('regression'), 'regression')} in {total}",
+        "invalid": f"Invalid, with {total}" if comparison.changes else "Invalid: nothing was compared",
+        "same": f"No regression in {total}",
+    }[comparison.outcome]
+    return f"{words}, {unclear} unclear" if unclear else words
+
+
+def _advice(comparison: Comparison) -> list[str]:
+    """The most sentences, calls and seeds that any unclear change needs."""
+    most = {
+        unit: max((change.needed or 0 for change in comparison.changes if change.needed_of == unit), default=0)
+        for unit in ("sentences", "calls", "seeds")
+    }
+    sizes = " and ".join(f"{count} {unit}" for unit, count in most.items() if count)
+    advice = [f"About {sizes} in both runs would settle what chance leaves unclear."] if sizes else []
+    if comparison.outcome == "unclear" and not comparison.criteria.fail_unclear:
+        advice.append("What is unclear passes, unless you give --fail-unclear.")
+    return advice
 
 
 def remarks(comparison: Comparison) -> list[str]:
     criteria = comparison.criteria
     method = (
-        f"The intervals hold together at {criteria.confidence_percent:g} %. "
-        f"A change matters from {criteria.delay_ms:g} ms or {criteria.quality:g} MOS."
+        f"{_METHOD} {criteria.delay_ms:g} ms or {criteria.quality:g} MOS. "
+        f"The intervals share a risk of {100 - criteria.confidence_percent:g} % that chance passes for such a change."
     )
-    advice = ["More sentences or seeds would settle what is unclear."] * any(
-        change.outcome == "unclear" for change in comparison.changes
-    )
-    return [*(f"Invalid: {reason}" for reason in comparison.invalid), *comparison.notes, *advice, method]
+    return [*(f"Invalid: {reason}" for reason in comparison.invalid), *comparison.notes, *_advice(comparison), method]
+
+
+def is_comparison(path: Path) -> bool:
+    """Whether a file is a page or a comment that `compare` wrote, and so no part of a run whose folder it is in."""
+    return path.is_file() and _METHOD.encode() in path.read_bytes()
 
 
 def as_html(comparison: Comparison) -> str:

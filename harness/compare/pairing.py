@@ -1,12 +1,15 @@
 """Pairs two runs' results, and refuses those that are not alike."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...profiles import Profile
+from ...scenarios.plan import Limit
+from ...scenarios.procedures import PROCEDURES
 from ..errors import InputError
 from ..run_result import read_result
 from ..settings import Cell
@@ -14,6 +17,12 @@ from ..store import RunFolder
 
 Row = dict[str, Any]
 """A result as `result.json` has it."""
+Rows = Mapping[int, Row]
+"""The results of one case, by seed."""
+
+_CHECK_TYPES = {"name": str, "verdict": str, "source": str} | dict.fromkeys(
+    ("value", "minimum", "maximum"), (int, float, type(None))
+)
 
 
 class Case(NamedTuple):
@@ -29,6 +38,44 @@ class Case(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Pair:
+    """One case in both runs."""
+
+    case: Case
+    before: Rows
+    after: Rows
+    other_masks: frozenset[str] = frozenset()
+    """The margins that the two runs measure from different masks."""
+
+    @property
+    def has_same_seeds(self) -> bool:
+        """Then both runs met the same network: the same packets were lost, and the same came late."""
+        return self.before.keys() == self.after.keys()
+
+    @property
+    def is_virtual(self) -> bool:
+        """In virtual time, one seed gives one result."""
+        values = [row["values"] for row in (*self.before.values(), *self.after.values())]
+        return not any("steal_percent" in each or each.get("send_error_max_ms") for each in values)
+
+    def on_shared_seeds(self) -> "Pair":
+        """Where one run has all the seeds of the other and more, only the shared ones, since those can be paired."""
+        shared = self.before.keys() & self.after.keys()
+        if len(shared) < min(len(self.before), len(self.after)):
+            return self
+        before, after = ({seed: rows[seed] for seed in sorted(shared)} for rows in (self.before, self.after))
+        return Pair(self.case, before, after, self.other_masks)
+
+
+@dataclass(frozen=True)
+class Pairing:
+    pairs: list[Pair] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    invalid: list[str] = field(default_factory=list)
+    """What the baseline has and cannot be compared. Each of these keeps the comparison from passing."""
+
+
+@dataclass(frozen=True)
 class Stored:
     folder: RunFolder
     document: Row
@@ -39,7 +86,10 @@ class Stored:
     @classmethod
     def read(cls, path: Path) -> "Stored":
         manifest = (folder := RunFolder(path)).read_manifest()
-        return cls(folder, read_result(path), manifest.speech.digests, manifest.cells, manifest.settings.seed)
+        document = read_result(path)
+        if not all(map(_is_readable, document["results"])):
+            raise InputError(f"{path / 'result.json'} is damaged. `voipbench report` writes it again.")
+        return cls(folder, document, manifest.speech.digests, manifest.cells, manifest.settings.seed)
 
     @property
     def has_one_device(self) -> bool:
@@ -47,11 +97,17 @@ class Stored:
         return len(devices) == len({test for test, _ in devices})
 
     def cases(self, by_device: bool) -> dict[Case, dict[int, Row]]:
-        """Each with its results by seed."""
+        """Each with its results by seed, skipped ones too."""
         found: dict[Case, dict[int, Row]] = {}
-        for row in (row for row in self.document["results"] if row["verdict"] != "skipped"):
-            case = Case(row["test"], row["condition"], row.get("path", ""), row["codec"], row["device"] * by_device)
-            found.setdefault(case, {})[row.get("seed", self.seed)] = row
+        for row in self.document["results"]:
+            device = row["device"] if by_device else ""
+            case = Case(row["test"], row["condition"], row.get("path", ""), row["codec"], device)
+            seed = row.get("seed", self.seed)
+            repeats = 1
+            while seed in found.get(case, ()):  # two results under one name, of which neither may hide the other
+                repeats += 1
+                case = case._replace(condition=f"{row['condition']} ({repeats})")
+            found.setdefault(case, {})[seed] = row
         return found
 
     def cell_of(self, row: Row) -> Cell | None:
@@ -68,11 +124,24 @@ class Stored:
         return next((made.call.profile for made in calls if made.call.profile.name == row["condition"]), None)
 
 
+def _is_readable(row: Row) -> bool:
+    entries = [entry for value in row["values"].values() for entry in (value if isinstance(value, list) else [value])]
+    return (
+        all(entry is None or (isinstance(entry, int | float) and np.isfinite(entry)) for entry in entries)
+        and isinstance(row["checks"], list)
+        and all(
+            isinstance(check, dict) and key in check and isinstance(check[key], kind)
+            for check in row["checks"]
+            for key, kind in _CHECK_TYPES.items()
+        )
+    )
+
+
 def _refuse(what: str, before: object, after: object) -> InputError:
     return InputError(f"The runs cannot be compared: they differ in {what} ({before}, against {after}).")
 
 
-def paired(baseline: Stored, run: Stored) -> tuple[dict[Case, tuple[dict[int, Row], dict[int, Row]]], list[str]]:
+def paired(baseline: Stored, run: Stored) -> Pairing:
     """The cases that both have, and words on the others."""
     if baseline.speech != run.speech:
         words = [f"{each.document['speech']} [{each.speech[0][:6]}]" for each in (baseline, run)]
@@ -80,25 +149,103 @@ def paired(baseline: Stored, run: Stored) -> tuple[dict[Case, tuple[dict[int, Ro
     scorers = [f"{each.document['scorer']} {each.document['scorer_version']}" for each in (baseline, run)]
     if scorers[0] != scorers[1]:
         raise _refuse("the scorer", *scorers)
-    before, after = (each.cases(not (baseline.has_one_device and run.has_one_device)) for each in (baseline, run))
+    by_device = not (baseline.has_one_device and run.has_one_device)
+    before, after = baseline.cases(by_device), run.cases(by_device)
+    _check_related(before, after)
+    pairing = Pairing()
+    pairing.invalid.extend(
+        f"{each.folder.path}: {each.document['error']}" for each in (baseline, run) if each.document["error"]
+    )
+    run_seeds = {seed for rows in after.values() for seed in rows}
+    for case in before | after:
+        old, new = _measured(before.get(case, {})), _measured(after.get(case, {}))
+        faults = [row["reason"] for row in (*old.values(), *new.values()) if row["verdict"] == "invalid"]
+        pairing.invalid.extend(f"{case}: {reason}" for reason in faults[:1])
+        if old and not new:
+            pairing.invalid.append(f"{case}: only the baseline has it{_why_skipped(case, after)}")
+        elif new and not old:
+            pairing.notes.append(f"Only in the run: {case}")
+        elif lacking := (old.keys() & run_seeds) - new.keys():
+            pairing.invalid.append(f"{case}: only the baseline has it with seed {min(lacking)}")
+        old, new = _sound(old), _sound(new)
+        if old and new:
+            _check_alike(case, baseline, run, old, new)
+            other_masks = _other_masks(baseline.cell_of(old[min(old)]), run.cell_of(new[min(new)]))
+            pairing.pairs.append(Pair(case, old, new, frozenset(other_masks.values())))
+            pairing.invalid.extend(_unlike_curves(pairing.pairs[-1], other_masks))
+    if any(pair.on_shared_seeds() != pair for pair in pairing.pairs):
+        pairing.notes.append("One run has more seeds. Means are over the seeds that both have.")
+    return pairing
+
+
+def _check_related(before: Mapping[Case, Rows], after: Mapping[Case, Rows]) -> None:
+    """Refuses two runs that set out to measure different things."""
     for index, name in enumerate(Case._fields):
         old, new = ({case[index] for case in cases} for cases in (before, after))
         if not old & new:
             raise _refuse(f"the {name}", *(", ".join(sorted(names)) or "none" for names in (old, new)))
-    common = {case: (before[case], after[case]) for case in before if case in after}
-    for case, (old_rows, new_rows) in common.items():
-        _check_alike(case, baseline, run, old_rows, new_rows)
-    if (old := {case.condition for case in before}) & (new := {case.condition for case in after}) == {
-        "reference"
-    } and len(old) > 1 < len(new):
-        raise _refuse("the profile", *(", ".join(sorted(names - {"reference"})) for names in (old, new)))
-    if not common:
+    old, new = ({case.condition for case in cases} - {"reference"} for cases in (before, after))
+    if old and new and not old & new:
+        raise _refuse("the profile", *(", ".join(sorted(names)) for names in (old, new)))
+    if not before.keys() & after.keys():
         raise InputError("The runs cannot be compared: they have no result in common.")
-    alone = [f"Only in the baseline: {case}" for case in before if case not in after]
-    return common, alone + [f"Only in the run: {case}" for case in after if case not in before]
 
 
-def _check_alike(case: Case, baseline: Stored, run: Stored, before: dict[int, Row], after: dict[int, Row]) -> None:
+def _measured(rows: Rows) -> dict[int, Row]:
+    return {seed: row for seed, row in rows.items() if row["verdict"] != "skipped"}
+
+
+def _why_skipped(case: Case, cases: Mapping[Case, Rows]) -> str:
+    """A skipped test has one result, which stands for all its conditions."""
+    rows = cases.get(case) or cases.get(case._replace(condition="reference", path=""), {})
+    return next(
+        (f", and the run skipped it: {row['reason']}" for row in rows.values() if row["verdict"] == "skipped"), ""
+    )
+
+
+def _sound(rows: Rows) -> dict[int, Row]:
+    return {seed: row for seed, row in rows.items() if not _is_rigs_fault(row)}
+
+
+def _is_rigs_fault(row: Row) -> bool:
+    """Whether no value of a result can be trusted. The other invalid results lack a value that has a limit."""
+    if row["verdict"] != "invalid" or any(check["verdict"] in ("pass", "fail") for check in row["checks"]):
+        return False
+    invalid = [check for check in row["checks"] if check["verdict"] == "invalid"]
+    if not invalid or any(check["value"] is not None for check in invalid):
+        return True
+    # Every limited value is missing. That is the device's doing if the result's reason quotes that of a value.
+    reason = row["reason"] or ""
+    return not any(own != reason and own in reason for own in row.get("reasons", {}).values())
+
+
+def _other_masks(first: Cell | None, second: Cell | None) -> dict[str, str]:
+    """The curves that two cells hold to different masks, each with the name of its margin."""
+    if not (first and second and first.test.procedure in PROCEDURES):
+        return {}
+
+    def masks(limits: Iterable[Limit], curve: str) -> set[tuple[object, ...]]:
+        return {(limit.lower, limit.upper, limit.floating) for limit in limits if limit.value == curve}
+
+    return {
+        curve: margin
+        for curve, margin in PROCEDURES[first.test.procedure].masked_values.items()
+        if masks(first.test.limit, curve) != masks(second.test.limit, curve)
+    }
+
+
+def _unlike_curves(pair: Pair, curves: Iterable[str]) -> list[str]:
+    """Margins to different masks say nothing of a curve that has changed."""
+    shared = pair.on_shared_seeds()
+    return [
+        f"{pair.case}: {curve} has changed, and so has its mask. Make the baseline again with the run's plan"
+        for curve in curves
+        if [row["values"].get(curve) for row in shared.before.values()]
+        != [row["values"].get(curve) for row in shared.after.values()]
+    ]
+
+
+def _check_alike(case: Case, baseline: Stored, run: Stored, before: Rows, after: Rows) -> None:
     seed = min(before.keys() & after.keys(), default=None)
     old, new = (rows[min(rows) if seed is None else seed] for rows in (before, after))
     for name in ("sentence_delays_ms", "pair_scores", "send_pair_scores"):

@@ -14,7 +14,8 @@ from pytest import approx
 
 from voipbench.analysis.intervals import mean_variance, reach
 from voipbench.harness import run
-from voipbench.harness.compare.changes import Criteria, compare
+from voipbench.harness.compare.changes import compare
+from voipbench.harness.compare.outcomes import Criteria
 
 NETWORK = "gaussian:mean_ms=80,sigma_ms=15,loss_percent=2"
 
@@ -42,7 +43,7 @@ def regressions(document):
 def test_a_buffer_that_is_20_ms_deeper_is_flagged_unless_that_does_not_matter(baseline, seed):
     made("run", device="sim:buffer=fixed,depth_ms=140", seed=seed)
     found = voipbench_json("compare", baseline, "run", status=1)
-    assert regressions(found) == approx({("reference", "receive delay"): 20, (NETWORK, "receive delay"): 20}, abs=0.2)
+    assert regressions(found) == approx({("reference", "mean receive delay"): 20, (NETWORK, "mean receive delay"): 20}, abs=0.2)
     assert voipbench_json("compare", baseline, "run", "--delay-ms", 25)["verdict"] == "pass"
     assert "improvement" in voipbench("compare", "run", baseline).stdout
 
@@ -122,7 +123,7 @@ def test_names_stay_text_in_the_page_and_in_markdown():
         made(out, device=f"sim:depth_ms={depth_ms}", profile=name, sentences=2)
     voipbench("compare", "a", "b", "--html", "page.html", "--markdown", "comment.md", status=1)
     assert (
-        "| `` jitter, <b>@team\\|`x`, pcmu `` | receive delay, ms | 20.0 | 60.0 | +40.0 |"
+        "| `` jitter, <b>@team\\|`x`, pcmu `` | mean receive delay, ms | 20.0 | 60.0 | +40.0 |"
         in Path("comment.md").read_text()
     )
     with opened("page.html") as page:
