@@ -1,7 +1,7 @@
 """What a jitter buffer did, from the audio alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -9,15 +9,17 @@ from numpy.typing import NDArray
 
 from .alignment import STEP_S, Aligner
 from .delay import WINDOW_S
+from .frame_match import RATE, FrameMatches, match_frames
 from .signal import FloatArray, excerpt, resample, runs
 
-TRACING_RATE = 8000
+TRACING_RATE = RATE
 
 _REACH_S = 0.6
 _SPEECH_DB, _ABOVE_NOISE_DB, _SILENT_DB, _SHARP_FALL_DB = -25.0, 15.0, -15.0, -25.0
 _FADED_DB = -4.0
 _SMALLEST_CHANGE_S, _LARGEST_STRETCH_S = 0.001, 0.0175
 _PAUSE_FRAMES, _SPLICE_FRAMES, _BRIDGED_FRAMES = 10, 12, 3
+_HELD_FRAMES = 5
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Playout:
     is_speech: NDArray[np.bool_]
     is_intact: NDArray[np.bool_]
     glitches: list[Glitch]
+    frames: FrameMatches | None = None
+    """How each packet's frame sounded at the `delays_around` it. None if no speech is intact."""
 
 
 def trace_playout(
@@ -95,7 +99,36 @@ def trace_playout(
         if not _is_splice(span, changes, gains_db)
     ]
     glitches = sorted(changes + spans, key=lambda glitch: glitch.time_s)
-    return Playout(np.where(is_speech & known, delays_s, np.nan), is_speech, is_intact, glitches)
+    playout = Playout(np.where(is_speech & known, delays_s, np.nan), is_speech, is_intact, glitches)
+    return _with_frame_matches(playout, reference, recording)
+
+
+def delays_around(playout: Playout) -> tuple[FloatArray, FloatArray]:
+    """For each 20 ms frame, the lesser and the greater of the delays heard before and after it.
+
+    Some speech must be intact.
+    """
+    heard = np.flatnonzero(playout.is_intact)
+    # Damaged speech can fit a wrong delay for a moment, so a delay counts only if it held for a while.
+    holds = np.cumsum(np.abs(np.diff(playout.delays_s[heard], prepend=0)) >= _SMALLEST_CHANGE_S)
+    lengths = np.bincount(holds)
+    heard = heard[lengths[holds] >= min(_HELD_FRAMES, lengths.max())]
+    steps = np.arange(0, len(playout.is_intact), 2)
+    before = heard[np.maximum(np.searchsorted(heard, steps) - 1, 0)]
+    after = heard[np.minimum(np.searchsorted(heard, steps + 2), len(heard) - 1)]
+    before_s = playout.delays_s[before]
+    after_s = playout.delays_s[after]
+    # A buffer shrinks in pauses. The lesser delay on a pause's other side says nothing of this frame.
+    quiet = np.cumsum(~playout.is_speech)
+    ends_speech = (quiet[after] - quiet[steps] >= _PAUSE_FRAMES) & (quiet[steps] - quiet[before] < _PAUSE_FRAMES)
+    return np.where(ends_speech, before_s, np.minimum(before_s, after_s)), np.maximum(before_s, after_s)
+
+
+def _with_frame_matches(playout: Playout, reference: FloatArray, recording: FloatArray) -> Playout:
+    if not playout.is_intact.any():
+        return playout
+    has_speech = playout.is_speech.reshape(-1, 2).any(axis=1)
+    return replace(playout, frames=match_frames(reference, recording, has_speech, *delays_around(playout)))
 
 
 def _without_excursions(delays_s: FloatArray) -> FloatArray:

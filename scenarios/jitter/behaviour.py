@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...analysis.alignment import STEP_S
+from ...analysis.deadline import TIE_S, Deadline, find_deadline
 from ...analysis.playout import Glitch, Playout
 from ...analysis.signal import FloatArray
 from ...rtp.codecs import FRAME_S
@@ -14,7 +15,11 @@ from ..results import Event, Findings
 
 _STEPS_PER_FRAME = round(FRAME_S / STEP_S)
 _DISTURBED_S, _CALM_FOR_S = 0.01, 4.0
-_SMALLEST_RISE_S, _TIE_S = 0.005, 0.0002
+_SMALLEST_RISE_S, _SMALLEST_GROWTH_S = 0.005, 0.001
+# Late loss is given if it is known to a tenth, or to one of these.
+_FEW_PACKETS, _FEW_PERCENT = 3, 0.1
+_CLOSE_ENOUGH_S, _WIDEST_SPREAD_S = 0.0025, 0.02
+_NOT_HEARD = "no speech was heard"
 # A decoder's state stays wrong for a while after a loss, and a buffer may wait for a pause before it grows.
 _DAMAGE_LASTS_S, _REACTION_WITHIN_S = 0.1, 3.0
 
@@ -60,31 +65,32 @@ def add_behaviour(
         ("concealed", "concealed_spans"),
     ):
         found.add(name, sum(glitch.kind == kind for glitch in playout.glitches))
-    heard = np.flatnonzero(playout.is_intact)
-    late = np.zeros(len(network.delays_s), dtype=bool)
-    waited_for = late
-    if heard.size:
-        # Each frame was due at the delay last heard before it, and was played at the delay next heard.
-        steps = _STEPS_PER_FRAME * np.arange(len(late))
-        due_s = playout.delays_s[heard[np.maximum(np.searchsorted(heard, steps, "right") - 1, 0)]]
-        next_s = playout.delays_s[heard[np.minimum(np.searchsorted(heard, steps), len(heard) - 1)]]
-        intact = playout.is_intact.reshape(-1, _STEPS_PER_FRAME).all(axis=1) & ~np.isnan(network.delays_s)
-        damaged = (playout.is_speech & ~playout.is_intact).reshape(-1, _STEPS_PER_FRAME).any(axis=1)
-        # A device needs a packet some time before it plays, and its closest calls show how long at most. A frame
-        # that had less time than those, and is damaged, came too late.
-        slacks_s = (due_s - network.delays_s)[intact]
-        needed_s = max(float(np.quantile(slacks_s, 0.002)) - 0.002, 0) if slacks_s.size else 0.0
-        needs_s = network.delays_s + needed_s * damaged - _TIE_S
-        waited_for = needs_s > due_s
-        late = waited_for & (needs_s > next_s)
-    _add_distance_from_ideal(found, playout, network, late)
+    deadline = find_deadline(playout, network.delays_s, network.is_lost, before_s)
+    _add_late_loss(found, playout, network, deadline)
+    _add_behind_buffer(found, deadline)
+    overdue = _overdue(playout, network, deadline)
     _add_reaction_times(found, playout, network, before_s)
     # A change of delay may span a dropout, whose distortion is not the change's.
     elsewhere = distortion.copy()
     for glitch in playout.glitches:
         if not glitch.change_s:
             elsewhere[_steps_of(glitch)] = 0
-    return tuple(_explain(g, network, waited_for, elsewhere if g.change_s else distortion) for g in playout.glitches)
+    return tuple(_explain(g, network, overdue, elsewhere if g.change_s else distortion) for g in playout.glitches)
+
+
+def _overdue(playout: Playout, network: Network, deadline: Deadline | None) -> NDArray[np.bool_]:
+    """The frames, in speech or not, whose packets were not there when due. The buffer gave them up, or waited."""
+    if deadline is None:
+        return np.zeros(len(network.delays_s), dtype=bool)
+    # Each frame was due at the delay last heard before it.
+    heard = np.flatnonzero(playout.is_intact)
+    steps = _STEPS_PER_FRAME * np.arange(len(network.delays_s))
+    due_s = playout.delays_s[heard[np.maximum(np.searchsorted(heard, steps, "right") - 1, 0)]]
+    next_s = playout.delays_s[heard[np.minimum(np.searchsorted(heard, steps), len(heard) - 1)]]
+    # Where the call leaves the deadline open, a packet that may have missed it is blamed only if the buffer then grew.
+    least_s, most_s = deadline.behind_range_s
+    behind_s = np.where(next_s > due_s + _SMALLEST_GROWTH_S, most_s, least_s - deadline.spread_s / 2)
+    return deadline.is_late | (network.delays_s + behind_s - TIE_S > due_s)
 
 
 def _steps_of(glitch: Glitch) -> slice:
@@ -111,21 +117,47 @@ def _explain(glitch: Glitch, network: Network, late: NDArray[np.bool_], distorti
     )
 
 
-def _add_distance_from_ideal(found: Findings, playout: Playout, network: Network, late: NDArray[np.bool_]) -> None:
-    """Against the least fixed delay at which no more speech packets would have been late."""
-    speech = playout.is_speech.reshape(-1, _STEPS_PER_FRAME).any(axis=1) & ~np.isnan(network.delays_s)
+def _add_late_loss(found: Findings, playout: Playout, network: Network, deadline: Deadline | None) -> None:
+    """With the least fixed delay at which no more speech packets would have been late, and the distance from that."""
     late_percent = ideal_ms = excess_ms = None
-    if speech.any() and playout.is_intact.any():
-        count = int(np.sum(late & speech))
-        late_percent = 100 * count / int(speech.sum())
-        ideal_ms = 1000 * float(np.sort(network.delays_s[speech])[max(int(speech.sum()) - 1 - count, 0)])
-        excess_ms = 1000 * float(np.nanmean(playout.delays_s)) - ideal_ms
-    for name, value in (
-        ("late_loss_percent", late_percent),
-        ("ideal_delay_ms", ideal_ms),
-        ("excess_delay_ms", excess_ms),
-    ):
-        found.add(name, value, "no speech was heard")
+    reason = _NOT_HEARD
+    if deadline:
+        speech = playout.is_speech.reshape(-1, _STEPS_PER_FRAME).any(axis=1) & ~np.isnan(network.delays_s)
+        total = int(speech.sum())
+        count = deadline.late_count
+        fewest, most = deadline.late_count_range
+        if max(count - fewest, most - count) <= max(0.1 * count, _FEW_PACKETS, _FEW_PERCENT / 100 * total):
+            late_percent = 100 * count / total
+            ideal_ms = 1000 * float(np.sort(network.delays_s[speech])[max(total - 1 - count, 0)])
+            excess_ms = 1000 * float(np.nanmean(playout.delays_s)) - ideal_ms
+        else:
+            reason = (
+                "the audio does not show clearly enough which packets were played: "
+                f"about {100 * fewest / total:.1f} to {100 * min(most / total, 1):.1f} % came too late"
+            )
+    found.add("late_loss_percent", late_percent, reason)
+    found.add("ideal_delay_ms", ideal_ms, reason)
+    found.add("excess_delay_ms", excess_ms, reason)
+
+
+def _add_behind_buffer(found: Findings, deadline: Deadline | None) -> None:
+    if deadline is None:
+        found.add("behind_buffer_ms", None, _NOT_HEARD)
+        return
+    least_s, most_s = deadline.behind_range_s
+    behind_ms = reason = None
+    if deadline.spread_s > _WIDEST_SPREAD_S:
+        reason = f"the buffer has no one deadline: it varies by some {1000 * deadline.spread_s:.0f} ms"
+    elif most_s < -_CLOSE_ENOUGH_S:
+        reason = "packets were heard before they came, so the recording's time base is off"
+    elif most_s - least_s > 2 * _CLOSE_ENOUGH_S:
+        reason = (
+            "too few packets came near the buffer's deadline to show it: "
+            f"the delay behind the buffer is between {1000 * max(least_s, 0):.0f} and {1000 * most_s:.0f} ms"
+        )
+    else:
+        behind_ms = 1000 * max((least_s + most_s) / 2, 0.0)
+    found.add("behind_buffer_ms", behind_ms, reason)
 
 
 def _add_reaction_times(found: Findings, playout: Playout, network: Network, before_s: float | None) -> None:
