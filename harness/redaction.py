@@ -19,8 +19,6 @@ T = TypeVar("T")
 # Where a device's or a scorer's own words may be quoted. No other text is searched, since a password such as
 # "pass" must not change a verdict.
 _QUOTING = re.compile(r"(\w+_)?reasons?|error|notes|caveats|skipped")
-_SHORTEST_SEARCHED = 4
-_SHORTEST_CUT = 80
 
 
 def shown_names(specs: Iterable[str], redactor: Redactor) -> dict[str, str]:
@@ -60,13 +58,10 @@ class Redaction:
         self.manifest = manifest
         if not self.has_secrets:
             return
-        self._values = redactor.found
-        # An exception quotes a text with its backslashes doubled.
-        searched = {form for value in self._values for form in (value, repr(value)[1:-1])}
-        self._searched = sorted((form for form in searched if len(form) >= _SHORTEST_SEARCHED), key=len, reverse=True)
+        self._redactor = redactor
         changes["swept"] = {self.device(spec): self._swept(spec, values) for spec, values in manifest.swept.items()}
         changes["cells"] = [self._cell(cell, actions.get(cell.test.id, {})) for cell in manifest.cells]
-        changes["error"] = manifest.error and self._prose(manifest.error)
+        changes["error"] = manifest.error and redactor.quotation(manifest.error)
         self.manifest = manifest.model_copy(update=changes)
 
     def device(self, text: str) -> str:
@@ -85,7 +80,7 @@ class Redaction:
         if isinstance(value, str):
             if name == "device":
                 return self.device(value)
-            return self._prose(value) if name == "settings" or _QUOTING.fullmatch(name) else value
+            return self._redactor.quotation(value) if name == "settings" or _QUOTING.fullmatch(name) else value
         if name in ("values", "events", "curves", "plots", "quantities"):
             return value
         if isinstance(value, list | tuple):
@@ -98,23 +93,13 @@ class Redaction:
             return replace(value, **{key: self._field(key, getattr(value, key)) for key in names})
         return value
 
-    def _prose(self, text: str) -> str:
-        for secret in self._searched:
-            text = text.replace(secret, MASK)
-        # A long quotation is cut short, perhaps in the middle of a secret.
-        end = len(text.rstrip('."'))
-        for secret in self._searched if end > _SHORTEST_CUT else ():
-            lengths = range(len(secret) - 1, _SHORTEST_SEARCHED - 1, -1)
-            if length := next((length for length in lengths if text.endswith(secret[:length], 0, end)), 0):
-                return text[: end - length] + MASK + text[end:]
-        return text
-
     def _swept(self, spec: str, values: Mapping[str, str]) -> dict[str, str]:
         """A swept value is a secret if it is gone from the device's name, whatever the sweep is called."""
         if self.device(spec) == spec:
             return dict(values)
         shown = NUMBERED_MASK.sub(MASK, self.device(spec))
-        return {name: MASK if value in self._values or value not in shown else value for name, value in values.items()}
+        secrets = self._redactor.found
+        return {name: MASK if value in secrets or value not in shown else value for name, value in values.items()}
 
     def _cell(self, cell: Cell, actions: dict[str, Any]) -> Cell:
         changes = {name: self._field(name, getattr(cell, name)) for name in ("notes", "caveats", "skipped", "settings")}

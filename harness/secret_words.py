@@ -32,11 +32,13 @@ _NEXT_ASSIGNMENT = re.compile(rf"[,;&] *{_NAME}=|$")
 _JSON = re.compile(rf"""(["']({_NAME})["'] *: *["'])((?:[^"'\\]|\\.)+)""")
 _URL_PASSWORD = re.compile(r"(://[^\s/:@]*:)(?![0-9]+/)([^\s/]*|[^\s@]{1,256})(?=@)")
 _URL_TOKEN = re.compile(r"(https?://)([^\s/:@]+)(?=@)")
-_URL_QUERY = re.compile(r"(https?://[^\s?,]*\?)([^\s,'\"]*)")
+_URL_QUERY = re.compile(r"(https?://[^\s?,]{0,2000}+\?)([^\s,'\"]*)")
 _LOGIN = re.compile(
     r"(?<![\w.+@-])(?!(?:sips?|mailto|tel|xmpp):)([\w.+-]{1,64}:)(?!//|[0-9]+/|sips?:)([^\s:]{1,256})(?=@[\w\[])"
 )
 _MOST_NESTED_COMMANDS = 4
+_SHORTEST_SEARCHED = 4
+_SHORTEST_CUT_TEXT = 80
 
 
 def is_secret(name: str, value: object) -> bool:
@@ -73,6 +75,21 @@ class Redactor:
 
     def value(self, name: str, value: str) -> str:
         return self._mask(value) if is_secret(name, value) else self.command(value)
+
+    def quotation(self, text: str) -> str:
+        """A program's own words, less the secrets that have been found. A very short one would match by chance."""
+        # An exception quotes a text with its backslashes doubled.
+        forms = {form for secret in self.found for form in (secret, repr(secret)[1:-1])}
+        searched = sorted((form for form in forms if len(form) >= _SHORTEST_SEARCHED), key=len, reverse=True)
+        for secret in searched:
+            text = text.replace(secret, MASK)
+        # A long quotation is cut short, perhaps in the middle of a secret.
+        end = len(text.rstrip('."'))
+        for secret in searched if end > _SHORTEST_CUT_TEXT else ():
+            for length in range(min(len(secret) - 1, end), _SHORTEST_SEARCHED - 1, -1):
+                if text.endswith(secret[:length], 0, end):
+                    return text[: end - length] + MASK + text[end:]
+        return text
 
     def _mask(self, secret: str) -> str:
         if secret in ("", MASK) or NUMBERED_MASK.fullmatch(secret):
@@ -137,11 +154,13 @@ class Redactor:
         """A value runs up to the next `NAME=`, as in `user=me;auth_pass=a;b;regint=0`."""
         shown, position = "", 0
         while found := _ASSIGNMENT.search(word, position):
-            following = _NEXT_ASSIGNMENT.search(word, found.end())
-            assert following
-            value = word[found.end() : following.start()]
             shown += word[position : found.end()]
             position = found.end()
+            if not is_secret(found[1], MASK):  # whatever the value
+                continue
+            following = _NEXT_ASSIGNMENT.search(word, position)
+            assert following
+            value = word[position : following.start()]
             if is_secret(found[1], value):
                 shown += self._mask(value)
                 position = following.start()
