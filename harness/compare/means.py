@@ -57,8 +57,8 @@ class Estimate:
     baseline: float
     run: float
     change: float
-    count: int
-    """How many sentences, pairs or calls of a series both runs have."""
+    differences: FloatArray
+    """One for each sentence, pair or call that both runs have."""
     errors: Errors
     """Those that a longer series makes smaller."""
     call_errors: Errors
@@ -113,6 +113,10 @@ def _independent(*samples: FloatArray) -> Errors:
     return [mean_variance(sample, is_independent=True) for sample in known] if min(map(len, known)) > 1 else []
 
 
+def _are_paired_scores(pair: Pair, name: str) -> bool:
+    return name in _SCORES and pair.has_same_seeds
+
+
 def _errors(pair: Pair, name: str, old: FloatArray, new: FloatArray) -> tuple[Errors, Errors, float]:
     """An estimate's `errors`, `call_errors` and `bias`, from the two tables."""
     if min(len(old), len(new)) >= SEEDS_AS_UNITS:  # whole calls, which share nothing
@@ -125,7 +129,7 @@ def _errors(pair: Pair, name: str, old: FloatArray, new: FloatArray) -> tuple[Er
         return [], [], 0
     # The network's slow changes are what ties one score to the next, and they cancel if both runs met the same.
     # A buffer carries its delay from sentence to sentence either way.
-    errors = [mean_variance(differences, is_independent=name in _SCORES and pair.has_same_seeds)]
+    errors = [mean_variance(differences, is_independent=_are_paired_scores(pair, name))]
     if name != "sentence_delays_ms":
         return errors, [], 0
     # All of a call's delays rest on the worst short call, and count from the fastest packet that its seed drew.
@@ -163,7 +167,7 @@ def _estimate(pair: Pair, name: str, worse: float, *, is_extreme: bool) -> Estim
     change = float(differences.mean())
     is_one_way = bool(np.all(differences * np.sign(change) >= -_NEGLIGIBLE_SHARE * abs(worse)))
     has_chance = (is_extreme or name in SERIES) and not (pair.is_virtual and pair.has_same_seeds)
-    figures = baseline, run, change, len(differences)
+    figures = baseline, run, change, differences
     errors = _errors(pair, name, old, new)
     return Estimate(pair, name, worse, *figures, *errors, is_one_way and not has_chance, is_extreme)
 
@@ -178,17 +182,33 @@ def _estimates(pair: Pair, criteria: Criteria) -> Iterator[Estimate | None]:
             yield _estimate(pair, name, worse, is_extreme=True)
 
 
+def _chance_of_alarm(estimate: Estimate, risk: float) -> float:
+    """The most of the risk that a comparison can use. One whose scatter is far below what matters uses next to none."""
+    errors = estimate.errors + estimate.call_errors
+    if not errors:
+        return 0.0
+    if len(estimate.errors) == 1 and estimate.pair.has_same_seeds and len(estimate.differences) > 1:
+        # With the same packets lost, two runs differ where the host upset one of them, and chance only picks which.
+        # A few upsets raise no alarm even if they all fall to one run.
+        sizes = np.abs(estimate.differences)
+        if sizes.mean() <= reach([mean_variance(sizes, is_independent=True)], 1 - risk):
+            return 0.0
+    return chance_of(errors, abs(estimate.worse) - estimate.bias)
+
+
 def changed_means(pairs: Sequence[Pair], criteria: Criteria) -> list[Change]:
     """For all the cases at once, since they share the risk of a false alarm."""
     estimates = [each for pair in pairs for each in _estimates(pair.on_shared_seeds(), criteria) if each]
-    # A value whose scatter is far below what matters can raise no false alarm, and needs none of the risk.
-    chances = [
-        chance_of(each.errors + each.call_errors, abs(each.worse) - each.bias)
-        for each in estimates
-        if each.errors or each.call_errors
-    ]
-    confidence = 1 - shared_risk(1 - criteria.confidence_percent / 100, chances)
-    changes = [_judged(each, confidence) for each in estimates]
+    risk = 1 - criteria.confidence_percent / 100
+    # Only half of an interval's risk is of a false regression. So there is room for two groups, and scores under the
+    # same losses get their own, where the delays that a busy host scatters take nothing from them.
+    confidences = {}
+    for group in (True, False):
+        chances = [
+            _chance_of_alarm(each, risk) for each in estimates if _are_paired_scores(each.pair, each.name) == group
+        ]
+        confidences[group] = 1 - shared_risk(risk, chances)
+    changes = [_judged(each, confidences[_are_paired_scores(each.pair, each.name)]) for each in estimates]
     outcomes = {(change.case, change.name): change.outcome for change in changes}
 
     def adds_something(extreme: Change) -> bool:
@@ -232,7 +252,7 @@ def _judged(estimate: Estimate, confidence: float) -> Change:
 
 def _needed(estimate: Estimate, confidence: float) -> tuple[int | None, Literal["sentences", "calls", "seeds"] | None]:
     """How long two runs must be to show a change of this size, with this scatter, four times in five."""
-    pair, name, count = estimate.pair, estimate.name, estimate.count
+    pair, name, count = estimate.pair, estimate.name, len(estimate.differences)
     row, seeds = pair.after[min(pair.after)], min(len(pair.before), len(pair.after))
     errors = estimate.errors + estimate.call_errors
 

@@ -66,7 +66,7 @@ def remarks(comparison: Comparison) -> list[str]:
     criteria = comparison.criteria
     method = (
         f"{_METHOD} {criteria.delay_ms:g} ms or {criteria.quality:g} MOS. "
-        f"The intervals share a risk of {100 - criteria.confidence_percent:g} % that chance passes for such a change."
+        f"The risk that chance passes for a regression is at most {100 - criteria.confidence_percent:g} % in all."
     )
     return [*(f"Invalid: {reason}" for reason in comparison.invalid), *comparison.notes, *_advice(comparison), method]
 
