@@ -126,7 +126,7 @@ def _over_seeds(
     """Each of the run's seeds is held against the same seed of the baseline, or else against the baseline's worst."""
     quantity = QUANTITIES[limit.name]
     worst = min(old.values(), key=lambda reading: (not reading.is_broken, _margin(reading.value, limit) or 0))
-    old_share, new_share = (np.mean([bool(each.is_broken) for each in side.values()]) for side in (old, new))
+    old_share, new_share = (sum(bool(each.is_broken) for each in side.values()) / len(side) for side in (old, new))
     is_in_every_seed = min(len(old), len(new)) >= SEEDS_AS_UNITS and (old_share, new_share) == (0, 1)
     # The network and the host move a call's delays, scores and glitches, so these can cross a limit by chance.
     is_steady = not has_series or quantity.unit.startswith("dB")

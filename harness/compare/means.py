@@ -1,6 +1,7 @@
 """The change in a value's mean over sentences, calls or seeds, and whether chance explains it."""
 
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -268,12 +269,16 @@ def _needed(estimate: Estimate, confidence: float) -> tuple[int | None, Literal[
         unit: Literal["sentences", "calls"] = "calls" if name in _BY_CALL else "sentences"
         if not errors:
             return STANDARD_CALLS if unit == "calls" else _ENOUGH_SENTENCES, unit
-        each, uncounted = 2 if "pair_" in name else 1, _uncounted(row, name)
-        for more in range(table(pair.after, name).shape[1] + 1, _MOST[unit] // each - uncounted + 1):
-            if shows(longer(more / count), estimate.bias):
-                return (more + uncounted) * each, unit
+        sentences_each = 2 if "pair_" in name else 1
+        uncounted = _uncounted(row, name)
+        lengths = range(table(pair.after, name).shape[1] + 1, _MOST[unit] // sentences_each - uncounted + 1)
+        if length := _least(lengths, lambda length: shows(longer(length / count), estimate.bias)):
+            return (length + uncounted) * sentences_each, unit
     of_one_seed = seeds * (sum(variance for variance, _ in errors) + estimate.bias**2)
-    for more in range(max(seeds + 1, SEEDS_AS_UNITS), _MOST["seeds"] + 1):
-        if shows([(of_one_seed / more, more - 1)], 0):
-            return more, "seeds"
-    return None, None
+    counts = range(max(seeds + 1, SEEDS_AS_UNITS), _MOST["seeds"] + 1)
+    enough = _least(counts, lambda more: shows([(of_one_seed / more, more - 1)], 0))
+    return enough, "seeds" if enough else None
+
+
+def _least(numbers: range, is_enough: Callable[[int], bool]) -> int | None:
+    return next(iter(numbers[bisect_left(numbers, True, key=is_enough) :]), None)
