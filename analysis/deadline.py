@@ -25,14 +25,14 @@ TIE_S = 0.0002
 
 _GRID_S = 0.00025
 # A device that fetches audio in blocks, or at uneven times, has a deadline that is spread over some time.
-_SPREADS_S = (0.0, 0.002, 0.004, 0.008, 0.012, 0.02, 0.04, 0.08, 0.16)
+_SPREADS_S = (0.0, 0.002, 0.004, 0.008, 0.012, 0.02, 0.028, 0.04, 0.056, 0.08, 0.112, 0.16)
 _SPREAD_STEPS = 8
 # These three are natural logarithms of likelihood ratios.
 _PLAUSIBLE, _PRICE_OF_SPREAD, _PRICE_OF_NEGATIVE = 3.0, 4.0, 12.0
 
 _MATCH_EDGES_DB = (0.01, 0.25, 0.6, 1.2, 2.0, 3.5, 6.0, 10.0, 15.0)
 _IS_BACK = len(_MATCH_EDGES_DB) + 1
-_POOR_DB, _RISE_DB, _SILENT_DB = 6.0, 6.0, -25.0
+_RECOGNISABLE_DB, _POOR_DB, _RISE_DB, _SILENT_DB = 3.0, 6.0, 6.0, -25.0
 # The share of missed frames in each grade, until the call's own missed frames say otherwise.
 _USUALLY_MISSED = np.array([0.2, 0.24, 0.2, 0.14, 0.09, 0.07, 0.04, 0.016, 0.0035, 0.0005, 0.005])
 _PRIOR_FRAMES = 20
@@ -80,6 +80,12 @@ def find_deadline(playout: Playout, arrivals_s: FloatArray, is_lost: Mask, befor
     may_have_waited = most_s - least_s > 0.001
     # No buffer is less than empty. Speech that is missing though its packets came at once has another cause.
     longest_s = max(float(np.quantile(playout.delays_s[playout.is_intact], 0.02) - np.nanmin(arrivals_s)), 0)
+    if np.quantile(frames.matches_db[came], 0.95) < _RECOGNISABLE_DB:
+        # Even the best frames match no better than concealment does, so every deadline fits.
+        is_late = came.copy()
+        is_late[came] = most_s < 0
+        fewest = int(is_late.sum())
+        return Deadline((0.0, longest_s), 0.0, fewest, (fewest, int(np.sum(least_s < longest_s))), is_late)
     grades = _grades(frames)
     settings = _settings(frames)
 
@@ -164,8 +170,8 @@ def _odds_of_missed(
     everywhere = np.zeros_like(settings)
     if_missed = share(everywhere, missed, _USUALLY_MISSED[grades], _PRIOR_FRAMES)
     if_heard = share(everywhere, heard, np.full(len(grades), 1 / size), 2)
-    # A decoder with state sounds as if it still missed frames for a while. Assume so, until the call shows otherwise.
-    if_recovering = np.where(grades == _IS_BACK, 0.3, 0.7 * if_missed)
+    # After a missed frame, a decoder with state may match to any degree. Assume so, until the call shows otherwise.
+    if_recovering = np.where(grades == _IS_BACK, 0.3, 0.7 / _IS_BACK)
     recovering = _RECOVERING[settings % len(_RECOVERING)]
     if_heard = share(settings, heard, recovering * if_recovering + (1 - recovering) * if_heard, _PRIOR_FRAMES)
     return np.clip(if_missed / if_heard, 0.002, 500)

@@ -127,7 +127,7 @@ def delays_around(playout: Playout) -> tuple[FloatArray, FloatArray]:
 def _with_frame_matches(playout: Playout, reference: FloatArray, recording: FloatArray) -> Playout:
     if not playout.is_intact.any():
         return playout
-    has_speech = playout.is_speech.reshape(-1, 2).any(axis=1)
+    has_speech = playout.is_speech[::2] | playout.is_speech[1::2]
     return replace(playout, frames=match_frames(reference, recording, has_speech, *delays_around(playout)))
 
 

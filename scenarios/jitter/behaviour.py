@@ -18,7 +18,9 @@ _DISTURBED_S, _CALM_FOR_S = 0.01, 4.0
 _SMALLEST_RISE_S, _SMALLEST_GROWTH_S = 0.005, 0.001
 # Late loss is given if it is known to a tenth, or to one of these.
 _FEW_PACKETS, _FEW_PERCENT = 3, 0.1
-_CLOSE_ENOUGH_S, _WIDEST_SPREAD_S = 0.0025, 0.02
+_CLOSE_ENOUGH_S = 0.0025
+# With a deadline that varies more, late packets cannot be told from frames that the device drops for other reasons.
+_WIDEST_SPREAD_S = 0.03
 _NOT_HEARD = "no speech was heard"
 # A decoder's state stays wrong for a while after a loss, and a buffer may wait for a pause before it grows.
 _DAMAGE_LASTS_S, _REACTION_WITHIN_S = 0.1, 3.0
@@ -126,14 +128,16 @@ def _add_late_loss(found: Findings, playout: Playout, network: Network, deadline
         total = int(speech.sum())
         count = deadline.late_count
         fewest, most = deadline.late_count_range
-        if max(count - fewest, most - count) <= max(0.1 * count, _FEW_PACKETS, _FEW_PERCENT / 100 * total):
+        if deadline.spread_s > _WIDEST_SPREAD_S and count > _FEW_PACKETS:
+            reason = _no_one_deadline(deadline)
+        elif max(count - fewest, most - count) <= max(0.1 * count, _FEW_PACKETS, _FEW_PERCENT / 100 * total):
             late_percent = 100 * count / total
             ideal_ms = 1000 * float(np.sort(network.delays_s[speech])[max(total - 1 - count, 0)])
             excess_ms = 1000 * float(np.nanmean(playout.delays_s)) - ideal_ms
         else:
             reason = (
                 "the audio does not show clearly enough which packets were played: "
-                f"about {100 * fewest / total:.1f} to {100 * min(most / total, 1):.1f} % came too late"
+                f"some {100 * fewest / total:.1f} to {100 * min(most / total, 1):.1f} % came too late"
             )
     found.add("late_loss_percent", late_percent, reason)
     found.add("ideal_delay_ms", ideal_ms, reason)
@@ -147,17 +151,21 @@ def _add_behind_buffer(found: Findings, deadline: Deadline | None) -> None:
     least_s, most_s = deadline.behind_range_s
     behind_ms = reason = None
     if deadline.spread_s > _WIDEST_SPREAD_S:
-        reason = f"the buffer has no one deadline: it varies by some {1000 * deadline.spread_s:.0f} ms"
+        reason = _no_one_deadline(deadline)
     elif most_s < -_CLOSE_ENOUGH_S:
         reason = "packets were heard before they came, so the recording's time base is off"
-    elif most_s - least_s > 2 * _CLOSE_ENOUGH_S:
+    elif most_s - least_s > 2 * _CLOSE_ENOUGH_S or not deadline.late_count:
         reason = (
-            "too few packets came near the buffer's deadline to show it: "
+            "too few packets were clearly missed or heard near the buffer's deadline: "
             f"the delay behind the buffer is between {1000 * max(least_s, 0):.0f} and {1000 * most_s:.0f} ms"
         )
     else:
-        behind_ms = 1000 * max((least_s + most_s) / 2, 0.0)
+        behind_ms = 1000 * max((least_s + most_s) / 2 - TIE_S, 0.0)
     found.add("behind_buffer_ms", behind_ms, reason)
+
+
+def _no_one_deadline(deadline: Deadline) -> str:
+    return f"the buffer has no one deadline: it varies by some {1000 * deadline.spread_s:.0f} ms"
 
 
 def _add_reaction_times(found: Findings, playout: Playout, network: Network, before_s: float | None) -> None:
