@@ -168,7 +168,10 @@ def _timing_note(settings: AudioSettings, calibration: Calibration | None) -> st
     how = (
         "the loopback channel" if settings.loopback else f"its latency, which varied by {calibration.spread_ms:.2f} ms"
     )
+    error_ppm = calibration.clock_error_ppm
+    error = "with an error that is not known" if error_ppm is None else f"within {error_ppm:.0f} ppm"
     return (
         f"The sound card was calibrated on {calibration.date}. Round trips rest on {how}. "
-        f"Up to {calibration.unreported_ms / 2:.2f} ms may lie in the other direction than is shown."
+        f"Up to {calibration.unreported_ms / 2:.2f} ms may lie in the other direction than is shown. "
+        f"Its clock is taken as {calibration.clock_ppm:+.0f} ppm, {error}."
     )

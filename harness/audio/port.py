@@ -44,6 +44,10 @@ class DeviceOutput:
     clock_uncertainty_ms: float | None = None
     taps: Mapping[Point, Track] = field(default_factory=dict)
     other_input: tuple[int, float] | None = None
+    writes: tuple[FloatArray, FloatArray] | None = None
+    """Of audio from a pipe or a card: when each block came, and how long after its place in `played`."""
+    waiting_writes: int = 0
+    """The blocks that a program wrote late because it waited for their packets."""
 
 
 Record = Callable[[float], Awaitable[DeviceOutput]]

@@ -13,6 +13,8 @@ from .port import DeviceOutput, Track
 _LONGEST_HICCUP_S = 2.0
 _SMALLEST_GAP_S = 0.0015
 _WINDOW_S = 0.5
+_WANDER_PER_SCATTER = 2.5
+_LEAST_WANDER_S = 0.0002  # a host's wake-up time can drift by this much so smoothly that it leaves no scatter
 
 
 def apparent_rate(positions: NDArray[np.int64], stamps_s: FloatArray) -> float | None:
@@ -58,7 +60,32 @@ def place(
         if first < last:
             placed[first:last] = samples[first - shift : last - shift]
             gaps += start > 0 and first > _WINDOW_S * host_rate and last - first > 2 * len(samples) / len(positions)
-    return DeviceOutput(Track(placed, host_rate), None, 1000 * error_s, gaps)
+    behind_s = lateness_s - slope * nominal_s - offsets_s[stretches]
+    return DeviceOutput(Track(placed, host_rate), None, 1000 * error_s, gaps, writes=(stamps_s, behind_s))
+
+
+def least_clock_error_ppm(duration_s: float) -> float:
+    return 1e6 * _LEAST_WANDER_S / (duration_s / 2)
+
+
+def steady_clock(sample_rate: int, positions: NDArray[np.int64], stamps_s: FloatArray) -> tuple[float, float]:
+    """How slow the audio's clock is, and how far that may be off, both in ppm. The audio must have no gap.
+
+    The slope compares the two halves of the time. Whatever moves the stamps of one half against the other's passes
+    for a rate. A step leaves the stamps nearly half its size from the line, and the error is scaled to cover that.
+    A sound server that hands over large batches can make them climb by 1 ms a second and fall back every 10 s, which
+    shows as scatter only if the time is longer than that.
+    """
+    nominal_s = (positions - positions[0]) / sample_rate
+    lateness_s = stamps_s - nominal_s
+    windows = np.array_split(np.arange(len(positions)), max(2, round(nominal_s[-1] / _WINDOW_S)))
+    earliest = np.array([indices[np.argmin(lateness_s[indices])] for indices in windows])
+    times_s = nominal_s[earliest]
+    slope = _common_slope(times_s, lateness_s[earliest], np.zeros_like(earliest))
+    offsets_s = lateness_s[earliest] - slope * times_s
+    scatter_s = float(np.quantile(np.abs(offsets_s - np.median(offsets_s)), 0.9))
+    error_ppm = 1e6 * _WANDER_PER_SCATTER * scatter_s / (nominal_s[-1] / 2)
+    return 1e6 * slope, max(error_ppm, least_clock_error_ppm(nominal_s[-1]))
 
 
 def _common_slope(times_s: FloatArray, values_s: FloatArray, groups: NDArray[np.int64]) -> float:

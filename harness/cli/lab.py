@@ -99,8 +99,8 @@ def calibrate(
     write_calibration(bench, found)
     lines = [
         f"Latency {found.latency_ms:.2f} ms, within {found.spread_ms:.2f} ms from start to start",
-        f"Gain {found.gain_db:+.2f} dB at 1 kHz",
-        f"Clock {found.clock_ppm:+.1f} ppm (positive is slow)",
+        f"Gain {found.gain_db:+.2f} dB at 1 kHz, within {found.gain_spread_db:.2f} dB from start to start",
+        f"Clock {found.clock_ppm:+.1f} ppm (positive is slow), within {found.clock_error_ppm:.1f} ppm",
         f"Stored in {calibration_path(bench)}",
     ]
     if found.spread_ms > 1 and not audio.loopback:

@@ -2,12 +2,13 @@
 
 import asyncio
 import contextlib
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 import rig
-from command_line import voipbench, voipbench_json
+from command_line import refusal, voipbench, voipbench_json
 from pytest import approx
 
 from voipbench.analysis.delay import find_delay
@@ -25,7 +26,8 @@ CALIBRATE = "calibrate", "--bench", "bench.toml", "--seconds", 30
 def cable(monkeypatch):
     """What lies between the card's output and its input. It loses 6 dB, and the card's time stamps come late."""
     Path("bench.toml").write_text("[audio]\ndevice_in.channel = 1\ndevice_out.channel = 1")
-    settings, random = {"delay_ms": 0, "overruns": 0}, np.random.default_rng(0)
+    settings = {"delay_ms": 0, "overruns": 0, "ppm": SLOW_PPM, "step_ms": 0, "climb": 0, "gains": []}
+    random = np.random.default_rng(0)
 
     @contextlib.asynccontextmanager
     async def running(job):
@@ -34,9 +36,12 @@ def cable(monkeypatch):
                 2 * LEAD + round(job.duration_s * RATE),
                 round((LOOP_MS + settings["delay_ms"]) * RATE / 1000),
             )
-            recorded = 0.5 * np.pad(job.signal, (LEAD + delay, count))[:count]
+            recorded = (settings["gains"] or [0.5]).pop() * np.pad(job.signal, (LEAD + delay, count))[:count]
             positions = np.arange(BLOCK, count, BLOCK)
-            stamps_s = (positions - LEAD) / RATE * (1 + SLOW_PPM * 1e-6) + random.exponential(0.0003, len(positions))
+            stamps_s = (positions - LEAD) / RATE * (1 + settings["ppm"] * 1e-6)
+            stamps_s += random.exponential(0.0003, len(positions))
+            stamps_s[stamps_s > job.duration_s / 2] += settings["step_ms"] / 1000
+            stamps_s += (settings["climb"] * stamps_s) % (BLOCK / RATE)
             loop = job.loop_samples or REPORTED_MS * RATE / 1000
             return Take(recorded, positions, stamps_s, LEAD, loop, REPORTED_MS / 1000, settings["overruns"], [], [0])
 
@@ -56,6 +61,48 @@ def test_calibration_reads_the_latency_the_gain_and_the_clock(cable):
 def test_a_card_that_loses_audio_is_not_calibrated(cable):
     cable["overruns"] = 1
     assert "lost audio" in voipbench(*CALIBRATE, status=3).stderr and not Path("bench.calibration.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("fault", "seconds", "status", "cause"),
+    [
+        ({}, 3, 2, "uncertain by 133 ppm or more"),
+        ({"step_ms": 1.1}, 30, 3, "time stamps wander"),
+        # As PulseAudio's stamps do at a latency of 200 ms: they climb, and fall back by a block.
+        ({"climb": 724e-6}, 30, 3, "nothing was stored"),
+        ({"ppm": 724}, 30, 3, "reads +724 ppm"),
+        ({"gains": [0.5, 0.5, 0.4]}, 30, 3, "gain varied by 1.9 dB"),
+    ],
+)
+def test_a_figure_that_is_not_supported_is_refused_and_the_earlier_file_stays(cable, fault, seconds, status, cause):
+    Path("bench.calibration.json").write_text("earlier")
+    cable.update(fault)
+    (line,) = voipbench(*CALIBRATE[:-1], seconds, status=status).stderr.splitlines()
+    assert cause in line
+    assert Path("bench.calibration.json").read_text() == "earlier"
+
+
+@pytest.mark.parametrize("step_ms", [0, 0.15, 0.3])
+def test_the_stated_error_covers_what_a_step_in_the_time_stamps_does(cable, step_ms):
+    cable["step_ms"] = step_ms
+    found = voipbench_json(*CALIBRATE)
+    assert abs(found["clock_ppm"] - SLOW_PPM) < found["clock_error_ppm"] <= 25
+
+
+def test_a_file_from_the_first_release_is_used_unless_it_is_absurd(cable):
+    def notes(**changes):
+        wiring = "card None, 48000 Hz, 100 ms, output 1, input 1"
+        figures = {"latency_ms": 57.5, "spread_ms": 0.1, "unreported_ms": 7.5, "gain_db": -6.0, "clock_ppm": 31.0}
+        stored = {"format": 1, "date": "2026-01-01", "wiring": wiring, **figures, **changes}
+        Path("bench.calibration.json").write_text(json.dumps(stored))
+        return asyncio.run(Lab(Path("bench.toml")).audio()).notes
+
+    assert "taken as +31 ppm, with an error that is not known" in notes()[0]
+    with pytest.raises(ValueError, match="latency_ms = -3"):
+        notes(latency_ms=-3)
+    with pytest.raises(ValueError, match=r"\+724 ppm"):
+        notes(clock_ppm=724)
+    assert "calibrate` again" in refusal("selftest", "--bench", "bench.toml")
 
 
 @pytest.mark.parametrize("overruns", [0, 2])

@@ -16,9 +16,12 @@ from traffic import udp_socket
 
 from voipbench.analysis import speech_level
 from voipbench.analysis.delay import find_delay
+from voipbench.harness.audio import calibrate
 from voipbench.harness.audio.port import AudioJob
 from voipbench.harness.lab import Lab
 from voipbench.scenarios.bench import Point
+
+GAVE_UP = "nothing was stored"
 
 
 def bench(device_in="", device_out="", more=""):
@@ -36,8 +39,10 @@ def device():
 
 
 def test_a_known_delay_is_read_after_calibration(monkeypatch, device, timing):
+    # This is about the latency. A clock that is fit to store takes 30 s, and has a test of its own.
+    monkeypatch.setattr(calibrate, "GREATEST_ERROR_PPM", 500)
     with cables.delay_line(monkeypatch, 0):
-        found = timing.command("calibrate", *bench(), "--seconds", 3, gives_up_with=LOST_AUDIO)
+        found = timing.command("calibrate", *bench(), "--seconds", 3, gives_up_with=GAVE_UP)
     if not found:
         assert not Path("bench.calibration.json").exists()
         return
@@ -56,10 +61,10 @@ def test_a_known_delay_is_read_after_calibration(monkeypatch, device, timing):
 def test_a_card_on_the_hosts_clock_calibrates_to_no_skew(monkeypatch, timing):
     # The host's wake-up time wanders by 0.15 ms, which is 5 ppm between the halves of a minute.
     with cables.delay_line(monkeypatch, 0):
-        found = timing.command("calibrate", *bench(), "--seconds", 60, gives_up_with=LOST_AUDIO)
+        found = timing.command("calibrate", *bench(), "--seconds", 60, gives_up_with=GAVE_UP)
     assert Path("bench.calibration.json").exists() == timing.holds
     if timing.holds:
-        assert found["clock_ppm"] == pytest.approx(0, abs=10)
+        assert found["clock_ppm"] == pytest.approx(0, abs=min(10, found["clock_error_ppm"]))
 
 
 async def through_the_card(job, monkeypatch, timing):
