@@ -126,6 +126,7 @@ def _rig_log(
         steal_percent=outcome.steal_percent,
         time_base_error_ms=output.time_base_error_ms,
         output_gaps=output.gaps,
+        waiting_writes=output.waiting_writes,
         buffer_delay_s=longest.delay_s if longest else None,
         buffer_underruns=sum(playout.underruns for playout in playouts),
         buffer_overruns=sum(playout.overruns for playout in playouts),

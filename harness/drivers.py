@@ -114,9 +114,12 @@ async def run_realtime(
             await asyncio.gather(passing, return_exceptions=True)
         log = after_detour(*pacing.result(), detour) if detour else pacing.result()[0]
         steal = steal_percent(ticks_before)
+        output = recording.result()
+        if endpoint.examine:
+            output = await endpoint.examine(output, log, lambda data: udp.sendto(data, endpoint.rtp_address))
     if endpoint.log.departures is not None:
         log = _as_departed(log, [(time_s - start_s, sequence) for time_s, sequence in endpoint.log.departures])
-    return Outcome(log, recording.result(), ours, *peers, start_unix_s, steal, start_s, endpoint.log)
+    return Outcome(log, output, ours, *peers, start_unix_s, steal, start_s, endpoint.log)
 
 
 async def _on_cue(cue: Cue, start_s: float, setup: CallSetup, endpoint: Endpoint, lab: Lab) -> None:

@@ -210,6 +210,8 @@ class RigLog:
     received_modes: Sequence[Mode] = ()
     reported_delays_ms: Sequence[tuple[float, float]] = ()
     """The device's own figure for its jitter buffer: the mean since the time before."""
+    waiting_writes: int = 0
+    """The blocks of audio that a program wrote late because it waited for their packets."""
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,11 @@ def check_rig(recordings: Sequence[Recording], tolerance_ms: float, found: Findi
         return f"{clipped} samples were clipped at the sound card: lower the device's volume or the card's gain"
     if overruns := sum(rig.audio_overruns for rig in rigs):
         return f"the sound card lost audio {overruns} times: raise latency_ms in the bench file, or quieten the host"
+    if waits := sum(rig.waiting_writes for rig in rigs):
+        return (
+            f"the device held its audio back for a late packet {waits} times, so it does not play by a clock of its "
+            "own: make it write each block on time, with concealment or silence for what has not come"
+        )
     if p99_ms > tolerance_ms:
         fault = f"the rig sent packets {p99_ms:.2f} ms late at the 99th percentile"
     elif worst_ms > _STALL_TOLERANCES * tolerance_ms:

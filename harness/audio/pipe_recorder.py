@@ -16,6 +16,7 @@ START_TIMEOUT_S = 10.0
 
 _SAME_WRITE_S = 0.0005
 _GREATEST_RATE_ERROR = 0.05
+_FEWEST_WRITES = 8
 
 
 class PipeRecorder:
@@ -26,6 +27,8 @@ class PipeRecorder:
         self._data = bytearray()
         self._starts: list[int] = []
         self._stamps_s: list[float] = []
+        self.start_s = 0.0
+        """Of the call, on the monotonic clock."""
         self._has_begun = asyncio.Event()
         self._reading = asyncio.create_task(self._read())
 
@@ -51,6 +54,7 @@ class PipeRecorder:
 
     async def record(self, start_s: float, duration_s: float, watched: Sequence[tuple[str, Child]]) -> DeviceOutput:
         """Waits for the end of the call. The call fails if the source or one of the `watched` programs ends first."""
+        self.start_s = start_s
         while (left_s := start_s + duration_s + 0.05 - time.monotonic()) > 0:
             await asyncio.sleep(min(left_s, 0.1))
             moment = f"{max(time.monotonic() - start_s, 0):.1f} s into the call"
@@ -63,13 +67,30 @@ class PipeRecorder:
         positions, stamps_s = bounds[1:] if self._stamps_end else bounds[:-1], np.array(self._stamps_s) - start_s
         positions, firsts = np.unique(positions, return_index=True)
         rate = apparent_rate(positions, stamps_s[firsts])
-        if rate and len(positions) > 50 and abs(rate / self._rate - 1) > _GREATEST_RATE_ERROR:
-            raise DeviceError(f"{self._name} wrote {rate:.0f} samples a second. {self._expected()}")
+        if rate and len(positions) > _FEWEST_WRITES and abs(rate / self._rate - 1) > _GREATEST_RATE_ERROR:
+            raise self.wrong_rate(rate)
         pcm = np.frombuffer(bytes(self._data), "<i2", len(self._data) // 2)
         return place(pcm / np.float32(32768), self._rate, positions, stamps_s[firsts], duration_s)
 
+    @property
+    def last_write_s(self) -> float:
+        return self._stamps_s[-1]
+
+    def wrong_rate(self, rate: float) -> DeviceError:
+        return DeviceError(f"{self._name} wrote {rate:.0f} samples a second. {self._expected()}")
+
+    def lead_s(self, from_s: float, to_s: float) -> float | None:
+        """The furthest that the audio got ahead of the monotonic clock in that time, plus a constant."""
+        ends = [*self._starts[1:], len(self._data)]
+        leads_s = (
+            end / 2 / self._rate - stamp_s
+            for end, stamp_s in zip(ends, self._stamps_s, strict=True)
+            if from_s <= stamp_s < to_s
+        )
+        return max(leads_s, default=None)
+
     def _expected(self) -> str:
-        return f"It must write mono 16-bit PCM at {self._rate} Hz, in real time."
+        return f"It must write mono 16-bit PCM at {self._rate} Hz, in real time by a clock of its own."
 
     async def _read(self) -> str:
         """Reads until something is wrong, and says what."""

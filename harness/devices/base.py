@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 
+from ...netem.link import LinkLog
 from ...netem.pacer import Address, Node
 from ...rtp.client import Terms
 from ...rtp.codecs import Codec
@@ -67,6 +68,8 @@ class Endpoint:
     """Later terms, as they are settled."""
     change_codec: Callable[[Sequence[Codec]], Awaitable[None]] | None = None
     log: CallLog = field(default_factory=CallLog)
+    examine: Callable[[DeviceOutput, LinkLog, Callable[[bytes], object]], Awaitable[DeviceOutput]] | None = None
+    """Checks the recording once the call is over, and may send the device more packets for that."""
 
 
 class Device(ABC):

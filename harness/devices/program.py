@@ -2,10 +2,16 @@
 
 import contextlib
 import shutil
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
+from dataclasses import replace
+from functools import partial
 
+from ...netem.link import LinkLog
 from ...netem.pacer import Address
+from ...rtp.codecs import Codec
+from ..audio.own_clock import sign_of_no_clock, writes_that_waited
 from ..audio.pipe_recorder import PipeRecorder
+from ..audio.port import DeviceOutput
 from ..errors import DeviceError
 from ..lab import Lab
 from ..pacing import free_rtp_port
@@ -13,12 +19,16 @@ from ..processes import child, fill_in, split_command
 from .base import CallSetup, Device, Endpoint
 
 _NAME = "The device"
+# Five times the greatest skew that our clock can be trimmed to.
+_GREATEST_RATE_ERROR = 0.005
 
 
 class Program(Device):
     def __init__(self, command: str) -> None:
         self._words = split_command(command, "exec", required=())
         self._takes_rtcp = "{rtcp_port}" in command
+        self._paces: set[str] = set()
+        """The codecs with which it has been seen to keep its own time."""
         if not shutil.which(self._words[0]):
             raise DeviceError(f'{_NAME} cannot start: there is no program "{self._words[0]}".')
 
@@ -43,7 +53,25 @@ class Program(Device):
                 (self.address, port),
                 (self.address, port + 1) if self._takes_rtcp else None,
                 lambda start_s: recorder.record(start_s, setup.duration_s, [(_NAME, program)]),
+                examine=partial(self._examine, recorder, codec),
             )
+
+    async def _examine(
+        self, recorder: PipeRecorder, codec: Codec, output: DeviceOutput, log: LinkLog, send: Callable[[bytes], object]
+    ) -> DeviceOutput:
+        assert output.played and output.writes
+        if codec.spec not in self._paces:
+            if sign := await sign_of_no_clock(recorder, log, codec, send):
+                raise DeviceError(
+                    f"{_NAME} writes audio as its packets arrive, not as it would play: {sign}. Its delay cannot be "
+                    "measured. Give it a jitter buffer, and make it write by a clock of its own."
+                )
+            self._paces.add(codec.spec)
+        # On a host too busy for its time stamps, the run is invalid, and the device is not to blame.
+        doubt = 4 * (output.time_base_error_ms or 0) / 1000 / (len(output.played.samples) / codec.sample_rate)
+        if abs(output.played.sample_rate / codec.sample_rate - 1) > _GREATEST_RATE_ERROR + doubt:
+            raise recorder.wrong_rate(output.played.sample_rate)
+        return replace(output, waiting_writes=writes_that_waited(*output.writes, log))
 
 
 def make(text: str, lab: Lab) -> Program:

@@ -1,0 +1,89 @@
+"""A program under `exec:` must play by a clock of its own, at the codec's rate."""
+
+import shlex
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rig
+from command_line import refusal, voipbench_json
+
+from voipbench.harness.audio.own_clock import writes_that_waited
+from voipbench.harness.audio.time_base import place
+from voipbench.netem.link import LinkLog, Sent
+
+SHORT = ("--sentences", 1, "--calls", 1, "--tolerance-ms", 1000)
+UNPACED = "writes audio as its packets arrive"
+# Neither ffmpeg nor GStreamer writes before its first packet, so the shell says for them that they are ready.
+READY = '(until ss -Hlun "sport = :$1" | grep -q .; do sleep 0.05; done; sleep 0.3; head -c 320 /dev/zero) &\n'
+
+
+def script(text):
+    Path("device.sh").write_text(READY + text)
+    return "--device", "exec:sh device.sh {port}", "--codec", "pcmu"
+
+
+def gstreamer(sync):
+    rig.program("gst-launch-1.0")
+    return script(
+        "exec gst-launch-1.0 -q udpsrc address=127.0.0.1 port=$1"
+        " caps=application/x-rtp,media=audio,clock-rate=8000,encoding-name=PCMU,payload=0"
+        f" ! rtpjitterbuffer latency=300 mode=synced ! rtppcmudepay ! mulawdec ! audiorate ! fdsink sync={sync}"
+    )
+
+
+@pytest.mark.parametrize("delay_s", [rig.long(0), 0.1])
+def test_a_program_that_passes_packets_on_is_refused_even_through_a_delay_line(delay_s):
+    command = shlex.join([sys.executable, str(Path(rig.__file__).with_name("unpaced_player.py")), "{port}"])
+    assert UNPACED in refusal("run", "--device", f"exec:{command} {delay_s}", "--codec", "l16", *SHORT)
+
+
+@pytest.mark.long
+def test_ffmpeg_is_refused():
+    rig.program("ffmpeg")
+    device = script(
+        'printf "v=0\\nc=IN IP4 127.0.0.1\\nm=audio $1 RTP/AVP 0\\n" > call.sdp\n'
+        "exec ffmpeg -nostdin -loglevel error -protocol_whitelist file,udp,rtp -localaddr 127.0.0.1"
+        " -probesize 32 -analyzeduration 0 -f sdp -i call.sdp -f s16le -flush_packets 1 -"
+    )
+    assert UNPACED in refusal("run", *device, *SHORT)
+
+
+@pytest.mark.long
+def test_gstreamer_is_taken_only_with_a_sink_that_keeps_time():
+    assert UNPACED in refusal("run", *gstreamer("false"), *SHORT)
+    results = voipbench_json("run", *gstreamer("true"), "--profile", "gaussian", *SHORT, status=(0, 1))["results"]
+    assert [result["values"]["delay_ms"] > 250 for result in results] == [True, True]
+
+
+@pytest.mark.long
+def test_a_program_that_is_two_percent_slow_is_refused():
+    device = "--device", rig.player("--slow-ppm", 20000), "--codec", "l16"
+    assert "samples a second" in refusal("run", *device, "--profile", "reference", *SHORT)
+
+
+def waits(delays_s, waits_for_packets, seed):
+    """Of a player with 40 ms in hand, on a host that holds one block in ten up for as much as 50 ms."""
+    random = np.random.default_rng(seed)
+    frames = np.arange(len(delays_s))
+    offered_s = 0.02 * frames
+    due_s = offered_s + delays_s.min() + 0.04
+    written_s = np.maximum(due_s, offered_s + delays_s) if waits_for_packets else due_s
+    late_s = random.exponential(0.0003, len(frames))
+    late_s += (random.random(len(frames)) < 0.1) * random.uniform(0, 0.05, len(frames))
+    stamps_s = np.maximum.accumulate(written_s + late_s)
+    output = place(np.ones(160 * len(frames)), 8000, 160 * frames, stamps_s, stamps_s[-1])
+    sent = [Sent(0, 0, at_s, at_s + by_s, at_s + by_s, False) for at_s, by_s in zip(offered_s, delays_s, strict=True)]
+    return writes_that_waited(*output.writes, LinkLog(sent, []))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_waiting_for_late_packets_is_told_from_a_busy_host(seed):
+    jitter_s = np.random.default_rng(100 + seed).uniform(0, 0.07, 1000)
+    spike_s = np.zeros(1000)
+    for start in (200, 500, 800):
+        spike_s[start : start + 20] = 0.4 - 0.02 * np.arange(20)
+    for delays_s in (jitter_s, spike_s):
+        assert waits(delays_s, True, seed) > 0
+        assert waits(delays_s, False, seed) == 0
