@@ -22,6 +22,7 @@ GREATEST_ERROR_PPM = 25
 
 _STARTS, _SHORT_S, _PILOT_AT_S = 3, 2.5, 1.0
 _LONGEST_S = 600
+_GREATEST_LATENCY_SPREAD_MS = 1
 _GREATEST_GAIN_SPREAD_DB = 0.4  # what TS 26.132 5.3 allows for a level
 
 
@@ -50,15 +51,25 @@ async def calibrate(settings: AudioSettings, clock_s: float, on_progress: Callab
         if np.abs(heard).max() >= CLIPPING:
             raise DeviceError("The input is clipped at a level of -20 dBov. Lower the card's gain.")
         output = place(take.recorded, rate, take.positions, take.stamps_s, duration_s)
-        if take.overruns or output.gaps:
+        if take.overruns:
             raise RigError(
                 "The sound card lost audio, so nothing was stored. Raise latency_ms in the bench file, or quieten the "
                 "host."
+            )
+        if output.gaps:
+            raise RigError(
+                "The card's time stamps jump, so nothing was stored. Lower latency_ms in the bench file if a sound "
+                "server is in the way, or quieten the host."
             )
         latencies_ms.append(1000 * found.delay_samples / rate)
         unreported_ms.append(latencies_ms[-1] - 1000 * take.reported_loop_s)
         gains_db.append(found.gain_db)
     clock_ppm, error_ppm = checked_clock(rate, take.positions, take.stamps_s)
+    if np.ptp(latencies_ms) > _GREATEST_LATENCY_SPREAD_MS and not settings.loopback:
+        raise RigError(
+            f"The latency varied by {np.ptp(latencies_ms):.1f} ms from start to start, so nothing was stored. "
+            "Wire a loopback channel, and name it in the bench file."
+        )
     if np.ptp(gains_db) > _GREATEST_GAIN_SPREAD_DB:
         raise RigError(
             f"The gain varied by {np.ptp(gains_db):.1f} dB from start to start, so nothing was stored. "

@@ -103,8 +103,6 @@ def calibrate(
         f"Clock {found.clock_ppm:+.1f} ppm (positive is slow), within {found.clock_error_ppm:.1f} ppm",
         f"Stored in {calibration_path(bench)}",
     ]
-    if found.spread_ms > 1 and not audio.loopback:
-        warn("The latency varies too much to be stored once. Wire a loopback channel, and name it in the bench file.")
     emit(found.model_dump(), as_json, lines)
 
 

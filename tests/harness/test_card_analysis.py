@@ -26,7 +26,7 @@ CALIBRATE = "calibrate", "--bench", "bench.toml", "--seconds", 30
 def cable(monkeypatch):
     """What lies between the card's output and its input. It loses 6 dB, and the card's time stamps come late."""
     Path("bench.toml").write_text("[audio]\ndevice_in.channel = 1\ndevice_out.channel = 1")
-    settings = {"delay_ms": 0, "overruns": 0, "ppm": SLOW_PPM, "step_ms": 0, "climb": 0, "gains": []}
+    settings = {"delay_ms": 0, "overruns": 0, "ppm": SLOW_PPM, "step_ms": 0, "climb": 0, "gains": [], "starts_ms": []}
     random = np.random.default_rng(0)
 
     @contextlib.asynccontextmanager
@@ -34,7 +34,7 @@ def cable(monkeypatch):
         async def take(start_s):
             count, delay = (
                 2 * LEAD + round(job.duration_s * RATE),
-                round((LOOP_MS + settings["delay_ms"]) * RATE / 1000),
+                round(((settings["starts_ms"] or [LOOP_MS]).pop() + settings["delay_ms"]) * RATE / 1000),
             )
             recorded = (settings["gains"] or [0.5]).pop() * np.pad(job.signal, (LEAD + delay, count))[:count]
             positions = np.arange(BLOCK, count, BLOCK)
@@ -71,6 +71,7 @@ def test_a_card_that_loses_audio_is_not_calibrated(cable):
         # As PulseAudio's stamps do at a latency of 200 ms: they climb, and fall back by a block.
         ({"climb": 724e-6}, 30, 3, "nothing was stored"),
         ({"ppm": 724}, 30, 3, "reads +724 ppm"),
+        ({"starts_ms": [50, 60, 50]}, 30, 3, "latency varied by 10.0 ms"),
         ({"gains": [0.5, 0.5, 0.4]}, 30, 3, "gain varied by 1.9 dB"),
     ],
 )
