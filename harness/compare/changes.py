@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from .lacking import lacking_values
-from .limits import changed_limits, limited
+from .limits import GUARDED, changed_limits, limited
 from .means import SERIES, changed_means, watched
 from .outcomes import Change, Comparison, Criteria
 from .pairing import Case, Pairing, Stored, paired
@@ -33,7 +33,8 @@ def compare_paired(pairing: Pairing, criteria: Criteria, baseline: str, run: str
         changes += lacking.changes
         listed = {change.name for change in changes}
         for change in changed_limits(pair, criteria, has_series=has_series):
-            if change.outcome != "same" or change.name not in listed:
+            # A guard that holds shows only that the device is alive, which is no comparison.
+            if change.outcome != "same" or change.name not in listed | GUARDED:
                 changes.append(change)
         if lacking.absent:
             invalid.append(f"{pair.case}: only the baseline has {_some(lacking.absent)}")

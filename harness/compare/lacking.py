@@ -8,6 +8,7 @@ import numpy as np
 from ...scenarios import Result
 from ...scenarios.quantities import QUANTITIES
 from ..report.summary import headlines, main_value
+from .limits import GUARDED
 from .means import SERIES, table, title_of
 from .outcomes import Change, Outcome, figure
 from .pairing import Pair
@@ -22,7 +23,7 @@ class Lacking(NamedTuple):
     absent: list[str]
     """Values that decide, of which the run has not even a null: its bench or its release is another."""
     minor: list[str]
-    """Values that decide nothing, and that can come and go by chance."""
+    """Values that are only named, since their lack says nothing of the device."""
 
 
 def lacking_values(pair: Pair, judged: Collection[str], *, has_series: bool) -> Lacking:
@@ -40,12 +41,17 @@ def lacking_values(pair: Pair, judged: Collection[str], *, has_series: bool) -> 
             share = float(np.mean(np.isnan(new) & ~np.isnan(old)))  # one seed has lost it, and another gained it
         if share <= 0 or (name not in deciding and not np.isnan(new).all(axis=1).any()):
             continue
-        if name not in in_run and name not in SERIES:
+        if name not in in_run and name in GUARDED:  # the run is from a release that had no such guard
+            found.minor.append(name)
+        elif name not in in_run and name not in SERIES:
             found.absent.append(name)
         elif name not in deciding and has_series and not is_repeatable:
             found.minor.append(name)
         else:
-            is_sure = is_repeatable or not has_series or share > _LOST_SHARE
+            # Another seed's network, or a busy host, can cost a sentence. One is enough to leave a call with no delay.
+            is_sure = (
+                is_repeatable or not has_series or (share > _LOST_SHARE if name in SERIES else pair.has_same_seeds)
+            )
             is_sure = is_sure and name in deciding and not _may_be_the_hosts(pair, name)
             found.changes.append(_change(pair, name, "regression" if is_sure else "unclear", old, new, share))
     if any(change.outcome == "regression" for change in found.changes):  # a dead device lacks dozens

@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...scenarios.guards import GUARDS
 from ...scenarios.quantities import QUANTITIES
 from ...scenarios.results import bounds_in_words, margin_to
 from .outcomes import SEEDS_AS_UNITS, WORST_FIRST, Change, Criteria, Outcome, figure
 from .pairing import Pair, Row, Rows
+
+GUARDED = {guard.limit.value for guard in GUARDS}
 
 _BINDING, _ADVICE = {"pass", "fail", "invalid"}, {"met", "missed"}
 _STEP_DB, _STEP_SHARE = 1.0, 0.1
@@ -130,6 +133,8 @@ def _over_seeds(
     is_in_every_seed = min(len(old), len(new)) >= SEEDS_AS_UNITS and (old_share, new_share) == (0, 1)
     # The network and the host move a call's delays, scores and glitches, so these can cross a limit by chance.
     is_steady = not has_series or quantity.unit.startswith("dB")
+    # A guard lies far beyond what the host can do.
+    is_repeatable = pair.is_virtual or limit.name in GUARDED
     changes = []
     for seed, reading in new.items():
         earlier = old.get(seed, worst)
@@ -140,7 +145,7 @@ def _over_seeds(
             outcome, remark = "unclear", "it fails its limit with more of the seeds"
         needed = None
         if outcome in ("regression", "improvement") and not (
-            is_steady or is_in_every_seed or (pair.is_virtual and seed in old)
+            is_steady or is_in_every_seed or (is_repeatable and seed in old)
         ):
             outcome = "unclear" if outcome == "regression" else "same"
             needed = SEEDS_AS_UNITS if outcome == "unclear" and len(new) < SEEDS_AS_UNITS else None

@@ -11,6 +11,7 @@ from ...profiles import Profile
 from ...scenarios.plan import Limit
 from ...scenarios.procedures import PROCEDURES
 from ..errors import InputError
+from ..redaction import Redaction
 from ..run_result import read_result
 from ..settings import Cell
 from ..store import RunFolder
@@ -85,8 +86,9 @@ class Stored:
 
     @classmethod
     def read(cls, path: Path) -> "Stored":
-        manifest = (folder := RunFolder(path)).read_manifest()
-        document = read_result(path)
+        redaction = Redaction((folder := RunFolder(path)).read_manifest())
+        manifest = redaction.manifest
+        document = redaction.hidden_in(read_result(path))
         if not all(map(_is_readable, document["results"])):
             raise InputError(f"{path / 'result.json'} is damaged. `voipbench report` writes it again.")
         return cls(folder, document, manifest.speech.digests, manifest.cells, manifest.settings.seed)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import shlex
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
@@ -76,6 +77,7 @@ async def _trials(settings: Settings, value: Harm, on_progress: OnProgress) -> A
 
 def _replay(settings: Settings, profile: str) -> str:
     given = settings.model_dump(include=settings.model_fields_set - {"device", "codec", "sentences", "jobs"})
+    given |= {"scorer": without_secrets(settings.scorer)} if "scorer" in given else {}
     options: dict[str, object] = {
         "device": without_secrets(settings.device[0]),
         "codec": settings.codec[0],
@@ -110,11 +112,11 @@ def _save(profile: Profile, path: Path, command: str) -> None:
 
 async def find_worst(settings: Settings, goal: Goal, path: Path, on_progress: OnProgress) -> dict[str, Any]:
     """The worst profile is saved before it is shrunk."""
-    whole_path, frames = path.with_stem(f"{path.stem}-whole"), round(settings.sentences * WINDOW_S / FRAME_S)
-    for taken in (
-        each for each in (path, whole_path) if each.exists() or not each.parent.is_dir() or each.stem == REFERENCE
-    ):
-        raise InputError(f"{taken} exists or cannot be written. Give -o another name.")
+    whole_path = path.parent / f"{path.stem}-whole{path.suffix}"
+    frames = round(settings.sentences * WINDOW_S / FRAME_S)
+    for each in (path, whole_path):  # no file is replaced, and so no input
+        if os.path.lexists(each) or not each.parent.is_dir() or each.stem == REFERENCE:
+            raise InputError(f"{each} exists or cannot be written. Give -o another name.")
     if not (lost_frames := int(frames * goal.loss_percent / 100)) and goal.jitter_ms < 1:
         raise InputError(f"The budget allows no delay, and no loss among {frames} packets.")
 
@@ -134,8 +136,9 @@ async def find_worst(settings: Settings, goal: Goal, path: Path, on_progress: On
         least = math.nextafter(goal.limit or 0, math.inf) if is_failed and math.isfinite(least) else least
         small, is_minimal = await methods.shrunk(whole, judge, least, goal.trials)
         _save(profile(small), path, replay := _replay(settings, str(path)))
+        verdict = "fail" if is_failed else "measured" if goal.limit is None else "pass"
         return {
-            "verdict": "fail" if is_failed else "measured" if goal.limit is None else "pass",
+            "verdict": "invalid" if harm.is_unknown else verdict,
             "value": goal.value,
             "reference": calm,
             "worst": _told(whole, harm, whole_path),

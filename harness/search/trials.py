@@ -12,12 +12,13 @@ from ...analysis.level import speech_activity
 from ...profiles import Profile
 from ...profiles.profile import NO_IMPAIRMENT
 from ...scenarios.bench import Recording
+from ...scenarios.guards import GUARDS
 from ...scenarios.jitter.delays import call_delays
 from ...scenarios.jitter.evaluate import evaluate_call, hear_call
 from ...scenarios.jitter.measure import long_call, long_signals
 from ...scenarios.jitter.short_calls import short_calls
 from ...scenarios.procedure import Context, Setup
-from ...scenarios.results import Findings
+from ...scenarios.results import Findings, margin_to
 from ...scenarios.rig import check_rig
 from ...scenarios.skew import clock_trim_ppm
 from ...scenarios.stimuli import speech
@@ -33,10 +34,21 @@ _ATTEMPTS = 3
 
 @dataclass(frozen=True)
 class Trial:
-    """`harm` is infinite, with a `reason`, if the device died or left nothing to measure."""
+    """`harm` is infinite, with a `reason`, if the device died, broke a guard or left nothing to measure."""
 
     harm: float
     reason: str | None = None
+    is_unknown: bool = False
+    """Whether the device played all the speech, and the value still could not be measured."""
+
+
+def _broken_guard(found: Findings) -> str | None:
+    """What would fail the call in `run`, whatever the value that is searched. A mute device has no late packets."""
+    for guard in GUARDS:
+        value = found.values.get(guard.limit.value)
+        if isinstance(value, int | float) and (margin_to(value, guard.limit.min, guard.limit.max) or 0) < 0:
+            return f"{guard.fault} ({guard.limit.value} is {value:g})"
+    return None
 
 
 class Trials:
@@ -68,6 +80,8 @@ class Trials:
             raise DeviceError(
                 f"With no impairment, the device gives no {self._value}, or does not play all the speech."
             )
+        if fault := _broken_guard(found):
+            raise DeviceError(f"The device fails before any search: {fault}. `voipbench run` shows more.")
         return value
 
     async def _call(self, profile: Profile) -> Recording:
@@ -82,8 +96,12 @@ class Trials:
                 return Trial(math.inf, str(error))
             if not (late := check_rig([made], self._context.tolerance_ms, found)):
                 evaluate_call(made, hear_call(made, self._context), self._calls, self._reference, self._context, found)
+                if fault := _broken_guard(found):
+                    return Trial(math.inf, fault)
                 value = found.values[self._value]
-                return Trial(value) if isinstance(value, int | float) else Trial(math.inf, found.reasons[self._value])
+                if isinstance(value, int | float):
+                    return Trial(value)
+                return Trial(math.inf, found.reasons[self._value], is_unknown=not found.values["missing_sentences"])
         raise RigError(f"In {_ATTEMPTS} calls in a row, {late}.")
 
     async def of(self, profiles: Sequence[Profile]) -> list[Trial]:

@@ -85,9 +85,7 @@ def test_a_value_that_fails_its_limit_by_more_is_a_regression_and_a_stricter_lim
 
 def test_nothing_compared_is_no_pass(stored):
     quiet, noisy = (limited(stored / name, name) for name in ("quiet", "noisy"))
-    with edited(quiet, "unchecked") as rows:
-        rows[0]["checks"] = []
-    said = voipbench("compare", "unchecked", "unchecked", status=3).stdout
+    said = voipbench("compare", quiet, noisy, status=3).stdout
     assert "nothing was compared" in said and "--value" in said and "No regression" not in said
     assert outcomes(voipbench_json("compare", quiet, noisy, "--value", "noise_dbpa=3", status=1))
 
@@ -160,6 +158,22 @@ def test_one_sentence_that_is_late_or_missing_is_a_regression_in_virtual_time(st
     with edited(stored / "concealed", "missing") as rows:
         rows[1]["values"]["sentence_delays_ms"][9] = None
     assert "1 more of 14 could not" in voipbench("compare", stored / "concealed", "missing", status=1).stdout
+
+
+def test_a_sentence_that_another_seed_costs_is_unclear(stored):
+    with edited(stored / "concealed", "other") as rows:
+        rows[1]["values"]["sentence_delays_ms"][9] = rows[1]["values"]["delay_ms"] = None
+        for row in rows:
+            row["seed"] = 1
+    assert voipbench_json("compare", stored / "concealed", "other")["outcome"] == "unclear"
+
+
+def test_speech_that_goes_missing_in_real_time_is_a_regression(stored):
+    with edited(stored / "concealed", "choppy", in_real_time=True) as rows:
+        rows[1]["values"]["missing_speech_s"] = 3.0
+        rows[1]["checks"] = [check for check in rows[1]["checks"] if check["name"] != "missing_speech_s"]
+    found = voipbench_json("compare", stored / "concealed", "choppy", status=1)
+    assert outcomes(found) == {"missing_speech_s": "regression"}
 
 
 def test_a_stall_in_one_short_call_is_no_regression(stored):
@@ -243,6 +257,20 @@ def test_a_wider_mask_hides_no_change_of_its_curve():
         "so has its mask" in voipbench("compare", baseline, response("a", "sim:send_low_hz=900", -150), status=3).stdout
     )
     assert "so has its mask" not in voipbench("compare", baseline, response("b", "sim", -150), status=[0, 3]).stdout
+
+
+def test_a_guard_that_holds_is_no_comparison_and_an_earlier_release_needs_none(stored):
+    with edited(stored / "concealed", "earlier") as rows:
+        for row in rows:
+            row["checks"] = [check for check in row["checks"] if check["name"] != "missing_speech_s"]
+            del row["values"]["missing_speech_s"]
+    assert voipbench_json("compare", "earlier", stored / "concealed")["outcome"] == "same"
+    assert "missing_speech_s" in voipbench("compare", stored / "concealed", "earlier").stdout
+    with edited(stored / "concealed", "alone") as rows:
+        for row in rows:
+            row["values"] = {"missing_speech_s": row["values"]["missing_speech_s"]}
+            row["checks"] = [check for check in row["checks"] if check["name"] == "missing_speech_s"]
+    assert "nothing was compared" in voipbench("compare", "alone", "alone", status=3).stdout
 
 
 def test_damaged_results_are_refused(stored):

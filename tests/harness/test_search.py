@@ -1,12 +1,14 @@
 """`search`, and a buffer in Python as the device."""
 
 import shlex
+import sys
 from pathlib import Path
 
 import faulty_buffers
 import numpy as np
 import pytest
 import rig
+import soundfile
 from command_line import refusal, voipbench_json
 from pytest import approx
 
@@ -54,8 +56,24 @@ def test_a_planted_fault_is_found_shrunk_and_replayed(seed):
     )
     frames = np.flatnonzero(read_profile("worst.dat").delays_ms)
     assert 5 <= len(frames) == found["shrunk"]["packets"] <= 10 and np.all(np.diff(frames[:5]) == 1)
-    assert replayed(found)["results"][1]["values"]["quality_loss"] == approx(found["shrunk"]["harm"], abs=0.001)
+    assert "speech is missing" in found["shrunk"]["reason"]
+    assert replayed(found, status=1)["results"][1]["values"]["missing_speech_s"] > 0.5
     assert found["replay"] in Path("worst.dat").read_text() and "exists" in refusal("search")
+
+
+def test_the_replay_gives_the_harm_that_was_found():
+    found = voipbench_json("search", *buffer("Sound"), "--limit", 3, "--trials", 4, "--jobs", 1)
+    assert found["verdict"] == "pass" and found["shrunk"]["harm"] > 0.1
+    assert replayed(found)["results"][1]["values"]["quality_loss"] == approx(found["shrunk"]["harm"], abs=0.001)
+
+
+@pytest.mark.long
+def test_a_value_that_cannot_be_measured_is_neither_a_pass_nor_the_devices_fault():
+    """This scorer knows only the first pair that it is given, which is the one with no impairment."""
+    Path("scorer.py").write_text("open('scored', 'x')\nprint(4.0)\n")
+    scorer = f"command:{shlex.quote(sys.executable)} scorer.py {{reference}} {{degraded}}"
+    found = voipbench_json("search", "--codec", "pcmu", "--scorer", scorer, "--limit", 3, "--trials", 1, status=3)
+    assert found["worst"]["harm"] is None and "no score" in found["worst"]["reason"]
 
 
 def test_a_crash_is_the_worst_harm_whatever_the_number_of_jobs():
@@ -96,3 +114,27 @@ def test_the_search_runs_on_gstreamer(timing):
     assert Path("worst.dat").exists() == timing.holds
     if timing.holds:
         assert 0 < found["shrunk"]["packets"] <= found["worst"]["lost"] <= 20 and found["worst"]["harm"] > 0.2
+
+
+@pytest.mark.parametrize("fault", ["wiring=open", "receive_noise_db=-5"])
+def test_a_device_that_is_dead_or_drowned_in_noise_meets_no_limit(fault):
+    """Its score is so low that no network can take much from it."""
+    options = "--codec", "pcmu", "--threshold", "loss", "--limit", 1, "--sentences", 2
+    assert "no impairment" in refusal("search", "--device", f"sim:{fault}", *options).lower()
+
+
+def test_missing_speech_breaks_a_limit_on_any_value():
+    options = "--value", "max_delay_ms", "--limit", 500, "--threshold", "loss", "--sentences", 2
+    assert voipbench_json("search", *buffer("DeafAfterABurst"), *options)["missed_at"] is not None
+    assert voipbench_json("search", *buffer("Sound"), *options, "--loss-percent", 30)["missed_at"] is None
+
+
+def test_the_profile_replaces_no_input():
+    Path("speech").mkdir()
+    soundfile.write("speech/one.wav", rig.speech(16000, 1), 16000)
+    Path("bench.toml").write_text("[setup]\n")
+    Path("link.dat").symlink_to("bench.toml")
+    kept = {path: path.read_bytes() for path in (Path("speech/one.wav"), Path("bench.toml"))}
+    for name in (*kept, "link.dat", "."):
+        assert "Give -o another name" in refusal("search", "--speech", "speech", "--bench", "bench.toml", "-o", name)
+    assert kept == {path: path.read_bytes() for path in kept}
