@@ -47,6 +47,8 @@ class Playout:
     is_speech: NDArray[np.bool_]
     is_intact: NDArray[np.bool_]
     glitches: list[Glitch]
+    is_silent: NDArray[np.bool_]
+    """Where speech is played far below its level, or not at all."""
     frames: FrameMatches | None = None
     """How each packet's frame sounded at the `delays_around` it. None if no speech is intact."""
 
@@ -99,7 +101,7 @@ def trace_playout(
         if not _is_splice(span, changes, gains_db)
     ]
     glitches = sorted(changes + spans, key=lambda glitch: glitch.time_s)
-    playout = Playout(np.where(is_speech & known, delays_s, np.nan), is_speech, is_intact, glitches)
+    playout = Playout(np.where(is_speech & known, delays_s, np.nan), is_speech, is_intact, glitches, is_silent)
     return _with_frame_matches(playout, reference, recording)
 
 

@@ -1,75 +1,96 @@
-"""Holds a result against its test's limits."""
+"""The one place that judges: each limit ends as passed, failed, invalid, or not judged with the reason."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from ..analysis.curves import fit_between, interpolated
-from ..analysis.signal import FloatArray
+from ..rtp.codecs import CODECS
+from .guards import guards_for
+from .implications import least_possible, why_impossible
+from .masks import with_lines, with_mask
 from .plan import Limit, PlannedTest
-from .procedure import Context, Line
+from .procedure import Context
 from .procedures import PROCEDURES
-from .results import Check, Plot, Result
+from .results import Check, Force, Result
+
+# An impaired call that scores this much above the clean one shows that the clean one is no reference.
+_LEAST_CREDIBLE_LOSS = -0.5
+_LOSSES = ("quality_loss", "send_quality_loss", "max_quality_loss")
 
 
 def judge(result: Result, test: PlannedTest, context: Context, departures: Sequence[str]) -> Result:
     """The result with its checks. `departures` says where the run was not the standard's method."""
-    limits = [
-        limit
-        for limit in test.limit
-        if result.condition in (limit.conditions or [result.condition])
-        and context.band in (limit.bands or [context.band])
-        and context.codec.name in (limit.codecs or [context.codec.name])
-        if (result.is_standard_subject or not limit.standard_method) and limit.value in result.values
-    ]
+    limits = [limit for limit in test.limit if result.condition in (limit.conditions or [result.condition])]
+    in_scope = [limit for limit in limits if not _why_out_of_scope(limit, context)]
+    invalid_reason = result.invalid_reason or why_impossible(result.values, context.packet_ms, context.tolerance_ms)
+    result = replace(result, test=test.id, invalid_reason=invalid_reason)
     checks = []
-    for limit in limits:
-        if limit.is_mask:
-            result = _with_mask(result, limit, margin := PROCEDURES[test.procedure].masked_values[limit.value])
-            limit = limit.model_copy(update={"value": margin, "min": 0.0})
-        else:
-            result = replace(result, plots=tuple(_with_lines(plot, limit) for plot in result.plots))
-        checks.append(_check(limit, result, context, departures))
-    return replace(result, test=test.id, checks=tuple(checks))
+    for limit in in_scope:
+        name = _checked_name(limit, test)
+        drawn = _with_limit(result, limit, name)
+        force: Force = "advice" if limit.advice else "requirement"
+        checks.append(
+            _decided(_undecided(limit, name, force, _caveats(limit, result, context, departures)), limit, drawn)
+        )
+        # A curve has one margin and one pair of lines, and they are the requirement's.
+        if not limit.advice or not any(other.value == limit.value and not other.advice for other in in_scope):
+            result = drawn
+    checks += _out_of_scope(limits, in_scope, test, context)
+    checks += _guards(result, context, {limit.value for limit in in_scope if not limit.advice})
+    result = replace(result, checks=tuple(checks))
+    if result.verdict == "measured" and (reason := _why_nothing_was_measured(result, test)):
+        return replace(result, invalid_reason=reason)
+    return result
 
 
-def _with_lines(plot: Plot, limit: Limit) -> Plot:
-    if plot.name != limit.value:
-        return plot
-    lower, upper = (None if bound is None else np.full(len(plot.x), bound) for bound in (limit.min, limit.max))
-    return replace(plot, lower=plot.lower if lower is None else lower, upper=plot.upper if upper is None else upper)
+def _checked_name(limit: Limit, test: PlannedTest) -> str:
+    """A mask is checked by its margin."""
+    return PROCEDURES[test.procedure].masked_values[limit.value] if limit.is_mask else limit.value
 
 
-def _along(line: Line, plot: Plot) -> FloatArray:
-    """NaN beyond its ends."""
-    if not line:
-        return np.full(len(plot.x), np.nan)
-    if plot.is_spectrum:
-        return interpolated(line, plot.x, outside=np.nan)
-    return np.interp(plot.x, *np.array(line).T, left=np.nan, right=np.nan)  # type: ignore[call-overload]
+def _with_limit(result: Result, limit: Limit, name: str) -> Result:
+    if limit.value not in result.values:
+        return result
+    if limit.is_mask:
+        return with_mask(result, limit, name)
+    return replace(result, plots=tuple(with_lines(plot, limit) for plot in result.plots))
 
 
-def _with_mask(result: Result, limit: Limit, name: str) -> Result:
-    """Adds the margin as the value `name`, and the mask to the plot."""
-    plot = next((plot for plot in result.plots if plot.name == limit.value), None)
-    reason = result.reasons.get(limit.value)
-    if plot:
-        lower, upper = _along(limit.lower, plot), _along(limit.upper, plot)
-        covered = plot.y[~(np.isnan(lower) & np.isnan(upper))]
-        margin, shift = fit_between(plot.y, lower, upper, limit.floating)
-        masked = replace(plot, lower=lower + shift, upper=upper + shift)
-        result = replace(result, plots=tuple(masked if other is plot else other for other in result.plots))
-        # A point that is missing could have been outside, but cannot mend one that is.
-        if covered.size and (margin < 0 or not np.isnan(covered).any()):
-            return replace(result, values={**result.values, name: round(margin, 4) + 0.0})
-    reasons = {**result.reasons, name: reason or "the mask covers no measured point"}
-    return replace(result, values={**result.values, name: None}, reasons=reasons)
+def _why_out_of_scope(limit: Limit, context: Context) -> str | None:
+    if context.band not in (limit.bands or [context.band]):
+        return f"the plan has no limit for {context.band}"
+    if context.codec.name not in (limit.codecs or [context.codec.name]):
+        return f"the plan has no limit for {context.codec.name}"
+    return None
 
 
-def _check(limit: Limit, result: Result, context: Context, departures: Sequence[str]) -> Check:
-    value = result.values[limit.value]
-    assert not isinstance(value, list)
+def _out_of_scope(
+    limits: Sequence[Limit], in_scope: Sequence[Limit], test: PlannedTest, context: Context
+) -> list[Check]:
+    """A value that only other bands or codecs have a limit for is not judged, and nor is a limit on no known codec."""
+    judged = {limit.value for limit in in_scope}
+    checks = {}
+    for limit in (limit for limit in limits if limit not in in_scope):
+        name = _checked_name(limit, test)
+        force: Force = "advice" if limit.advice else "requirement"
+        check = _undecided(limit, name, force, [])
+        if unknown := [codec for codec in limit.codecs if codec not in CODECS]:
+            checks[repr(limit)] = replace(check, reason=f'the limit is for "{unknown[0]}", which is no codec\'s name')
+        elif limit.value not in judged:
+            reason = _why_out_of_scope(limit, context)
+            checks[name] = replace(check, minimum=None, maximum=None, objective=None, reason=reason)
+    return list(checks.values())
+
+
+def _guards(result: Result, context: Context, limited: set[str]) -> Iterator[Check]:
+    for guard in guards_for(context.interface):
+        name = guard.limit.value
+        if name in result.values and name not in limited:
+            check = _decided(_undecided(guard.limit, name, "guard", []), guard.limit, result)
+            yield replace(check, reason=f"{guard.fault}: {check.reason}") if check.verdict == "fail" else check
+
+
+def _caveats(limit: Limit, result: Result, context: Context, departures: Sequence[str]) -> list[str]:
     caveats = [*(departures if limit.standard_method else ()), *result.caveats]
     if limit.standing == "unchecked":
         caveats.append("the limit has not been checked against its source")
@@ -77,13 +98,82 @@ def _check(limit: Limit, result: Result, context: Context, departures: Sequence[
         caveats.append("the limit's table or figure is damaged in the copy that was read")
     if limit.scorer and not context.scorer.is_p863:
         caveats.append(f"the limit is for {limit.scorer}, and the scorer is {context.scorer.name}")
-    caveats = list(dict.fromkeys(caveats))
-    check = Check(
-        limit.value, "pass", value, limit.min, limit.max, limit.objective, limit.source, bool(caveats), tuple(caveats)
+    return list(dict.fromkeys(caveats))
+
+
+def _undecided(limit: Limit, name: str, force: Force, caveats: Sequence[str]) -> Check:
+    minimum = 0.0 if limit.is_mask else limit.min
+    return Check(
+        name, "skipped", None, minimum, limit.max, limit.objective, limit.source, bool(caveats), tuple(caveats), force
     )
-    if limit.value in result.inapplicable:
-        return replace(check, verdict="skipped")
-    if value is None or result.invalid_reason:
-        return replace(check, verdict="invalid")
-    is_outside = (limit.min is not None and value < limit.min) or (limit.max is not None and value > limit.max)
-    return replace(check, verdict="fail") if is_outside else check
+
+
+def _decided(check: Check, limit: Limit, result: Result) -> Check:
+    """The rows of the table in docs/results.md, in their order."""
+    value = result.values.get(check.name)
+    assert not isinstance(value, list)
+    check = replace(check, value=value if value is None or math.isfinite(value) else None)
+    if result.skipped_reason:
+        return replace(check, reason=result.skipped_reason)
+    if limit.standard_method and not result.is_standard_subject:
+        return replace(check, reason="the standard's limit is for another kind of device")
+    if result.invalid_reason:
+        return _invalid(check, result.invalid_reason)
+    if check.value is None:
+        return _without_a_value(check, limit, result)
+    if check.name in result.inapplicable:
+        return replace(check, reason=result.doubts.get(check.name, "the limit does not apply to this result"))
+    if (check.margin or 0.0) < 0:
+        return _broken(check, f"{check.name} is {check.value:g}")
+    if check.name in _LOSSES and check.value < _LEAST_CREDIBLE_LOSS:
+        return _invalid(check, f"{check.name} is {check.value:g}: the clean call is too poor to be the reference")
+    if doubt := result.doubts.get(limit.value):
+        return replace(check, reason=doubt)
+    return replace(check, verdict="met" if check.force == "advice" else "pass")
+
+
+def _without_a_value(check: Check, limit: Limit, result: Result) -> Check:
+    name, least = check.name, least_possible(check.name, result.values)
+    if least is not None and check.maximum is not None and least > check.maximum:
+        return _broken(check, f"the measured part of {name} alone is {least:.5g}")
+    if name in result.inapplicable:
+        reason = result.reasons[name]
+        if least is not None and check.maximum is not None:
+            reason += f", in {least:.1f} ms, which leaves {check.maximum - least:.1f} ms for sending"
+        return replace(check, reason=reason)
+    if name in result.values:
+        return _invalid(check, f"{name} could not be measured: {result.reasons.get(name, 'it is not a number')}")
+    # A procedure says in its doubts why it gives no such value, and gives up early if no signal comes through.
+    if limit.value not in result.doubts and (cause := _first_failure(result)):
+        return _invalid(check, f"{name} could not be measured: {cause}")
+    return replace(check, reason=result.doubts.get(limit.value, "the test gives no such value here"))
+
+
+def _broken(check: Check, finding: str) -> Check:
+    if check.force == "advice":
+        return replace(check, verdict="missed", reason=f"{finding}, and should be {check.limit}")
+    return replace(check, verdict="fail", reason=f"{finding}, and must be {check.limit}")
+
+
+def _invalid(check: Check, reason: str) -> Check:
+    return replace(check, verdict="skipped" if check.force == "advice" else "invalid", reason=reason)
+
+
+def _first_failure(result: Result) -> str | None:
+    """Why the result's first value is missing. That is the main one."""
+    name = next(iter(result.values), None)
+    return (
+        result.reasons.get(name) if name and result.values[name] is None and name not in result.inapplicable else None
+    )
+
+
+def _why_nothing_was_measured(result: Result, test: PlannedTest) -> str | None:
+    """A test with no limit has no check to find that the device is dead."""
+    procedure = PROCEDURES[test.procedure]
+    main = procedure.limited_values.union(procedure.masked_values) - result.inapplicable
+    values = {name: value for name, value in result.values.items() if name in main}
+    entries = [entry for value in values.values() for entry in (value if isinstance(value, list) else [value])]
+    if not entries or any(entry is not None for entry in entries):
+        return None
+    name = next(iter(values))
+    return f"{name} could not be measured: {result.reasons[name]}"

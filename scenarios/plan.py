@@ -48,6 +48,8 @@ class Limit(Table):
     """The scorer that the limit was written for."""
     standard_method: bool = False
     """Whether the limit holds only for the standard's codec, speech and length."""
+    advice: bool = False
+    """Whether it is a "should", a recommendation or informative. Then it is met or missed, and decides nothing."""
 
     @property
     def is_mask(self) -> bool:
@@ -168,7 +170,8 @@ class PlannedTest(Table):
             raise ValueError(f"{self.procedure} takes no radio conditions and no change of codec")
         procedure.parameters.model_validate(self.parameters)
         for limit in self.limit:
-            names, verb = (procedure.masked_values, "mask") if limit.is_mask else (procedure.limited_values, "limit")
+            values = procedure.limited_values | procedure.guarded_values
+            names, verb = (procedure.masked_values, "mask") if limit.is_mask else (values, "limit")
             if limit.value not in names:
                 choices = f". Choose from {', '.join(sorted(names))}" if names else ""
                 raise ValueError(f'{self.procedure} has no value "{limit.value}" to {verb}{choices}')
@@ -218,13 +221,13 @@ class Plan(Table):
         tests = [_with_likeness(test, str(test.get("id")), written) for test in document["test"]]
         written = {}
         variants = {name: _with_likeness(variant, name, written) for name, variant in variants.items()}
-        expanded = []
+        expanded: list[dict[str, Any]] = []
         if len(tests) * max(len(variants), 1) > _MOST_TESTS:
             raise ValueError(f"its tests times its variants are more than the limit of {_MOST_TESTS}")
         for is_varied, row in groupby(tests, lambda test: any(key in str(test.get("id")) for key in _PLACEHOLDERS)):
             row_tests = list(row)
             varied = [_variant(test, name, variants) for name in variants for test in row_tests if is_varied]
-            expanded += varied or row_tests
+            expanded += varied or map(_with_own_limits, row_tests)
         rest = {key: value for key, value in document.items() if key not in ("variants", "defaults", "bases")}
         return rest | {"test": [_merged(defaults, test) for test in expanded]}
 
@@ -251,6 +254,14 @@ def _with_likeness(table: dict[str, Any], name: str, earlier: dict[str, Any]) ->
         raise ValueError(f'{name} is like "{like}", and nothing before it has that name')
     earlier[name] = _merged(earlier.get(str(like), {}), {key: value for key, value in table.items() if key != "like"})
     return earlier[name]
+
+
+def _with_own_limits(test: dict[str, Any]) -> dict[str, Any]:
+    """A limit with `variants = []` holds in a test that has no variants, and in none of those that are like it."""
+    if not _is_tables(limits := test.get("limit")):
+        return test
+    kept = [{key: value for key, value in limit.items() if (key, value) != ("variants", [])} for limit in limits or ()]
+    return test | {"limit": kept}
 
 
 def _variant(test: dict[str, Any], name: str, variants: dict[str, Any]) -> dict[str, Any]:

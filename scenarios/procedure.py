@@ -1,6 +1,6 @@
 """The two halves of a procedure, and what each is given."""
 
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Protocol, TypeVar
@@ -10,8 +10,9 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from ..analysis.signal import FloatArray
 from ..analysis.video.clip import Clip
 from ..profiles import Profile
+from ..profiles.profile import REFERENCE
 from ..rtp.codecs import Codec
-from .bench import Bench, Interface, Point, Recording
+from .bench import NETWORK, Bench, Interface, Point, Recording
 from .directions import DIRECTIONS
 from .results import Result
 from .stimuli import Band
@@ -23,6 +24,9 @@ Answers = Mapping[str, Mapping[str, Sequence[int]]]
 STANDARD_SENTENCES = 40
 STANDARD_CALLS = 5
 SHORTENED = "the run is not the standard's length"
+HEARS_SPEECH = frozenset({"missing_speech_s"})
+"""The `guarded_values` of a procedure that looks for all its speech in the recording."""
+UNFINISHED = "the call did not finish"
 NOT_P501 = "the speech is not P.501's"
 
 
@@ -153,6 +157,8 @@ class Context:
     video_scorer: VideoScorer | None = None
     each: Callable[[Callable[[Recording], Any], Sequence[Recording]], Iterable[Any]] = map
     """`map` for long work on calls, which may spread it over processes."""
+    packet_ms: float = 0.0
+    """The length of the shortest packets that the device sent, if it sent any."""
 
     def read(self, model: type[P]) -> P:
         return model.model_validate(self.parameters)
@@ -187,15 +193,51 @@ class Procedure:
     needs_pair: bool = False
     is_video: bool = False
     """Whether its bench is a `VideoBench`."""
+    gives: Callable[[Any], Collection[str]] | None = None
+    """From its parameters to the limited and masked values that it then gives, if those are not all of them."""
+    conditions: Callable[[Any], Sequence[str]] = lambda parameters: [REFERENCE]
+    """From its parameters to the names of its results, those of profiles and radio conditions aside."""
+    guarded_values: frozenset[str] = frozenset()
+    """Those of `guards.GUARDS` that it gives. A plan may set its own limit on them too."""
+
+    def values_for(self, parameters: Mapping[str, Any]) -> frozenset[str]:
+        """The values and curves that a limit can name in a test with these parameters."""
+        names = self.limited_values.union(self.masked_values)
+        if self.gives:
+            names = names.intersection(self.gives(self.parameters.model_validate(parameters)))
+        return names | self.guarded_values
+
+    def conditions_for(self, parameters: Mapping[str, Any]) -> Sequence[str]:
+        return self.conditions(self.parameters.model_validate(parameters))
 
     def why_skipped(self, points: frozenset[Point]) -> str | None:
         return lacking(points, *self.needs_one_of)
 
 
+# What a test does at each point that a sound card serves, and the key of its channel in the bench file.
+_CHANNELS = {
+    Point.DEVICE_IN: ("speaks into the device's microphone", "device_in"),
+    Point.DEVICE_OUT: ("records what the device plays", "device_out"),
+    Point.AMBIENT: ("plays noise around the device", "ambient"),
+    Point.UNPROCESSED: ("records a measuring microphone", "microphone"),
+    Point.MICROPHONE_OUT: ("records the device's microphone alone", "microphone_out"),
+}
+
+
 def lacking(points: frozenset[Point], *needs_one_of: frozenset[Point]) -> str | None:
+    """What the bench cannot do, and the remedy. None if it has all the points of one of these sets."""
     if any(needed <= points for needed in needs_one_of):
         return None
-    return f"the device has no access point {' or '.join(sorted(needs_one_of[0] - points))}"
+    absent = min((needed - points for needed in needs_one_of), key=len)
+    if absent <= NETWORK:
+        return "the test needs speech to pass between the device and the far end: give a device that sends and receives"
+    channels = [_CHANNELS.get(point, ("uses P.1100's digital interfaces", point)) for point in sorted(absent - NETWORK)]
+    uses = " and ".join(dict.fromkeys(use for use, _ in channels))
+    keys = " and ".join(key for _, key in channels)
+    return (
+        f"the test {uses}, which this device does not offer: use sim, "
+        f"or a sip:, rtp: or webrtc: device with {keys} under [audio] in the bench file"
+    )
 
 
 def needs_direction(

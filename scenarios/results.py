@@ -7,6 +7,10 @@ from typing import Literal
 from ..analysis.signal import FloatArray
 
 Verdict = Literal["pass", "fail", "invalid", "skipped", "measured"]
+CheckVerdict = Literal["pass", "fail", "invalid", "skipped", "met", "missed"]
+"""`skipped` is a limit that was not judged. Advice is `met` or `missed`."""
+Force = Literal["requirement", "advice", "guard"]
+"""A requirement passes or fails a device, a guard can only fail it, and advice does neither."""
 FREQUENCY = "Frequency, Hz"
 Value = float | int | None | list[float | None]
 
@@ -18,7 +22,7 @@ def bounds_in_words(minimum: float | None, maximum: float | None) -> str:
 
 def margin_to(value: float | None, minimum: float | None, maximum: float | None) -> float | None:
     """The distance to the nearer bound, negative outside."""
-    if value is None:
+    if value is None or (minimum is None and maximum is None):
         return None
     return (
         round(min(sign * (value - bound) for bound, sign in ((minimum, 1), (maximum, -1)) if bound is not None), 4)
@@ -31,7 +35,7 @@ class Check:
     """A value against its limit. An indicative check counts, but `caveats` say why it proves no conformance."""
 
     name: str
-    verdict: Verdict
+    verdict: CheckVerdict
     value: float | None
     minimum: float | None
     maximum: float | None
@@ -39,6 +43,9 @@ class Check:
     source: str
     indicative: bool
     caveats: tuple[str, ...]
+    force: Force = "requirement"
+    reason: str | None = None
+    """Why it failed, was missed, is invalid or was not judged."""
 
     @property
     def limit(self) -> str:
@@ -125,6 +132,8 @@ class Result:
     """Whether the report has a section for it."""
     is_derived: bool = field(default=False, repr=False)
     """Whether it sums other results up."""
+    doubts: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """The values that may flatter the device, each with the cause. They can fail a limit, but not pass it."""
 
     @property
     def case(self) -> str:
@@ -141,21 +150,19 @@ class Result:
             return "skipped"
         if self.invalid_reason:
             return "invalid"
-        verdicts: list[Verdict] = ["measured", *(check.verdict for check in self.checks)]
-        # A failed limit stands, even if the fault left another value unmeasurable.
-        return "fail" if "fail" in verdicts else overall_verdict(verdicts)
+        verdicts = {check.verdict for check in self.checks}
+        if "fail" in verdicts:  # it stands, even if the fault left another value unmeasurable
+            return "fail"
+        if "invalid" in verdicts:
+            return "invalid"
+        is_earned = any(check.verdict == "pass" and check.force == "requirement" for check in self.checks)
+        return "pass" if is_earned else "measured"
 
     @property
     def reason(self) -> str | None:
         """Why the verdict is skipped, invalid or fail."""
-        deciding = [check for check in self.checks if check.verdict == self.verdict != "pass"]
-        causes = [
-            f"{check.name} could not be measured: {self.reasons[check.name]}"
-            if check.value is None
-            else f"{check.name} is {check.value:g}, and must be {check.limit}"
-            for check in deciding
-        ]
-        return self.skipped_reason or self.invalid_reason or "; ".join(causes) or None
+        causes = [check.reason for check in self.checks if check.verdict == self.verdict and check.reason]
+        return self.skipped_reason or self.invalid_reason or "; ".join(dict.fromkeys(causes)) or None
 
 
 def overall_verdict(verdicts: Iterable[Verdict]) -> Verdict:
@@ -171,6 +178,7 @@ class Findings:
         self.reasons: dict[str, str] = {}
         self.notes: list[str] = []
         self.inapplicable: set[str] = set()
+        self.doubts: dict[str, str] = {}
         self.caveats: list[str] = []
         self.plots: list[Plot] = []
         self.settings: dict[str, str | float] = {}
@@ -208,4 +216,5 @@ class Findings:
             plots=tuple(self.plots),
             settings=self.settings,
             caveats=tuple(dict.fromkeys(self.caveats)),
+            doubts=self.doubts,
         )

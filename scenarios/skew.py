@@ -10,7 +10,8 @@ from ..rtp.codecs import Codec
 from . import stimuli
 from .bench import RECEIVING, SENDING, Bench, Call, Point, Recording
 from .directions import RECEIVE, SEND, Direction
-from .procedure import STANDARD_SENTENCES, Context, Procedure, Recordings, Setup
+from .missing import Passage, add_missing_speech
+from .procedure import HEARS_SPEECH, STANDARD_SENTENCES, UNFINISHED, Context, Procedure, Recordings, Setup
 from .results import Findings, Result
 from .rig import check_rig, rate_error_ppm
 
@@ -27,6 +28,7 @@ class _Reading:
 
     skew: Skew
     delays_ms: list[float | None]
+    sentences: list[Passage]
 
 
 def _directions(points: frozenset[Point]) -> list[Direction]:
@@ -36,15 +38,14 @@ def _directions(points: frozenset[Point]) -> list[Direction]:
 def _read(recording: Recording, direction: Direction, codec: Codec) -> _Reading:
     marks, rate = recording.call.marks, codec.sample_rate
     played, recorded = recording.audio[direction.played], recording.audio[direction.recorded]
-    delays_s = [
-        find_delay(played, recorded, rate, marks["speech_s"] + index * WINDOW_S, WINDOW_S, (-0.5, 2.5)).delay_s
-        for index in range(round(marks["sentences"]))
-    ]
+    starts_s = [marks["speech_s"] + index * WINDOW_S for index in range(round(marks["sentences"]))]
+    delays_s = [find_delay(played, recorded, rate, start_s, WINDOW_S, (-0.5, 2.5)).delay_s for start_s in starts_s]
+    sentences = [Passage(start_s, WINDOW_S, delay_s) for start_s, delay_s in zip(starts_s, delays_s, strict=True)]
     skew = _with_rate_error(skew_from_delays(delays_s), rate_error_ppm(recording))
     if skew.skew_ppm is not None:
         skew = replace(skew, skew_ppm=combined_ppm(recording.call.clock_ppm, _as_clock_ppm(skew.skew_ppm, direction)))
     rig_s = codec.lag_s if direction.sign > 0 else recording.rig.buffer_delay_s or 0.0
-    return _Reading(skew, [None if delay_s is None else 1000 * (delay_s - rig_s) for delay_s in delays_s])
+    return _Reading(skew, [None if delay_s is None else 1000 * (delay_s - rig_s) for delay_s in delays_s], sentences)
 
 
 def _with_rate_error(skew: Skew, rate_ppm: float) -> Skew:
@@ -110,7 +111,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     for direction in _DIRECTIONS:
         name = f"skew-{direction.name}"
         if name not in recordings:
-            cause = "the call did not finish"
+            cause = UNFINISHED
             if direction not in _directions(context.points):
                 cause = "the device lacks this direction"
                 found.inapplicable.add(f"{direction.name}_skew_ppm")
@@ -118,12 +119,16 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
             continue
         first = _read(recordings[name], direction, context.codec)
         fine = recordings.get(f"{name}-fine")
-        skew = _read(fine, direction, context.codec).skew if fine else first.skew
-        skews.append(skew)
+        last = _read(fine, direction, context.codec) if fine else first
+        skews.append(skew := last.skew)
         delay_ppm = None if skew.skew_ppm is None else _as_clock_ppm(skew.skew_ppm, direction)
         found.add(f"{direction.name}_skew_ppm", delay_ppm, skew.reason)
         found.add(f"{direction.name}_sentence_delays_ms", first.delays_ms, "the sentence was not found")
         found.add(f"{direction.name}_jumps", first.skew.jumps)
+        made = fine or recordings[name]
+        signals = made.audio[direction.played], made.audio[direction.recorded]
+        # The first sentence comes while the device may still be starting.
+        add_missing_speech(found, made.call, direction, signals, context.codec.sample_rate, last.sentences[1:])
         if fine:
             found.notes.append(
                 f"The {direction.name} direction took two steps, the second at {fine.call.clock_ppm:.1f} ppm."
@@ -139,4 +144,10 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     return [found.result(REFERENCE, check_rig(list(recordings.values()), context.tolerance_ms, found))]
 
 
-SKEW = Procedure(measure, evaluate, (RECEIVING, SENDING), frozenset({"skew_ppm", "send_skew_ppm", "receive_skew_ppm"}))
+SKEW = Procedure(
+    measure,
+    evaluate,
+    (RECEIVING, SENDING),
+    frozenset({"skew_ppm", "send_skew_ppm", "receive_skew_ppm"}),
+    guarded_values=HEARS_SPEECH,
+)

@@ -30,6 +30,9 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     found.add("setup_time_ms", known_ms.mean() if known_ms.size else None, reason)
     found.add("longest_setup_time_ms", max(known_ms, default=None), reason)
     found.add("calls_set_up", len(known_ms))
+    if len(known_ms) < len(calls):
+        doubt = f"only {len(known_ms)} of {len(calls)} calls were set up"
+        found.doubts |= dict.fromkeys(("setup_time_ms", "longest_setup_time_ms"), doubt)
     found.notes.append(TRIGGERS)
     found.plots.append(Plot("", "Call", "Set-up time, ms", 1.0 + np.arange(len(calls)), times_ms))
     return [finished(found, calls, recordings, context)]

@@ -30,6 +30,9 @@ def _add_delays(found: Findings, delays_s: list[float | None], x_title: str, pla
     is_known = 2 * np.isnan(delays_ms).sum() < len(delays_ms)
     found.add("end_to_end_delay_ms", float(np.nanmean(delays_ms)) if is_known else None, reason)
     found.add("delay_range_ms", np.nanmax(delays_ms) - np.nanmin(delays_ms) if is_known else None, reason)
+    if is_known and np.isnan(delays_ms).any():
+        doubt = f"{np.isnan(delays_ms).sum()} of {len(delays_ms)} delays could not be measured"
+        found.doubts |= dict.fromkeys(("end_to_end_delay_ms", "delay_range_ms"), doubt)
     found.add_array("end_to_end_delays_ms", delays_ms, reason)
     found.plots.append(Plot("", x_title, "End-to-end delay, ms", places, delays_ms))
 

@@ -8,9 +8,9 @@ from ...analysis.signal import FloatArray
 from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
 from ..directions import DIRECTIONS, RECEIVE, Direction, Way
 from ..hands_free.listening import PAIR_S, add_mean, in_pairs, pair_count, pair_scores, why_no_stability
-from ..procedure import SHORTENED, Context, Procedure, Recordings, Setup, needs_direction
+from ..procedure import HEARS_SPEECH, SHORTENED, Context, Procedure, Recordings, Setup, needs_direction
 from ..results import Findings, Plot
-from ..terminal.calls import START_S, Caller, of_calls
+from ..terminal.calls import START_S, Caller, add_missing, of_calls
 from .delay import add_delays_over_time
 from .network import NETWORK_VALUES, NetworkParameters, add_logged
 
@@ -51,6 +51,7 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     scores, reason = pair_scores(pairs, context)
     add_mean(found, "mos", scores, reason)
     found.add("pair_scores", scores, reason)
+    add_missing(found, made, direction, START_S, PAIR_S / 2, 2 * len(pairs))
     table = np.array(scores, float).reshape(round(made.call.marks["repeats"]), -1)
     reason = reason or why_no_stability(pairs)
     # One sample scores higher than another on any connection, which is no instability.
@@ -71,4 +72,5 @@ CALL_QUALITY = Procedure(
     parameters=Parameters,
     needs_pair=True,
     why_unfit=needs_direction(Parameters),
+    guarded_values=HEARS_SPEECH,
 )

@@ -21,6 +21,11 @@ _SUMMED = ("frozen_frames", "freezes", "skipped_frames")
 class Parameters(NetworkParameters):
     finds: Literal["quality", "access", "network"] = "quality"
 
+    def gives(self) -> frozenset[str]:
+        if self.finds == "network":
+            return NETWORK_VALUES
+        return frozenset(PICTURE_VALUES if self.finds == "quality" else ["access_time_ms"])
+
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     finds, player = setup.read(Parameters).finds, cast(VideoBench, bench)
@@ -102,4 +107,5 @@ VIDEO = Procedure(
     takes_profiles=True,
     parameters=Parameters,
     is_video=True,
+    gives=Parameters.gives,
 )

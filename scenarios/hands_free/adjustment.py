@@ -9,7 +9,9 @@ from ...profiles.profile import REFERENCE, keep_order
 from ...rtp.codecs import FRAME_S
 from .. import stimuli
 from ..bench import RECEIVING, Bench, Call, Point, Recording
-from ..procedure import NOT_P501, SHORTENED, Context, Procedure, Recordings, Setup
+from ..directions import RECEIVE
+from ..missing import Passage, add_missing_speech
+from ..procedure import HEARS_SPEECH, NOT_P501, SHORTENED, Context, Procedure, Recordings, Setup
 from ..results import Findings, Result
 from ..rig import check_rig
 from ..scoring import score_each
@@ -52,23 +54,25 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return recordings
 
 
-def _read(made: Recording, context: Context) -> list[float]:
+def _read(made: Recording, context: Context, found: Findings) -> list[float]:
     """The first score, the lowest of the others, and the rise in delay. NaN for what is missing."""
     played, heard, rate = made.audio[Point.NETWORK_IN], made.audio[Point.DEVICE_OUT], context.codec.sample_rate
     before_s, after_s = (
         stimuli.third_css_delay(played, heard, rate, end_s, 0).delay_s for end_s in (_FIRST_CSS_END_S, _LAST_CSS_END_S)
     )
 
-    def sentence(start_s: float) -> tuple[FloatArray, FloatArray]:
-        delay_s = find_delay(played, heard, rate, start_s, WINDOW_S, (0, stimuli.LONGEST_DEVICE_DELAY_S)).delay_s
-        size = round(WINDOW_S * rate)
-        return excerpt(played, round(start_s * rate), size), excerpt(
-            heard, round((start_s + (delay_s or before_s or 0)) * rate), size
-        )
+    search_s, size = (0, stimuli.LONGEST_DEVICE_DELAY_S), round(WINDOW_S * rate)
+    sentences = [
+        Passage(start_s, WINDOW_S, find_delay(played, heard, rate, start_s, WINDOW_S, search_s).delay_s)
+        for start_s in _SPEECH_S + _EVERY_S * np.arange(_REPEATS)
+    ]
+    add_missing_speech(found, made.call, RECEIVE, (played, heard), rate, sentences)
 
-    scores = np.array(
-        score_each(map(sentence, _SPEECH_S + _EVERY_S * np.arange(_REPEATS)), rate, context.scorer)[0], float
-    )
+    def signals(sentence: Passage) -> tuple[FloatArray, FloatArray]:
+        heard_s = sentence.start_s + (sentence.delay_s or before_s or 0)
+        return excerpt(played, round(sentence.start_s * rate), size), excerpt(heard, round(heard_s * rate), size)
+
+    scores = np.array(score_each(map(signals, sentences), rate, context.scorer)[0], float)
     return [scores[0], scores[1:].min(), np.nan if before_s is None or after_s is None else 1000 * (after_s - before_s)]
 
 
@@ -83,11 +87,17 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     calls, found = [made for name, made in recordings.items() if name.startswith("call-")], Findings()
     if not calls:
         return []
-    means = np.mean([_read(made, context) for made in calls], axis=0)
+    means = np.mean([_read(made, context, found) for made in calls], axis=0)
     for (name, reason), mean in zip(_VALUES.items(), means, strict=True):
         found.add(name, None if np.isnan(mean) else mean, reason)
     report_trim(recordings, calls[0].call.clock_ppm, found)
     return [found.result(REFERENCE, check_rig(calls, context.tolerance_ms, found))]
 
 
-BUFFER_ADJUSTMENT = Procedure(measure, evaluate, (RECEIVING,), frozenset(_VALUES))
+BUFFER_ADJUSTMENT = Procedure(
+    measure,
+    evaluate,
+    (RECEIVING,),
+    frozenset(_VALUES),
+    guarded_values=HEARS_SPEECH,
+)

@@ -35,6 +35,14 @@ class Parameters(Table):
     def length_s(self) -> float:
         return _BURSTS.get(self.finds, 0) * SHORT_PERIOD_S
 
+    def gives(self) -> set[str]:
+        others = {"comfort-noise": {"comfort_spectrum_db"}, "set-up": {"first_surprise_db"}}
+        return {_READINGS[self.finds][1]} | others.get(self.finds, set())
+
+    def conditions(self) -> list[str]:
+        endings = ("", " speech") if self.finds == "convergence" else ("",)
+        return [noise.name + ending for noise in self.noises for ending in endings]
+
 
 def _talk(caller: Caller, finds: str, noise: Noise) -> dict[str, dict[Point, Parts]]:
     """By how the condition's name ends."""
@@ -147,9 +155,8 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     read, main_value = _READINGS[parameters.finds]
     for name, made in recordings.items():
         kind, _, condition = name.partition("-")
-        if kind == "alone":
-            reference = made
         if kind == ("alone" if parameters.finds == "set-up" else "talk"):
+            reference = recordings.get(f"alone-{condition}") or recordings[f"alone-{condition.removesuffix(' speech')}"]
             found, alone, talk = Findings(), Probed.of(reference), Probed.of(made)
             if alone and talk:
                 read(found, parameters, alone, talk)
@@ -167,4 +174,6 @@ BACKGROUND = Procedure(
     parameters=Parameters,
     masked_values={"comfort_spectrum_db": "comfort_margin_db", "echo_over_noise_db": "convergence_margin_db"},
     sequences=("single-talk",),
+    gives=Parameters.gives,
+    conditions=Parameters.conditions,
 )

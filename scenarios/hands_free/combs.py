@@ -11,7 +11,7 @@ from ..directions import RECEIVE, SEND
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import FREQUENCY, Findings, Plot
 from ..terminal.calls import START_S, Caller, at_level
-from .duplex import MOST_LOSS_DB, category, combinations, of_call_pairs
+from .duplex import MOST_LOSS_DB, category, combinations, combined_conditions, of_call_pairs
 from .probes import BOTH_WAYS, Probed, probed_call
 
 _LENGTH_S, _MEASURED_S = 10.0, 8.0
@@ -26,6 +26,9 @@ class Parameters(Table):
     judged_hz: tuple[float, float] = (100, 7000)
     combinations: bool = False
     departure: str | None = None
+
+    def gives(self) -> set[str]:
+        return {"duplex_category", "double_talk_echo_loss_db" if self.finds == "echo" else "double_talk_loss_db"}
 
     def teeth(self, way: str, range_hz: tuple[float, float]) -> Teeth:
         return [
@@ -84,4 +87,6 @@ COMBS = Procedure(
     frozenset({"double_talk_echo_loss_db", "double_talk_loss_db", "duplex_category"}),
     parameters=Parameters,
     sequences=("single-talk",),
+    gives=Parameters.gives,
+    conditions=combined_conditions,
 )

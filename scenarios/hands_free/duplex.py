@@ -1,7 +1,7 @@
 """Attenuation in double talk, and the categories of P.340 (ES 202 740 8.5.1 and 8.5.2, P.1100 11.12.1 and 11.12.2)."""
 
 from collections.abc import AsyncIterator, Callable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,6 +18,7 @@ CATEGORIES = {1: "1", 2.1: "2a", 2.2: "2b", 2.3: "2c", 3: "3"}
 MOST_LOSS_DB = {"send": (3, 6, 9, 12), "receive": (3, 5, 8, 10)}
 
 _SENTENCES_FROM_S, _PERCENTILE = 20.0, 80
+_RAISED_DB = {"send+6dB": 6, "receive+6dB": -6}
 _OWN_STATISTIC = "an 80th percentile stands in for P.502's analysis"
 
 
@@ -35,12 +36,17 @@ def add_loss(found: Findings, direction: Direction, loss_db: float, over_other_d
     found.add("duplex_category", None if is_masked else category(met), reason)
 
 
+def combined_conditions(parameters: Any) -> list[str]:
+    """The `conditions` of a procedure that has the parameter `combinations`."""
+    return [REFERENCE, *_RAISED_DB, MAXIMUM_VOLUME] if parameters.combinations else [REFERENCE]
+
+
 async def combinations(bench: Bench, is_wanted: bool) -> AsyncIterator[tuple[str, float]]:
     """Each condition, with the dB by which sending is raised and receiving lowered."""
     yield REFERENCE, 0
     if is_wanted:
-        yield "send+6dB", 6
-        yield "receive+6dB", -6
+        for condition, raised_db in _RAISED_DB.items():
+            yield condition, raised_db
         if "volume" in bench.controls:
             await bench.act("volume", {"level": "maximum"})
             yield MAXIMUM_VOLUME, 0
@@ -127,4 +133,5 @@ DUPLEX = Procedure(
     frozenset({"double_talk_loss_db", "duplex_category"}),
     parameters=Parameters,
     sequences=("single-talk", "double-talk"),
+    conditions=combined_conditions,
 )

@@ -26,6 +26,18 @@ class Parameters(Table):
     speech: bool = False
     """Whether there is a call with a man's and a woman's sentence too."""
 
+    def gives(self) -> set[str]:
+        others = {"convergence_s", "convergence_db_per_s"} if self.path == "converging" else set()
+        return {_MAIN_VALUES[self.path]} | others
+
+    def conditions(self) -> list[str]:
+        names = list(dict.fromkeys(map(_css_name, self.css_dbm0)))
+        return [*names, "speech"] if self.speech else names
+
+
+def _css_name(level_dbm0: float) -> str:
+    return f"css{level_dbm0:+g}dBm0"
+
 
 def two_sentences(caller: Caller) -> FloatArray:
     """The first and the fourth of the single-talk sequence, whose talkers change after every three."""
@@ -46,10 +58,8 @@ def step_times_s(levels_db: FloatArray) -> FloatArray:
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
     count = _CONVERGING_BURSTS if parameters.path == "converging" else _BURSTS
-    signals = {
-        f"css{dbm0:+g}dBm0": (caller.bursts(RECEIVE, count, dbm0 + 16), dbm0 + 16) for dbm0 in parameters.css_dbm0
-    }
-    for name in [*signals, *["speech"] * parameters.speech]:
+    signals = {_css_name(dbm0): (caller.bursts(RECEIVE, count, dbm0 + 16), dbm0 + 16) for dbm0 in parameters.css_dbm0}
+    for name in parameters.conditions():
         signal, gain_db = signals.get(name) or (two_sentences(caller), 0)
         training = caller.bursts(RECEIVE, _TRAINING_BURSTS, gain_db)[: 0 if parameters.path == "converging" else None]
         start_s, length_s = START_S + len(training) / FULL_RATE + (name == "speech"), len(signal) / FULL_RATE
@@ -112,4 +122,6 @@ ECHO_OVER_TIME = Procedure(
     parameters=Parameters,
     masked_values={"echo_losses_db": "convergence_margin_db"},
     sequences=("single-talk",),
+    gives=Parameters.gives,
+    conditions=Parameters.conditions,
 )

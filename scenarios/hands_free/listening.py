@@ -10,10 +10,10 @@ from ...analysis.response import delay_of
 from ...analysis.signal import FloatArray, excerpt, resample_steeply
 from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
 from ..directions import DIRECTIONS, Way
-from ..procedure import SHORTENED, Context, Procedure, Recordings, Setup, Table, needs_direction
+from ..procedure import HEARS_SPEECH, SHORTENED, Context, Procedure, Recordings, Setup, Table, needs_direction
 from ..results import Findings, Plot
 from ..scoring import score_each
-from ..terminal.calls import NOT_HEARD, START_S, Caller, of_calls, samples
+from ..terminal.calls import NOT_HEARD, START_S, Caller, add_missing, of_calls, samples
 
 PAIR_S, PAIRS = 8.0, 4
 
@@ -26,6 +26,9 @@ class Parameters(Table):
     """With more than one, two pairs are played every 20 s."""
     nominal_mos: float = 0
     """Below it, stability is not judged."""
+
+    def gives(self) -> set[str]:
+        return {"mos", "stability_percent"} if self.measurements > 1 else {"mos"}
 
 
 def pair_count(setup: Setup) -> int:
@@ -88,10 +91,13 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     scores, reason = pair_scores(pairs, context)
     mos = add_mean(found, "mos", scores, reason)
     found.add("pair_scores", scores, reason)
+    for repeat in range(repeats):
+        add_missing(found, made, direction, START_S + repeat * _EVERY_S, PAIR_S / 2, 2 * count)
     if repeats > 1:
         over_time = np.array(scores, float).reshape(repeats, count).mean(axis=1)
         if mos is not None and mos < parameters.nominal_mos:
             found.notes.append(f"Stability is judged only from a score of {parameters.nominal_mos:g}.")
+            found.doubts["stability_percent"] = f"the score is under {parameters.nominal_mos:g}"
             found.inapplicable.add("stability_percent")
         reason = reason or why_no_stability(pairs)
         found.add("stability_percent", None if reason else stability_percent(over_time.tolist()), reason)
@@ -105,4 +111,6 @@ LISTENING = Procedure(
     frozenset({"mos", "stability_percent"}),
     parameters=Parameters,
     why_unfit=needs_direction(Parameters),
+    gives=Parameters.gives,
+    guarded_values=HEARS_SPEECH,
 )

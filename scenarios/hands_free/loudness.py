@@ -7,11 +7,11 @@ from pydantic import Field
 from ...profiles.profile import REFERENCE
 from ..bench import RECEIVING, SENDING, Bench
 from ..directions import Way
-from ..procedure import Context, Line, Procedure, Recordings, Setup, needs_direction
+from ..procedure import HEARS_SPEECH, Context, Line, Procedure, Recordings, Setup, needs_direction
 from ..results import Findings, Result
 from ..terminal import sensitivity
 from ..terminal.ambient import ONE_PASCAL_DB, Noise
-from ..terminal.calls import Caller, finished
+from ..terminal.calls import NO_VOLUME, Caller, finished
 
 
 class Parameters(sensitivity.Parameters):
@@ -22,6 +22,16 @@ class Parameters(sensitivity.Parameters):
     volumes: tuple[Literal["minimum", "maximum"], ...] = ()
     noises: tuple[Noise, ...] = ()
     """The loudest of them is held against speech at the maximum volume."""
+
+    def gives(self) -> set[str]:
+        names = {self.rating_name}
+        if self.levels_db:
+            names.add("rating_deviation_db")
+        if self.volumes:
+            names |= {"loudest_rating_db", "softest_rating_db"}
+        if "maximum" in self.volumes:
+            names |= {"volume_range_db", "speech_over_noise_db"} if self.noises else {"volume_range_db"}
+        return names
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
@@ -47,11 +57,12 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     if not calls:
         return []
     parameters, found, ratings_db = context.read(Parameters), Findings(), dict[str, float]()
-    reason = "the bench has no volume action, or the call was not made"
+    reason = NO_VOLUME
     for name, made in calls.items():
         measured = sensitivity.Sensitivity(made, parameters, context.interface, found)
         if name == REFERENCE:
             measured.add_to(found)
+            sensitivity.add_missing_from(found, made, parameters.path)
         if (rating_db := measured.rating()) is None:
             reason = measured.reason
         else:
@@ -74,6 +85,8 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         ends = known(softer, "maximum")
         found.add("volume_range_db", ends[0] - ends[1] if ends else None, reason)
         found.inapplicable |= set() if "maximum" in calls else {"volume_range_db"}
+        if "maximum" not in calls:
+            found.doubts["speech_over_noise_db"] = NO_VOLUME
     return [finished(found, list(calls.values()), recordings, context)]
 
 
@@ -87,4 +100,6 @@ LOUDNESS_RANGE = Procedure(
     parameters=Parameters,
     why_unfit=needs_direction(Parameters, "path"),
     sequences=("single-talk",),
+    gives=Parameters.gives,
+    guarded_values=HEARS_SPEECH,
 )

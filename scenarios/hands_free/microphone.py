@@ -12,6 +12,7 @@ from ...analysis.curves import interpolated, to_db, weighting_db
 from ...analysis.response import band_gains
 from ...analysis.spectra import FFT_SIZE, Spectrum, harmonic_ratio_db, spectrum_of, tone_power
 from ...analysis.stand_ins import shaped_noise
+from ...profiles.profile import REFERENCE
 from ..bench import FULL_RATE, Bench, Point, Recording
 from ..directions import SEND
 from ..procedure import Context, Equipment, Procedure, Recordings, Setup, Table, lacking
@@ -28,6 +29,17 @@ _PROOF_STEP = 3
 _NO_TONE = "a tone is not in the recording"
 
 Finds = Literal["sensitivity", "response", "direction", "distortion", "maximum", "noise", "level", "overload", "snr"]
+_GIVEN: dict[Finds, set[str]] = {
+    "sensitivity": {"microphone_mv_per_pa"},
+    "response": {"gains_db"},
+    "direction": {"front_to_back_db"},
+    "distortion": {"harmonic_percent"},
+    "maximum": {"maximum_dbpa"},
+    "noise": {"noise_dbv", "noise_prominence_db"},
+    "level": {"microphone_mv_per_pa"},
+    "overload": {"overload_db"},
+    "snr": {"snr_improvement_db"},
+}
 
 
 class Parameters(Table):
@@ -35,6 +47,12 @@ class Parameters(Table):
     noises: tuple[Noise, ...] = ()
     in_car: bool = False
     """For `noise`: whether an activation comes first."""
+
+    def gives(self) -> set[str]:
+        return _GIVEN[self.finds]
+
+    def conditions(self) -> list[str]:
+        return [noise.name for noise in self.noises] if self.finds == "snr" else [REFERENCE]
 
 
 async def _tones(caller: Caller, name: str, tones: Sequence[tuple[float, float]]) -> None:
@@ -195,7 +213,7 @@ class _Reading:
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     finds, calls, results = context.read(Parameters).finds, list(recordings.values()), []
-    groups = {"reference": calls} if len(calls) > (finds == "direction") else {}
+    groups = {REFERENCE: calls} if len(calls) > (finds == "direction") else {}
     if finds == "snr":
         groups = {made.call.name.removeprefix("noise-"): [calls[0], made] for made in calls[1:]}
     for condition, group in groups.items():
@@ -213,14 +231,14 @@ def _why_unfit(bench: Equipment, given: Any) -> str | None:
     )
 
 
-_LIMITED = {"microphone_mv_per_pa", "front_to_back_db", "harmonic_percent", "maximum_dbpa", "overload_db"}
-
 MICROPHONE = Procedure(
     measure,
     evaluate,
     (frozenset({Point.MICROPHONE_OUT}),),
-    frozenset({*_LIMITED, "noise_dbv", "noise_prominence_db", "snr_improvement_db"}),
+    frozenset().union(*_GIVEN.values()) - {"gains_db"},
     parameters=Parameters,
     masked_values={"gains_db": "mask_margin_db"},
     why_unfit=_why_unfit,
+    gives=Parameters.gives,
+    conditions=Parameters.conditions,
 )

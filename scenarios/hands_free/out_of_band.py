@@ -25,6 +25,9 @@ class Parameters(Table):
     direction: Way = "send"
     method: Literal["tones", "broad"] = "tones"
 
+    def gives(self) -> set[str]:
+        return {"out_of_band_db", "image_losses_db"} if self.method == "tones" else {"out_of_band_db"}
+
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
@@ -101,4 +104,5 @@ OUT_OF_BAND = Procedure(
     masked_values={"image_losses_db": "image_margin_db"},
     why_unfit=needs_direction(Parameters),
     sequences=("single-talk", "female-short"),
+    gives=Parameters.gives,
 )

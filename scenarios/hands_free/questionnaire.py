@@ -71,4 +71,10 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     return results or [Result("", REFERENCE, skipped_reason=reason)]
 
 
-QUESTIONNAIRE = Procedure(no_calls, evaluate, (frozenset(),), frozenset(f"opinion_{name}" for name in QUESTIONS))
+QUESTIONNAIRE = Procedure(
+    no_calls,
+    evaluate,
+    (frozenset(),),
+    frozenset(f"opinion_{name}" for name in QUESTIONS),
+    conditions=lambda _: [],  # the answers name them
+)

@@ -24,6 +24,7 @@ from ..terminal.calls import (
     for_each_call,
     from_call,
     samples,
+    volume_conditions,
 )
 
 MEASURED_S, SETTLE_S = 0.2, 0.05
@@ -122,4 +123,5 @@ HARMONICS = Procedure(
     masked_values={"harmonic_ratios_db": "harmonic_margin_db"},
     why_unfit=needs_direction(Parameters),
     sequences=("female-short",),
+    conditions=volume_conditions,
 )

@@ -12,7 +12,7 @@ from ...analysis.gaps import interval_peaks, interval_samples
 from ...analysis.signal import FloatArray
 from ..bench import NOMINAL_DBOV, RECEIVING, SENDING, Bench, Call, Recording
 from ..directions import DIRECTIONS, RECEIVE, SEND, Direction
-from ..procedure import Context, Procedure, Recordings, Setup
+from ..procedure import UNFINISHED, Context, Procedure, Recordings, Setup
 from ..results import Findings, Plot, Result
 from ..rig import check_rig
 from ..skew import clock_trim_ppm, report_trim
@@ -81,6 +81,8 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         for direction in DIRECTIONS.values():
             if direction.name in by_way:
                 _add_gap(found, by_way[direction.name], direction, context)
+            elif direction.points <= context.points:
+                found.add(f"{direction.prefix}interruption_ms", None, UNFINISHED)
         report_trim(recordings, calls[0].call.clock_ppm, found)
         result = found.result(condition, check_rig(calls, context.tolerance_ms, found))
         results.append(replace(result, emulated=bool(calls[0].call.marks["emulated"])))

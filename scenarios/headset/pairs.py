@@ -15,7 +15,19 @@ from .. import stimuli
 from ..bench import FULL_RATE, NOMINAL_DBOV, RECEIVING, SENDING, Bench, Call, Point, Recording
 from ..directions import DIRECTIONS, RECEIVE, SEND, Direction, Way
 from ..jitter.delays import percentile_95
-from ..procedure import SHORTENED, Context, Procedure, RadioCondition, Recordings, Setup, Table, lacking
+from ..missing import Passage, add_missing_speech
+from ..procedure import (
+    HEARS_SPEECH,
+    SHORTENED,
+    UNFINISHED,
+    Context,
+    Procedure,
+    RadioCondition,
+    Recordings,
+    Setup,
+    Table,
+    lacking,
+)
 from ..results import Findings, Result
 from ..rig import check_rig
 from ..scoring import UNHEARD_REFERENCE, score_each, scoring_rate
@@ -36,6 +48,14 @@ class Parameters(Table):
     """Whether as many pairs come before a handover as after it. If not, there is one."""
     offline: bool = False
     """Whether to score the codec alone too."""
+
+    def gives(self) -> set[str]:
+        names = set(_LIMITED) if self.compares_before else set(_LIMITED) - {"handover_loss"}
+        if len(self.directions) > 1:
+            names |= {f"send_{name}" for name in names}
+        if "receive" not in self.directions:
+            return names - {"mean_delay_ms"} | {"send_mean_delay_ms"}
+        return names | ({"delay_ms", "loss_from_offline"} if self.offline else {"delay_ms"})
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
@@ -86,6 +106,7 @@ class _Reading:
     scores: list[float | None]
     delays_ms: list[float | None]
     reason: str
+    pairs: Sequence[Passage] = ()
 
     @property
     def counted(self) -> list[float]:
@@ -120,9 +141,9 @@ def _read(
     degraded = (resample_steeply(excerpt(heard, cut, round(PAIR_S * rate)), rate, to_rate) for cut in cuts)
     scores, failures = score_each(((clean, signal) for signal in degraded), to_rate, context.scorer)
     delays_ms = [None if delay_s is None else 1000 * (delay_s - rig_s) for delay_s in delays_s]
-    return _Reading(
-        scores, delays_ms, f"no score for {failures[0]}" if failures else "there is no reference to compare with"
-    )
+    reason = f"no score for {failures[0]}" if failures else "there is no reference to compare with"
+    passages = [Passage(pair_s, PAIR_S, delay_s) for pair_s, delay_s in zip(starts_s, delays_s, strict=True)]
+    return _Reading(scores, delays_ms, reason, passages)
 
 
 def _read_speech(recording: Recording, direction: Direction, context: Context) -> _Reading:
@@ -154,6 +175,7 @@ def _add_quality(found: Findings, prefix: str, reading: _Reading, reference: _Re
     _add_loss(found, f"{prefix}quality_loss", reference, reading)
     found.add(f"{prefix}pair_scores", reading.scores, reading.reason)
     if 0 < len(reading.counted) < len(reading.scores) - 1:
+        found.doubts |= dict.fromkeys((f"{prefix}mos", f"{prefix}quality_loss"), reading.reason)
         found.notes.append(
             f"The mean is over {len(reading.counted)} of {len(reading.scores) - 1} pairs; {reading.reason}."
         )
@@ -202,14 +224,17 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
             prefix = direction.prefix if len(parameters.directions) > 1 else ""
             if way not in calls:
                 is_lacking = not direction.points <= context.points
-                found.add(
-                    f"{prefix}mos", None, "the device lacks this direction" if is_lacking else "the call did not finish"
-                )
+                found.add(f"{prefix}mos", None, "the device lacks this direction" if is_lacking else UNFINISHED)
                 found.inapplicable |= {f"{prefix}mos"} if is_lacking else set()
                 continue
             reading = _read_speech(calls[way], direction, context)
             _add_quality(found, prefix, reading, references.setdefault(way, reading))
             _add_delay(found, direction, reading)
+            if reading.pairs:  # the first is not counted: what a change does to it is a value of its own
+                made = calls[way]
+                signals = made.audio[direction.played], made.audio[direction.recorded]
+                rate = conditions.rate_of(made.call, context)
+                add_missing_speech(found, made.call, direction, signals, rate, reading.pairs[1:])
             if calls[way].call.cues:
                 _add_change(found, prefix, calls[way], reading, references[way], direction, context)
         if Point.CODED in first.audio:
@@ -263,4 +288,6 @@ PAIRS = Procedure(
         bench.points, *(DIRECTIONS[way].points for way in Parameters(**given).directions)
     ),
     sequences=("pair",),
+    gives=Parameters.gives,
+    guarded_values=HEARS_SPEECH,
 )

@@ -1,8 +1,15 @@
 """Delay and speech quality under jitter and loss (TS 26.132 8.10.4 and 8.13)."""
 
 from ..bench import RECEIVING
-from ..procedure import Procedure
+from ..procedure import HEARS_SPEECH, Procedure
 from .evaluate import LIMITED_VALUES, evaluate
 from .measure import measure
 
-JITTER = Procedure(measure, evaluate, (RECEIVING,), LIMITED_VALUES, takes_profiles=True)
+JITTER = Procedure(
+    measure,
+    evaluate,
+    (RECEIVING,),
+    LIMITED_VALUES,
+    takes_profiles=True,
+    guarded_values=HEARS_SPEECH | {"kept_quality_percent"},
+)

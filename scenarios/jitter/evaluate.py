@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ...analysis.css import CSS_PERIOD_S
 from ...analysis.delay import WINDOW_S, Delay
 from ...analysis.playout import TRACING_RATE, Playout, trace_playout
 from ...analysis.signal import as_signal, resample
@@ -13,19 +14,21 @@ from ...analysis.skew import skew_from_delays
 from ...profiles.profile import REFERENCE
 from ...rtp.codecs import FRAME_S
 from ..bench import SENDING, Point, Recording
+from ..missing import add_to_missing
 from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings
 from ..results import Curves, Event, Findings, Result
 from ..rig import check_rig, rate_error_ppm
 from ..skew import report_trim
 from . import delays
 from .behaviour import add_behaviour, network_of
-from .quality import PairScores, add_quality, score_pairs
+from .quality import PairScores, add_quality, score_codec, score_pairs
+from .silence import missing_speech_s
 
 LIMITED_VALUES = frozenset(
     {"delay_ms", "min_delay_ms", "max_delay_ms", "constant_delay_ms", "send_delay_ms", "total_delay_ms"}
     | {"missing_sentences", "mos", "quality_loss", "max_quality_loss"}
     | {"jumps", "stretches", "dropouts", "concealed_spans"}
-    | {"late_loss_percent", "excess_delay_ms", "adapt_time_s", "recover_time_s"}
+    | {"late_loss_percent", "excess_delay_ms", "behind_buffer_ms", "adapt_time_s", "recover_time_s"}
 )
 
 _NOTICEABLE_DRIFT_PPM = 5.0
@@ -47,11 +50,15 @@ def hear_call(recording: Recording, context: Context) -> Heard:
     sentences = delays.find_sentences(recording, played, recorded, codec)
     constant_ms = delays.constant_delay_ms(recording, played, recorded, codec)
     scores = score_pairs(played[start:], recorded[start:], codec.sample_rate, sentences, context.scorer)
+    coded = as_signal(recording.audio[Point.CODED][start:], "coded speech")
+    if recording.call.profile.name == REFERENCE:
+        distinct = round(recording.call.marks["cycle_s"] / WINDOW_S)
+        scores = replace(scores, of_the_codec=score_codec(played[start:], coded, codec, len(sentences), distinct))
     del played  # an hour of it is 230 MB
     # The coded speech has the codec's lag in it already.
     around_s = [None if sentence.delay_s is None else sentence.delay_s - codec.lag_s for sentence in sentences]
     recorded = resample(recorded[start:], codec.sample_rate, TRACING_RATE)
-    coded = resample(as_signal(recording.audio[Point.CODED][start:], "coded speech"), codec.sample_rate, TRACING_RATE)
+    coded = resample(coded, codec.sample_rate, TRACING_RATE)
     return Heard(sentences, constant_ms, scores, trace_playout(coded, recorded, TRACING_RATE, around_s))
 
 
@@ -94,9 +101,12 @@ def evaluate_call(
     playout = replace(heard.playout, delays_s=heard.playout.delays_s - call.profile.compensation_ms / 1000)
     network = network_of(recording, round(len(sentences) * WINDOW_S / FRAME_S), found)
     extra_distortion = np.maximum(scores.distortion - (reference.distortion if reference else 0), 0)
-    events = add_behaviour(
-        found, playout, network, extra_distortion, None if constant_ms is None else constant_ms / 1000
-    )
+    before_s = None if constant_ms is None else constant_ms / 1000
+    events = add_behaviour(found, playout, network, extra_distortion, before_s)
+    behind_s = behind_ms / 1000 if isinstance(behind_ms := found.values["behind_buffer_ms"], float) else 0.0
+    add_to_missing(found, missing_speech_s(playout, network, sentences, before_s, behind_s))
+    # A short call in which the device plays nothing would otherwise only drop out of the adjustment.
+    add_to_missing(found, CSS_PERIOD_S * calls.receive_ms.count(None))
     if recording.rig.rtcp_lost is not None:
         found.add("rtcp_lost", recording.rig.rtcp_lost)
         found.add("rtcp_jitter_ms", recording.rig.rtcp_jitter_ms)

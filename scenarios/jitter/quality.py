@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...analysis.delay import SILENT_REFERENCE, WINDOW_S, Delay
-from ...analysis.quality.score import assess, quality_score
+from ...analysis.quality.score import WORST, assess, quality_score, score_in_step
 from ...analysis.signal import FloatArray, excerpt
+from ...rtp.codecs import Codec
 from ..procedure import Scorer
 from ..results import Findings
 from ..scoring import UNHEARD_REFERENCE, score_each
@@ -22,6 +23,10 @@ class PairScores:
     """From the built-in model whatever the scorer, for each 10 ms of the speech."""
     is_whole: list[bool]
     """For each pair, whether both sentences are in the recording."""
+    built_in: list[float]
+    """The built-in score of each pair whatever the scorer, and that of a last sentence with no partner."""
+    of_the_codec: Sequence[float] = ()
+    """The same for the codec alone. Only the reference call has them."""
 
 
 def score_pairs(
@@ -44,9 +49,31 @@ def score_pairs(
     distortion = np.concatenate([quality.distortion for quality in built_in])
     is_there = [delay.delay_s is not None or delay.reason == SILENT_REFERENCE for delay in delays]
     is_whole = [one and other for one, other in zip(is_there[::2], is_there[1::2], strict=False)]
+    ours = [quality.mos for quality in built_in]
     if scorer.score is quality_score:
-        return PairScores([quality.mos for quality in built_in[: len(is_whole)]], [], distortion, is_whole)
-    return PairScores(*score_each(pairs[: len(is_whole)], sample_rate, scorer), distortion, is_whole)
+        return PairScores([*ours[: len(is_whole)]], [], distortion, is_whole, ours)
+    return PairScores(*score_each(pairs[: len(is_whole)], sample_rate, scorer), distortion, is_whole, ours)
+
+
+def score_codec(speech: FloatArray, coded: FloatArray, codec: Codec, sentences: int, distinct: int) -> list[float]:
+    """The built-in score of each pair through the codec alone. The speech repeats after `distinct` sentences."""
+    size, known = round(WINDOW_S * codec.sample_rate), dict[tuple[int, int], float]()
+    scores = []
+    for first in range(0, sentences, 2):
+        count = min(2, sentences - first)
+        if (key := (first % distinct, count)) not in known:
+            clean, decoded = (excerpt(signal, first * size, count * size) for signal in (speech, coded))
+            known[key] = score_in_step(clean, decoded, codec.sample_rate, codec.lag_s)
+        scores.append(known[key])
+    return scores
+
+
+def _add_kept_quality(found: Findings, reference: PairScores, first: int) -> None:
+    """A loss counts from the clean call, so a device that ruins all speech has none."""
+    clean_mos = float(np.mean(reference.built_in[first:]))
+    codec_mos = float(np.mean(reference.of_the_codec[first:]))
+    found.add("codec_mos", codec_mos)
+    found.add("kept_quality_percent", 100 * (clean_mos - WORST) / max(codec_mos - WORST, 0.01))
 
 
 def add_quality(found: Findings, test: PairScores, reference: PairScores, sentences: int) -> None:
@@ -74,5 +101,8 @@ def add_quality(found: Findings, test: PairScores, reference: PairScores, senten
     found.add("max_quality_loss", max(known, default=None), reason)
     found.add("pair_scores", test.scores, reason)
     found.add("pair_quality_losses", losses, reason)
+    _add_kept_quality(found, reference, first)
+    if failures and len(known) < len(losses[first:]):  # a scorer tends to give up on the worst speech
+        found.doubts |= dict.fromkeys(("mos", "quality_loss", "max_quality_loss"), reason)
     if len(known) < len(losses[first:]):
         found.notes.append(f"Quality loss is over {len(known)} of {len(losses[first:])} pairs; {reason}.")

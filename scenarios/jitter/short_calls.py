@@ -21,6 +21,10 @@ class Parameters(Table):
     def ways(self) -> tuple[Way, ...]:
         return ("send", "receive") if self.direction == "both" else (self.direction,)
 
+    def gives(self) -> set[str]:
+        names = {f"{way}_delay_ms" for way in self.ways}
+        return names | {"total_delay_ms", "implementation_delay_ms"} if self.direction == "both" else names
+
 
 def short_calls(bench: Bench, count: int, trim_ppm: float) -> list[tuple[Call, dict[Point, FloatArray]]]:
     rate, lead_s = bench.codec.sample_rate, stimuli.CSS_LEAD_S
@@ -55,6 +59,8 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         found.add("total_delay_ms", sum(worst_ms) if len(worst_ms) == 2 else None, reason)
         if isinstance(link_ms := context.bench_setup.get("wireless_delay_ms"), int | float):
             found.add("implementation_delay_ms", sum(worst_ms) - link_ms if len(worst_ms) == 2 else None, reason)
+        else:
+            found.doubts["implementation_delay_ms"] = "give wireless_delay_ms under [setup] in the bench file"
     if len(made) < STANDARD_CALLS:
         found.caveats.append(SHORTENED)
     report_trim(recordings, made[0].call.clock_ppm, found)
@@ -67,6 +73,7 @@ CALL_DELAY = Procedure(
     (RECEIVING,),
     frozenset({"send_delay_ms", "receive_delay_ms", "total_delay_ms", "implementation_delay_ms"}),
     parameters=Parameters,
+    gives=Parameters.gives,
     why_unfit=lambda bench, given: lacking(
         bench.points, frozenset().union(*(DIRECTIONS[way].points for way in Parameters(**given).ways))
     ),

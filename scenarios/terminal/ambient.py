@@ -177,4 +177,5 @@ AMBIENT_NOISE = Procedure(
         lacking(bench.points, frozenset({Point.AMBIENT})) if bench.interface.kind == "acoustic" else None
     ),
     sequences=("noise-speech",),
+    conditions=lambda parameters: [*(noise.name for noise in parameters.noises), "mean"],
 )

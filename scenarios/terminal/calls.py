@@ -2,17 +2,20 @@
 
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from ...analysis.css import SHORT_BURST_S, SHORT_PERIOD_S, repeated, short_burst
 from ...analysis.curves import Points
+from ...analysis.delay import SEARCH_RATE, find_delay
 from ...analysis.level import DBOV_AT_0_DBM0, at_active_level
-from ...analysis.signal import FloatArray, band_limit, excerpt, resample_steeply
+from ...analysis.signal import FloatArray, band_limit, excerpt, resample, resample_steeply
 from ...profiles.profile import REFERENCE
 from .. import stimuli
 from ..bench import FULL_RATE, NOMINAL_DBOV, Bench, Call, Correction, Cue, Interface, Point, Recording, Values
 from ..directions import RECEIVE, Direction
+from ..missing import Passage, add_missing_speech
 from ..procedure import NOT_P501, SHORTENED, Context, Recordings, Setup, Sound
 from ..results import Findings, Result
 from ..rig import check_rig
@@ -29,6 +32,7 @@ MOUTH_DBPA = Interface("acoustic").input_db
 """What 0 dBov is at the mouth, or stands for at an electrical input."""
 BURST_OVER_MEAN_DB = 10 * float(np.log10(SHORT_PERIOD_S / SHORT_BURST_S))
 NOT_HEARD = "the speech was not found in the recording"
+NO_VOLUME = "the volume cannot be set: add [actions.volume] to the bench file"
 ONE_WAY_DEAD = "the device does not pass speech in both directions"
 UNCALIBRATED = "the bench file gives no level for device_out"
 
@@ -159,6 +163,22 @@ def css_delay_s(made: Recording, direction: Direction = RECEIVE, end_s: float = 
     ).delay_s
 
 
+def add_missing(
+    found: Findings, made: Recording, direction: Direction, start_s: float, length_s: float, count: int = 1
+) -> None:
+    """Adds the speech that the recording lacks, of `count` passages in a row."""
+    played, heard = (
+        resample(made.audio[point], FULL_RATE, SEARCH_RATE) for point in (direction.played, direction.recorded)
+    )
+    least_s = made.call.profile.compensation_ms / 1000
+    search_s = least_s - 0.1, least_s + stimuli.LONGEST_DEVICE_DELAY_S
+    passages = [
+        Passage(at_s, length_s, find_delay(played, heard, SEARCH_RATE, at_s, length_s, search_s).delay_s)
+        for at_s in start_s + length_s * np.arange(count)
+    ]
+    add_missing_speech(found, made.call, direction, (played, heard), SEARCH_RATE, passages)
+
+
 def ear_correction(name: Correction | None, interface: Interface, found: Findings) -> Points:
     if name is None or interface.kind != "acoustic":
         return ()
@@ -174,6 +194,11 @@ def finished(
 ) -> Result:
     report_trim(recordings, calls[0].call.clock_ppm, found)
     return found.result(condition, check_rig(calls, context.tolerance_ms, found))
+
+
+def volume_conditions(parameters: Any) -> list[str]:
+    """The `conditions` of a procedure that has the parameter `also_at_maximum`."""
+    return [REFERENCE, MAXIMUM_VOLUME] if parameters.also_at_maximum else [REFERENCE]
 
 
 async def at_volumes(bench: Bench, also_at_maximum: bool) -> AsyncIterator[str]:

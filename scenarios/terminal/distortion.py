@@ -34,6 +34,10 @@ class Parameters(Table):
     activates: bool = True
     repeats: int = Field(default=2, ge=1, le=20)
 
+    def gives(self) -> set[str]:
+        names = {"sdr_by_level_db", "sdr_by_frequency_db"} if self.frequencies_hz else {"sdr_by_level_db"}
+        return names | {"sdr_db"} if self.nominal_db in self.levels_db else names
+
     def tones(self) -> list[tuple[float, float, float]]:
         """The start, frequency and level of each, from high levels down."""
         pairs = {
@@ -99,4 +103,5 @@ DISTORTION = Procedure(
     parameters=Parameters,
     masked_values={"sdr_by_level_db": "sdr_margin_db", "sdr_by_frequency_db": "sdr_frequency_margin_db"},
     why_unfit=needs_direction(Parameters),
+    gives=Parameters.gives,
 )

@@ -85,7 +85,9 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     for name, value in zip(_VALUES, values, strict=True):
         found.add(name, value, "no shift and no volume gives an RLR of 2 ± 3 dB")
     found.add("trial_rlrs_db", [trial.rlr_db for trial in trials], NOT_HEARD)
-    found.settings |= {"method": "H.3.2", "shifts": f"S0 to S{parameters.shifts - 1}"}
+    found.settings |= {"method": "H.3.2", "shifts": f"S0 to S{parameters.shifts - 1}", "shift": "each in turn"}
+    if parameters.volume_steps:
+        found.settings["volume"] = "from the maximum down"
     if best and best.response:
         if parameters.volume_steps:
             found.add("volume_steps_down", best.steps_down)

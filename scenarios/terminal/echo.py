@@ -15,7 +15,17 @@ from ..bench import FULL_RATE, NETWORK, NOMINAL_DBOV, RECEIVING, SENDING, Bench,
 from ..directions import RECEIVE, SEND
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import FREQUENCY, Findings, Plot
-from .calls import ONE_WAY_DEAD, START_S, Caller, at_volumes, css_delay_s, for_each_call, of_calls, samples
+from .calls import (
+    ONE_WAY_DEAD,
+    START_S,
+    Caller,
+    at_volumes,
+    css_delay_s,
+    for_each_call,
+    of_calls,
+    samples,
+    volume_conditions,
+)
 
 _BURST_S, _BURST_DBM0 = 0.25, -3.0
 
@@ -101,6 +111,7 @@ def evaluate_stability(found: Findings, context: Context, made: Recording) -> No
         if context.interface.kind != "acoustic":
             return found.add("stability_loss_db", None, doubt)
         found.caveats.append(doubt)
+        found.doubts["stability_loss_db"] = doubt
     start = samples(made.call.marks["burst_s"])
     burst, echo = (made.audio[point][start:] for point in (Point.NETWORK_IN, Point.NETWORK_OUT))
     _add_loss(found, "stability_loss_db", stability_loss(burst, echo, FULL_RATE))
@@ -129,6 +140,7 @@ ECHO_LOSS = Procedure(
     frozenset({"echo_loss_db"}),
     parameters=EchoParameters,
     sequences=("compressed",),
+    conditions=volume_conditions,
 )
 STABILITY = Procedure(
     measure_stability,

@@ -31,6 +31,13 @@ class Parameters(Table):
     hands_free: bool = False
     """By ES 202 740 and P.1100: 1 s, soon after the activation, with peaks over the smoothed spectrum."""
 
+    def gives(self) -> set[str]:
+        units = ("dbm0",) if self.direction == "send" else _UNITS
+        names = {f"{name}_{unit}" for name in ("noise", "noise_peak") for unit in units}
+        if self.hands_free:
+            names |= {"noise_prominence_db"} if self.direction == "send" else {"noise_prominence_db", "noise_band_dbpa"}
+        return names
+
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
@@ -71,6 +78,8 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     direction, end_s = DIRECTIONS[parameters.direction], made.call.marks["end_s"]
     offset_db, unit = (-DBOV_AT_0_DBM0, "dBm0") if direction is SEND else (interface.output_db, interface.unit)
     names, heard = (f"noise_{unit.lower()}", f"noise_peak_{unit.lower()}"), made.audio[direction.recorded]
+    for name in set(_LEVELS).difference(names):
+        found.doubts[name] = f"this bench measures the noise in {unit}"
     # A dead line is quiet too, so the activation signal must have come through.
     delay_s = css_delay_s(made, direction, end_s)
     if delay_s is None or offset_db is None:
@@ -104,4 +113,5 @@ IDLE_NOISE = Procedure(
     parameters=Parameters,
     why_unfit=needs_direction(Parameters),
     sequences=("female-short",),
+    gives=Parameters.gives,
 )

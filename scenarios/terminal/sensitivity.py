@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from ...analysis import idle_noise, speech_level
 from ...analysis.curves import tables
+from ...analysis.delay import WINDOW_S
 from ...analysis.level import why_too_noisy
 from ...analysis.response import Response, aligned, band_gains, delay_of, loudness_rating
 from ...analysis.signal import FloatArray, excerpt
@@ -22,7 +23,7 @@ from ..bench import (
     Recording,
 )
 from ..directions import RECEIVE, SEND, Direction, Way
-from ..procedure import Context, Line, Procedure, Recordings, Setup, Table, lacking
+from ..procedure import HEARS_SPEECH, Context, Line, Procedure, Recordings, Setup, Table, lacking
 from ..results import FREQUENCY, Findings, Plot
 from .calls import (
     MOUTH_DBPA,
@@ -31,10 +32,12 @@ from .calls import (
     START_S,
     UNCALIBRATED,
     Caller,
+    add_missing,
     at_volumes,
     ear_correction,
     for_each_call,
     samples,
+    volume_conditions,
 )
 
 _PATHS = {"send": SEND, "receive": RECEIVE, "sidetone": Direction("send", Point.DEVICE_IN, Point.DEVICE_OUT, 0)}
@@ -81,6 +84,10 @@ class Parameters(Table):
     @property
     def rating_name(self) -> str:
         return (_JUNCTION_RATINGS if self.is_junction else _RATINGS)[self.path]
+
+    def gives(self) -> set[str]:
+        names = {"gains_db", "third_octave_gains_db"} if 3 in self.bands_per_octave[1:] else {"gains_db"}
+        return names | {self.rating_name} if self.weights else names
 
 
 async def speech_call(caller: Caller, name: str, path: str, gain_db: float = 0, **marks: float) -> Recording:
@@ -141,6 +148,7 @@ class Sensitivity:
         self.reason = UNCALIBRATED if self._offset_db is None else NOT_HEARD
         if parameters.path == "sidetone" and delay_of(self._played, heard, FULL_RATE) is None:
             found.notes.append("No sidetone was found. The rating is that of the noise, and so a lower bound.")
+            found.doubts["stmr_db"] = "no sidetone was found, and a dead device has none either"
         table = tables().get(parameters.weights) if isinstance(parameters.weights, str) else None
         if table and table.standing == "unchecked":
             found.caveats.append(f"the weights of {table.source} have not been checked against their source")
@@ -204,9 +212,19 @@ def add_junction_rating(
     return rating_db
 
 
+def add_missing_from(found: Findings, made: Recording, path: str) -> None:
+    """Speech that breaks off lowers the gain that is measured, and may bring a loud device within its limits."""
+    if path != "sidetone":
+        length_s = made.call.marks["length_s"]
+        count = max(round(length_s / WINDOW_S), 1)
+        add_missing(found, made, _PATHS[path], made.call.marks["start_s"], length_s / count, count)
+
+
 @for_each_call
 def evaluate(found: Findings, context: Context, made: Recording) -> None:
-    Sensitivity(made, context.read(Parameters), context.interface, found).add_to(found)
+    parameters = context.read(Parameters)
+    Sensitivity(made, parameters, context.interface, found).add_to(found)
+    add_missing_from(found, made, parameters.path)
 
 
 SENSITIVITY = Procedure(
@@ -218,4 +236,7 @@ SENSITIVITY = Procedure(
     masked_values={"gains_db": "mask_margin_db", "third_octave_gains_db": "third_octave_margin_db"},
     why_unfit=lambda bench, given: lacking(bench.points, _PATHS[Parameters(**given).path].points),
     sequences=("single-talk",),
+    gives=Parameters.gives,
+    conditions=volume_conditions,
+    guarded_values=HEARS_SPEECH,
 )

@@ -68,4 +68,5 @@ LOUDNESS_IN_NOISE = Procedure(
     frozenset({"rlr_db"}),
     parameters=Parameters,
     sequences=("single-talk", "female-short", "male-short"),
+    gives=Parameters.gives,
 )

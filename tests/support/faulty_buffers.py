@@ -1,5 +1,7 @@
 """Fixed jitter buffers with a fault planted in each."""
 
+import numpy as np
+
 
 class Sound:
     def __init__(self, codec, depth_ms=120):
@@ -34,3 +36,33 @@ class CrashesOnOvertaking(Sound):
         assert self.last is None or (self.last - packet.sequence) % 65536 != 3
         self.last = packet.sequence
         super().push(packet, now_s)
+
+
+class MuteAfterALoss(Sound):
+    """From the first packet that it misses, it plays silence for `for_s`."""
+
+    mute_until_s = -1
+
+    def __init__(self, codec, depth_ms=120, for_s=1000):
+        super().__init__(codec, depth_ms)
+        self.silence, self.for_s = np.zeros(codec.sample_rate // 50, np.int16), for_s
+
+    def pull(self, now_s):
+        packet = super().pull(now_s)
+        if packet is None and now_s > max(3, self.mute_until_s + 1):
+            self.mute_until_s = now_s + self.for_s
+        return self.silence if now_s < self.mute_until_s else packet
+
+
+class Gapped(Sound):
+    """From `from_s` on, it plays `gap_ms` of silence in every `every_ms`."""
+
+    def __init__(self, codec, gap_ms=40, every_ms=100, from_s=0):
+        super().__init__(codec, 60)
+        self.silence, self.gap_ms, self.every_ms = np.zeros(codec.sample_rate // 50, np.int16), gap_ms, every_ms
+        self.from_s = from_s
+
+    def pull(self, now_s):
+        packet = super().pull(now_s)
+        is_gap = now_s >= self.from_s and round(1000 * (now_s - self.from_s)) % self.every_ms < self.gap_ms
+        return self.silence if is_gap else packet
