@@ -73,6 +73,9 @@ def write_flac(path: Path, samples: FloatArray, sample_rate: int, pad: int = 0) 
                 words = np.clip(np.rint(samples[start : start + BLOCK] * scale), -(2**23), 2**23 - 1)
                 file.write(words.astype(np.int32) << 8)
             file.write(np.zeros(pad, np.int32))
+        # libsndfile does not say if the last block, which it writes on closing, found no room.
+        if (length := len(samples) + pad) and not len(soundfile.read(path, start=length - 1)[0]):
+            raise OSError(f"cannot write {path}: its end is missing")
     except soundfile.LibsndfileError as error:
         raise OSError(f"cannot write {path}: {error.error_string}") from error
 

@@ -80,11 +80,11 @@ async def make_calls(
     assert job.setup
     cell, setup = job.cell, job.setup()
     bench = cast(Bench, _Resuming(job, settings, folder, on_progress))
-    if job.connection and cell.test.pair:
-        for action, values in cell.test.pair.actions.items():
+    if job.connection:
+        for action, values in job.far_state.settings.items():
             await act_on(job.connection.other.device, job.connection.other.lab, action, values)
-    for action in cell.settings:
-        await bench.act(action, cell.test.actions[action])
+    for action, values in job.state.settings.items():
+        await bench.act(action, values)
     recordings = await PROCEDURES[cell.test.procedure].measure(
         bench, setup if trim_ppm is None else replace(setup, skew_ppm=trim_ppm)
     )

@@ -1,5 +1,6 @@
 """From what a user writes after `voipbench run` to tests."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -43,6 +44,6 @@ def select_tests(names: Sequence[str]) -> list[tuple[PlannedTest, Path]]:
             choices = known if ":" in name else dict.fromkeys(id_.partition(":")[0] for id_ in known)
             raise InputError(f'"{name}" is not a test or a plan file. {suggest(name, choices)}')
     ids = [test.id for test, _ in selected]
-    if twice := [name for name in ids if ids.count(name) > 1]:
+    if twice := [name for name, count in Counter(ids).items() if count > 1]:
         raise InputError(f'Two tests have the id "{twice[0]}". Give each its own.')
     return selected

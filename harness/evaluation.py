@@ -1,6 +1,6 @@
 """Evaluates a run folder."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,6 +9,7 @@ from ..analysis import SignalError, quality_score
 from ..profiles.profile import REFERENCE
 from ..rtp import get_codec
 from ..scenarios import Result
+from ..scenarios.actions import why_not_set
 from ..scenarios.bench import Recording
 from ..scenarios.end_to_end.overall import level_adjustments, over_both_ways
 from ..scenarios.hands_free.overall import overall_categories
@@ -20,11 +21,14 @@ from ..scenarios.procedure import (
     STANDARD_SENTENCES,
     Context,
     NoiseScorer,
+    Recordings,
     Scorer,
     VideoScorer,
 )
 from ..scenarios.procedures import PROCEDURES
 from ..scenarios.stimuli import BANDS
+from .completeness import for_absent_conditions, note_on_replaced, why_incomplete, with_lacking_conditions
+from .limits import with_given_limits
 from .report.outputs import write_outputs
 from .run_result import RunResult
 from .settings import Cell, Manifest
@@ -94,22 +98,84 @@ def evaluate_folder(
         for result, test in derived + level_adjustments(measured, tests, manifest.bench.get("setup", {})):
             evaluated.append((replace(result, seed=seed), None))
             tests[test.id] = test
+    evaluated += [(result, None) for result in _of_absent_conditions(collected, manifest, scorers)]
     results, scorer = [result for result, _ in evaluated], scorers.quality
     run = RunResult(folder.path, results, scorer.name, scorer.version, manifest.speech.description, manifest.error)
     on_progress("writing the report", 1)
-    write_outputs(folder, manifest, run, [cell for _, cell in evaluated], tests)
-    return run
+    return write_outputs(folder, manifest, run, [cell for _, cell in evaluated], tests)
+
+
+def _of_absent_conditions(collected: Collected, manifest: Manifest, scorers: Scorers) -> Iterator[Result]:
+    """The cells of one test share its conditions between them, so each test is looked at as a whole."""
+    groups: dict[tuple[str, str, int | None], list[Cell]] = {}
+    for cell in manifest.cells:
+        groups.setdefault((cell.test.id, cell.device, cell.seed), []).append(cell)
+    for cells in groups.values():
+        results = [result for cell in cells for result in collected.by_cell[cell.folder]]
+        for result in for_absent_conditions(cells[0].test, results, bool(manifest.settings.profile)):
+            # The limits that hold in every condition would only repeat that it is absent.
+            named = tuple(limit for limit in cells[0].test.limit if limit.conditions)
+            test = cells[0].test.model_copy(update={"limit": named})
+            yield judge(result, test, _context(cells[0], manifest, scorers), [])
 
 
 def evaluate_cell(cell: Cell, folder: RunFolder, manifest: Manifest, scorers: Scorers) -> list[Result]:
-    procedure, points, codec = PROCEDURES[cell.test.procedure], frozenset(cell.points), get_codec(cell.codec)
+    context, test = _context(cell, manifest, scorers), with_given_limits(cell.test, manifest.settings.limit)
     label = cell.codec_label or " > ".join(filter(None, (cell.codec, cell.next_codec)))
     seed = manifest.settings.seed if cell.seed is None else cell.seed
-    if reason := cell.skipped or procedure.why_skipped(points):
-        return [Result(cell.test.id, REFERENCE, skipped_reason=reason, device=cell.device, codec=label, seed=seed)]
-    context = Context(
+    if reason := cell.skipped or PROCEDURES[test.procedure].why_skipped(context.points):
+        skipped = Result(test.id, REFERENCE, skipped_reason=reason, device=cell.device, codec=label, seed=seed)
+        return [judge(skipped, test, context, [])]
+    recordings = folder.recordings(cell)
+    lengths_ms = [mode.packet_ms for made in recordings.values() for mode in made.rig.received_modes]
+    context = replace(context, packet_ms=min(lengths_ms, default=0.0))
+    measured = _measured(cell, folder, manifest, recordings, context)
+    not_set = why_not_set(test.actions, cell.settings)
+    results = [
+        replace(
+            result,
+            device=cell.device,
+            codec=label,
+            path=cell.path,
+            seed=seed,
+            condition=" ".join(name for name in (cell.network, result.condition) if name != REFERENCE) or REFERENCE,
+            notes=(*result.notes, *cell.notes),
+            caveats=(*cell.caveats, *result.caveats),
+            settings={} if result.skipped_reason else {**cell.settings, **result.settings},
+            doubts={**result.doubts, **{limit.value: not_set for limit in test.limit if not_set}},
+        )
+        for result in measured
+    ]
+    if results and manifest.settings.profile and test.takes_profiles and not (test.pair or cell.network != REFERENCE):
+        results[0] = replace(results[0], notes=(*results[0].notes, *note_on_replaced(test, results)))
+    return [judge(result, test, context, _departures(manifest, context)) for result in results]
+
+
+def _measured(
+    cell: Cell, folder: RunFolder, manifest: Manifest, recordings: Recordings, context: Context
+) -> list[Result]:
+    """A cell that lacks a call still gives the values that it can, but none of them is valid."""
+    incomplete = why_incomplete(cell, folder, manifest, recordings)
+    try:
+        measured = PROCEDURES[cell.test.procedure].evaluate(recordings, context)
+    except SignalError as error:  # the other tests' results must not be lost with it
+        return [Result("", REFERENCE, invalid_reason=f"the recordings cannot be measured. {error}".rstrip("."))]
+    except LookupError:  # a procedure looks for a call that came before one that is there
+        if not incomplete:
+            raise
+        measured = []
+    if not incomplete:
+        return with_lacking_conditions(cell, manifest, measured)
+    if not measured and not manifest.error:  # a run that stopped says so once, and not for each cell that it left
+        measured = [Result("", REFERENCE)]
+    return [result if result.skipped_reason else replace(result, invalid_reason=incomplete) for result in measured]
+
+
+def _context(cell: Cell, manifest: Manifest, scorers: Scorers) -> Context:
+    codec = get_codec(cell.codec)
+    return Context(
         codec,
-        points,
+        frozenset(cell.points),
         scorers.quality,
         manifest.settings.tolerance_ms,
         cell.interface,
@@ -121,25 +187,6 @@ def evaluate_cell(cell: Cell, folder: RunFolder, manifest: Manifest, scorers: Sc
         scorers.video,
         partial(_each, manifest.settings.jobs if scorers.are_ours else 1),
     )
-    try:
-        measured = procedure.evaluate(folder.recordings(cell), context)
-    except SignalError as error:  # the other tests' results must not be lost with it
-        measured = [Result("", REFERENCE, invalid_reason=f"the recordings cannot be measured. {error}".rstrip("."))]
-    results = [
-        replace(
-            result,
-            device=cell.device,
-            codec=label,
-            path=cell.path,
-            seed=seed,
-            condition=" ".join(name for name in (cell.network, result.condition) if name != REFERENCE) or REFERENCE,
-            notes=(*result.notes, *cell.notes),
-            caveats=(*cell.caveats, *result.caveats),
-            settings={**cell.settings, **result.settings},
-        )
-        for result in measured
-    ]
-    return [judge(result, cell.test, context, _departures(manifest, context)) for result in results]
 
 
 def _each(jobs: int | None, work: Callable[[Recording], Any], calls: Sequence[Recording]) -> list[Any]:

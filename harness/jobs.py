@@ -3,14 +3,15 @@
 import hashlib
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from ..netem.kernel.settings import STATISTICAL
 from ..profiles import Profile
 from ..profiles.profile import NO_IMPAIRMENT
 from ..rtp.codecs import Codec
-from ..scenarios.bench import CODEC_CHANGE
+from ..scenarios.actions import BenchState
+from ..scenarios.bench import CODEC_CHANGE, SENDING
 from ..scenarios.plan import PlannedTest
 from ..scenarios.procedure import Equipment, Setup
 from ..scenarios.procedures import PROCEDURES
@@ -19,6 +20,7 @@ from .devices.base import Device
 from .errors import CodecRefused, InputError
 from .files import file_name
 from .lab import Lab
+from .limits import check_given_limits, check_limits, condition_names
 from .matrix import MOST_CELLS, swept_tests
 from .pair.bench import Connection
 from .pair.cells import FarEnd, pairings
@@ -26,8 +28,8 @@ from .pair.drivers import Side
 from .rows import Row, is_stand_in, rows_of, why_unfit
 from .settings import Cell, Settings
 from .setups import Setups
-from .specs import without_secrets
 from .speech.sentences import Speech
+from .states import States, check_actions
 from .video.library import VideoLibrary
 
 PLAYER = "built-in player"
@@ -46,6 +48,10 @@ class Job:
     stream: tuple[VideoLibrary, Profile] | None = None
     lab: Lab | None = None
     """The one that `device` is on."""
+    state: BenchState = field(default_factory=BenchState)
+    """Applied before its first call."""
+    far_state: BenchState = field(default_factory=BenchState)
+    """That of the other terminal's bench, between two."""
 
     @property
     def is_virtual(self) -> bool:
@@ -56,11 +62,13 @@ def prepare_jobs(settings: Settings, speech: Speech, devices: Mapping[str, Devic
     """A test's fallback rows follow its others, and are for the run to drop if they are not needed."""
     tests = [(each, folder) for test, folder in select_tests(settings.tests) for each in swept_tests(test, settings)]
     _check_options(settings, [test for test, _ in tests])
+    _check_limits(settings, [test for test, _ in tests])
+    states = States()
     by_default = "codec" not in settings.model_fields_set
     planned = [(test, folder, row) for test, folder in tests for row in rows_of(test, settings.codec, by_default)]
     if not any(test.codecs for test, _ in tests):
-        order = list(dict.fromkeys(row for _, _, row in planned))
-        planned.sort(key=lambda entry: order.index(entry[2]))
+        order = {row: place for place, row in enumerate(dict.fromkeys(row for _, _, row in planned))}
+        planned.sort(key=lambda entry: order[entry[2]])
     setups, jobs = Setups(settings, speech, lab.file), list[Job]()
     library = VideoLibrary(settings.video, settings.video_codec or "h264")
     seeds, streamed = settings.all_seeds, set[tuple[str, int]]()
@@ -90,8 +98,31 @@ def prepare_jobs(settings: Settings, speech: Speech, devices: Mapping[str, Devic
             cell.folder = file_name(f"{len(jobs) + 1:02}-{test.id}-{cell.device.partition(':')[0]}-{job.codec.name}")
             cell.notes += [STATISTICAL] * (settings.stage == "netem")
             cell.seed, cell.profiles_digest = seed, digest
-            jobs.append(job)
+            jobs.append(_with_state(job, states))
     return jobs
+
+
+def _with_state(job: Job, states: States) -> Job:
+    """A cell that makes no calls leaves the bench alone, but its actions are checked all the same."""
+    cell, test = job.cell, job.cell.test
+    if not (job.setup and job.lab):
+        check_actions(test.id, test.actions, job.device, job.lab)
+        return job
+    state, cell.settings = states.next(test.id, test.actions, job.device, job.lab)
+    if not (job.connection and test.pair):
+        return replace(job, state=state)
+    other = job.connection.other
+    far_state, far_words = states.next(test.id, test.pair.actions, other.device, other.lab)
+    cell.settings |= {f"other terminal's {name}": words for name, words in far_words.items()}
+    return replace(job, state=state, far_state=far_state)
+
+
+def _check_limits(settings: Settings, tests: Sequence[PlannedTest]) -> None:
+    check_given_limits(settings.limit, tests)
+    for test in tests:
+        # A profile's name is checked once it has been read, and the answers name a questionnaire's conditions.
+        is_open = test.takes_profiles or test.procedure == "questionnaire"
+        check_limits(test, None if is_open else condition_names(test))
 
 
 def _digest(profiles: Sequence[Profile]) -> str:
@@ -128,7 +159,7 @@ def _job(test: PlannedTest, row: Row, spec: str, device: Device, setup: Callable
         unfit, is_refused = str(error).removesuffix("."), True
     equipment = Equipment(device.points, device.controls.union(lab.file.actions), device.interface)
     lacking = _why_unable(test, row, equipment)
-    cell = _cell(test, without_secrets(spec), agreed[0], equipment, lacking or unfit)
+    cell = _cell(test, spec, agreed[0], equipment, lacking or unfit)
     cell.next_codec, cell.notes = agreed[1].spec if row.next_codec else None, list(device.notes)
     cell.caveats = [f"{agreed[0].spec} stands in for the standard's codec"] * is_stand_in(row, test)
     cell.is_refused = is_refused and not lacking
@@ -173,7 +204,6 @@ def _video_jobs(
 
 
 def _cell(test: PlannedTest, device: str, codec: Codec, equipment: Equipment, skipped: str | None) -> Cell:
-    actions = {name: values for name, values in test.actions.items() if name in equipment.controls}
     return Cell(
         folder="unnamed",
         test=test,
@@ -181,7 +211,6 @@ def _cell(test: PlannedTest, device: str, codec: Codec, equipment: Equipment, sk
         codec=codec.spec,
         points=sorted(equipment.points),
         notes=[],
-        settings={name: ", ".join(map(str, values.values())) for name, values in actions.items()},
         interface=equipment.interface,
         skipped=skipped,
     )
@@ -193,10 +222,18 @@ def _is_able(cell: Cell) -> bool:
 
 def _why_unable(test: PlannedTest, row: Row, equipment: Equipment) -> str | None:
     procedure, terminal = PROCEDURES[test.procedure], equipment.interface.terminal_kind
+    if reason := procedure.why_skipped(equipment.points):
+        return reason
+    unfit = procedure.why_unfit(equipment, test.parameters)
+    if unfit and not equipment.points >= SENDING:  # then no other kind of terminal would mend it
+        return unfit
     if terminal not in (test.terminals or [terminal]):
-        return f"the test is for {' or '.join(test.terminals)} terminals, and this one is of the kind {terminal}"
+        return (
+            f"the test is for {' or '.join(test.terminals)} terminals, and this one is of the kind {terminal}: "
+            "choose the clause for that kind, or name the kind with terminal under [audio] in the bench file"
+        )
     if row.next_codec and not row.next_codec.is_mode_of(row.codec) and CODEC_CHANGE not in equipment.controls:
         return "the device cannot change codec during a call"
     if absent := [action for action in test.needs if action not in equipment.controls]:
-        return f"the bench has no action {' or '.join(absent)}"
-    return None if procedure.why_skipped(equipment.points) else procedure.why_unfit(equipment, test.parameters)
+        return f"the bench has no action {' or '.join(absent)}: add [actions.{absent[0]}] to the bench file"
+    return unfit

@@ -5,7 +5,7 @@ import contextlib
 import importlib.metadata
 import os
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,13 +16,13 @@ from ..rtp import CodecError, get_codec
 from ..scenarios.procedure import Scorer
 from .answers import read_answers
 from .calling import OnProgress, quietly
-from .catalogue import load_plan
-from .claiming import Existing, claimed, stored_settings
+from .claiming import Existing, claimed, refuse_replacing, stored_settings
 from .devices import get_device
 from .errors import InputError, RigError
 from .evaluation import Scorers, evaluate_folder
 from .jobs import Job, prepare_jobs
 from .lab import Lab
+from .limits import check_given_limits
 from .matrix import written_out
 from .measuring import Measurer
 from .mqtt.feed import RunFeed
@@ -31,9 +31,10 @@ from .run_result import RunResult
 from .scorers import is_command, open_scorer
 from .scorers.command import noise_scorer, video_scorer
 from .settings import Manifest, Settings, SpeechRecord
-from .specs import first_fault, without_secrets
+from .specs import first_fault
 from .speech.sentences import Speech, load_speech
 from .store import RunFolder
+from .stored_limits import take_limits_of
 
 if TYPE_CHECKING:
     from .cluster import Cluster
@@ -102,7 +103,7 @@ async def run_settings(
         jobs = prepare_jobs(settings, speech, devices, lab, far)
         broker = await lab.broker() if lab.file.mqtt else None
         manifest = _manifest(settings, speech, scorer_spec, jobs, lab, far.lab)
-        manifest.swept = {without_secrets(spec): values for spec, values in swept.items()}
+        manifest.swept = swept
         folder = stack.enter_context(claimed(out, manifest, existing))
         if on_folder:
             on_folder(folder.path)
@@ -136,6 +137,7 @@ def evaluate_again(
     noise_command: str | None,
     video_command: str | None,
     plan: Path | None,
+    limits: Sequence[str],
     answers: Path | None,
     timeout_s: float | None,
     anonymous: bool,
@@ -144,6 +146,7 @@ def evaluate_again(
     """Evaluates a stored run, if asked with another scorer or with another plan's limits."""
     folder = RunFolder(path)
     manifest = folder.read_manifest()
+    refuse_replacing(path, [plan, answers])
     if scorer is None and is_command(manifest.scorer):
         # A run folder may come from anyone.
         raise InputError(f"{path} was scored by a command, which is only run if you give it again with --scorer.")
@@ -158,18 +161,18 @@ def evaluate_again(
         manifest.answers = read_answers(answers)
         folder.write_manifest(manifest)
     if plan:
-        tests = {(test.id, test.procedure): test for test in load_plan(plan)}
-        cells = [cell for cell in manifest.cells if (cell.test.id, cell.test.procedure) in tests]
-        if not cells:
-            raise InputError(f"{plan} has no test with the id and procedure of one in {path}.")
-        for cell in cells:
-            given = tests[cell.test.id, cell.test.procedure]
-            cell.test = cell.test.model_copy(
-                update={"limit": given.limit, "segment": given.segment or cell.test.segment}
-            )
-    manifest.settings = manifest.settings.model_copy(update={"anonymous": anonymous or manifest.settings.anonymous})
+        take_limits_of(plan, manifest, path)
+    check_given_limits(limits, [cell.test for cell in manifest.cells])
+    changes = {
+        "anonymous": anonymous or manifest.settings.anonymous,
+        "noise_scorer": noise_command,
+        "video_scorer": video_command,
+        "limit": tuple(limits) or manifest.settings.limit,
+    }
+    manifest.settings = manifest.settings.model_copy(update=changes)
+    manifest.scorer = scorer or manifest.scorer
     timeout_s = timeout_s or manifest.settings.scorer_timeout_s
-    with open_scorer(scorer or manifest.scorer, timeout_s) as (opened, _):
+    with open_scorer(manifest.scorer, timeout_s) as (opened, _):
         return evaluate_folder(folder, manifest, _scorers(opened, noise_command, video_command, timeout_s), on_progress)
 
 
@@ -187,13 +190,10 @@ async def _far_end(settings: Settings, stack: contextlib.AsyncExitStack) -> FarE
 
 
 def _manifest(settings: Settings, speech: Speech, scorer: str, jobs: list[Job], lab: Lab, far_lab: Lab) -> Manifest:
-    specs = {
-        "device": tuple(map(without_secrets, settings.device)),
-        "far_device": settings.far_device and without_secrets(settings.far_device),
-    }
     return Manifest(
+        has_advice=True,
         started=datetime.now(UTC).isoformat(timespec="seconds"),
-        settings=settings.model_copy(update=specs),
+        settings=settings,
         speech=SpeechRecord(
             description=speech.description,
             files=list(speech.files),

@@ -17,7 +17,7 @@ _REPORTS = pytest.StashKey[list[Path]]()
 
 
 class Runner:
-    """Takes what `voipbench.harness.run` takes. A run that is invalid fails the test, with the cause."""
+    """Takes what `voipbench.harness.run` takes. A run that is invalid, or measures nothing, fails the test."""
 
     def __init__(self, parent: Path, name: str, reports: list[Path]) -> None:
         self._parent, self._name, self._reports = parent, name, reports
@@ -37,6 +37,9 @@ class Runner:
         if outcome.verdict == "invalid":
             cause = outcome.error or next(result.reason for result in outcome.results if result.verdict == "invalid")
             pytest.fail(f"The run is invalid: {cause}", pytrace=False)
+        if outcome.verdict == "skipped":
+            reasons = dict.fromkeys(result.reason or "" for result in outcome.results)
+            pytest.fail(f"Nothing was measured: {'; '.join(reasons)}", pytrace=False)
         return outcome
 
 

@@ -92,7 +92,8 @@ def write_result(path: Path, run: RunResult) -> None:
         if path.exists() and not filecmp.cmp(path, partial, shallow=False):
             (earlier := path.with_name("earlier")).mkdir(exist_ok=True)
             names = (earlier / f"result-{number}.json" for number in itertools.count(1))
-            shutil.copyfile(path, next(name for name in names if not name.exists()))
+            with replacing(next(name for name in names if not name.exists())) as copy:
+                shutil.copyfile(path, copy)
 
 
 def read_result(folder: Path) -> dict[str, Any]:

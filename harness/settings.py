@@ -45,6 +45,7 @@ class Settings(BaseModel):
     bench: Path | None = None
     codec: Names = Field(default=("g722",), min_length=1)
     profile: Names = ()
+    limit: Names = ()
     far_device: str | None = None
     far_bench: Path | None = None
     far_codec: str | None = None
@@ -102,7 +103,7 @@ class Cell(BaseModel):
     notes: list[str]
     caveats: list[str] = []
     settings: dict[str, str] = {}
-    """The actions that were carried out before it."""
+    """The state that the bench was put in before it, in words."""
     interface: Interface = Interface()
     skipped: str | None = None
     """Why it made no calls, if that is not for lack of an access point."""
@@ -130,6 +131,8 @@ class Manifest(BaseModel):
     """`run.json`."""
 
     format: Literal[1] = 1
+    has_advice: bool = False
+    """Whether its limits tell advice from requirements, as the first release's did not."""
     started: str
     settings: Settings
     speech: SpeechRecord

@@ -27,11 +27,14 @@ from .call_files import (
     write_flac,
     write_packet_log,
 )
+from .containment import check_contained
 from .drivers import Outcome
 from .errors import InputError
 from .files import file_name, replacing, write_json
+from .redaction import redacted
 from .settings import FORMAT, Cell, Manifest
 from .specs import first_fault
+from .stored_limits import take_built_in_limits
 from .video.files import read_video, write_video
 
 _FINISHED = "finished.json"
@@ -45,21 +48,25 @@ class RunFolder:
         self.path = path
 
     def write_manifest(self, manifest: Manifest) -> None:
-        write_json(self.path / "run.json", manifest.model_dump(mode="json"))
+        write_json(self.path / "run.json", redacted(manifest).model_dump(mode="json"))
 
     def read_manifest(self) -> Manifest:
+        check_contained(self.path)
         path = self.path / "run.json"
         try:
             document = json.loads(path.read_bytes())
             if document["format"] > FORMAT:
                 raise InputError(f"{self.path} was made by a newer voipbench (format {document['format']}).")
-            return Manifest.model_validate(document)
+            manifest = Manifest.model_validate(document)
         except OSError as error:
             raise InputError(f"{self.path} is not a run folder: it has no readable run.json.") from error
         except ValidationError as error:
             raise InputError(f"{path} is damaged: {first_fault(error)}") from error
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged: {error}.") from error
+        if not manifest.has_advice:
+            take_built_in_limits(manifest)
+        return manifest
 
     def keep(self, cell: Cell, number: int, recording: Recording, outcome: Outcome) -> Recording:
         """Stores a call, and returns it as it will be read from now on."""
@@ -91,6 +98,7 @@ class RunFolder:
                 "uplink": _title(call.uplink) if call.uplink else None,
                 "cues": [asdict(cue) for cue in call.cues],
                 "played": played,
+                "packets": len(recording.packets.frames),
                 "scales": scales,
                 "video": {role: self._keep_video(clip) for role, clip in recording.video.items()},
                 "recorded": [point for point in recording.audio if point in _RECORDED],
@@ -101,14 +109,30 @@ class RunFolder:
 
     def mark_finished(self, cell: Cell, trim_ppm: float) -> None:
         (path := self.path / "calls" / cell.folder).mkdir(parents=True, exist_ok=True)
-        write_json(path / _FINISHED, {"trim_ppm": trim_ppm})
+        write_json(path / _FINISHED, {"trim_ppm": trim_ppm, "calls": [call.name for call in self._call_folders(cell)]})
 
     def finished_trim_ppm(self, cell: Cell) -> float | None:
         """The trim of our clock in a cell that has all its calls, and None for any other."""
+        trim_ppm, _ = self._finished_mark(cell)
+        return None if trim_ppm is None or self.lacking_calls(cell) else trim_ppm
+
+    def lacking_calls(self, cell: Cell) -> list[str]:
+        """The calls that a finished cell had, and has no more. Without a list of them, a gap in their numbers shows."""
+        trim_ppm, listed = self._finished_mark(cell)
+        present = [folder.name for folder in self._call_folders(cell)]
+        if listed:
+            return [name for name in listed if name not in present]
+        if trim_ppm is None and cell.seed is not None:  # unfinished, and its workers end their calls in any order
+            return []
+        numbers = {_number(name) for name in present}
+        return [f"call {number}" for number in range(1, len(present) + 1) if number not in numbers]
+
+    def _finished_mark(self, cell: Cell) -> tuple[float | None, list[str]]:
         try:
-            return float(json.loads((self.path / "calls" / cell.folder / _FINISHED).read_bytes())["trim_ppm"])
+            document = json.loads((self.path / "calls" / cell.folder / _FINISHED).read_bytes())
+            return float(document["trim_ppm"]), list(map(str, document.get("calls", ())))
         except (OSError, ValueError, KeyError, TypeError):
-            return None
+            return None, []
 
     def adopt(self, cell: Cell, files: Mapping[str, bytes]) -> None:
         """Stores a whole cell that was made in another folder, in place of any part of it."""
@@ -128,7 +152,7 @@ class RunFolder:
 
     def _call_folders(self, cell: Cell) -> list[Path]:
         folders = (self.path / "calls" / cell.folder).glob("[0-9]*-*")
-        return sorted(folders, key=lambda folder: int(re.split("[^0-9]", folder.name)[0]))
+        return sorted(folders, key=lambda folder: _number(folder.name))
 
     def _keep_signal(self, samples: FloatArray, sample_rate: int) -> str:
         """Many calls play one signal, so it is stored once, under a name made from its content."""
@@ -167,9 +191,16 @@ class RunFolder:
             clips = {role: self.path / "signals" / Path(name).name for role, name in document.pop("video", {}).items()}
             uplink = read_packet_log(folder / "uplink.csv") if (folder / "uplink.csv").exists() else None
             video = Stored(clips, lambda _, path: read_video(path))
-            return Recording(Call(**document), audio, read_packet_log(folder / "packets.csv"), rig, uplink, video)
+            packets = read_packet_log(folder / "packets.csv")
+            if (count := document.pop("packets", len(packets.frames))) != len(packets.frames):
+                raise ValueError(f"packets.csv has {len(packets.frames)} of its {count} packets.")
+            return Recording(Call(**document), audio, packets, rig, uplink, video)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{folder} is damaged: {error}") from error
+
+
+def _number(call_folder: str) -> int:
+    return int(re.split("[^0-9]", call_folder)[0])
 
 
 def _end_of_sound(samples: FloatArray) -> int:

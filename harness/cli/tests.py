@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from .output import (
     BAD_INPUT_STATUS,
+    INVALID_STATUS,
     STATUSES,
     Json,
     emit,
@@ -20,6 +21,9 @@ from .output import (
 )
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from ...scenarios import Result
     from ..run_result import RunResult
 
 _LONGEST_LISTING, _MOST_ROWS = 12, 600
@@ -43,6 +47,12 @@ BenchOption = Annotated[
 AnswersOption = Annotated[Path | None, Option(metavar="FILE", help="The questionnaire of `voipbench form`, filled in.")]
 VideoScorerOption = Annotated[
     str | None, Option(metavar="COMMAND", help="Your PEVQ, with {reference} and {degraded}. It prints the DMOS.")
+]
+LimitOption = Annotated[
+    list[str] | None,
+    Option(
+        metavar="'NAME<=N'", help="A limit of your own, with <= or >=, on every result that has the value. Repeats."
+    ),
 ]
 AnonymousOption = Annotated[
     bool, Option("--anonymous", help="Also write the reports with nothing that names a device, under anonymous/.")
@@ -78,6 +88,7 @@ def run(
         list[str] | None,
         Option(metavar="SPEC", help="A name, a model or a file, in place of the test's conditions. Repeats."),
     ] = None,
+    limit: LimitOption = None,
     far_device: Annotated[
         str | None, Option(metavar="SPEC", help="Terminal B of a call between two. Default: a second like --device.")
     ] = None,
@@ -177,6 +188,7 @@ def report(
     video_scorer: VideoScorerOption = None,
     anonymous: AnonymousOption = False,
     plan: Annotated[Path | None, Option(metavar="PLAN.toml", help="Take the limits from this plan.")] = None,
+    limit: LimitOption = None,
     answers: AnswersOption = None,
     as_json: Json = False,
 ) -> None:
@@ -185,7 +197,16 @@ def report(
 
     with progress_bar() as on_progress:
         result = evaluate_again(
-            folder, scorer, noise_scorer, video_scorer, plan, answers, scorer_timeout_s, anonymous, on_progress
+            folder,
+            scorer,
+            noise_scorer,
+            video_scorer,
+            plan,
+            limit or (),
+            answers,
+            scorer_timeout_s,
+            anonymous,
+            on_progress,
         )
     raise typer.Exit(_show(result, as_json))
 
@@ -205,9 +226,13 @@ def form(
 ) -> None:
     """Write the questionnaire of P.1100 Annex C, to fill in with a spreadsheet."""
     from ..answers import blank_form
+    from ..errors import InputError
+    from ..files import writing
 
-    with file.open("x", encoding="utf-8", newline="") as output:
-        output.write(blank_form(raters))
+    if file.exists():
+        raise InputError(f"{file}: File exists. Give the form another name.")
+    with writing(file) as partial:
+        partial.write_text(blank_form(raters), encoding="utf-8", newline="")
     emit({"file": str(file)}, as_json, [f"Fill in {file}, and give it to `run` or `report` as --answers."])
 
 
@@ -219,10 +244,14 @@ def _show(run: "RunResult", as_json: bool) -> int:
         _print_summary(run)
     if run.error:
         warn(run.error)
+    if run.verdict == "skipped":
+        warn("Nothing was measured: every test was skipped.")
+        return INVALID_STATUS
     return STATUSES.get(run.verdict, 0)
 
 
 def _print_summary(run: "RunResult") -> None:
+    from ..report.coverage import coverage
     from ..report.summary import figure, headlines, shown
 
     results, figures = run.results, headlines(run.results)
@@ -268,5 +297,21 @@ def _print_summary(run: "RunResult") -> None:
         result.skipped_reason for result in results if is_long and result.skipped_reason
     ).items():
         say(f"{count} skipped: {reason}.")
+    _print_open_checks(results)
     say(f"Speech: {run.speech}. Scorer: {run.scorer} {run.scorer_version}.")
-    say(f"{run.verdict.capitalize()}. Report: {run.folder / 'report.html'}")
+    say(f"{run.verdict.capitalize()}. {coverage(results)} Report: {run.folder / 'report.html'}")
+
+
+def _print_open_checks(results: "Sequence[Result]") -> None:
+    """Those that decide no verdict, and so stand in no result's reason. Each is said once, for its first result."""
+    from ..report.coverage import check_label
+
+    lines: dict[tuple[str, str, str], str] = {}
+    for result in (result for result in results if not (result.skipped_reason or result.invalid_reason)):
+        for check in (check for check in result.checks if check.verdict in ("skipped", "missed")):
+            words = f"{result.test} {result.case}: {check.name} {check_label(check)}: {check.reason}."
+            lines.setdefault((result.test, check.name, check.verdict), words)
+    for words in list(lines.values())[:_LONGEST_LISTING]:
+        say(words)
+    if len(lines) > _LONGEST_LISTING:
+        say(f"The report has {len(lines) - _LONGEST_LISTING} more that were missed or not judged.")

@@ -18,6 +18,7 @@ from ..devices.base import CallSetup, Device
 from ..errors import DeviceError, InputError
 from ..lab import Lab
 from ..pacing import require_route
+from ..secret_words import Redactor
 from ..specs import validated
 from .commands import VERSION, Callee, Document, Reply
 from .documents import CHUNK_BYTES, LARGEST_AUDIO_BYTES, Acting, Hello, Offer, Opened, Opening, Recorded
@@ -48,7 +49,12 @@ class Agent:
         ):
             self._audio[at : at + len(data)] = data
             return {}, b""
-        return await self._carry_out(operation, arguments), b""
+        try:
+            return await self._carry_out(operation, arguments), b""
+        except DeviceError as error:  # the device may have repeated a secret of its command
+            redactor = Redactor()
+            redactor.spec((self._lab.file.agent and self._lab.file.agent.device) or "")
+            raise type(error)(redactor.quotation(str(error))) from None
 
     async def close(self) -> None:
         call, self._call, self._record, self._audio = self._call, None, None, bytearray()

@@ -9,7 +9,6 @@ from ...scenarios.plan import PlannedTest
 from ..devices.base import Device
 from ..errors import CodecRefused
 from ..lab import Lab
-from ..specs import without_secrets
 from .bench import Connection
 from .drivers import Side
 
@@ -37,7 +36,7 @@ class Pairing:
 def pairings(test: PlannedTest, spec: str, near: Side, far: FarEnd) -> Iterator[Pairing]:
     """With no impairment. Two terminals that are alike are measured one way, unless the test asks for both."""
     assert test.pair
-    specs = {"A": without_secrets(spec), "B": without_secrets(far.spec or spec)}
+    specs = {"A": spec, "B": far.spec or spec}
     sides = {"A": near, "B": Side("B", far.device or near.device, far.codec or near.codec, far.lab)}
     is_sending = "send" in (test.parameters.get("direction"), test.parameters.get("path"))
     names = "BA" if test.pair.both_ways and not (is_sending or test.pair.echo) else "AB"

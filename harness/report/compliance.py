@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from ...scenarios import Result
 from ...scenarios.quantities import QUANTITIES
+from ...scenarios.results import Value
+from .coverage import check_label
 from .summary import shown
 
 
@@ -21,8 +23,7 @@ class Line:
     indicative: bool
 
 
-def _with_unit(name: str, result: Result) -> str:
-    value = result.values[name]
+def _with_unit(name: str, value: Value) -> str:
     return shown(name, value) + f" {QUANTITIES[name].unit}" * (value is not None)
 
 
@@ -35,15 +36,19 @@ def _lines(number: int, result: Result, title: str) -> list[Line]:
     if result.skipped_reason:
         return [Line(*head, result.skipped_reason, "", "", "skipped", False)]
     lines = []
-    for check in result.checks:
+    # A guard of ours is no clause of the standard, and stands here only if it has failed the device.
+    checks = [check for check in result.checks if check.force != "guard" or check.verdict == "fail"]
+    for check in checks:
         is_mask = check.name.endswith("margin_db")
-        wanted = "within the mask" if is_mask else f"{QUANTITIES[check.name].title}: {check.limit}"
-        value = "curve" if is_mask and check.value is not None else _with_unit(check.name, result)
-        lines.append(Line(*head, wanted, value, shown(check.name, check.margin), check.verdict, check.indicative))
+        wanted = "within the mask" if is_mask else f"{QUANTITIES[check.name].title}: {check.limit or 'no limit'}"
+        wanted += " (advice)" if check.force == "advice" else ""
+        wanted += f" ({check.reason})" if check.verdict == "skipped" else ""
+        value = "curve" if is_mask and check.value is not None else _with_unit(check.name, check.value)
+        lines.append(Line(*head, wanted, value, shown(check.name, check.margin), check_label(check), check.indicative))
     scalars = [name for name, value in result.values.items() if not isinstance(value, list)]
     for name in {*scalars} & {"duplex_category"} - {check.name for check in result.checks} or scalars[: not lines]:
         wanted = f"{QUANTITIES[name].title}: no limit"
-        lines.append(Line(*head, wanted, _with_unit(name, result), "", result.verdict, result.indicative))
+        lines.append(Line(*head, wanted, _with_unit(name, result.values[name]), "", result.verdict, result.indicative))
     return lines
 
 

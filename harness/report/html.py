@@ -15,6 +15,7 @@ from ..settings import Manifest
 from .charts import both_ways_charts, curve_chart, jitter_chart, skew_chart
 from .clips import Clips, Listen
 from .compliance import compliance_tables
+from .coverage import check_label, coverage
 from .matrix import matrices
 from .overview import heat_maps, trade_offs
 from .page import render_page
@@ -66,6 +67,8 @@ def render_html(
     return render_page(
         "run.html",
         verdict=run.verdict,
+        coverage=coverage(results),
+        check_label=check_label,
         manifest=manifest,
         scorer=f"{run.scorer} {run.scorer_version}",
         has_seeds=has_seeds,

@@ -1,4 +1,4 @@
-"""`junit.xml`: one test case per result."""
+"""`junit.xml`: one test case per result, and a skipped one for each of its limits that was not judged."""
 
 import re
 from collections.abc import Sequence
@@ -19,8 +19,16 @@ def render_junit(results: Sequence[Result], error: str | None) -> str:
         case = ElementTree.SubElement(suite, "testcase", classname=result.test, name=name)
         if result.verdict in _ELEMENTS:
             ElementTree.SubElement(case, _ELEMENTS[result.verdict], message=result.reason or "")
-        lines = [f"{name} = {value}" for name, value in result.values.items() if not isinstance(value, list)]
+        lines = [f"{key} = {value}" for key, value in result.values.items() if not isinstance(value, list)]
+        lines += [f"{check.verdict}: {check.name} {check.limit}" for check in result.checks if check.force == "advice"]
         ElementTree.SubElement(case, "system-out").text = "\n".join([*lines, *result.notes])
+        for check in result.checks:
+            if check.verdict == "skipped" and not result.skipped_reason:
+                title = f"{name}: {check.name} {check.limit}".rstrip()
+                case = ElementTree.SubElement(suite, "testcase", classname=result.test, name=title)
+                ElementTree.SubElement(case, "skipped", message=f"not judged: {check.reason}")
+    if not error and all(result.skipped_reason for result in results):
+        error = "Nothing was measured: every test was skipped."
     if error:
         case = ElementTree.SubElement(suite, "testcase", classname="voipbench", name="run")
         ElementTree.SubElement(case, "error", message=error)

@@ -79,6 +79,7 @@ def anonymous(manifest: Manifest, results: Sequence[Result]) -> tuple[Manifest, 
             settings={
                 name: value for name, value in result.settings.items() if name not in manifest.bench.get("setup", {})
             },
+            checks=() if result.skipped_reason in refusals else result.checks,
             skipped_reason=result.skipped_reason
             and ("the device does not take the codec" if result.skipped_reason in refusals else result.skipped_reason),
         )

@@ -28,8 +28,16 @@ def _sheets(results: Sequence[Result], setup: Iterable[_Row]) -> dict[str, list[
             checks: list[_Row] = [
                 (check.limit, check.margin, check.verdict) for check in result.checks if check.name == name
             ]
+            doubts = (check.reason for check in result.checks if (check.name, check.verdict) == (name, "skipped"))
             for judged in checks or [(None, None, None)]:
-                values.append((*_key(result), title, value, unit, *judged, name, result.reasons.get(name)))
+                values.append(
+                    (*_key(result), title, value, unit, *judged, name, next(doubts, result.reasons.get(name)))
+                )
+        for check in (check for check in result.checks if check.name not in result.values):
+            title, unit = QUANTITIES[check.name].title, QUANTITIES[check.name].unit
+            values.append(
+                (*_key(result), title, None, unit, check.limit, None, check.verdict, check.name, check.reason)
+            )
     verdicts = [
         (*_key(each), each.verdict, "yes" * each.indicative, each.reason, "; ".join(each.caveats)) for each in results
     ]

@@ -54,7 +54,12 @@ def headlines(results: Sequence[Result]) -> dict[str, str]:
 
 
 def main_value(result: Result) -> str | None:
-    names = [*_FIGURES, *(check.name for check in result.checks), "overall_echo_loss_db", "noise_variation_db"]
+    names = [
+        *_FIGURES,
+        *(check.name for check in result.checks if check.force != "guard"),
+        "overall_echo_loss_db",
+        "noise_variation_db",
+    ]
     return next((name for name in names if name in result.values), None)
 
 

@@ -29,6 +29,7 @@ class Sim(Device):
 
     def __init__(self, parameters: SimParameters) -> None:
         self._parameters, self._handling = parameters, Handling()
+        self._switches: dict[str, bool] = {}  # the processing stops if `enhancement` or `bluetooth` turns it off
         self.has_own_clock, self.interface = parameters.skew_ppm != 0, parameters.interface
         self.answer_delay_s = parameters.answer_delay_ms / 1000
         self.points, self.controls = RECEIVING | SENDING, frozenset({CODEC_CHANGE})
@@ -63,8 +64,9 @@ class Sim(Device):
             delay_ms = float(values.get("delay_ms", settings.echo_delay_ms))
             self._handling = replace(handling, bench_echo_loss_db=loss_db, bench_echo_delay_ms=delay_ms)
         elif action != "reflector":  # that one moves only on a call's cue
+            self._switches[action] = values["processing"] == "on"
             self._handling = replace(
-                handling, is_enhancing=values["processing"] == "on" or not settings.stops_enhancing
+                handling, is_enhancing=all(self._switches.values()) or not settings.stops_enhancing
             )
 
     def rehearsal(self, setup: CallSetup) -> Terminal | None:
