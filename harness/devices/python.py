@@ -21,9 +21,9 @@ from ...rtp.packet import is_rtcp
 from ...rtp.pitch import Block
 from ..audio.port import DeviceOutput, Track
 from ..errors import DeviceError, InputError
-from ..guards import Guard, Step, Steps
 from ..lab import Lab
 from ..settings import GIVEN_CLASSES
+from ..users_code import Runner, Step, Steps
 from .base import CallSetup, Device
 from .sim.receiver import play_arrivals
 
@@ -40,8 +40,8 @@ class _Call(NamedTuple):
 class _Collector:
     """A node. The buffer sends nothing, so it can be given the whole call afterwards, each packet at its time."""
 
-    def __init__(self, guard: Guard, codec: Codec) -> None:
-        self._guard = guard
+    def __init__(self, runner: Runner, codec: Codec) -> None:
+        self._runner = runner
         self._codec = codec
         self._arrivals: Arrivals = []
 
@@ -59,7 +59,7 @@ class _Collector:
         return math.inf
 
     def finish(self, now_s: float) -> DeviceOutput:
-        played = self._guard.call(_Call(self._codec, self._arrivals, now_s))
+        played = self._runner.call(_Call(self._codec, self._arrivals, now_s))
         return DeviceOutput(Track(played, self._codec.sample_rate))
 
 
@@ -98,14 +98,13 @@ class _Player:
 
 
 class _UsersClass:
-    """All that touches the user's code. It runs wherever the guard puts it."""
+    """All that touches the user's code. It runs wherever the runner puts it."""
 
     def __init__(self, module: str, name: str, arguments: dict[str, object]) -> None:
         self._module = module
         self._name = name
         self._arguments = arguments
         self._factory: Callable[..., Any] | None = GIVEN_CLASSES.get(f"{module}:{name}")
-        self.is_shared = self._factory is not None or module in sys.modules
 
     def play(self, steps: Steps, call: _Call | None) -> FloatArray | None:
         """With no call, it only loads the class."""
@@ -141,10 +140,18 @@ def _value(text: str) -> object:
     return {"true": True, "false": False}.get(text, text)
 
 
+def _is_shared(module: str, name: str) -> bool:
+    """Whether the calling program knows the class. The command does not, though a plug-in may have imported it."""
+    entry_point = getattr(sys.modules.get("__main__"), "main", None)
+    if getattr(entry_point, "__module__", None) == "voipbench.harness.cli":
+        return False
+    return f"{module}:{name}" in GIVEN_CLASSES or module in sys.modules
+
+
 class PythonBuffer(Device):
     is_virtual = True
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, may_be_shared: bool = True) -> None:
         target, *given = text.split(",")
         module, _, name = target.rpartition(":")
         if not module or not all("=" in entry for entry in given):
@@ -154,16 +161,17 @@ class PythonBuffer(Device):
         arguments = {key.strip(): _value(value.strip()) for key, _, value in (entry.partition("=") for entry in given)}
         users_class = _UsersClass(module, name, arguments)
         self._text = text
-        self._guard = Guard(users_class.play, name, users_class.is_shared)
-        self.close = weakref.finalize(self, self._guard.close)
+        self._is_shared = may_be_shared and _is_shared(module, name)
+        self._runner = Runner(users_class.play, name, self._is_shared)
+        self.close = weakref.finalize(self, self._runner.close)
         try:
-            self._guard.call(None)
+            self._runner.call(None)
         except BaseException:
             self.close()
             raise
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PythonBuffer, (self._text,)  # a worker loads its own copy
+        return PythonBuffer, (self._text, self._is_shared)  # a worker loads its own copy
 
     def negotiate(self, codec: Codec) -> Codec:
         if not codec.is_live:
@@ -171,7 +179,7 @@ class PythonBuffer(Device):
         return codec
 
     def virtual_node(self, setup: CallSetup) -> _Collector:
-        return _Collector(self._guard, setup.codec)
+        return _Collector(self._runner, setup.codec)
 
     def connect(self, *_: Any) -> NoReturn:
         raise DeviceError("A buffer in Python runs in virtual time only.")

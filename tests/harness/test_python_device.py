@@ -1,8 +1,11 @@
 """A buffer in Python cannot take the run down with it, and works as a part of the program that gives it."""
 
+import contextlib
 import json
 import multiprocessing
 import os
+import signal
+import sqlite3
 import subprocess
 import sys
 import time
@@ -40,6 +43,12 @@ CAUSES = {
     "huge payload": "returned a payload of 10000000 bytes",
     "text": "must return a packet",
 }
+# The others would take the program that gave the class, or pass for its Ctrl-C.
+CAUSES_IN_PLACE = {
+    fault: CAUSES["exit" if fault == "_exit" else fault]
+    for fault in CAUSES
+    if fault not in ("c-exit", "segfault", "c-lock", "gil", "interrupt")
+}
 
 
 @pytest.fixture
@@ -53,8 +62,8 @@ def plant(monkeypatch):
     return plant
 
 
-def short_only(*faults):
-    return [fault if fault in faults else rig.long(fault) for fault in CAUSES]
+def short_only(*faults, among=CAUSES):
+    return [fault if fault in faults else rig.long(fault) for fault in among]
 
 
 def conditions(folder):
@@ -68,13 +77,92 @@ def test_a_fault_ends_the_command_with_one_line_and_keeps_the_finished_calls(fau
     assert conditions("out") == ["reference"]
 
 
-@pytest.mark.parametrize("fault", short_only("segfault", "sleep"))
+@pytest.mark.parametrize("fault", short_only("_exit", "sleep", among=CAUSES_IN_PLACE))
 def test_a_given_class_with_a_fault_stops_the_run_and_not_the_program(fault, plant):
     plant(fault, "pull")
     with pytest.raises(ValueError, match=r"^Unruly[^\n]*$") as stopped:
         run(device=unruly_buffers.Unruly, out="out", **QUICK)
-    assert CAUSES[fault] in str(stopped.value)
+    assert CAUSES_IN_PLACE[fault] in str(stopped.value)
     assert conditions("out") == ["reference"]
+
+
+@pytest.mark.long
+def test_a_loop_is_broken_outside_the_main_thread_too(plant):
+    plant("spin", "pull")
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ValueError, match="hung in pull"):
+        pool.submit(run, device=unruly_buffers.Unruly, **QUICK).result()
+
+
+@pytest.mark.long
+def test_a_named_class_has_its_own_process_outside_the_main_thread_too(plant):
+    plant("segfault", "pull")
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ValueError, match=CAUSES["segfault"]):
+        pool.submit(run, device=NAMED, **QUICK).result()
+
+
+@pytest.mark.long
+def test_a_hang_is_reported_though_the_class_catches_everything(monkeypatch):
+    monkeypatch.setenv("VOIPBENCH_PYTHON_TIMEOUT_S", "0.5")
+
+    class Stubborn(Sound):
+        def pull(self, now_s):
+            for _ in range(2):
+                with contextlib.suppress(BaseException):
+                    time.sleep(3600)
+            return super().pull(now_s)
+
+    with pytest.raises(ValueError, match="hung in pull"):
+        run(device=Stubborn, **QUICK)
+
+
+@pytest.mark.long
+def test_the_program_keeps_its_signals(monkeypatch):
+    monkeypatch.setenv("VOIPBENCH_PYTHON_TIMEOUT_S", "0.5")
+    numbers = [signal.SIGALRM, signal.SIGURG]
+    heard = []
+
+    class Signalling(Sound):
+        def pull(self, now_s):
+            for number in numbers:
+                signal.raise_signal(number)
+            time.sleep(3600)
+
+    def hear(number, frame):
+        heard.append(number)
+
+    with contextlib.ExitStack() as stack:
+        for number in numbers:
+            stack.callback(signal.signal, number, signal.signal(number, hear))
+        stack.callback(signal.setitimer, signal.ITIMER_REAL, *signal.setitimer(signal.ITIMER_REAL, 3600))
+        with pytest.raises(ValueError, match="hung in pull"):
+            run(device=Signalling, **QUICK)
+        assert heard == numbers
+        assert [signal.getsignal(number) for number in numbers] == [hear, hear]
+        assert signal.getitimer(signal.ITIMER_REAL)[0] > 0
+
+
+@pytest.mark.long
+def test_the_command_outlives_a_crash_in_a_module_that_it_had_already_imported(plant, monkeypatch):
+    plant("segfault", "pull")
+    Path("sitecustomize.py").write_text("import unruly_buffers")
+    monkeypatch.setenv("PYTHONPATH", f"{Path.cwd()}:{Path(unruly_buffers.__file__).parent}")
+    assert CAUSES["segfault"] in refusal("run", "--device", "python:unruly_buffers:Unruly", *FLAGS, own_process=True)
+
+
+@pytest.mark.parametrize("is_named", [False, rig.long(True)])
+def test_a_shared_class_may_use_its_programs_database_connection(is_named, monkeypatch):
+    class Recording(Sound):
+        def push(self, packet, now_s):
+            database.execute("INSERT INTO pushes VALUES (?)", (now_s,))
+            super().push(packet, now_s)
+
+    monkeypatch.setattr(unruly_buffers, "Recording", Recording, raising=False)
+    device = "python:unruly_buffers:Recording" if is_named else Recording
+    with contextlib.closing(sqlite3.connect(":memory:")) as database:
+        database.execute("CREATE TABLE pushes (time_s)")
+        result = run(device=device, **QUICK | {"profile": "reference"}).result("reference")
+        assert len(database.execute("SELECT * FROM pushes").fetchall()) > result.values["packets_sent"]
+    assert result.values["delay_ms"] == pytest.approx(120, abs=0.1)
 
 
 @pytest.mark.parametrize("device", [rig.long(NAMED), rig.long(unruly_buffers.Unruly)], ids=["named", "given"])
@@ -96,7 +184,7 @@ def test_the_line_says_where_the_fault_was(place, fault, plant):
 
 @pytest.mark.long
 def test_the_fixture_fails_one_test_and_pytest_goes_on(pytester, plant, monkeypatch):
-    plant("segfault", "pull")
+    plant("_exit", "pull")
     monkeypatch.setenv("PYTHONPATH", str(Path(unruly_buffers.__file__).parent))
     pytester.makepyfile(
         "from faulty_buffers import Sound\nfrom unruly_buffers import Unruly\n"
@@ -105,7 +193,7 @@ def test_the_fixture_fails_one_test_and_pytest_goes_on(pytester, plant, monkeypa
     )
     done = pytester.runpytest_subprocess()
     done.assert_outcomes(failed=1, passed=1)
-    assert CAUSES["segfault"] in done.stdout.str()
+    assert CAUSES_IN_PLACE["_exit"] in done.stdout.str()
 
 
 @pytest.mark.parametrize("place", ["import", rig.long("pull")])
@@ -145,17 +233,6 @@ def test_a_given_class_acts_on_its_program_once(capfd):
     printed = capfd.readouterr()
     assert printed.out == ""
     assert sorted(printed.err.splitlines()) == sorted(["from Python", "from C", "from the descriptor"] * 2)
-
-
-@pytest.mark.long
-def test_a_given_class_that_has_written_a_file_still_cannot_end_its_program():
-    class Leaving(Sound):
-        def pull(self, now_s):
-            Path("log").write_text("leaving")
-            os._exit(0)
-
-    with pytest.raises(ValueError, match=r"SystemExit\(0\)"):
-        run(device=Leaving, **QUICK)
 
 
 @pytest.mark.long

@@ -1,6 +1,5 @@
 """Counts the calls into a user's code, and tells when one of them has hung."""
 
-import asyncio
 import contextlib
 import math
 import mmap
@@ -37,7 +36,7 @@ class Step(IntEnum):
 
 
 def timeout_s() -> float:
-    """How long a `push` or a `pull` may take. 0 turns the guards off."""
+    """How long a `push` or a `pull` may take. 0 means no limit."""
     text = os.environ.get(_VARIABLE) or str(_USUAL_TIMEOUT_S)
     with contextlib.suppress(ValueError):
         if 0 <= float(text) < math.inf:
@@ -49,22 +48,13 @@ def is_debugger(module: str) -> bool:
     return module.lstrip("_").startswith(("bdb", "pdb", "ipdb", "pudb", "pydev", "debugpy"))
 
 
-def stop_if_interrupted() -> None:
-    """Ctrl-C comes as a cancellation, which a task that waits without `await` has to look for."""
-    with contextlib.suppress(RuntimeError):  # there is no event loop
-        if (task := asyncio.current_task()) and task.cancelling():
-            raise asyncio.CancelledError
-
-
 class Steps:
     """Where the user's code has got to. It is kept in memory that a forked child shares with its parent."""
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.memory = mmap.mmap(-1, mmap.PAGESIZE)
-        self._numbers = memoryview(self.memory)[:_PLACE_OFFSET].cast("q")
-        self.is_waiting = False
-        """Whether it is we who hold the code up."""
+        self._memory = mmap.mmap(-1, mmap.PAGESIZE)
+        self._numbers = memoryview(self._memory)[:_PLACE_OFFSET].cast("q")
         self.is_abandoned = False
 
     @property
@@ -82,15 +72,18 @@ class Steps:
 
     @property
     def is_excused(self) -> bool:
-        return self.is_waiting or bool(self._numbers[_IS_EXCUSED])
+        return bool(self._numbers[_IS_EXCUSED])
 
     @property
     def place(self) -> str:
-        return self.memory[_PLACE_OFFSET : _PLACE_OFFSET + self._numbers[_PLACE_SIZE]].decode(errors="replace")
+        return self._memory[_PLACE_OFFSET : _PLACE_OFFSET + self._numbers[_PLACE_SIZE]].decode(errors="replace")
 
     def run(self, step: Step, function: Callable[..., Any], *arguments: object) -> Any:
         """Calls the user's code. Whatever it raises becomes a `DeviceError`."""
-        self._begin(step)
+        if self.is_abandoned:
+            raise DeviceError(f"{self.name} was given up.")
+        self._numbers[_STEP] = step
+        self._numbers[_COUNT] += 1
         try:
             return function(*arguments)
         except BaseException as error:
@@ -99,12 +92,6 @@ class Steps:
             last = traceback.extract_tb(error.__traceback__)[-1]
             message = f"{self.name} raised {_described(error)} at {last.filename}, line {last.lineno}."
             raise DeviceError(message) from error
-
-    def _begin(self, step: Step) -> None:
-        if self.is_abandoned:
-            raise DeviceError(f"{self.name} was given up.")
-        self._numbers[_STEP] = step
-        self._numbers[_COUNT] += 1
 
     def look_at(self, thread_id: int) -> None:
         """Notes, from another thread, where the code is and whether a debugger has it."""
@@ -117,7 +104,7 @@ class Steps:
             if module not in sys.stdlib_module_names
         )
         place = next(places, "").encode(errors="replace")[-1000:]
-        self.memory[_PLACE_OFFSET : _PLACE_OFFSET + len(place)] = place
+        self._memory[_PLACE_OFFSET : _PLACE_OFFSET + len(place)] = place
         self._numbers[_PLACE_SIZE] = len(place)
         self._numbers[_IS_EXCUSED] = any(map(is_debugger, modules))
         self._numbers[_LOOKS] += 1

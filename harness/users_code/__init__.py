@@ -2,15 +2,13 @@
 
 import os
 import sys
-import threading
 from typing import Any
 
 from .forked import Forked
-from .in_place import in_thread, prints_to_stderr
-from .scout import Scout
+from .in_place import call_in_place, prints_to_stderr
 from .steps import Step, Steps, Work, is_debugger, timeout_s
 
-__all__ = ["Guard", "Step", "Steps"]
+__all__ = ["Runner", "Step", "Steps"]
 
 
 def _is_being_debugged() -> bool:
@@ -22,10 +20,11 @@ def _is_being_debugged() -> bool:
     return bool(sys.getprofile()) or is_debugger(getattr(tracer, "__module__", None) or type(tracer).__module__)
 
 
-class Guard:
+class Runner:
     """Calls `work` in a process of its own, which lasts from call to call, unless it has to run in this one.
 
-    It has to if it `is_shared`: the calling program knows the code, and may look at what it has changed.
+    It has to if it `is_shared`: the calling program knows the code, and may look at what it has changed. It then runs
+    in the calling thread, since objects such as a database connection work in no other.
     """
 
     def __init__(self, work: Work, name: str, is_shared: bool) -> None:
@@ -34,10 +33,8 @@ class Guard:
         self._timeout_s = timeout_s()
         self._home_pid = os.getpid()
         self._host: Forked | None = None
-        self._may_scout = sys.platform == "linux"
-        # A tracer, such as coverage, keeps its findings in this process. Beside other threads, a fork may deadlock.
-        can_move = self._may_scout and not sys.gettrace() and threading.current_thread() is threading.main_thread()
-        self._stays = is_shared or not can_move
+        # A tracer, such as coverage, keeps its findings in this process.
+        self._stays = is_shared or sys.platform != "linux" or bool(sys.gettrace())
 
     def call(self, request: object) -> Any:
         if not self._timeout_s or _is_being_debugged():
@@ -45,20 +42,10 @@ class Guard:
                 return self._work(Steps(self._name), request)
         # What a worker process changes never reaches the calling program anyway.
         if self._stays and os.getpid() == self._home_pid:
-            return self._call_here(request)
+            return call_in_place(self._work, Steps(self._name), request, self._timeout_s)
         if not (self._host and self._host.is_usable):
             self._host = Forked(self._work, self._name, self._timeout_s)
         return self._host.call(request)
-
-    def _call_here(self, request: object) -> Any:
-        if not self._may_scout:
-            return in_thread(self._work, Steps(self._name), request, self._timeout_s)
-        scout = Scout(self._work, self._name, request, self._timeout_s)
-        try:
-            return in_thread(self._work, scout.follower, request, self._timeout_s)
-        finally:
-            scout.kill()
-            self._may_scout = not scout.got_stuck
 
     def close(self) -> None:
         if self._host:

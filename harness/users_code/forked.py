@@ -1,5 +1,6 @@
 """A forked process that runs a user's code, and whose end or hang we outlive. Linux only."""
 
+import asyncio
 import atexit
 import contextlib
 import faulthandler
@@ -21,19 +22,32 @@ from ..errors import DeviceError
 from ..leftovers import Family
 from ..processes import dying_with_parent
 from .in_place import flush_output
-from .steps import POLL_S, HangWatch, Steps, Work, stop_if_interrupted
+from .steps import POLL_S, HangWatch, Steps, Work
 
 _LAST_WORK_S = 5.0
 
 
-class Process:
-    """The parent's side of a fork. A subclass says what the child does."""
+def _stop_if_interrupted() -> None:
+    """Ctrl-C comes as a cancellation, which a task that waits without `await` has to look for."""
+    with contextlib.suppress(RuntimeError):  # there is no event loop
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise asyncio.CancelledError
 
-    def __init__(self, name: str, timeout_s: float) -> None:
-        self.steps = Steps(name)
+
+class Forked:
+    """It answers one request after another, until it is closed or has failed."""
+
+    def __init__(self, work: Work, name: str, timeout_s: float) -> None:
+        self._work = work
+        self._steps = Steps(name)
         self._timeout_s = timeout_s
         self._parent_pid = os.getpid()
         self._status: int | None = None
+        self._family = Family()
+        self._their_requests, requests = os.pipe()
+        answers, self._their_answers = os.pipe()
+        self._requests = os.fdopen(requests, "wb")
+        self._answers = os.fdopen(answers, "rb")
         flush_output()
         random_state = random.getstate()
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of a fork beside threads
@@ -45,9 +59,8 @@ class Process:
                 self._live()
             finally:
                 os._exit(1)
-
-    def _live(self) -> NoReturn:
-        raise NotImplementedError
+        os.close(self._their_requests)
+        os.close(self._their_answers)
 
     def _settle_in(self) -> None:
         if die_with_parent := dying_with_parent():
@@ -66,44 +79,24 @@ class Process:
     def _keep_looking(self, thread_id: int) -> None:
         pause = threading.Event()  # a test may have replaced `time.sleep`
         while not pause.wait(POLL_S):
-            self.steps.look_at(thread_id)
+            self._steps.look_at(thread_id)
 
-    def has_ended(self) -> bool:
+    def _has_ended(self) -> bool:
         if self._status is None:
             pid, status = os.waitpid(self._pid, os.WNOHANG)
             self._status = os.waitstatus_to_exitcode(status) if pid else None
         return self._status is not None
 
-    def is_stopped(self) -> bool:
+    def _is_stopped(self) -> bool:
         """As by gdb."""
         return Path(f"/proc/{self._pid}/stat").read_bytes().rpartition(b")")[2].split()[0] in (b"t", b"T")
 
-    def death(self) -> DeviceError:
+    def _death(self) -> DeviceError:
         assert self._status is not None
-        name, step = self.steps.name, self.steps.step
+        name, step = self._steps.name, self._steps.step
         if self._status < 0:
             return DeviceError(f"{name} crashed {step}: {signal.strsignal(-self._status)} (signal {-self._status}).")
         return DeviceError(f"{name} ended its process {step}, with status {self._status}.")
-
-    def kill(self) -> None:
-        if not self.has_ended():
-            os.kill(self._pid, signal.SIGKILL)
-            self._status = os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1])
-
-
-class Forked(Process):
-    """It answers one request after another, until it is closed or has failed."""
-
-    def __init__(self, work: Work, name: str, timeout_s: float) -> None:
-        self._work = work
-        self._family = Family()
-        self._their_requests, requests = os.pipe()
-        answers, self._their_answers = os.pipe()
-        self._requests = os.fdopen(requests, "wb")
-        self._answers = os.fdopen(answers, "rb")
-        super().__init__(name, timeout_s)
-        os.close(self._their_requests)
-        os.close(self._their_answers)
 
     @property
     def is_usable(self) -> bool:
@@ -122,7 +115,7 @@ class Forked(Process):
 
     def _exchange(self, request: object) -> tuple[Any, Exception | None]:
         self._send((request,))
-        watch = HangWatch(self.steps, self._timeout_s)
+        watch = HangWatch(self._steps, self._timeout_s)
         waiting = select.poll()
         waiting.register(self._answers, select.POLLIN)
         while True:
@@ -131,15 +124,15 @@ class Forked(Process):
                     return pickle.load(self._answers)
                 except (EOFError, pickle.UnpicklingError):
                     waiting.unregister(self._answers)
-            stop_if_interrupted()
-            if self.has_ended():
-                raise self.death()
-            if watch.has_hung(self.is_stopped()):
+            _stop_if_interrupted()
+            if self._has_ended():
+                raise self._death()
+            if watch.has_hung(self._is_stopped()):
                 raise watch.error()
 
     def _send(self, message: tuple[object, ...]) -> None:
         with contextlib.suppress(BrokenPipeError):
-            if not self.has_ended():
+            if not self._has_ended():
                 pickle.dump(message, self._requests, pickle.HIGHEST_PROTOCOL)
                 self._requests.flush()
 
@@ -149,13 +142,15 @@ class Forked(Process):
         try:
             self._send(())
             deadline_s = time.monotonic() + _LAST_WORK_S
-            while not self.has_ended() and time.monotonic() < deadline_s:
+            while not self._has_ended() and time.monotonic() < deadline_s:
                 time.sleep(0.002)
         finally:
             self._end(with_family=False)
 
     def _end(self, with_family: bool) -> None:
-        self.kill()
+        if not self._has_ended():
+            os.kill(self._pid, signal.SIGKILL)
+            self._status = os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1])
         if with_family:
             self._family.kill()
         self._family.release()
@@ -180,7 +175,7 @@ class Forked(Process):
 
     def _answer(self, request: object) -> tuple[Any, Exception | None]:
         try:
-            return self._work(self.steps, request), None
+            return self._work(self._steps, request), None
         except Exception as error:
             return None, error
         finally:
