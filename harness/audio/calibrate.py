@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from ...analysis.signal import FloatArray, excerpt
 from ..bench_file import AudioSettings
-from ..errors import DeviceError, InputError, RigError
+from ..errors import DeviceError, RigError
 from .calibration import GREATEST_CLOCK_PPM, Calibration, wiring
 from .card import CLIPPING, card_job, running
 from .pilot import find_pilot, pilot
@@ -21,18 +22,21 @@ GREATEST_ERROR_PPM = 25
 """Half of the skew that the standards allow a terminal."""
 
 _STARTS, _SHORT_S, _PILOT_AT_S = 3, 2.5, 1.0
+_USUAL_S = 30  # the default of --seconds
 _LONGEST_S = 600
 _GREATEST_LATENCY_SPREAD_MS = 1
 _GREATEST_GAIN_SPREAD_DB = 0.4  # what TS 26.132 5.3 allows for a level
 
 
 async def calibrate(settings: AudioSettings, clock_s: float, on_progress: Callable[[str, float], None]) -> Calibration:
-    """Starts the card three times, the last time for `clock_s`. The cable takes the device's place."""
+    """Starts the card three times, the last time for `clock_s` or longer. The cable takes the device's place."""
     if (least_ppm := least_clock_error_ppm(clock_s)) > GREATEST_ERROR_PPM:
-        raise InputError(
+        warnings.warn(
             f"--seconds {clock_s:g} would leave the card's clock uncertain by {least_ppm:.0f} ppm or more, where "
-            f"{GREATEST_ERROR_PPM} is needed. Give 30 or more."
+            f"{GREATEST_ERROR_PPM} is needed. Watching it for {_USUAL_S} s instead.",
+            stacklevel=2,
         )
+        clock_s = _USUAL_S
     rate, latencies_ms, gains_db, unreported_ms = settings.sample_rate, [], [], []
     signal = np.pad(pilot(rate), (round(_PILOT_AT_S * rate), 0))
     for start, duration_s in enumerate([*[_SHORT_S] * (_STARTS - 1), max(clock_s, _SHORT_S)]):

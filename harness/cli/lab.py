@@ -80,7 +80,15 @@ def selftest(
 
 def calibrate(
     bench: BenchFile,
-    seconds: Annotated[float, Option(metavar="S", min=3, max=600, help="How long to watch the card's clock.")] = 30,
+    seconds: Annotated[
+        float,
+        Option(
+            metavar="S",
+            min=3,
+            max=600,
+            help="How long to watch the card's clock. Under 16 is too short, and becomes 30.",
+        ),
+    ] = 30,
     as_json: Json = False,
 ) -> None:
     """Measure a sound card's latency, gain and clock through a cable that takes the device's place."""

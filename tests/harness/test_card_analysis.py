@@ -63,22 +63,30 @@ def test_a_card_that_loses_audio_is_not_calibrated(cable):
     assert "lost audio" in voipbench(*CALIBRATE, status=3).stderr and not Path("bench.calibration.json").exists()
 
 
+def test_a_time_too_short_for_the_clock_is_lengthened_with_a_warning(cable):
+    done = voipbench(*CALIBRATE[:-1], 3, "--json")
+    (line,) = done.stderr.splitlines()
+    assert line.startswith("Warning: --seconds 3 ") and "for 30 s instead" in line
+    stored = json.loads(Path("bench.calibration.json").read_text())
+    assert stored["clock_ppm"] == json.loads(done.stdout)["clock_ppm"] == approx(SLOW_PPM, abs=0.5)
+    assert stored["clock_error_ppm"] <= 25
+
+
 @pytest.mark.parametrize(
-    ("fault", "seconds", "status", "cause"),
+    ("fault", "cause"),
     [
-        ({}, 3, 2, "uncertain by 133 ppm or more"),
-        ({"step_ms": 1.1}, 30, 3, "time stamps wander"),
+        ({"step_ms": 1.1}, "time stamps wander"),
         # As PulseAudio's stamps do at a latency of 200 ms: they climb, and fall back by a block.
-        ({"climb": 724e-6}, 30, 3, "nothing was stored"),
-        ({"ppm": 724}, 30, 3, "reads +724 ppm"),
-        ({"starts_ms": [50, 60, 50]}, 30, 3, "latency varied by 10.0 ms"),
-        ({"gains": [0.5, 0.5, 0.4]}, 30, 3, "gain varied by 1.9 dB"),
+        ({"climb": 724e-6}, "nothing was stored"),
+        ({"ppm": 724}, "reads +724 ppm"),
+        ({"starts_ms": [50, 60, 50]}, "latency varied by 10.0 ms"),
+        ({"gains": [0.5, 0.5, 0.4]}, "gain varied by 1.9 dB"),
     ],
 )
-def test_a_figure_that_is_not_supported_is_refused_and_the_earlier_file_stays(cable, fault, seconds, status, cause):
+def test_a_figure_that_is_not_supported_is_refused_and_the_earlier_file_stays(cable, fault, cause):
     Path("bench.calibration.json").write_text("earlier")
     cable.update(fault)
-    (line,) = voipbench(*CALIBRATE[:-1], seconds, status=status).stderr.splitlines()
+    (line,) = voipbench(*CALIBRATE, status=3).stderr.splitlines()
     assert cause in line
     assert Path("bench.calibration.json").read_text() == "earlier"
 

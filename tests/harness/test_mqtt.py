@@ -14,7 +14,7 @@ import cables
 import pytest
 import rig
 from command_line import refusal, voipbench
-from timing import LOST_AUDIO, TOLERANCE_MS
+from timing import TOLERANCE_MS
 from traffic import VOIPBENCH, udp_socket
 
 from voipbench.harness.errors import DeviceError
@@ -144,9 +144,7 @@ def test_an_agent_lends_its_sound_card(broker, monkeypatch, timing):
     audio = ["[audio]", 'card = "pulse"', "latency_ms = 150", "device_in = { channel = 1 }", "device_out.channel = 1"]
     broker.file("bench.toml", "[audio]", 'agent = "far"')
     with cables.delay_line(monkeypatch, 0):
-        timing.command(
-            "calibrate", "--bench", broker.file("agent.toml", *audio), "--seconds", 3, gives_up_with=LOST_AUDIO
-        )
+        timing.command("calibrate", "--bench", broker.file("agent.toml", *audio), gives_up_with="nothing was stored")
     with cables.delay_line(monkeypatch, 70), agent(broker, *audio), udp_socket() as udp:
         (result,) = timing.run("round-trip", "--device", f"rtp:127.0.0.1:{udp.getsockname()[1]}", *SHORT)
     assert result["values"]["clock_uncertainty_ms"] > 0

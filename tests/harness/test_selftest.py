@@ -35,7 +35,7 @@ def test_what_is_wrong_with_a_cable_is_found(monkeypatch, timing):
     Path("bench.toml").write_text(f'[audio]\ncard = "pulse"\nlatency_ms = 150\n{channels}')
     # The clock is read against the calibration's, which a few seconds would leave 50 ppm off.
     with cables.delay_line(monkeypatch, 0):
-        timing.command("calibrate", "--bench", "bench.toml", "--seconds", 60, gives_up_with=LOST_AUDIO)
+        timing.command("calibrate", "--bench", "bench.toml", "--seconds", 60, gives_up_with="nothing was stored")
     with cables.delay_line(monkeypatch, 5):
         checks = voipbench_json("selftest", "--bench", "bench.toml", status=(1, 3))["checks"]
     assert [check["verdict"] for check in checks[:7]] == ["pass"] * 7
