@@ -128,7 +128,10 @@ def evaluate_cell(cell: Cell, folder: RunFolder, manifest: Manifest, scorers: Sc
         return [judge(skipped, test, context, [])]
     recordings = folder.recordings(cell)
     lengths_ms = [mode.packet_ms for made in recordings.values() for mode in made.rig.received_modes]
-    context = replace(context, packet_ms=min(lengths_ms, default=0.0))
+    is_cut_off = bool(recordings) and all(
+        (made.call.profile.delays_ms < 0).mean() > 0.5 for made in recordings.values()
+    )
+    context = replace(context, packet_ms=min(lengths_ms, default=0.0), is_cut_off=is_cut_off)
     measured = _measured(cell, folder, manifest, recordings, context)
     not_set = why_not_set(test.actions, cell.settings)
     results = [

@@ -38,7 +38,7 @@ def judge(result: Result, test: PlannedTest, context: Context, departures: Seque
     checks += _out_of_scope(limits, in_scope, test, context)
     checks += _guards(result, context, {limit.value for limit in in_scope if not limit.advice})
     result = replace(result, checks=tuple(checks))
-    if result.verdict == "measured" and (reason := _why_nothing_was_measured(result, test)):
+    if result.verdict == "measured" and not context.is_cut_off and (reason := _why_nothing_was_measured(result, test)):
         return replace(result, invalid_reason=reason)
     return result
 
@@ -123,7 +123,8 @@ def _decided(check: Check, limit: Limit, result: Result) -> Check:
         return _without_a_value(check, limit, result)
     if check.name in result.inapplicable:
         return replace(check, reason=result.doubts.get(check.name, "the limit does not apply to this result"))
-    if (check.margin or 0.0) < 0:
+    is_low = check.minimum is not None and check.value < check.minimum
+    if is_low or (check.maximum is not None and check.value > check.maximum):
         return _broken(check, f"{check.name} is {check.value:g}")
     if check.name in _LOSSES and check.value < _LEAST_CREDIBLE_LOSS:
         return _invalid(check, f"{check.name} is {check.value:g}: the clean call is too poor to be the reference")

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..analysis.curves import to_db
+from ..analysis.delay import Delay
 from ..analysis.signal import FloatArray, block_powers, excerpt
 from ..rtp.codecs import FRAME_S
 from .bench import Call
@@ -21,16 +22,22 @@ SHORTEST_GAP_S = 0.2
 # A buffer and a decoder need a while to recover from packets that were lost or late.
 _BEFORE_FRAMES, _AFTER_FRAMES, _MOST_TROUBLED_SHARE = 20, 5, 0.3
 _LOUD_WITHIN_DB, _SILENT_BELOW_DB = 20.0, 25.0
+_TRACE_CONFIDENCE = 0.1
 _CALM_MS, _USUAL_BUFFER_MS, _MOSTLY_SHARE = 10.0, 40.0, 0.7
 
 
 @dataclass(frozen=True)
 class Passage:
-    """A sentence or a pair of them, and its delay in the recording: None if it was not found there."""
+    """A sentence or a pair of them, and the search for it in the recording."""
 
     start_s: float
     length_s: float
-    delay_s: float | None
+    delay: Delay
+
+
+def has_no_trace(delay: Delay) -> bool:
+    """Speech that a buffer has stretched much has no one delay, but still matches better than silence or noise does."""
+    return delay.delay_s is None and delay.confidence < _TRACE_CONFIDENCE
 
 
 def without_excuse(is_troubled: Mask) -> Mask:
@@ -47,8 +54,13 @@ def add_missing_speech(
     signals: tuple[FloatArray, FloatArray],
     sample_rate: int,
     passages: Sequence[Passage],
+    buffer_ms: float = 0.0,
 ) -> None:
-    """Adds this call's share, from the levels of what was played and of what was recorded, frame by frame."""
+    """Adds this call's share, from the levels of what was played and of what was recorded, frame by frame.
+
+    `buffer_ms` is how long the receiver waits for a packet, if that is known to be longer than is usual.
+    """
+    patience_ms = max(buffer_ms, _USUAL_BUFFER_MS)
     size = round(FRAME_S * sample_rate)
 
     def levels_db(signal: FloatArray, start_s: float, length_s: float) -> FloatArray:
@@ -57,9 +69,9 @@ def add_missing_speech(
     played_db = [levels_db(signals[0], each.start_s, each.length_s) for each in passages]
     loud = [np.flatnonzero(levels > np.concatenate(played_db).max() - _LOUD_WITHIN_DB) for levels in played_db]
     gains_db = {
-        index: (levels_db(signals[1], each.start_s + each.delay_s, each.length_s) - played_db[index])[loud[index]]
+        index: (levels_db(signals[1], each.start_s + each.delay.delay_s, each.length_s) - played_db[index])[loud[index]]
         for index, each in enumerate(passages)
-        if each.delay_s is not None and loud[index].size
+        if each.delay.delay_s is not None and loud[index].size
     }
     usual_db = np.percentile(np.concatenate(list(gains_db.values())), 90) if gains_db else 0.0
     missing_s = 0.0
@@ -71,8 +83,9 @@ def add_missing_speech(
             # Each frame that is heard begins a new gap.
             gaps_s = FRAME_S * np.bincount(np.cumsum(~is_silent), is_missing)
             missing_s += gaps_s[gaps_s >= SHORTEST_GAP_S].sum()
-        elif loud[index].size and np.mean(lateness_ms[loud[index]] <= _USUAL_BUFFER_MS) >= _MOSTLY_SHARE:
-            missing_s += FRAME_S * loud[index].size
+        elif loud[index].size and has_no_trace(passage.delay):
+            is_in_time = np.mean(lateness_ms[loud[index]] <= patience_ms) >= _MOSTLY_SHARE
+            missing_s += FRAME_S * loud[index].size if is_in_time else 0.0
     add_to_missing(found, missing_s)
 
 

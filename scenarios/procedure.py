@@ -159,6 +159,8 @@ class Context:
     """`map` for long work on calls, which may spread it over processes."""
     packet_ms: float = 0.0
     """The length of the shortest packets that the device sent, if it sent any."""
+    is_cut_off: bool = False
+    """Whether the network loses most packets of every call, so that nothing need come through."""
 
     def read(self, model: type[P]) -> P:
         return model.model_validate(self.parameters)

@@ -39,8 +39,11 @@ def _read(recording: Recording, direction: Direction, codec: Codec) -> _Reading:
     marks, rate = recording.call.marks, codec.sample_rate
     played, recorded = recording.audio[direction.played], recording.audio[direction.recorded]
     starts_s = [marks["speech_s"] + index * WINDOW_S for index in range(round(marks["sentences"]))]
-    delays_s = [find_delay(played, recorded, rate, start_s, WINDOW_S, (-0.5, 2.5)).delay_s for start_s in starts_s]
-    sentences = [Passage(start_s, WINDOW_S, delay_s) for start_s, delay_s in zip(starts_s, delays_s, strict=True)]
+    sentences = [
+        Passage(start_s, WINDOW_S, find_delay(played, recorded, rate, start_s, WINDOW_S, (-0.5, 2.5)))
+        for start_s in starts_s
+    ]
+    delays_s = [sentence.delay.delay_s for sentence in sentences]
     skew = _with_rate_error(skew_from_delays(delays_s), rate_error_ppm(recording))
     if skew.skew_ppm is not None:
         skew = replace(skew, skew_ppm=combined_ppm(recording.call.clock_ppm, _as_clock_ppm(skew.skew_ppm, direction)))

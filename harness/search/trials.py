@@ -12,7 +12,7 @@ from ...analysis.level import speech_activity
 from ...profiles import Profile
 from ...profiles.profile import NO_IMPAIRMENT
 from ...scenarios.bench import Recording
-from ...scenarios.guards import GUARDS
+from ...scenarios.guards import guards_for
 from ...scenarios.jitter.delays import call_delays
 from ...scenarios.jitter.evaluate import evaluate_call, hear_call
 from ...scenarios.jitter.measure import long_call, long_signals
@@ -42,9 +42,9 @@ class Trial:
     """Whether the device played all the speech, and the value still could not be measured."""
 
 
-def _broken_guard(found: Findings) -> str | None:
+def _broken_guard(found: Findings, context: Context) -> str | None:
     """What would fail the call in `run`, whatever the value that is searched. A mute device has no late packets."""
-    for guard in GUARDS:
+    for guard in guards_for(context.interface):
         value = found.values.get(guard.limit.value)
         if isinstance(value, int | float) and (margin_to(value, guard.limit.min, guard.limit.max) or 0) < 0:
             return f"{guard.fault} ({guard.limit.value} is {value:g})"
@@ -80,7 +80,7 @@ class Trials:
             raise DeviceError(
                 f"With no impairment, the device gives no {self._value}, or does not play all the speech."
             )
-        if fault := _broken_guard(found):
+        if fault := _broken_guard(found, self._context):
             raise DeviceError(f"The device fails before any search: {fault}. `voipbench run` shows more.")
         return value
 
@@ -96,7 +96,7 @@ class Trials:
                 return Trial(math.inf, str(error))
             if not (late := check_rig([made], self._context.tolerance_ms, found)):
                 evaluate_call(made, hear_call(made, self._context), self._calls, self._reference, self._context, found)
-                if fault := _broken_guard(found):
+                if fault := _broken_guard(found, self._context):
                     return Trial(math.inf, fault)
                 value = found.values[self._value]
                 if isinstance(value, int | float):

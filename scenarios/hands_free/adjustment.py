@@ -63,13 +63,13 @@ def _read(made: Recording, context: Context, found: Findings) -> list[float]:
 
     search_s, size = (0, stimuli.LONGEST_DEVICE_DELAY_S), round(WINDOW_S * rate)
     sentences = [
-        Passage(start_s, WINDOW_S, find_delay(played, heard, rate, start_s, WINDOW_S, search_s).delay_s)
+        Passage(start_s, WINDOW_S, find_delay(played, heard, rate, start_s, WINDOW_S, search_s))
         for start_s in _SPEECH_S + _EVERY_S * np.arange(_REPEATS)
     ]
     add_missing_speech(found, made.call, RECEIVE, (played, heard), rate, sentences)
 
     def signals(sentence: Passage) -> tuple[FloatArray, FloatArray]:
-        heard_s = sentence.start_s + (sentence.delay_s or before_s or 0)
+        heard_s = sentence.start_s + (sentence.delay.delay_s or before_s or 0)
         return excerpt(played, round(sentence.start_s * rate), size), excerpt(heard, round(heard_s * rate), size)
 
     scores = np.array(score_each(map(signals, sentences), rate, context.scorer)[0], float)

@@ -12,7 +12,8 @@ from ...analysis.gaps import interval_peaks, interval_samples
 from ...analysis.signal import FloatArray
 from ..bench import NOMINAL_DBOV, RECEIVING, SENDING, Bench, Call, Recording
 from ..directions import DIRECTIONS, RECEIVE, SEND, Direction
-from ..procedure import UNFINISHED, Context, Procedure, Recordings, Setup
+from ..missing import add_to_missing
+from ..procedure import HEARS_SPEECH, UNFINISHED, Context, Procedure, Recordings, Setup
 from ..results import Findings, Plot, Result
 from ..rig import check_rig
 from ..skew import clock_trim_ppm, report_trim
@@ -50,6 +51,7 @@ def _add_gap(found: Findings, recording: Recording, direction: Direction, contex
     try:
         gap = interruption(heard, rate)
     except SignalError:
+        add_to_missing(found, len(heard) / rate)
         return found.add(name, None, "the test signal did not come through")
     peaks_db = to_db(np.square(interval_peaks(heard, rate)))
     times_s = _FROM_S - _EVENT_S + np.arange(len(peaks_db)) * interval_samples(rate) / rate
@@ -60,7 +62,9 @@ def _add_gap(found: Findings, recording: Recording, direction: Direction, contex
     )
     for edge, part, words in edges:
         if np.median(peaks_db[edge]) < gap.threshold_dbov or not _holds_loop(part, rate):
+            add_to_missing(found, len(part) / rate)
             return found.add(name, None, f"the test signal {words}")
+    add_to_missing(found, 0)  # a gap between the edges is what this test measures
     reason = (
         conditions.why_not_in_codec(recording, context, recording.call.duration_s - 1) if direction is SEND else None
     )
@@ -90,5 +94,10 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
 
 
 INTERRUPTION = Procedure(
-    measure, evaluate, (RECEIVING, SENDING), frozenset({"interruption_ms", "send_interruption_ms"}), takes_radio=True
+    measure,
+    evaluate,
+    (RECEIVING, SENDING),
+    frozenset({"interruption_ms", "send_interruption_ms"}),
+    takes_radio=True,
+    guarded_values=HEARS_SPEECH,
 )

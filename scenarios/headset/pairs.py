@@ -131,7 +131,8 @@ def _read(
     jitter_s = float(call.profile.delays_ms.max() - call.profile.compensation_ms) / 1000
     search_s = rig_s - 0.1, rig_s + min(max(jitter_s, 0) + stimuli.LONGEST_DEVICE_DELAY_S, PAIR_S - 1)
     sent, heard, starts_s = recording.audio[played], recording.audio[recorded], start_s + PAIR_S * np.arange(pairs)
-    delays_s = [find_delay(sent, heard, rate, pair_s, PAIR_S, search_s).delay_s for pair_s in starts_s]
+    passages = [Passage(at_s, PAIR_S, find_delay(sent, heard, rate, at_s, PAIR_S, search_s)) for at_s in starts_s]
+    delays_s = [passage.delay.delay_s for passage in passages]
     usual_s = float(np.median([delay_s for delay_s in delays_s if delay_s is not None] or [rig_s]))
     clean = resample_steeply(excerpt(recording.audio[Point.CLEAN], 0, round(PAIR_S * FULL_RATE)), FULL_RATE, to_rate)
     cuts = [
@@ -142,7 +143,6 @@ def _read(
     scores, failures = score_each(((clean, signal) for signal in degraded), to_rate, context.scorer)
     delays_ms = [None if delay_s is None else 1000 * (delay_s - rig_s) for delay_s in delays_s]
     reason = f"no score for {failures[0]}" if failures else "there is no reference to compare with"
-    passages = [Passage(pair_s, PAIR_S, delay_s) for pair_s, delay_s in zip(starts_s, delays_s, strict=True)]
     return _Reading(scores, delays_ms, reason, passages)
 
 
@@ -215,6 +215,22 @@ def _add_change(
         _add_loss(found, f"{prefix}handover_loss", before, reading)
 
 
+def _add_missing(
+    found: Findings,
+    made: Recording,
+    direction: Direction,
+    pairs: Sequence[Passage],
+    reference: _Reading,
+    context: Context,
+) -> None:
+    call = made.call
+    buffer_ms = min((delay_ms for delay_ms in reference.delays_ms if delay_ms is not None), default=0.0)
+    if direction is SEND:  # our own buffer waits for every packet of the uplink
+        buffer_ms = float(call.uplink.delays_ms.max()) if call.uplink else 0.0
+    signals = made.audio[direction.played], made.audio[direction.recorded]
+    add_missing_speech(found, call, direction, signals, conditions.rate_of(call, context), pairs, buffer_ms)
+
+
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     parameters, results, references = context.read(Parameters), list[Result](), dict[str, _Reading]()
     for condition, calls in conditions.by_condition(recordings).items():  # the reference condition comes first
@@ -231,10 +247,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
             _add_quality(found, prefix, reading, references.setdefault(way, reading))
             _add_delay(found, direction, reading)
             if reading.pairs:  # the first is not counted: what a change does to it is a value of its own
-                made = calls[way]
-                signals = made.audio[direction.played], made.audio[direction.recorded]
-                rate = conditions.rate_of(made.call, context)
-                add_missing_speech(found, made.call, direction, signals, rate, reading.pairs[1:])
+                _add_missing(found, calls[way], direction, reading.pairs[1:], references[way], context)
             if calls[way].call.cues:
                 _add_change(found, prefix, calls[way], reading, references[way], direction, context)
         if Point.CODED in first.audio:

@@ -8,20 +8,20 @@ from ...analysis.alignment import STEP_S
 from ...analysis.delay import WINDOW_S, Delay
 from ...analysis.playout import Playout
 from ...rtp.codecs import FRAME_S
-from ..missing import SHORTEST_GAP_S, without_excuse
+from ..missing import SHORTEST_GAP_S, has_no_trace, without_excuse
 from .behaviour import Network
 
 _STEPS_PER_FRAME = round(FRAME_S / STEP_S)
 _TIE_S, _STALL_S, _MOSTLY = 0.002, 0.5, 0.5
 # Good concealment passes for some of the frames that were late, so the closest calls prove nothing.
 _PROVEN_SHARE = 0.1
-# A recording that holds a fifth of a sentence's frames matches it better than this.
-_NO_TRACE_CONFIDENCE, _ENOUGH_FOR_A_TRACE, _DELIVERED_SHARE = 0.1, 0.2, 0.35
+# A device that plays this share of a sentence's frames leaves a trace of it, unless its decoder lacks too many others.
+_ENOUGH_FOR_A_TRACE, _DELIVERED_SHARE = 0.2, 0.35
 
 
 def _in_long_silence(sentences: Sequence[Delay]) -> list[bool]:
     """Whether there is no trace of each, nor of a neighbour. One alone may have met a buffer that had just shrunk."""
-    gone = [False, *(each.delay_s is None and each.confidence < _NO_TRACE_CONFIDENCE for each in sentences), False]
+    gone = [False, *map(has_no_trace, sentences), False]
     return [own and (before or after) for before, own, after in zip(gone, gone[1:], gone[2:], strict=False)]
 
 
@@ -46,8 +46,9 @@ def missing_speech_s(
     is_in_time &= times_s >= np.maximum.accumulate(np.where(stalls_s > _STALL_S, times_s + 2 * stalls_s, 0))
     is_blamed = np.repeat(without_excuse(~is_in_time[::_STEPS_PER_FRAME]), _STEPS_PER_FRAME)
 
-    is_absent = playout.is_silent | (playout.is_speech & np.isnan(playout.delays_s))
     size = round(WINDOW_S / STEP_S)
+    is_gone = playout.is_speech & np.repeat(list(map(has_no_trace, sentences)), size)
+    is_absent = is_gone | (playout.is_silent & ~np.isnan(playout.delays_s))
     for index, is_mute in enumerate(_in_long_silence(sentences)):
         span = slice(index * size, (index + 1) * size)
         if is_in_time[span].mean() < _MOSTLY:  # a short calm in a bad stretch is no proof

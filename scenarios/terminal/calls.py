@@ -173,7 +173,7 @@ def add_missing(
     least_s = made.call.profile.compensation_ms / 1000
     search_s = least_s - 0.1, least_s + stimuli.LONGEST_DEVICE_DELAY_S
     passages = [
-        Passage(at_s, length_s, find_delay(played, heard, SEARCH_RATE, at_s, length_s, search_s).delay_s)
+        Passage(at_s, length_s, find_delay(played, heard, SEARCH_RATE, at_s, length_s, search_s))
         for at_s in start_s + length_s * np.arange(count)
     ]
     add_missing_speech(found, made.call, direction, (played, heard), SEARCH_RATE, passages)

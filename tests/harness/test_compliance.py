@@ -42,7 +42,7 @@ def test_the_answers_enter_the_report_by_condition(options):
 
 
 def test_answers_can_follow_the_run_and_stay_with_it():
-    assert voipbench_json("run", "p1100:C", "--out", "out")["verdict"] == "skipped"
+    assert voipbench_json("run", "p1100:C", "--out", "out", status=3)["verdict"] == "skipped"
     later = voipbench_json("report", "out", "--answers", filled(("stability", "", 5, 4)))
     assert later["results"][0]["values"]["opinion_stability"] == 4.5 and voipbench_json("report", "out") == later
 

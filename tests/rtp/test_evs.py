@@ -112,7 +112,7 @@ def test_any_bytes_are_read_or_refused(data):
 
 def test_without_the_tools_a_file_is_sent_and_other_tests_are_skipped(monkeypatch):
     monkeypatch.setenv("VOIPBENCH_EVS", str(Path("nothing").resolve()))
-    (result,) = voipbench_json("run", "--codec", "evs")["results"]
+    (result,) = voipbench_json("run", "--codec", "evs", status=3)["results"]
     assert result["verdict"] == "skipped" and "EVS_cod is missing" in result["reason"]
     Path("speech.evs").write_bytes(to_mime([frame(6, seed) for seed in range(25)]))
     with udp_socket() as device:

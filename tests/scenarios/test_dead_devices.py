@@ -56,7 +56,7 @@ def test_two_dead_terminals_score_worst_and_are_not_stable():
 @pytest.mark.parametrize("clause", ["10.1.6", "10.2.4", "10.2.5"])
 def test_an_unplugged_microphone_passes_nothing(clause):
     found = result(f"p1100:{clause}", codec="pcmu", microphone_mv_per_pa=1e-6)
-    assert set(verdicts(found).values()) == {"invalid"}
+    assert found.verdict == "invalid" and not {"pass", "met"} & set(verdicts(found).values())
 
 
 @pytest.mark.parametrize("muted", ["send_gain_db", "receive_gain_db"])

@@ -175,6 +175,6 @@ def test_terminals_of_other_kinds_swap_roles_or_are_skipped():
         "ts103189:QoS_Voice_ac_el_04", "ts103189:QoS_Voice_el_04", preset="digital", options=options
     )
     assert swapped.path == "B to A" and "handset" in skipped.skipped_reason
-    alone = voipbench_json("run", "ts103189:QoS_Voice_func_01", "--device", "rtp:127.0.0.1:9")["results"]
+    alone = voipbench_json("run", "ts103189:QoS_Voice_func_01", "--device", "rtp:127.0.0.1:9", status=3)["results"]
     assert [each["reason"] for each in alone] == ["it needs a second terminal: give --far-device"]
     assert "None of these tests takes --far-device" in refusal("run", "skew", "--far-device", "sim")

@@ -172,10 +172,15 @@ def checks_of(test, request, monkeypatch):
     return run
 
 
+def as_required(check):
+    """Which limits are advice is held in tests/fixtures/limits.txt."""
+    return {"met": "pass", "missed": "fail"}.get(check.verdict) if check.force == "advice" else check.verdict
+
+
 def assert_each_bound_gives(verdict, test, checks):
     for name, side, bound, conditions in bounds(test):
         assert any(
-            (check.name, check.verdict, getattr(check, side)) == (name, verdict, bound)
+            (check.name, as_required(check), getattr(check, side)) == (name, verdict, bound)
             and (check.value < bound if side == "minimum" else check.value > bound) == (verdict == "fail")
             and condition in (conditions or [condition])
             for condition, check in checks
@@ -185,7 +190,7 @@ def assert_each_bound_gives(verdict, test, checks):
 @pytest.mark.parametrize("test", [*once_for_each_procedure(good_device_of)], ids=lambda test: test.id)
 def test_each_bound_passes_a_good_device(test, checks_of):
     checks = checks_of({})
-    assert {check.verdict for _, check in checks} == {"pass"}
+    assert {as_required(check) for _, check in checks} == {"pass"}
     assert_each_bound_gives("pass", test, checks)
 
 

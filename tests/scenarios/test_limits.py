@@ -44,6 +44,11 @@ def distinct_limits(plan, masks):
     return [(test.model_copy(update={"limit": (limit,)}), limit) for limit, test in limits.items()]
 
 
+def outcomes(limit):
+    """For a value within it, beyond it, and missing."""
+    return ("met", "missed", "skipped") if limit.advice else ("pass", "fail", "invalid")
+
+
 def checks(test, value, plots=(), **elsewhere):
     """Of a result that lies in the scope of the test's limit, unless it is given another condition, band or codec."""
     (limit,) = test.limit
@@ -62,14 +67,14 @@ def test_each_bound_passes_on_it_fails_beyond_it_and_holds_only_in_its_scope(pla
         for bound, outwards in ((limit.min, -STEP), (limit.max, STEP)):
             if bound is not None:
                 found = [checks(test, value)[0] for value in (bound, bound + outwards, None)]
-                assert [(check.verdict, check.margin) for check in found] == [
-                    ("pass", 0),
-                    ("fail", -STEP),
-                    ("invalid", None),
-                ], (test.id, limit)
+                expected = list(zip(outcomes(limit), (0, -STEP, None), strict=True))
+                assert [(check.verdict, check.margin) for check in found] == expected, (test.id, limit)
         other_band = "narrowband" if "narrowband" not in limit.bands else "fullband"
-        for name, other in (("condition", "another"), ("band", other_band), ("codec", "pcma")):
-            assert bool(checks(test, 0, **{name: other})) != bool(getattr(limit, f"{name}s")), (test.id, limit)
+        assert bool(checks(test, 0, condition="another")) != bool(limit.conditions), (test.id, limit)
+        for name, other in (("band", other_band), ("codec", "pcma")):
+            (check,) = checks(test, 0, **{name: other})
+            assert (check.reason == f"the plan has no limit for {other}") == bool(getattr(limit, f"{name}s"))
+            assert (check.verdict == "skipped") == bool(getattr(limit, f"{name}s")), (test.id, limit)
 
 
 @pytest.mark.parametrize("plan", ["ts26132", "es202740", "p1100"])
@@ -86,8 +91,10 @@ def test_a_curve_that_leaves_a_mask_at_any_one_corner_fails(plan):
         inside = np.nanmean(along, axis=0)
         # A floating mask follows a curve as far as it is wide.
         beyond = 100 if limit.floating else STEP
-        curves = [("pass", inside)] + [
-            ("fail", np.where(x == at, bound + way * beyond, inside)) for line, way in lines for at, bound in line.T
+        curves = [(outcomes(limit)[0], inside)] + [
+            (outcomes(limit)[1], np.where(x == at, bound + way * beyond, inside))
+            for line, way in lines
+            for at, bound in line.T
         ]
         for verdict, y in curves:
             plot = Plot(limit.value, FREQUENCY if is_spectrum else "Time, s", "dB", x, y)

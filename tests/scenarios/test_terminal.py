@@ -172,7 +172,7 @@ def test_the_users_scorer_gets_the_three_signals_with_the_users_noise_at_its_lev
 @pytest.mark.parametrize("stops", [True, False])
 def test_a_phone_that_goes_on_enhancing_is_not_transparent(stops):
     noise, echo = results("ts26132:G.2.wideband", "ts26132:G.3.wideband", stops_enhancing=stops, send_gain_db=-3)
-    assert noise.verdict == echo.verdict == ("pass" if stops else "fail")
+    assert noise.checks[0].verdict == echo.checks[0].verdict == ("met" if stops else "missed")
     assert noise.values["attenuation_range_db"] == approx(0 if stops else 10, abs=0.5)
     loss_db = echo.values["corrected_echo_loss_db"]
     assert loss_db == approx(20, abs=0.5) if stops else loss_db > 45
@@ -194,7 +194,7 @@ LIMITS = [
     ("8.3.2", "noise_dbpa", [{"receive_noise_db": -45}]),
     ("8.4.5", "mask_margin_db", [{"send_low_hz": 600}]),
     ("8.4.6", "mask_margin_db", [{"receive_high_hz": 1500}]),
-    ("9.5.1", "stmr_db", [{"sidetone_loss_db": 8}, {"sidetone_loss_db": 28}]),
+    ("9.5.1", "stmr_db", [{"sidetone_loss_db": 8}]),
     ("9.5.4", "sidetone_delay_ms", [{"sidetone_delay_ms": 6}]),
     ("8.6", "stability_loss_db", [{"canceller_db": 0, "suppressor_db": 0, "echo_loss_db": 22}]),
     ("8.7.2", "echo_loss_db", [{"canceller_db": 20, "suppressor_db": 10}]),
@@ -210,14 +210,22 @@ LIMITS = [
 def test_each_limit_passes_the_preset_and_fails_a_fault(test, name, faults):
     options = {"codec": BANDS[int(test.partition(".")[0])], "options": {"calls": 1}}
     found = [results(f"ts26132:{test}", **options, **fault)[0] for fault in ({}, *faults)]
-    assert [verdicts(each)[name] for each in found] == ["pass", *["fail"] * len(faults)]
+    good, bad = ("met", "missed") if test in ("8.6", "8.10.5") else ("pass", "fail")
+    assert [verdicts(each)[name] for each in found] == [good, *[bad] * len(faults)]
     margins = [next(check.margin for check in each.checks if check.name == name) for each in found]
     assert margins[0] > 0 > max(margins[1:])
 
 
-def test_an_echo_of_the_phones_own_fails_annex_g():
+def test_a_faint_sidetone_and_noise_at_the_lowest_levels_only_miss_advice():
+    noise = results("ts26132:8.8.2", receive_noise_db=-45)[0]
+    for found in (results("ts26132:9.5.1", codec=BANDS[9], sidetone_loss_db=28)[0], noise):
+        assert (found.verdict, [check.verdict for check in found.checks]) == ("pass", ["pass", "missed"])
+    assert noise.values["sdr_margin_db"] == noise.checks[0].margin > 0
+
+
+def test_an_echo_of_the_phones_own_misses_annex_g():
     (found,) = results("ts26132:G.3.wideband", echo_loss_db=10)
-    assert found.verdict == "fail" and found.values["corrected_echo_loss_db"] < 18
+    assert found.checks[0].verdict == "missed" and found.values["corrected_echo_loss_db"] < 18
 
 
 @pytest.mark.parametrize("clause", [rig.long(7), 8, rig.long(9), 10])
@@ -229,12 +237,12 @@ def test_each_limit_under_jitter_passes_the_sim_and_fails_a_fault(clause):
 
     def judged(**fault):
         found = results(f"ts26132:{clause}.10.4", codec=BANDS[clause], options=options, **fault)
-        return {(each.condition, check.name): check.verdict for each in found for check in each.checks}
+        return {(each.condition, name): verdict for each in found for name, verdict in verdicts(each).items()}
 
     good = judged()
+    if clause == 10:  # fullband has no limit on quality
+        assert [good.pop(key) for key in list(good) if key[1] == "quality_loss"] == ["skipped"] * 2
     late, shallow, dead = judged(output_delay_ms=200), judged(buffer="fixed", depth_ms=0), judged(wiring="open")
     faulty = {"total_delay_ms": late, "quality_loss": shallow, "missing_sentences": dead}
-    assert set(good.values()) == {"pass"} and len(good) == (
-        6 if clause == 10 else 8
-    )  # fullband has no limit on quality
+    assert set(good.values()) == {"pass"} and len(good) == (6 if clause == 10 else 8)
     assert {key: faulty[key[1]][key] for key in good} == dict.fromkeys(good, "fail")

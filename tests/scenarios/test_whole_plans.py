@@ -7,6 +7,7 @@ import rig
 from command_line import voipbench_json
 
 from voipbench.harness.catalogue import select_tests
+from voipbench.scenarios.procedures import PROCEDURES
 
 pytestmark = pytest.mark.long
 
@@ -15,10 +16,21 @@ SKIPPED_FOR = "EVS_cod is missing", "the clause is for further study", "there ar
 MAY_FAIL = {
     "ts26132": {"7.10.4", "8.10.4", "9.10.4"},
     "tr26954": set(),
-    "es202740": {"8.5.5.3", "8.5.5.5", "8.5.7.4"},
+    "es202740": {"8.5.5.3"},
     "p1100": {"11.11.5.car", "12.5.1", "12.5.3"},
     "ts103189": {"QoS_Voice_el_qualification"},
 }
+
+
+def assert_gives_what_it_says(test, results):
+    """A limit on any other value is refused, and one on a value that never comes would not be judged."""
+    procedure = PROCEDURES[test.procedure]
+    declared = procedure.values_for(test.parameters) - procedure.guarded_values
+    given = {name for result in results for name in result["values"]}
+    assert given & procedure.limited_values.union(procedure.masked_values) <= declared, test.id
+    # These rest on the bench, or on a change during the call.
+    elsewhere = "noise_", "implementation_", "first_pair", "send_first_pair"
+    assert not results or not [name for name in declared - given if not name.startswith(elsewhere)], test.id
 
 
 @pytest.mark.parametrize("plan", MAY_FAIL)
@@ -31,4 +43,8 @@ def test_every_test_of_a_plan_is_measured_or_says_why_not(plan, monkeypatch):
     measured = {result["test"] for result in results if result["values"]}
     left_open = "left-open", "questionnaire"
     assert {test.id for test, _ in select_tests([plan]) if test.procedure not in left_open} - measured == set()
+    for test, _ in select_tests([plan]):
+        assert_gives_what_it_says(
+            test, [result for result in results if result["test"] == test.id and result["values"]]
+        )
     assert {result["test"].partition(":")[2] for result in results if result["verdict"] == "fail"} <= MAY_FAIL[plan]
