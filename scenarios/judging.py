@@ -28,14 +28,12 @@ def judge(result: Result, test: PlannedTest, context: Context, departures: Seque
     for limit in in_scope:
         name = _checked_name(limit, test)
         drawn = _with_limit(result, limit, name)
-        force: Force = "advice" if limit.advice else "requirement"
-        checks.append(
-            _decided(_undecided(limit, name, force, _caveats(limit, result, context, departures)), limit, drawn)
-        )
+        check = _undecided(limit, name, _caveats(limit, result, context, departures))
+        checks.append(_decided(check, limit, drawn))
         # A curve has one margin and one pair of lines, and they are the requirement's.
         if not limit.advice or not any(other.value == limit.value and not other.advice for other in in_scope):
             result = drawn
-    checks += _out_of_scope(limits, in_scope, test, context)
+    checks += _out_of_scope(result, limits, in_scope, test, context)
     checks += _guards(result, context, {limit.value for limit in in_scope if not limit.advice})
     result = replace(result, checks=tuple(checks))
     if result.verdict == "measured" and not context.is_cut_off and (reason := _why_nothing_was_measured(result, test)):
@@ -65,20 +63,19 @@ def _why_out_of_scope(limit: Limit, context: Context) -> str | None:
 
 
 def _out_of_scope(
-    limits: Sequence[Limit], in_scope: Sequence[Limit], test: PlannedTest, context: Context
+    result: Result, limits: Sequence[Limit], in_scope: Sequence[Limit], test: PlannedTest, context: Context
 ) -> list[Check]:
     """A value that only other bands or codecs have a limit for is not judged, and nor is a limit on no known codec."""
     judged = {limit.value for limit in in_scope}
-    checks = {}
+    checks: dict[str, Check] = {}
     for limit in (limit for limit in limits if limit not in in_scope):
         name = _checked_name(limit, test)
-        force: Force = "advice" if limit.advice else "requirement"
-        check = _undecided(limit, name, force, [])
+        check = _with_value(_undecided(limit, name, []), result)
         if unknown := [codec for codec in limit.codecs if codec not in CODECS]:
             checks[repr(limit)] = replace(check, reason=f'the limit is for "{unknown[0]}", which is no codec\'s name')
         elif limit.value not in judged:
             reason = _why_out_of_scope(limit, context)
-            checks[name] = replace(check, minimum=None, maximum=None, objective=None, reason=reason)
+            checks.setdefault(name, replace(check, minimum=None, maximum=None, objective=None, reason=reason))
     return list(checks.values())
 
 
@@ -86,7 +83,7 @@ def _guards(result: Result, context: Context, limited: set[str]) -> Iterator[Che
     for guard in guards_for(context.interface):
         name = guard.limit.value
         if name in result.values and name not in limited:
-            check = _decided(_undecided(guard.limit, name, "guard", []), guard.limit, result)
+            check = _decided(replace(_undecided(guard.limit, name, []), force="guard"), guard.limit, result)
             yield replace(check, reason=f"{guard.fault}: {check.reason}") if check.verdict == "fail" else check
 
 
@@ -101,18 +98,23 @@ def _caveats(limit: Limit, result: Result, context: Context, departures: Sequenc
     return list(dict.fromkeys(caveats))
 
 
-def _undecided(limit: Limit, name: str, force: Force, caveats: Sequence[str]) -> Check:
+def _undecided(limit: Limit, name: str, caveats: Sequence[str]) -> Check:
+    force: Force = "advice" if limit.advice else "requirement"
     minimum = 0.0 if limit.is_mask else limit.min
     return Check(
         name, "skipped", None, minimum, limit.max, limit.objective, limit.source, bool(caveats), tuple(caveats), force
     )
 
 
+def _with_value(check: Check, result: Result) -> Check:
+    """NaN would break no bound, so it counts as missing."""
+    value = result.values.get(check.name)
+    return replace(check, value=value if isinstance(value, int | float) and math.isfinite(value) else None)
+
+
 def _decided(check: Check, limit: Limit, result: Result) -> Check:
     """The rows of the table in docs/results.md, in their order."""
-    value = result.values.get(check.name)
-    assert not isinstance(value, list)
-    check = replace(check, value=value if value is None or math.isfinite(value) else None)
+    check = _with_value(check, result)
     if result.skipped_reason:
         return replace(check, reason=result.skipped_reason)
     if limit.standard_method and not result.is_standard_subject:

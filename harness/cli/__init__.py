@@ -15,7 +15,7 @@ from .output import BAD_INPUT_STATUS, INVALID_STATUS, warn
 
 app = typer.Typer(
     help="Measures what a VoIP or VoLTE device does to speech on a bad network.",
-    epilog="Exit status: 0 no limit failed, 1 a limit failed, 2 bad input, 3 the run is invalid.",
+    epilog="Exit status: 0 no limit failed, 1 a limit failed, 2 bad input, 3 the run is invalid or measured nothing.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -304,12 +304,11 @@ def _print_summary(run: "RunResult") -> None:
 
 def _print_open_checks(results: "Sequence[Result]") -> None:
     """Those that decide no verdict, and so stand in no result's reason. Each is said once, for its first result."""
-    from ..report.coverage import check_label
-
     lines: dict[tuple[str, str, str], str] = {}
     for result in (result for result in results if not (result.skipped_reason or result.invalid_reason)):
         for check in (check for check in result.checks if check.verdict in ("skipped", "missed")):
-            words = f"{result.test} {result.case}: {check.name} {check_label(check)}: {check.reason}."
+            outcome = "advice missed" if check.verdict == "missed" else f"{check.name} not judged"
+            words = f"{result.test} {result.case}: {outcome}: {check.reason}."
             lines.setdefault((result.test, check.name, check.verdict), words)
     for words in list(lines.values())[:_LONGEST_LISTING]:
         say(words)
