@@ -43,7 +43,9 @@ def regressions(document):
 def test_a_buffer_that_is_20_ms_deeper_is_flagged_unless_that_does_not_matter(baseline, seed):
     made("run", device="sim:buffer=fixed,depth_ms=140", seed=seed)
     found = voipbench_json("compare", baseline, "run", status=1)
-    assert regressions(found) == approx({("reference", "mean receive delay"): 20, (NETWORK, "mean receive delay"): 20}, abs=0.2)
+    assert regressions(found) == approx(
+        {("reference", "mean receive delay"): 20, (NETWORK, "mean receive delay"): 20}, abs=0.2
+    )
     assert voipbench_json("compare", baseline, "run", "--delay-ms", 25)["verdict"] == "pass"
     assert "improvement" in voipbench("compare", "run", baseline).stdout
 
