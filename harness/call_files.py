@@ -84,7 +84,7 @@ def _read_flac(path: Path, scale: int, start: int = 0, stop: int | None = None) 
     try:
         samples = soundfile.read(path, start=start, stop=stop, dtype="float32")[0]
     except soundfile.LibsndfileError as error:
-        raise InputError(f"{path} is missing or damaged.") from error
+        raise InputError(f"{path} is missing or damaged. Remove its call's folder, and go on with --resume.") from error
     samples *= scale
     return samples
 

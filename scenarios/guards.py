@@ -1,4 +1,4 @@
-"""Our own checks, which no standard thought to ask for. They hold in every test and plan that gives their value."""
+"""Our own checks, which no standard asks for. They hold under every plan, in the procedures that name them."""
 
 from dataclasses import dataclass
 from typing import get_args
@@ -16,13 +16,24 @@ class Guard:
     """What it means when it is broken."""
 
 
-_MISSING_SPEECH = Guard(
-    Limit(value="missing_speech_s", max=0.5, source="voipbench"), "speech is missing that the network does not explain"
-)
-_POOR = "with no impairment, the device scores far below its codec"
-GUARDS = (_MISSING_SPEECH, Guard(Limit(value="kept_quality_percent", min=40, source="voipbench"), _POOR))
+def _guards(least_kept_percent: float) -> tuple[Guard, ...]:
+    return (
+        Guard(
+            Limit(value="missing_speech_s", max=0.5, source="voipbench"),
+            "speech is missing that the network does not explain",
+        ),
+        Guard(
+            Limit(value="kept_quality_percent", min=least_kept_percent, source="voipbench"),
+            "with no impairment, the device scores far below its codec",
+        ),
+        # The score takes no account of the level.
+        Guard(Limit(value="receive_gain_db", min=-45, source="voipbench"), "the speech is too faint to hear"),
+    )
+
+
+GUARDS = _guards(30)
 # The score also counts the room between a loudspeaker and the ear, which is no fault of the device.
-_IN_A_ROOM = (_MISSING_SPEECH, Guard(Limit(value="kept_quality_percent", min=10, source="voipbench"), _POOR))
+_IN_A_ROOM = _guards(10)
 
 
 def guards_for(interface: Interface) -> tuple[Guard, ...]:

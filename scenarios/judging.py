@@ -34,7 +34,8 @@ def judge(result: Result, test: PlannedTest, context: Context, departures: Seque
         if not limit.advice or not any(other.value == limit.value and not other.advice for other in in_scope):
             result = drawn
     checks += _out_of_scope(result, limits, in_scope, test, context)
-    checks += _guards(result, context, {limit.value for limit in in_scope if not limit.advice})
+    limited = {limit.value for limit in in_scope if not limit.advice}
+    checks += _guards(result, context, PROCEDURES[test.procedure].guarded_values - limited)
     result = replace(result, checks=tuple(checks))
     if result.verdict == "measured" and not context.is_cut_off and (reason := _why_nothing_was_measured(result, test)):
         return replace(result, invalid_reason=reason)
@@ -79,10 +80,10 @@ def _out_of_scope(
     return list(checks.values())
 
 
-def _guards(result: Result, context: Context, limited: set[str]) -> Iterator[Check]:
+def _guards(result: Result, context: Context, names: frozenset[str]) -> Iterator[Check]:
     for guard in guards_for(context.interface):
         name = guard.limit.value
-        if name in result.values and name not in limited:
+        if name in result.values and name in names:
             check = _decided(replace(_undecided(guard.limit, name, []), force="guard"), guard.limit, result)
             yield replace(check, reason=f"{guard.fault}: {check.reason}") if check.verdict == "fail" else check
 

@@ -17,7 +17,8 @@ from .results import Findings
 Mask = NDArray[np.bool_]
 
 SHORTEST_GAP_S = 0.2
-"""Shorter gaps are left to the quality score."""
+FREQUENT_SHARE = 0.15
+"""Shorter gaps count only if they take this share of the speech."""
 
 # A buffer and a decoder need a while to recover from packets that were lost or late.
 _BEFORE_FRAMES, _AFTER_FRAMES, _MOST_TROUBLED_SHARE = 20, 5, 0.3
@@ -82,7 +83,8 @@ def add_missing_speech(
             is_missing = is_silent & without_excuse(lateness_ms > _CALM_MS)[loud[index]]
             # Each frame that is heard begins a new gap.
             gaps_s = FRAME_S * np.bincount(np.cumsum(~is_silent), is_missing)
-            missing_s += gaps_s[gaps_s >= SHORTEST_GAP_S].sum()
+            is_choppy = is_missing.mean() >= FREQUENT_SHARE and not (lateness_ms > _CALM_MS).any()
+            missing_s += gaps_s.sum() if is_choppy else gaps_s[gaps_s >= SHORTEST_GAP_S].sum()
         elif loud[index].size and has_no_trace(passage.delay):
             is_in_time = np.mean(lateness_ms[loud[index]] <= patience_ms) >= _MOSTLY_SHARE
             missing_s += FRAME_S * loud[index].size if is_in_time else 0.0

@@ -34,7 +34,7 @@ _ROWS = {
     ),
     "sentence_confidences": ("Confidence of each delay", "", _OURS, "normalised correlation at the peak"),
     "missing_sentences": ("Sentences not played", "", _OURS, "counted sentences with no credible correlation peak"),
-    "missing_speech_s": ("Speech missing for no cause", "s", _OURS, "gaps from 0.2 s whose packets came in time"),
+    "missing_speech_s": ("Speech missing for no cause", "s", _OURS, "long or frequent gaps whose packets came in time"),
     "min_delay_ms": ("Least sentence delay", "ms", _HISTOGRAMS, "over the counted sentences"),
     "max_delay_ms": ("Greatest sentence delay", "ms", _HISTOGRAMS, "over the counted sentences"),
     "constant_delay_ms": ("Delay before the profile", "ms", _RECEIVE, "from the third CSS"),

@@ -122,6 +122,8 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
             continue
         first = _read(recordings[name], direction, context.codec)
         fine = recordings.get(f"{name}-fine")
+        if not fine and abs(first.skew.skew_ppm or 0) > TWO_STEP_ABOVE_PPM:
+            first = replace(first, skew=Skew(None, None, first.skew.jumps, UNFINISHED))
         last = _read(fine, direction, context.codec) if fine else first
         skews.append(skew := last.skew)
         delay_ppm = None if skew.skew_ppm is None else _as_clock_ppm(skew.skew_ppm, direction)

@@ -304,12 +304,14 @@ def _print_summary(run: "RunResult") -> None:
 
 def _print_open_checks(results: "Sequence[Result]") -> None:
     """Those that decide no verdict, and so stand in no result's reason. Each is said once, for its first result."""
-    lines: dict[tuple[str, str, str], str] = {}
+    lines: dict[tuple[str, ...], str] = {}
     for result in (result for result in results if not (result.skipped_reason or result.invalid_reason)):
         for check in (check for check in result.checks if check.verdict in ("skipped", "missed")):
-            outcome = "advice missed" if check.verdict == "missed" else f"{check.name} not judged"
+            outcome = (
+                "advice missed" if check.verdict == "missed" else f"{check.name} {check.limit}".strip() + " not judged"
+            )
             words = f"{result.test} {result.case}: {outcome}: {check.reason}."
-            lines.setdefault((result.test, check.name, check.verdict), words)
+            lines.setdefault((result.test, check.name, check.source, check.verdict), words)
     for words in list(lines.values())[:_LONGEST_LISTING]:
         say(words)
     if len(lines) > _LONGEST_LISTING:

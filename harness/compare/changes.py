@@ -32,9 +32,11 @@ def compare_paired(pairing: Pairing, criteria: Criteria, baseline: str, run: str
         lacking = lacking_values(pair.on_shared_seeds(), means | limited(pair), has_series=has_series)
         changes += lacking.changes
         listed = {change.name for change in changes}
+        titles = {change.title for change in changes}
         for change in changed_limits(pair, criteria, has_series=has_series):
             # A guard that holds shows only that the device is alive, which is no comparison.
-            if change.outcome != "same" or change.name not in listed | GUARDED:
+            is_repeat = change.name in listed | GUARDED or change.title in titles
+            if change.outcome != "same" or not is_repeat:
                 changes.append(change)
         if lacking.absent:
             invalid.append(f"{pair.case}: only the baseline has {_some(lacking.absent)}")

@@ -153,6 +153,7 @@ ACTIVATION = Procedure(
     frozenset({*_ACTIVATION_NAMES.values(), "build_up_ms"}),
     parameters=ActivationParameters,
     why_unfit=needs_direction(ActivationParameters),
+    gives=lambda parameters: {_ACTIVATION_NAMES[parameters.direction], "build_up_ms"},
 )
 SWITCHING_RANGE = Procedure(
     measure_range,

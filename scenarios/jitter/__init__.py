@@ -11,5 +11,5 @@ JITTER = Procedure(
     (RECEIVING,),
     LIMITED_VALUES,
     takes_profiles=True,
-    guarded_values=HEARS_SPEECH | {"kept_quality_percent"},
+    guarded_values=HEARS_SPEECH | {"kept_quality_percent", "receive_gain_db"},
 )

@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from ...analysis.css import CSS_PERIOD_S
+from ...analysis.curves import to_db
 from ...analysis.delay import WINDOW_S, Delay
 from ...analysis.playout import TRACING_RATE, Playout, trace_playout
 from ...analysis.signal import as_signal, resample
 from ...analysis.skew import skew_from_delays
 from ...profiles.profile import REFERENCE
 from ...rtp.codecs import FRAME_S
-from ..bench import SENDING, Point, Recording
+from ..bench import NOMINAL_DBOV, SENDING, Point, Recording
 from ..missing import add_to_missing
 from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings
 from ..results import Curves, Event, Findings, Result
@@ -42,6 +43,8 @@ class Heard:
     constant_ms: float | None
     scores: PairScores
     playout: Playout
+    gain_db: float
+    """Between the full scales of the speech that was sent and of its recording."""
 
 
 def hear_call(recording: Recording, context: Context) -> Heard:
@@ -51,7 +54,8 @@ def hear_call(recording: Recording, context: Context) -> Heard:
     constant_ms = delays.constant_delay_ms(recording, played, recorded, codec)
     scores = score_pairs(played[start:], recorded[start:], codec.sample_rate, sentences, context.scorer)
     coded = as_signal(recording.audio[Point.CODED][start:], "coded speech")
-    if recording.call.profile.name == REFERENCE:
+    gain_db = float(to_db(np.var(recorded[start : len(played)])) - to_db(np.var(played[start:])))
+    if is_reference := recording.call.profile.name == REFERENCE:
         distinct = round(recording.call.marks["cycle_s"] / WINDOW_S)
         scores = replace(scores, of_the_codec=score_codec(played[start:], coded, codec, len(sentences), distinct))
     del played  # an hour of it is 230 MB
@@ -59,7 +63,10 @@ def hear_call(recording: Recording, context: Context) -> Heard:
     around_s = [None if sentence.delay_s is None else sentence.delay_s - codec.lag_s for sentence in sentences]
     recorded = resample(recorded[start:], codec.sample_rate, TRACING_RATE)
     coded = resample(coded, codec.sample_rate, TRACING_RATE)
-    return Heard(sentences, constant_ms, scores, trace_playout(coded, recorded, TRACING_RATE, around_s))
+    playout = trace_playout(coded, recorded, TRACING_RATE, around_s)
+    if is_reference:
+        scores = replace(scores, is_intact=playout.is_intact)
+    return Heard(sentences, constant_ms, scores, playout, gain_db)
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
@@ -96,6 +103,8 @@ def evaluate_call(
     delays.add_total(found, calls, can_send=context.points >= SENDING)
     found.add("compensation_ms", call.profile.compensation_ms)
     found.add("codec_lag_ms", 1000 * codec.lag_s)
+    if not reference and (nominal_dbov := context.interface.nominal_output_dbov) is not None:
+        found.add("receive_gain_db", heard.gain_db + NOMINAL_DBOV - nominal_dbov)
     add_quality(found, scores, reference or scores, len(sentences))
 
     playout = replace(heard.playout, delays_s=heard.playout.delays_s - call.profile.compensation_ms / 1000)
@@ -104,7 +113,9 @@ def evaluate_call(
     before_s = None if constant_ms is None else constant_ms / 1000
     events = add_behaviour(found, playout, network, extra_distortion, before_s)
     behind_s = behind_ms / 1000 if isinstance(behind_ms := found.values["behind_buffer_ms"], float) else 0.0
-    add_to_missing(found, missing_speech_s(playout, network, sentences, before_s, behind_s))
+    intact_when_clean = (reference or scores).is_intact
+    assert intact_when_clean is not None
+    add_to_missing(found, missing_speech_s(playout, network, sentences, intact_when_clean, before_s, behind_s))
     # A short call in which the device plays nothing would otherwise only drop out of the adjustment.
     add_to_missing(found, CSS_PERIOD_S * calls.receive_ms.count(None))
     if recording.rig.rtcp_lost is not None:

@@ -9,6 +9,7 @@ from ...analysis.delay import SILENT_REFERENCE, WINDOW_S, Delay
 from ...analysis.quality.score import WORST, assess, quality_score, score_in_step
 from ...analysis.signal import FloatArray, excerpt
 from ...rtp.codecs import Codec
+from ..missing import Mask
 from ..procedure import Scorer
 from ..results import Findings
 from ..scoring import UNHEARD_REFERENCE, score_each
@@ -27,6 +28,8 @@ class PairScores:
     """The built-in score of each pair whatever the scorer, and that of a last sentence with no partner."""
     of_the_codec: Sequence[float] = ()
     """The same for the codec alone. Only the reference call has them."""
+    is_intact: Mask | None = None
+    """Only of the reference call too: for each 10 ms, whether it holds the speech that was sent."""
 
 
 def score_pairs(

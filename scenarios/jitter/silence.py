@@ -8,13 +8,15 @@ from ...analysis.alignment import STEP_S
 from ...analysis.delay import WINDOW_S, Delay
 from ...analysis.playout import Playout
 from ...rtp.codecs import FRAME_S
-from ..missing import SHORTEST_GAP_S, has_no_trace, without_excuse
+from ..missing import FREQUENT_SHARE, SHORTEST_GAP_S, Mask, has_no_trace, without_excuse
 from .behaviour import Network
 
 _STEPS_PER_FRAME = round(FRAME_S / STEP_S)
 _TIE_S, _STALL_S, _MOSTLY = 0.002, 0.5, 0.5
 # Good concealment passes for some of the frames that were late, so the closest calls prove nothing.
 _PROVEN_SHARE = 0.1
+# A decoder needs this long to get over a loss, and a buffer that scales time spoils the match of some speech too.
+_CALM_STEPS, _GARBLED_SHARE = 30, 0.35
 # A device that plays this share of a sentence's frames leaves a trace of it, unless its decoder lacks too many others.
 _ENOUGH_FOR_A_TRACE, _DELIVERED_SHARE = 0.2, 0.35
 
@@ -26,9 +28,17 @@ def _in_long_silence(sentences: Sequence[Delay]) -> list[bool]:
 
 
 def missing_speech_s(
-    playout: Playout, network: Network, sentences: Sequence[Delay], before_s: float | None, behind_s: float
+    playout: Playout,
+    network: Network,
+    sentences: Sequence[Delay],
+    intact_when_clean: Mask,
+    before_s: float | None,
+    behind_s: float,
 ) -> float:
-    """`before_s` is the delay before the profile began, and `behind_s` the part of it that lies behind the buffer."""
+    """`before_s` is the delay before the profile began, and `behind_s` the part of it that lies behind the buffer.
+
+    `intact_when_clean` is the reference call's `is_intact`. It shows what the device's room or noise spoils anyway.
+    """
     heard = np.flatnonzero(playout.is_intact)
     # Each step was due at the delay last heard before it.
     heard_delays_s = np.append(before_s or 0.0, playout.delays_s[heard])
@@ -62,4 +72,18 @@ def missing_speech_s(
     # What a buffer leaves out to catch up after a stall shows as a change of delay across the gap.
     gaps_s = STEP_S * np.bincount(holes, is_absent & is_blamed, len(heard_delays_s))
     gaps_s[:-1] -= np.abs(np.diff(heard_delays_s))
-    return float(gaps_s[gaps_s >= SHORTEST_GAP_S].sum())
+    is_calm = np.convolve(~is_in_time, np.ones(_CALM_STEPS))[: len(is_in_time)] == 0
+    in_gaps_s = float(gaps_s[gaps_s >= SHORTEST_GAP_S].sum())
+    return max(in_gaps_s, _frequent_damage_s(playout, is_calm & ~np.isnan(playout.delays_s), intact_when_clean))
+
+
+def _frequent_damage_s(playout: Playout, is_calm: Mask, intact_when_clean: Mask) -> float:
+    """Short gaps, and other sound in the place of speech, if they take much of what the network left alone."""
+    is_garbled = is_calm & intact_when_clean & ~playout.is_intact
+    is_chopped = is_calm & playout.is_silent
+    counts = [
+        int(is_damaged.sum())
+        for is_damaged, share in ((is_garbled, _GARBLED_SHARE), (is_chopped, FREQUENT_SHARE))
+        if is_damaged.sum() >= share * is_calm.sum()
+    ]
+    return STEP_S * max(counts, default=0)

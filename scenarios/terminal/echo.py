@@ -106,9 +106,9 @@ def evaluate_stability(found: Findings, context: Context, made: Recording) -> No
         delay_of(made.audio[Point.NETWORK_IN], made.audio[Point.DEVICE_OUT], FULL_RATE) is None
     )
     if is_deaf or css_delay_s(made, SEND) is None:
-        # On its surface, a terminal may be too far from the mouth and the ear to prove that it works.
+        # Lying on its surface, a handset or a headset may be too far from the mouth and the ear to prove that it works.
         doubt = "the device was not seen to pass speech in both directions, and a muted one has no echo"
-        if context.interface.kind != "acoustic":
+        if context.interface.terminal_kind not in ("handset", "headset"):
             return found.add("stability_loss_db", None, doubt)
         found.caveats.append(doubt)
         found.doubts["stability_loss_db"] = doubt

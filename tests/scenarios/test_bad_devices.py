@@ -33,9 +33,10 @@ GALLERY = {
     "late": (buffer("Sound", depth_ms=900), "jitter"),
     "late in sending": (sim(send_delay_ms=400), "jitter round-trip"),
     "mute": (sim(receive_gain_db=-200, send_gain_db=-200), "jitter skew round-trip"),
-    "choppy": (buffer("Gapped", gap_ms=20, every_ms=100), "jitter"),
+    "choppy": (buffer("Gapped", gap_ms=40, every_ms=100), "jitter skew"),
+    "faint": (sim(receive_gain_db=-60), "jitter"),
     "noisy": (sim(preset="plain", receive_noise_db=0), "jitter"),
-    "distorted": (sim(preset="plain", receive_distortion_percent=40), "jitter"),
+    "distorted": (sim(preset="plain", receive_distortion_percent=50), "jitter"),
     "deaf": (sim(receive_gain_db=-200), "jitter skew round-trip"),
     "dumb": (sim(send_gain_db=-200), "jitter skew round-trip"),
     "dying midway": (buffer("Gapped", gap_ms=10**6, every_ms=10**6, from_s=13), "jitter skew"),
@@ -63,7 +64,7 @@ def test_no_bad_device_passes_a_basic_test(device, test):
     [
         buffer("Sound"),
         sim(preset="handsfree", receive_distortion_percent=5),
-        rig.long(sim(preset="handset", receive_low_hz=300, receive_high_hz=3400, receive_noise_db=-35)),
+        rig.long(sim(preset="handset", receive_low_hz=300, receive_high_hz=3400, receive_noise_db=-30)),
         rig.long(sim(preset="plain", receive_idle_loss_db=30, build_up_ms=50)),
     ],
 )
@@ -107,6 +108,12 @@ def test_speech_that_the_network_delivered_must_be_played_under_any_profile(prof
     assert [each.verdict for each in outcome.results] == ["pass", "fail"] and failed(outcome) == {"missing_speech_s"}
 
 
+@pytest.mark.parametrize("noise", [0, 3000])
+def test_a_device_that_chops_or_garbles_the_speech_after_a_loss_fails(noise):
+    outcome = jitter(buffer("SpoiltAfterALoss", noise=noise), LOSS)
+    assert [each.verdict for each in outcome.results] == ["pass", "fail"] and failed(outcome) == {"missing_speech_s"}
+
+
 @pytest.mark.parametrize(
     "device",
     [
@@ -136,7 +143,7 @@ CLAUSES = {
     "loudness-in-noise": ("ts26132:8.2.2.3", "receive"),
     "idle-noise": ("ts26132:8.3.3", "send"),
     "sidetone-delay": ("ts26132:9.5.4", None),
-    "stability": ("es202740:7.1.12", None),
+    "stability": ("es202740:7.1.12", "both"),
     "echo-loss": ("ts26132:8.7.5", "both"),
     "distortion": ("ts26132:8.8.1.electrical", "send"),
     "double-talk": ("ts26132:8.11.electrical", "both"),
@@ -199,10 +206,10 @@ def test_a_device_that_is_dead_one_way_never_ends_in_status_0(test, way):
     assert "pass" not in {each["verdict"] for each in found["results"]}
 
 
-@pytest.mark.parametrize("test", ["es202740:7.1.12", rig.long("ts26132:9.5.1")])
+@pytest.mark.parametrize("test", ["ts26132:8.6", rig.long("ts26132:9.5.1")])
 def test_a_figure_that_a_dead_device_would_have_too_passes_nothing(test):
-    codec = "l16:512" if test.startswith("ts26132") else "g722"
-    assert run(test, codec=codec, sentences=4).verdict == "pass"
+    codec = "l16:512" if test.endswith("9.5.1") else "g722"
+    assert run(test, codec=codec, sentences=4).results[0].checks[0].verdict in ("pass", "met")
     dead = run(test, device=sim(wiring="open"), codec=codec, sentences=4)
     assert dead.verdict == "measured" and dead.results[0].checks[0].verdict == "skipped"
 

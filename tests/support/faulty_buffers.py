@@ -54,6 +54,23 @@ class MuteAfterALoss(Sound):
         return self.silence if now_s < self.mute_until_s else packet
 
 
+class SpoiltAfterALoss(Sound):
+    """From the first packet that it misses, half of every 200 ms is silence, or noise."""
+
+    is_spoilt = False
+
+    def __init__(self, codec, noise=0):
+        super().__init__(codec)
+        self.random, self.noise, self.size = np.random.default_rng(0), noise, codec.sample_rate // 50
+
+    def pull(self, now_s):
+        packet = super().pull(now_s)
+        self.is_spoilt |= packet is None and now_s > 3
+        if self.is_spoilt and now_s % 0.2 < 0.1:
+            return self.random.normal(0, self.noise, self.size).astype(np.int16)
+        return packet
+
+
 class Gapped(Sound):
     """From `from_s` on, it plays `gap_ms` of silence in every `every_ms`."""
 

@@ -44,8 +44,11 @@ def plain(test, **parameters):
 
 def verdicts(result):
     """Of the first check on each value: a requirement comes before advice. Guards that hold are left out."""
-    checks = [check for check in result.checks if (check.force, check.verdict) != ("guard", "pass")]
-    return {check.name: check.verdict for check in reversed(checks)}
+    found = {}
+    for check in result.checks:
+        if (check.force, check.verdict) != ("guard", "pass"):
+            found.setdefault(check.name, check.verdict)
+    return found
 
 
 def butterworth_db(frequencies_hz, low_hz=0, high_hz=np.inf):
