@@ -43,7 +43,7 @@ def mean_score(spec, *arguments, **options):
 
 
 @pytest.mark.parametrize("source", [None, rig.long("speech/p501"), rig.long("speech/arctic")])
-@pytest.mark.parametrize("spec", rig.CODECS)
+@pytest.mark.parametrize("spec", rig.CODEC_CASES)
 def test_the_score_falls_with_loss_and_concealment_beats_silence(spec, source):
     scores = {loss: mean_score(spec, loss, source=source) for loss in (0, 1, 3, 5, 10, 20)}
     assert np.all(np.diff(list(scores.values())) < 0), scores

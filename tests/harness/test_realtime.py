@@ -21,7 +21,7 @@ def test_a_program_with_a_fixed_buffer_reads_its_depth_and_the_echo_method_is_sk
     Path("jitter.dat").write_text("30\n70\n50\n")
     options = "--device", player("--depth-ms", 120), "--codec", "l16", "--profile", "jitter.dat", "--out", "out"
     *results, echo = timing.run("jitter", "round-trip", *options, *SHORT)
-    assert (echo["verdict"], "no access point" in echo["reason"]) == ("skipped", True)
+    assert (echo["verdict"], "sends and receives" in echo["reason"]) == ("skipped", True)
     assert [result["reasons"]["total_delay_ms"] for result in results] == ["the device only receives"] * 2
     assert [results[1]["values"][f"packets_{name}"] for name in ("sent", "lost", "reordered")] == [200, 0, 0]
     errors_ms = rig.send_errors_ms("out", "speech-jitter")

@@ -125,7 +125,7 @@ def test_a_device_that_is_dead_or_drowned_in_noise_meets_no_limit(fault):
 
 def test_missing_speech_breaks_a_limit_on_any_value():
     options = "--value", "max_delay_ms", "--limit", 500, "--threshold", "loss", "--sentences", 2
-    assert voipbench_json("search", *buffer("DeafAfterABurst"), *options)["missed_at"] is not None
+    assert voipbench_json("search", *buffer("MuteAfterALoss"), *options)["missed_at"] is not None
     assert voipbench_json("search", *buffer("Sound"), *options, "--loss-percent", 30)["missed_at"] is None
 
 

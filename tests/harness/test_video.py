@@ -25,7 +25,7 @@ def pan():
     return clip
 
 
-@pytest.mark.parametrize("codec", ["h264", "vp8"])
+@pytest.mark.parametrize("codec", ["h264", rig.long("vp8")])
 def test_an_outage_freezes_the_frames_that_it_takes_and_tshark_reads_the_stream(pan, codec):
     """Frames 20 to 24 are lost, up to a key frame. The second stream starts 603 entries on."""
     Path("net.dat").write_text("\n".join(map(str, [40] * 42 + [-1] * 10 + [40] * 2000)))

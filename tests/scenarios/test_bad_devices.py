@@ -169,7 +169,7 @@ CLAUSES = {
     "overlap": ("ts103189:QoS_Voice_ac_el_08", "both"),
     "qualification": ("ts103189:QoS_Voice_el_qualification", "both"),
 }
-QUICK_CLAUSES = "call-delay", "pairs", "sensitivity", "listening", "out-of-band"
+QUICK_CLAUSES = "call-delay", "pairs", "listening"
 
 
 def codec_of(test):

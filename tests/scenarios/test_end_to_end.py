@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rig
 from command_line import refusal, voipbench_json
 from plans import PLAIN, butterworth_db, results, sim, verdicts
 from pytest import approx
@@ -154,7 +155,7 @@ def test_the_level_adjustment_makes_the_cable_as_loud_as_the_handset():
     [
         ({}, []),
         ({"send_gain_db": 3.2, "receive_gain_db": -3.2}, ["sjlr_db", "rjlr_db"]),
-        ({"send_gain_db": -3.2, "receive_gain_db": 3.2}, ["sjlr_db", "rjlr_db"]),
+        rig.long({"send_gain_db": -3.2, "receive_gain_db": 3.2}, ["sjlr_db", "rjlr_db"]),
         ({"sidetone_loss_db": 20}, ["least_mos"]),
     ],
 )

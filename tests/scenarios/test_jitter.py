@@ -33,7 +33,7 @@ def test_a_fixed_buffer_reads_its_depth_through_every_codec(spec):
     assert result.values["total_delay_ms"] == pytest.approx(result.values["send_delay_ms"] + 90, abs=0.3)
 
 
-@pytest.mark.parametrize("spec", rig.CODECS)
+@pytest.mark.parametrize("spec", rig.CODEC_CASES)
 def test_an_adaptive_buffer_reads_its_true_delay_through_every_codec(spec):
     result, log = jitter_on_sim(DRX_40, spec, 8)
     for sentence, delay_ms in enumerate(result.values["sentence_delays_ms"]):

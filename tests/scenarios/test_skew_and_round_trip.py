@@ -10,7 +10,7 @@ from voipbench.harness import run
         (-200, "fixed,depth_ms=20", "pcmu"),
         rig.long(200, "fixed,depth_ms=20", "g722"),
         (45, "adaptive", "amr"),
-        (150, "adaptive", "pcmu"),
+        rig.long(150, "adaptive", "pcmu"),
         (0, "fixed", "pcma"),
     ],
 )
