@@ -75,6 +75,7 @@ def test_the_interval_covers_a_correlated_series(correlation):
     assert 0.93 <= np.mean([abs(row.mean()) <= reach([mean_variance(row)], 0.95) for row in series[:, 100:]]) <= 0.99
 
 
+@pytest.mark.long
 def test_many_seeds_show_what_one_cannot():
     for name, concealment in (("a", "auto"), ("b", "none")):
         made(

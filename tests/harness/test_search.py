@@ -76,6 +76,7 @@ def test_a_value_that_cannot_be_measured_is_neither_a_pass_nor_the_devices_fault
     assert found["worst"]["harm"] is None and "no score" in found["worst"]["reason"]
 
 
+@pytest.mark.long
 def test_a_crash_is_the_worst_harm_whatever_the_number_of_jobs():
     one, two = (
         voipbench_json("search", *buffer("CrashesOnOvertaking"), "--jobs", jobs, "-o", f"{jobs}.dat") for jobs in (1, 2)

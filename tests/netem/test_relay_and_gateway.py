@@ -205,7 +205,7 @@ def through(stage, run):
     return values
 
 
-@pytest.mark.parametrize("stage", ["relay", "gateway"])
+@pytest.mark.parametrize("stage", ["relay", rig.long("gateway")])
 def test_a_run_through_a_stage_has_the_profiles_losses_and_delays(stage):
     through(stage, untimed_run)
     errors_ms = rig.send_errors_ms("out", "speech-out")

@@ -146,6 +146,7 @@ def test_the_speech_component_is_spared_by_echo_and_hurt_by_a_switch():
     assert with_echo.values["mos"] == approx(alone.values["mos"], abs=0.05) and switched.values["mos"] < 2
 
 
+@pytest.mark.long
 def test_a_link_whose_loss_comes_and_goes_is_unstable_but_not_judged_while_it_is_poor():
     (steady,), (lossy,) = (in_car("12.5.2", link_loss_percent=percent, sentences=8) for percent in (0, 5))
     assert (steady.values["stability_percent"], steady.checks[0].verdict) == (100, "met")

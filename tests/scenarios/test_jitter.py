@@ -24,7 +24,7 @@ def flat_but(changes, frames=4000):
     return Profile("p", delays_ms)
 
 
-@pytest.mark.parametrize("spec", [*rig.CODECS, "amr:4.75", "amr-wb:6.6", "opus:8"])
+@pytest.mark.parametrize("spec", [*rig.CODEC_CASES, "amr:4.75", "amr-wb:6.6", "opus:8"])
 def test_a_fixed_buffer_reads_its_depth_through_every_codec(spec):
     result, _ = jitter_on_sim(DRX_40, spec, 4, buffer="fixed", depth_ms=83, output_delay_ms=7, send_delay_ms=55)
     assert result.values["sentence_delays_ms"] == pytest.approx([90] * 4, abs=0.3)

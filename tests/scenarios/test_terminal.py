@@ -228,7 +228,7 @@ def test_an_echo_of_the_phones_own_misses_annex_g():
     assert found.checks[0].verdict == "missed" and found.values["corrected_echo_loss_db"] < 18
 
 
-@pytest.mark.parametrize("clause", [rig.long(7), 8, rig.long(9), 10])
+@pytest.mark.parametrize("clause", [rig.long(7), 8, rig.long(9), rig.long(10)])
 def test_each_limit_under_jitter_passes_the_sim_and_fails_a_fault(clause):
     """The limits go by a profile's name. These lose no packet, since Annex E's loss alone can cost L16 over 0.3."""
     options = {"calls": 1, "profile": [f"dly_profile_{cycle_ms}msDRX_10pct_BLER_e2e.dat" for cycle_ms in (20, 40)]}
