@@ -9,8 +9,8 @@ import numpy as np
 from scipy import signal
 
 from voipbench.analysis import echo_control
-from voipbench.harness.speech.sentences import load_speech
-from voipbench.harness.speech.sounds import SoundLibrary
+from voipbench.harness.inputs.speech.sentences import load_speech
+from voipbench.harness.inputs.speech.sounds import SoundLibrary
 
 RATE, LENGTH_S = 48000, 35
 

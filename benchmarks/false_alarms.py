@@ -17,9 +17,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from voipbench.harness import run
-from voipbench.harness.compare.changes import compare, compare_paired
-from voipbench.harness.compare.outcomes import Criteria
-from voipbench.harness.compare.pairing import Case, Pair, Pairing
+from voipbench.harness.tools.compare.changes import compare, compare_paired
+from voipbench.harness.tools.compare.outcomes import Criteria
+from voipbench.harness.tools.compare.pairing import Case, Pair, Pairing
 
 PAIRS, LOSS_PATTERNS, REPEATS = 100, 34, 3
 NETWORK = "pareto:mean_ms=60,sigma_ms=20,loss_percent=2,burst_frames=2"

@@ -11,11 +11,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from voipbench.harness.audio.port import AudioJob
+from voipbench.harness.call.drivers import processor_ticks, steal_percent
+from voipbench.harness.call.reference_client import Coder, ReferenceClient
 from voipbench.harness.devices.base import CallSetup
-from voipbench.harness.drivers import processor_ticks, steal_percent
-from voipbench.harness.pacing import paced, udp_socket
-from voipbench.harness.reference_client import Coder, ReferenceClient
+from voipbench.harness.lab.audio.port import AudioJob
+from voipbench.harness.lab.pacing import paced, udp_socket
 from voipbench.rtp import get_codec
 from voipbench.scenarios.bench import Call
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 from voipbench.harness import run
-from voipbench.harness.orchestrator import evaluate_again
+from voipbench.harness.api import evaluate_again
 
 CODECS = ["pcmu", "g722", "opus", "amr", "amr-wb"]
 LOSSES = [f"constant:loss_percent={percent}" for percent in (1, 3, 5, 10, 20)]

@@ -10,7 +10,7 @@ import numpy as np
 from pesq import pesq
 
 from voipbench.analysis import quality_score
-from voipbench.harness.speech.sentences import load_speech
+from voipbench.harness.inputs.speech.sentences import load_speech
 from voipbench.rtp import get_codec
 from voipbench.rtp.codecs import to_pcm
 from voipbench.rtp.concealment import decode_all

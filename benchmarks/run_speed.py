@@ -19,7 +19,7 @@ from commands import VOIPBENCH, timed
 from scipy import signal
 
 from voipbench.analysis import sentence_delays
-from voipbench.harness.speech.sentences import load_speech
+from voipbench.harness.inputs.speech.sentences import load_speech
 
 RATE, WINDOW = 48000, 4 * 48000
 

@@ -17,8 +17,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from voipbench.harness.drivers import processor_ticks, steal_percent
-from voipbench.harness.pacing import free_rtp_port, udp_socket
+from voipbench.harness.call.drivers import processor_ticks, steal_percent
+from voipbench.harness.lab.pacing import free_rtp_port, udp_socket
 from voipbench.netem.kernel.namespaces import sockets_around_a_router
 from voipbench.profiles.annex_e import ANNEX_E_PROFILES
 

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .orchestrator import run, run_async
-    from .run_result import RunResult
+    from .api import run, run_async
+    from .runs.result import RunResult
 
 __all__ = ["RunResult", "run", "run_async"]
 
@@ -13,6 +13,6 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command line starts without numpy.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from . import orchestrator
+    from . import api
 
-    return getattr(orchestrator, name)
+    return getattr(api, name)

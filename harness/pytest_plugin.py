@@ -11,7 +11,7 @@ import pytest
 from .files import file_name
 
 if TYPE_CHECKING:
-    from .run_result import RunResult
+    from .runs.result import RunResult
 
 _REPORTS = pytest.StashKey[list[Path]]()
 
@@ -28,7 +28,7 @@ class Runner:
 
     async def run_async(self, *tests: Any, **options: Any) -> "RunResult":
         __tracebackhide__ = True
-        from .orchestrator import run_async
+        from .api import run_async
 
         self._parent.mkdir(parents=True, exist_ok=True)
         out = Path(options.pop("out", None) or tempfile.mkdtemp(prefix=f"{file_name(self._name)}-", dir=self._parent))

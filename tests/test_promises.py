@@ -15,11 +15,11 @@ import typer.main
 from command_line import voipbench_json
 from typer.testing import CliRunner
 
-from voipbench.harness.audio.calibration import read_calibration
-from voipbench.harness.bench_file import BenchFile, read_bench_file
 from voipbench.harness.cli import app
+from voipbench.harness.config.bench_file import BenchFile, read_bench_file
+from voipbench.harness.config.settings import Settings
 from voipbench.harness.devices.sim import SimParameters
-from voipbench.harness.settings import Settings
+from voipbench.harness.lab.audio.calibration import read_calibration
 from voipbench.scenarios.plan import Plan
 from voipbench.scenarios.procedures import PROCEDURES
 from voipbench.scenarios.quantities import QUANTITIES

@@ -10,8 +10,9 @@ from typing import Annotated
 
 import typer
 
+from ..console import warn
 from . import analyze, end_to_end, lab, network, pcap, profile, regression, terminal, tests
-from .output import BAD_INPUT_STATUS, INVALID_STATUS, warn
+from .output import BAD_INPUT_STATUS, INVALID_STATUS
 
 app = typer.Typer(
     help="Measures what a VoIP or VoLTE device does to speech on a bad network.",

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from .output import Json, emit, warn
+from ..console import warn
+from .output import Json, emit
 from .tests import ScorerOption, ScorerTimeout
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def read_all(
 ) -> tuple[list["FloatArray"], int]:
     """Each file's channel, at the highest of their sample rates."""
     from ...analysis.signal import resample
-    from ..audio_files import LONG_S, read_audio
+    from ..inputs.audio_files import LONG_S, read_audio
 
     read = [read_audio(path, channel, raw_rate, rate_if_long) for path, channel in files]
     rate = max(rate for _, rate in read)
@@ -119,8 +120,8 @@ def quality(
 ) -> None:
     """Listening quality from 1 to 5. Long speech is scored in pieces of about 8 s."""
     from ...scenarios.scoring import score_speech, scoring_rate
-    from ..scorers import open_scorer
-    from ..settings import Settings
+    from ..config.settings import Settings
+    from ..execution.scorers import open_scorer
 
     with open_scorer(scorer or "builtin", scorer_timeout_s or Settings().scorer_timeout_s) as (opened, _):
         signals = read_pair(reference, recording, channel, raw_rate, rate_if_long=scoring_rate(opened))
@@ -150,7 +151,7 @@ def level(
     """Active speech level by ITU-T P.56."""
     from ...analysis import speech_level
     from ...analysis.level import why_too_noisy
-    from ..audio_files import read_audio
+    from ..inputs.audio_files import read_audio
 
     samples, rate = read_audio(file, channel, raw_rate)
     found = speech_level(samples, rate)

@@ -39,10 +39,10 @@ def video(
     """Align two video files, and give delay, freezes, skips, PSNR, SSIM and distortions."""
     from ...scenarios.end_to_end.pictures import add_pictures
     from ...scenarios.results import Findings
+    from ..config.settings import Settings
+    from ..execution.scorers import command
+    from ..inputs.video_files import read_video
     from ..report.page import listed
-    from ..scorers import command
-    from ..settings import Settings
-    from ..video.files import read_video
 
     scorer, found, original = (
         command.video_scorer(video_scorer, scorer_timeout_s or Settings().scorer_timeout_s),
@@ -75,9 +75,9 @@ def network(
 ) -> None:
     """One-way delay, its variation and patterns of loss, from captures at both ends."""
     from ...scenarios.end_to_end.network import NetworkParameters
-    from ..importing.network_figures import network_figures
-    from ..importing.options import ImportOptions
-    from ..specs import validated
+    from ..config.specs import validated
+    from ..inputs.importing.network_figures import network_figures
+    from ..inputs.importing.options import ImportOptions
 
     validated(ImportOptions, "analyze network", {"clock_offset_ms": clock_offset_ms})
     parameters = validated(
@@ -101,7 +101,7 @@ def access(
     as_json: Json = False,
 ) -> None:
     """Streaming service access time, from the TCP SYN to the first RTP packet."""
-    from ..importing.network_figures import access_times
+    from ..inputs.importing.network_figures import access_times
 
     found = access_times(capture, portal)
     lines = (f"0x{each.ssrc:08X} from {each.server}: {each.access_time_ms:.1f} ms" for each in found)

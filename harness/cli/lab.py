@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from .output import STATUSES, Json, emit, print_json, print_table, progress_bar, say, warn
+from ..console import warn
+from .output import STATUSES, Json, emit, print_json, print_table, progress_bar, say
 from .tests import BenchOption
 
 BenchFile = Annotated[Path, Option(metavar="FILE", help="The bench file.")]
@@ -16,8 +17,8 @@ BenchFile = Annotated[Path, Option(metavar="FILE", help="The bench file.")]
 
 def devices(as_json: Json = False) -> None:
     """List the kinds of device, and this machine's sound cards."""
-    from ..audio.duplex import CardError
-    from ..inventory import device_findings, sound_cards
+    from ..lab.audio.duplex import CardError
+    from ..tools.inventory import device_findings, sound_cards
 
     found, cards = device_findings(), []
     try:
@@ -38,7 +39,7 @@ def doctor(bench: BenchOption = None, as_json: Json = False) -> None:
     """Say what is missing, and how to get it. The default run needs none of it."""
     import asyncio
 
-    from ..inventory import all_findings, bench_findings
+    from ..tools.inventory import all_findings, bench_findings
 
     found = all_findings() + (asyncio.run(bench_findings(bench)) if bench else [])
     lines = (f"{'missing' if f.problem else 'ok':8}{f.name:20}{f.problem or f.title}" for f in found)
@@ -55,7 +56,7 @@ def selftest(
     import asyncio
 
     from ...scenarios.results import overall_verdict
-    from ..selftest import selftest as measure
+    from ..tools.selftest import selftest as measure
 
     with progress_bar() as on_progress:
         readings = asyncio.run(measure(bench, on_progress))
@@ -94,10 +95,10 @@ def calibrate(
     """Measure a sound card's latency, gain and clock through a cable that takes the device's place."""
     import asyncio
 
-    from ..audio.calibrate import calibrate as measure
-    from ..audio.calibration import calibration_path, write_calibration
-    from ..bench_file import read_bench_file
+    from ..config.bench_file import read_bench_file
     from ..errors import InputError
+    from ..lab.audio.calibrate import calibrate as measure
+    from ..lab.audio.calibration import calibration_path, write_calibration
 
     audio = read_bench_file(bench).audio
     if not audio or audio.agent:
@@ -118,7 +119,7 @@ def agent(bench: BenchFile, as_json: Json = False) -> None:
     """Work a device, a sound card and actions on this machine for runs elsewhere, until interrupted."""
     import asyncio
 
-    from ..mqtt.agent import run_agent
+    from ..tools.agent import run_agent
 
     names: list[str] = []
 

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from .output import Json, emit, warn
+from ..console import warn
+from .output import Json, emit
 
 if TYPE_CHECKING:
     from ...netem.impairer import Impairer
@@ -30,7 +31,7 @@ Duration = Annotated[
 
 
 def _profile(spec: str | None) -> "Profile | None":
-    from ..profile_sources import resolve_profile
+    from ..inputs.profile_sources import resolve_profile
 
     return resolve_profile(spec) if spec else None
 
@@ -129,7 +130,7 @@ def gateway(
     """Play a profile on the RTP that this Linux router forwards."""
     from ...netem.kernel.gateway import open_gateway
     from ...netem.kernel.rules import Flows
-    from ..profile_sources import resolve_profile
+    from ..inputs.profile_sources import resolve_profile
 
     flows = Flows(_network(src), _network(dst), _ports(src_port), _ports(dst_port))
     profiles = resolve_profile(profile), _profile(return_profile)
@@ -140,8 +141,8 @@ def gateway(
 
 def _netem_steps(texts: list[str], profile: str | None, step_s: float | None) -> list[tuple[float, "NetemSettings"]]:
     from ...netem.kernel.settings import NetemSettings, fit_profile, fit_steps
+    from ..config.specs import parse_parameters
     from ..errors import InputError
-    from ..specs import parse_parameters
 
     if bool(texts) == bool(profile) or (step_s and not profile):
         raise InputError("Give either --set, or --profile with or without --step-s.")

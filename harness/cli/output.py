@@ -8,6 +8,8 @@ from typing import Annotated
 
 import typer
 
+from ..console import printable
+
 FAILED_STATUS, BAD_INPUT_STATUS, INVALID_STATUS = 1, 2, 3
 STATUSES = {"fail": FAILED_STATUS, "invalid": INVALID_STATUS}
 
@@ -16,17 +18,8 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 _STYLES = {"pass": "green", "fail": "bold red", "invalid": "bold yellow"}
 
 
-def printable(text: str) -> str:
-    """Keeps a user's or a peer's text on one line, and its control characters from the terminal."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
-
-
 def say(text: str) -> None:
     print(printable(text))
-
-
-def warn(text: str) -> None:
-    print(printable(text), file=sys.stderr)
 
 
 def print_json(document: object) -> None:

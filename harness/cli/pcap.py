@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from .output import Json, print_json, print_table, say, warn
+from ..console import warn
+from .output import Json, print_json, print_table, say
 
 if TYPE_CHECKING:
     from ...rtp.capture.statistics import StreamStatistics
@@ -29,8 +30,8 @@ def pcap(
 ) -> None:
     """Find the RTP streams in a capture, and measure their loss, jitter and skew."""
     from ...rtp.capture.statistics import measure_streams
-    from ..captures import choose_stream, open_capture, parse_ssrc
     from ..files import refuse_overwriting
+    from ..inputs.captures import choose_stream, open_capture, parse_ssrc
 
     refuse_overwriting([audio, plot], [file])
     wanted = parse_ssrc(ssrc)
@@ -67,8 +68,8 @@ def _write_audio(file: Path, chosen: "Stream", codecs: list[str], path: Path) ->
 
     from ...analysis.signal import excerpt, resample
     from ...rtp.capture.audio import decode_stream
-    from ..audio_files import write_audio
-    from ..captures import open_capture
+    from ..inputs.audio_files import write_audio
+    from ..inputs.captures import open_capture
 
     capture, streams = open_capture(file, codecs, payloads_of=chosen.ssrc)
     name = (chosen.source, chosen.destination, chosen.ssrc)

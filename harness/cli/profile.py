@@ -32,14 +32,14 @@ _STRIP_WIDTH = 50
 
 def _resolve(spec: str, speech: Path | None = None, codec: str = "g722", seed: int = 0) -> "Profile":
     from ...rtp import get_codec
-    from ..profile_sources import Material, resolve_profile
+    from ..inputs.profile_sources import Material, resolve_profile
 
     return resolve_profile(spec, Material(speech, get_codec(codec)), seed)
 
 
 def _spare_inputs(output: Path | None, specs: list[str], speech: Path | None = None) -> None:
     from ..files import refuse_overwriting
-    from ..profile_files import files_of_profile
+    from ..inputs.profile_files import files_of_profile
 
     refuse_overwriting([output], [speech, *(path for spec in specs for path in files_of_profile(spec))])
 
@@ -84,7 +84,7 @@ def _save(profile: "Profile", output: Path, as_json: bool, **more: object) -> No
 @app.command("list")
 def list_profiles(as_json: Json = False) -> None:
     """List the built-in profiles, and the models with their parameters."""
-    from ..profile_sources import MODELS, NAMED
+    from ..inputs.profile_sources import MODELS, NAMED
 
     entries: list[dict[str, object]] = [{"name": name, "description": text} for name, text in NAMED.items()]
     lines = [f"{name:44}{text}" for name, text in NAMED.items()]
@@ -182,10 +182,10 @@ def import_(
         for name, value in locals().items()
         if value is not None and name not in ("source", "output", "as_json")
     }
+    from ..config.specs import validated
     from ..files import refuse_overwriting
-    from ..importing.any_file import import_file
-    from ..importing.options import ImportOptions
-    from ..specs import validated
+    from ..inputs.importing.any_file import import_file
+    from ..inputs.importing.options import ImportOptions
 
     refuse_overwriting([output], [source, sent])
     profile, annex_c = import_file(source, validated(ImportOptions, str(source), given))

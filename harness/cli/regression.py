@@ -42,10 +42,10 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Hold a run against a baseline. The exit status is 1 on a regression."""
-    from ..compare import changes, output
-    from ..compare.outcomes import Criteria
+    from ..config.specs import validated
     from ..files import refuse_overwriting, write_atomically
-    from ..specs import validated
+    from ..tools.compare import changes, output
+    from ..tools.compare.outcomes import Criteria
 
     values = {name: change for name, _, change in (entry.partition("=") for entry in value or ())}
     given = _given(delay_ms=delay_ms, quality=quality, confidence_percent=confidence_percent, values=values)
@@ -103,9 +103,9 @@ def search(
     """Find the profile that hurts a device most, and shrink it; or find the most loss or jitter that it bears."""
     import asyncio
 
-    from ..orchestrator import make_settings
-    from ..search.command import Goal, find_threshold, find_worst
-    from ..specs import validated
+    from ..api import make_settings
+    from ..config.specs import validated
+    from ..tools.search.command import Goal, find_threshold, find_worst
 
     budget = _given(loss_percent=loss_percent, jitter_ms=jitter_ms, trials=trials, keep_percent=keep_percent)
     goal = validated(Goal, "search", budget | _given(value=value, limit=limit, threshold=threshold))
@@ -134,7 +134,7 @@ def add(
     folders: Annotated[list[Path], Argument(metavar="DIR...")], archive: ArchiveOption = _ARCHIVE, as_json: Json = False
 ) -> None:
     """Index run folders, or all the runs in a folder."""
-    from ..history import Archive
+    from ..tools.history import Archive
 
     with Archive.open(archive, create=True) as opened:
         count = opened.add(folders)
@@ -144,7 +144,7 @@ def add(
 @history.command("list")
 def list_runs(archive: ArchiveOption = _ARCHIVE, as_json: Json = False) -> None:
     """List the runs."""
-    from ..history import Archive
+    from ..tools.history import Archive
 
     with Archive.open(archive) as opened:
         runs = opened.runs()
@@ -160,7 +160,7 @@ def list_runs(archive: ArchiveOption = _ARCHIVE, as_json: Json = False) -> None:
 @history.command()
 def prune(archive: ArchiveOption = _ARCHIVE, as_json: Json = False) -> None:
     """Forget the runs whose folders are gone."""
-    from ..history import Archive
+    from ..tools.history import Archive
 
     with Archive.open(archive) as opened:
         count = opened.forget_missing()
@@ -179,12 +179,12 @@ def trend(
     as_json: Json = False,
 ) -> None:
     """Give a value across the runs, as the mean over each run's seeds."""
+    from ..config.specs import suggest
     from ..errors import InputError
     from ..files import refuse_overwriting
-    from ..history import Archive
     from ..report.plots import write_trend_plot
     from ..report.summary import shown
-    from ..specs import suggest
+    from ..tools.history import Archive
 
     with Archive.open(archive) as opened:
         points = opened.trend(name, {"test": test, "condition": condition, "device": device, "codec": codec})

@@ -21,7 +21,7 @@ _NO_BAND_OR_NOISE = f"{_NO_BAND}, or the recording too much noise"
 
 
 def _curve(path: Path | None) -> list[tuple[float, float]]:
-    from ..curve_files import read_curve
+    from ..config.curve_files import read_curve
 
     return read_curve(path) if path else []
 

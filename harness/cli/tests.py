@@ -7,24 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from .output import (
-    BAD_INPUT_STATUS,
-    INVALID_STATUS,
-    STATUSES,
-    Json,
-    emit,
-    print_json,
-    print_table,
-    progress_bar,
-    say,
-    warn,
-)
+from ..console import warn
+from .output import BAD_INPUT_STATUS, INVALID_STATUS, STATUSES, Json, emit, print_json, print_table, progress_bar, say
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from ...scenarios import Result
-    from ..run_result import RunResult
+    from ..runs.result import RunResult
 
 _LONGEST_LISTING, _MOST_ROWS = 12, 600
 _NOT_SETTINGS = ("tests", "out", "as_json", "resume", "overwrite")
@@ -157,7 +147,7 @@ def run(
     given = {name: value for name, value in locals().items() if value is not None and name not in _NOT_SETTINGS}
     import asyncio
 
-    from ..orchestrator import RunStopped, make_settings, run_settings, what_to_do
+    from ..api import RunStopped, make_settings, run_settings, what_to_do
 
     if resume and not out and len(tests or ()) == 1:
         out, tests = Path(*tests or ()), None
@@ -193,7 +183,7 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Evaluate a stored run again."""
-    from ..orchestrator import evaluate_again
+    from ..api import evaluate_again
 
     with progress_bar() as on_progress:
         result = evaluate_again(
@@ -213,7 +203,7 @@ def report(
 
 def list_tests(as_json: Json = False) -> None:
     """List the tests."""
-    from ..catalogue import built_in_tests
+    from ..planning.catalogue import built_in_tests
 
     tests = [{"id": test.id, "title": test.title} for test in built_in_tests()]
     emit(tests, as_json, (f"{test['id']:36} {test['title']}" for test in tests))
@@ -225,9 +215,9 @@ def form(
     as_json: Json = False,
 ) -> None:
     """Write the questionnaire of P.1100 Annex C, to fill in with a spreadsheet."""
-    from ..answers import blank_form
     from ..errors import InputError
     from ..files import writing
+    from ..inputs.questionnaire import blank_form
 
     if file.exists():
         raise InputError(f"{file}: File exists. Give the form another name.")

@@ -2,9 +2,9 @@
 
 import importlib
 
+from ..config.specs import suggest
 from ..errors import InputError
-from ..lab import Lab
-from ..specs import suggest
+from ..lab.lab import Lab
 from .base import Device
 
 _KINDS = {

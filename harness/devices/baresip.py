@@ -14,17 +14,17 @@ from ...netem.pacer import Address
 from ...rtp.codecs import Codec
 from ...rtp.codecs.amr import Amr
 from ...scenarios.bench import CODEC_CHANGE, RECEIVING, SENDING
-from ..audio.pulse import SINK, SOURCE, UNCALIBRATED, require_pulse, virtual_card
-from ..bench_file import SipSettings
+from ..config.bench_file import SipSettings
+from ..config.specs import parse_parameters
 from ..errors import CodecRefused, DeviceError
-from ..lab import Lab
-from ..leftovers import temporary_folder
-from ..loopback_only import loopback_child
-from ..pacing import LOOPBACK
-from ..processes import Child, require_program
-from ..sip.message import Flow
-from ..sip.phone import Phone
-from ..specs import parse_parameters
+from ..lab.audio.pulse import SINK, SOURCE, UNCALIBRATED, require_pulse, virtual_card
+from ..lab.lab import Lab
+from ..lab.leftovers import temporary_folder
+from ..lab.loopback_only import loopback_child
+from ..lab.pacing import LOOPBACK
+from ..lab.processes import Child, require_program
+from ..lab.sip.message import Flow
+from ..lab.sip.phone import Phone
 from .base import CallSetup, Device, Endpoint
 from .sip import registered, sip_call
 

@@ -14,9 +14,10 @@ from ...rtp.client import Terms
 from ...rtp.codecs import Codec
 from ...rtp.offer_answer import Agreement
 from ...scenarios.bench import NETWORK, RECEIVING, Cue, Interface, Preset
-from ..audio.port import AudioJob, AudioPort, DeviceOutput, Record, Track
-from ..coding import Changes, stretches
 from ..errors import DeviceError
+from ..lab.audio.port import AudioJob, AudioPort, DeviceOutput, Record, Track
+from ..lab.call_log import CallLog
+from .codec_schedule import Changes, stretches
 
 
 @dataclass(frozen=True)
@@ -39,20 +40,6 @@ class CallSetup:
     def modes(self) -> list[Codec]:
         """Those of the first codec that the call will use."""
         return stretches(self.codec, self.changes)[0].modes
-
-
-@dataclass
-class CallLog:
-    """What a device notes while the call goes on and as it ends. Times are on the monotonic clock."""
-
-    steps: list[tuple[float, str]] = field(default_factory=list)
-    setup_ms: float | None = None
-    reported_delays_ms: list[tuple[float, float]] = field(default_factory=list)
-    departures: list[tuple[float, int]] | None = None
-    """When each packet, by its sequence number, really left, if something stands between the pacer and the device."""
-
-    def note(self, step: str) -> None:
-        self.steps.append((time.monotonic(), step))
 
 
 @dataclass(frozen=True)

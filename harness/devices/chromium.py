@@ -9,19 +9,20 @@ from collections.abc import AsyncIterator
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
 from ...scenarios.bench import RECEIVING, SENDING
-from ..audio.pulse import UNCALIBRATED, require_pulse, virtual_card
-from ..bench_file import WebrtcSettings
+from ..config.bench_file import WebrtcSettings
+from ..config.specs import parse_parameters
 from ..errors import DeviceError
-from ..lab import Lab
-from ..leftovers import temporary_folder
-from ..loopback_only import loopback_child, warn_of_open_ports
-from ..pacing import LOOPBACK
-from ..processes import Child, child
-from ..specs import parse_parameters
-from ..webrtc.call import Leg, webrtc_call
-from ..webrtc.page import Page
-from .base import CallLog, CallSetup, Device, Endpoint
+from ..lab.audio.pulse import UNCALIBRATED, require_pulse, virtual_card
+from ..lab.call_log import CallLog
+from ..lab.lab import Lab
+from ..lab.leftovers import temporary_folder
+from ..lab.loopback_only import loopback_child, warn_of_open_ports
+from ..lab.pacing import LOOPBACK
+from ..lab.processes import Child, child
+from ..lab.webrtc.page import Page
+from .base import CallSetup, Device, Endpoint
 from .webrtc import PageParameters, browser_codec
+from .webrtc_call import Leg, webrtc_call
 
 _FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --no-proxy-server --disable-background-networking "

@@ -12,13 +12,13 @@ from pydantic import BaseModel, ConfigDict, Field
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
 from ...rtp.codecs.amr import Amr
-from ..audio.pipe_recorder import START_TIMEOUT_S
-from ..audio.pulse import SINK, UNCALIBRATED, require_pulse, virtual_card
+from ..config.specs import parse_parameters
 from ..errors import CodecRefused, DeviceError
-from ..lab import Lab
-from ..pacing import free_rtp_port
-from ..processes import Child, child, require_program
-from ..specs import parse_parameters
+from ..lab.audio.pipe_recorder import START_TIMEOUT_S
+from ..lab.audio.pulse import SINK, UNCALIBRATED, require_pulse, virtual_card
+from ..lab.lab import Lab
+from ..lab.pacing import free_rtp_port
+from ..lab.processes import Child, child, require_program
 from .base import CallSetup, Device, Endpoint
 
 # For each codec: its depayloader, its decoder, and the Debian package that holds the decoder.

@@ -8,8 +8,8 @@ from collections.abc import AsyncIterator
 from ...netem.pacer import Address
 from ...scenarios.bench import CODEC_CHANGE
 from ..errors import DeviceError, InputError
-from ..lab import Lab
-from ..pacing import require_route
+from ..lab.lab import Lab
+from ..lab.pacing import require_route
 from .base import CallSetup, Endpoint, WiredDevice
 
 

@@ -9,13 +9,13 @@ from functools import partial
 from ...netem.link import LinkLog
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
-from ..audio.own_clock import sign_of_no_clock, writes_that_waited
-from ..audio.pipe_recorder import PipeRecorder
-from ..audio.port import DeviceOutput
 from ..errors import DeviceError
-from ..lab import Lab
-from ..pacing import free_rtp_port
-from ..processes import child, fill_in, split_command
+from ..lab.audio.own_clock import sign_of_no_clock, writes_that_waited
+from ..lab.audio.pipe_recorder import PipeRecorder
+from ..lab.audio.port import DeviceOutput
+from ..lab.lab import Lab
+from ..lab.pacing import free_rtp_port
+from ..lab.processes import child, fill_in, split_command
 from .base import CallSetup, Device, Endpoint
 
 _NAME = "The device"

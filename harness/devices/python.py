@@ -19,11 +19,11 @@ from ...rtp.codecs import Codec
 from ...rtp.concealment import ConcealingDecoder
 from ...rtp.packet import is_rtcp
 from ...rtp.pitch import Block
-from ..audio.port import DeviceOutput, Track
+from ..config.settings import GIVEN_CLASSES
 from ..errors import DeviceError, InputError
-from ..lab import Lab
-from ..settings import GIVEN_CLASSES
-from ..users_code import Runner, Step, Steps
+from ..lab.audio.port import DeviceOutput, Track
+from ..lab.lab import Lab
+from ..lab.users_code import Runner, Step, Steps
 from .base import CallSetup, Device
 from .sim.receiver import play_arrivals
 

@@ -8,10 +8,10 @@ from ...netem.pacer import Address
 from ...rtp import get_codec
 from ...rtp.client import Terms
 from ...scenarios.bench import CODEC_CHANGE
-from ..bench_file import NAME
+from ..config.bench_file import NAME
 from ..errors import DeviceError, InputError
-from ..lab import Lab
-from ..pacing import require_route
+from ..lab.lab import Lab
+from ..lab.pacing import require_route
 from .base import CallSetup, Device, Endpoint
 
 

@@ -11,15 +11,17 @@ from ...netem.pacer import Address
 from ...rtp.codecs import Codec
 from ...rtp.offer_answer import Agreement, Disagreement, Negotiator, read_answer
 from ...scenarios.bench import CODEC_CHANGE
-from ..audio.port import Record
+from ..config.sip_uri import parse_uri
 from ..errors import CodecRefused, DeviceError, InputError
-from ..lab import Lab
-from ..pacing import is_loopback
-from ..sip.dialog import Dialog
-from ..sip.message import Flow, parse_uri
-from ..sip.phone import Phone
-from ..sip.transactions import TIMEOUT_S
-from .base import CallLog, CallSetup, Endpoint, WiredDevice, unless
+from ..lab.audio.port import Record
+from ..lab.call_log import CallLog
+from ..lab.lab import Lab
+from ..lab.pacing import is_loopback
+from ..lab.sip.dialog import Dialog
+from ..lab.sip.message import Flow
+from ..lab.sip.phone import Phone
+from ..lab.sip.transactions import TIMEOUT_S
+from .base import CallSetup, Endpoint, WiredDevice, unless
 
 _FAREWELL_S = 16.0
 

@@ -9,14 +9,15 @@ from pydantic import BaseModel, ConfigDict, Field
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
 from ...scenarios.bench import Point
-from ..cli.output import warn
+from ..config.specs import parse_parameters
+from ..console import warn
 from ..errors import CodecRefused, InputError
-from ..lab import Lab
-from ..specs import parse_parameters
-from ..webrtc.call import Leg, webrtc_call
-from ..webrtc.page import Page
-from ..webrtc.whip import http_signalling
-from .base import CallLog, CallSetup, Endpoint, WiredDevice
+from ..lab.call_log import CallLog
+from ..lab.lab import Lab
+from ..lab.webrtc.page import Page
+from ..lab.webrtc.whip import http_signalling
+from .base import CallSetup, Endpoint, WiredDevice
+from .webrtc_call import Leg, webrtc_call
 
 _BROWSER_CODECS = ("opus", "g722", "pcmu", "pcma")
 

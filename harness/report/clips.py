@@ -14,7 +14,7 @@ from ...analysis.signal import resample
 from ...rtp.codecs import to_pcm
 from ...scenarios import Event, Result
 from ...scenarios.bench import Point, Recording
-from ..call_files import StoredAudio
+from ..runs.call_files import StoredAudio
 
 _CONTEXT_S = 0.6
 _HIGHEST_RATE = 16000

@@ -10,8 +10,8 @@ from ...scenarios.plan import PlannedTest
 from ...scenarios.procedure import Recordings
 from ...scenarios.procedures import PROCEDURES
 from ...scenarios.quantities import QUANTITIES
-from ..run_result import RunResult
-from ..settings import Manifest
+from ..runs.manifest import Manifest
+from ..runs.result import RunResult
 from .charts import both_ways_charts, curve_chart, jitter_chart, skew_chart
 from .clips import Clips, Listen
 from .compliance import compliance_tables

@@ -8,10 +8,11 @@ from pathlib import Path
 from ...scenarios.plan import PlannedTest
 from ...scenarios.procedure import Recordings
 from ..files import replace_text
-from ..redaction import Redaction, redact_folder
-from ..run_result import RunResult, write_result
-from ..settings import Cell, Manifest
-from ..store import RunFolder
+from ..planning.cell import Cell
+from ..runs.folder import RunFolder
+from ..runs.manifest import Manifest
+from ..runs.redaction import Redaction, redact_folder
+from ..runs.result import RunResult, write_result
 from .csv_table import write_csv
 from .html import render_html
 from .junit import render_junit

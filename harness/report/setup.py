@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ...scenarios import Result
-from ..settings import Manifest
+from ..runs.manifest import Manifest
 
 _NAMING = (
     "device",

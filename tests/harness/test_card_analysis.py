@@ -12,10 +12,10 @@ from command_line import refusal, voipbench, voipbench_json
 from pytest import approx
 
 from voipbench.analysis.delay import find_delay
-from voipbench.harness.audio import calibrate, card
-from voipbench.harness.audio.duplex import Take
-from voipbench.harness.audio.port import AudioJob
-from voipbench.harness.lab import Lab
+from voipbench.harness.lab.audio import calibrate, card
+from voipbench.harness.lab.audio.duplex import Take
+from voipbench.harness.lab.audio.port import AudioJob
+from voipbench.harness.lab.lab import Lab
 
 RATE, BLOCK, LEAD = 48000, 480, 24000
 LOOP_MS, REPORTED_MS, SLOW_PPM = 57.5, 50, 80

@@ -14,8 +14,8 @@ from pytest import approx
 
 from voipbench.analysis.intervals import mean_variance, reach
 from voipbench.harness import run
-from voipbench.harness.compare.changes import compare
-from voipbench.harness.compare.outcomes import Criteria
+from voipbench.harness.tools.compare.changes import compare
+from voipbench.harness.tools.compare.outcomes import Criteria
 
 NETWORK = "gaussian:mean_ms=80,sigma_ms=15,loss_percent=2"
 

@@ -12,8 +12,8 @@ from command_line import refusal, voipbench, voipbench_json
 from scipy import signal
 
 from voipbench.analysis import speech_level
-from voipbench.harness.speech.rankings import SHIPPED, ranking, ranking_key
-from voipbench.harness.speech.sentences import load_speech
+from voipbench.harness.inputs.speech.rankings import SHIPPED, ranking, ranking_key
+from voipbench.harness.inputs.speech.sentences import load_speech
 from voipbench.profiles import read_profile
 from voipbench.rtp import get_codec
 from voipbench.rtp.codecs import to_pcm

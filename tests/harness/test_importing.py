@@ -14,7 +14,7 @@ from scapy.layers.inet import ICMP, IP
 
 from voipbench.harness import run
 from voipbench.harness.errors import is_bad_input
-from voipbench.harness.profile_sources import resolve_profile
+from voipbench.harness.inputs.profile_sources import resolve_profile
 from voipbench.profiles import read_profile
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -14,7 +14,7 @@ from children import has_ended
 from command_line import refusal
 from traffic import VOIPBENCH
 
-from voipbench.harness.loopback_only import loopback_child
+from voipbench.harness.lab.loopback_only import loopback_child
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 

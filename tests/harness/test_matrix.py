@@ -18,7 +18,9 @@ from command_line import refusal, voipbench, voipbench_json
 from pytest import approx
 from traffic import VOIPBENCH
 
-from voipbench.harness import evaluation, run, store
+from voipbench.harness import run
+from voipbench.harness.execution import evaluation
+from voipbench.harness.runs import folder as store
 
 SHORT = "--sentences", 2, "--calls", 1, "--codec", "pcmu"
 MATRIX = (*SHORT, "--device", "sim:call_variation_ms=9", "--profile", "gaussian:loss_percent=3", "--sweep", "seed=1:6")

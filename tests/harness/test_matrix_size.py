@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from command_line import refusal
 
-from voipbench.harness.matrix import written_out
-from voipbench.harness.settings import Settings
+from voipbench.harness.config.settings import Settings
+from voipbench.harness.planning.matrix import written_out
 from voipbench.profiles import Gaussian
 
 

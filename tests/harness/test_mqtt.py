@@ -18,7 +18,7 @@ from timing import TOLERANCE_MS
 from traffic import VOIPBENCH, udp_socket
 
 from voipbench.harness.errors import DeviceError
-from voipbench.harness.lab import Lab
+from voipbench.harness.lab.lab import Lab
 
 SIM = 'device = "sim:buffer=fixed,depth_ms=120"'
 SHORT = ("--codec", "pcmu", "--sentences", 1, "--calls", 1, "--skew-ppm", 0, "--bench", "bench.toml")

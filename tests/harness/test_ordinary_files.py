@@ -11,11 +11,11 @@ import rig
 import soundfile
 from command_line import refusal, voipbench, voipbench_json
 
-from voipbench.harness.audio_files import read_audio
-from voipbench.harness.bench_file import read_bench_file
-from voipbench.harness.curve_files import read_curve
-from voipbench.harness.importing.any_file import import_file
-from voipbench.harness.importing.options import ImportOptions
+from voipbench.harness.config.bench_file import read_bench_file
+from voipbench.harness.config.curve_files import read_curve
+from voipbench.harness.inputs.audio_files import read_audio
+from voipbench.harness.inputs.importing.any_file import import_file
+from voipbench.harness.inputs.importing.options import ImportOptions
 
 # It begins with -1, whose bytes are those with which MP3 begins.
 PCM = np.concatenate([[-1, -5], np.random.default_rng(0).integers(-9000, 9000, 4001)]).astype(np.int16)

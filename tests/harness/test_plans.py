@@ -7,7 +7,7 @@ import pytest
 from browser import opened
 from command_line import refusal, voipbench, voipbench_json
 
-from voipbench.harness.curve_files import read_curve
+from voipbench.harness.config.curve_files import read_curve
 
 RESPONSE = """
 [variants.thin]

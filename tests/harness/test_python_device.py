@@ -21,7 +21,7 @@ from traffic import VOIPBENCH
 
 from voipbench.harness import run
 from voipbench.harness.errors import RigError
-from voipbench.harness.workers import spread
+from voipbench.harness.execution.workers import spread
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only on Linux is the class run in a fork")
 

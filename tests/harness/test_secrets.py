@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 from command_line import refusal, voipbench, voipbench_json
 
-from voipbench.harness.secret_words import Redactor
-from voipbench.harness.specs import without_secrets
+from voipbench.harness.config.secret_words import Redactor
+from voipbench.harness.config.specs import without_secrets
 
 QUICK = "run", "--sentences", 2, "--calls", 1, "--codec", "pcmu", "--profile", "reference"
 BUFFER = """

@@ -7,7 +7,7 @@ from children import finish_with_a_stall, start
 from command_line import refusal, voipbench_json
 from timing import LOST_AUDIO
 
-from voipbench.harness import selftest
+from voipbench.harness.tools import selftest
 
 
 def test_a_wrong_measurement_fails(monkeypatch):

@@ -16,12 +16,12 @@ from command_line import refusal, voipbench_json
 from sipp import expect, reply
 from traffic import VOIPBENCH, udp_socket
 
-from voipbench.harness.audio.port import AudioJob
 from voipbench.harness.devices import get_device
 from voipbench.harness.devices.base import CallSetup
-from voipbench.harness.lab import Lab
-from voipbench.harness.pacing import free_rtp_port
-from voipbench.harness.sip.user_agent import UserAgent
+from voipbench.harness.lab.audio.port import AudioJob
+from voipbench.harness.lab.lab import Lab
+from voipbench.harness.lab.pacing import free_rtp_port
+from voipbench.harness.lab.sip.user_agent import UserAgent
 from voipbench.rtp import get_codec
 
 ONE_CALL = ("round-trip", "--calls", 1)

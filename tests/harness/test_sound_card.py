@@ -16,9 +16,9 @@ from traffic import udp_socket
 
 from voipbench.analysis import speech_level
 from voipbench.analysis.delay import find_delay
-from voipbench.harness.audio import calibrate
-from voipbench.harness.audio.port import AudioJob
-from voipbench.harness.lab import Lab
+from voipbench.harness.lab.audio import calibrate
+from voipbench.harness.lab.audio.port import AudioJob
+from voipbench.harness.lab.lab import Lab
 from voipbench.scenarios.bench import Point
 
 GAVE_UP = "nothing was stored"

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import rig
 
-from voipbench.harness.audio.pilot import find_pilot, pilot
-from voipbench.harness.audio.time_base import place
-from voipbench.harness.mqtt import remote
+from voipbench.harness.lab.audio.pilot import find_pilot, pilot
+from voipbench.harness.lab.audio.time_base import place
+from voipbench.harness.lab.mqtt import remote
 
 RATE, BLOCK = 8000, 80
 

@@ -12,7 +12,7 @@ from pytest import approx
 
 from voipbench.analysis.video.clip import Clip
 from voipbench.analysis.video.contents import content
-from voipbench.harness.video.files import write_video
+from voipbench.harness.inputs.video_files import write_video
 
 QUALITY = "ts103189:QoS_Video_filebased_01"
 

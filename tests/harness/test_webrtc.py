@@ -13,7 +13,7 @@ from timing import TOLERANCE_MS
 from traffic import VOIPBENCH
 
 from voipbench.harness.devices.chromium import chromium_argv
-from voipbench.harness.pacing import free_rtp_port
+from voipbench.harness.lab.pacing import free_rtp_port
 
 
 @pytest.fixture

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 from command_line import refusal, voipbench
 
-from voipbench.harness.call_files import write_flac
 from voipbench.harness.errors import InputError
 from voipbench.harness.files import refuse_overwriting
+from voipbench.harness.runs.call_files import write_flac
 from voipbench.profiles import Constant, Gaussian, write_profile
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "release-2" / "run"

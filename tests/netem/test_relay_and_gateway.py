@@ -13,7 +13,7 @@ from command_line import refusal, voipbench_json
 from timing import untimed_run
 from traffic import VOIPBENCH, exchange, packet, running, udp_socket
 
-from voipbench.harness.pacing import free_rtp_port
+from voipbench.harness.lab.pacing import free_rtp_port
 
 # A pause with two silence descriptors, and the profile wraps within the call.
 FRAMES = [*range(40), 48, 56, *range(70, 130)]

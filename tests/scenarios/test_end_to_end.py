@@ -9,7 +9,7 @@ from command_line import refusal, voipbench_json
 from plans import PLAIN, butterworth_db, results, sim, verdicts
 from pytest import approx
 
-from voipbench.harness.catalogue import select_tests
+from voipbench.harness.planning.catalogue import select_tests
 
 STEADY = {"buffer": "fixed", "depth_ms": 60}
 

@@ -13,9 +13,9 @@ import pytest
 import rig
 from plans import results
 
-from voipbench.harness import catalogue
-from voipbench.harness.catalogue import built_in_tests
 from voipbench.harness.devices.sim import SimParameters
+from voipbench.harness.planning import catalogue
+from voipbench.harness.planning.catalogue import built_in_tests
 from voipbench.scenarios.procedures import PROCEDURES
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from voipbench.analysis import quality_score
-from voipbench.harness.catalogue import built_in_tests
+from voipbench.harness.planning.catalogue import built_in_tests
 from voipbench.rtp import get_codec
 from voipbench.scenarios.judging import judge
 from voipbench.scenarios.procedure import Context, Scorer

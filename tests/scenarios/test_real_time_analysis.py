@@ -10,10 +10,10 @@ import rig
 from pytest import approx
 
 from voipbench.analysis import quality_score
-from voipbench.harness.audio.time_base import place
-from voipbench.harness.catalogue import select_tests
 from voipbench.harness.devices.sim import Sim, SimParameters
 from voipbench.harness.devices.sim.terminal import Terminal
+from voipbench.harness.lab.audio.time_base import place
+from voipbench.harness.planning.catalogue import select_tests
 from voipbench.scenarios.jitter import JITTER
 from voipbench.scenarios.judging import judge
 from voipbench.scenarios.procedure import Context, Scorer, Setup

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import rig
 
-from voipbench.harness.audio.time_base import place
 from voipbench.harness.devices.sim import Sim, SimParameters
+from voipbench.harness.lab.audio.time_base import place
 from voipbench.scenarios.procedure import Context, Setup
 from voipbench.scenarios.rig import rate_error_ppm
 from voipbench.scenarios.skew import SKEW

@@ -6,7 +6,7 @@ import pytest
 import rig
 from command_line import voipbench_json
 
-from voipbench.harness.catalogue import select_tests
+from voipbench.harness.planning.catalogue import select_tests
 from voipbench.scenarios.procedures import PROCEDURES
 
 pytestmark = pytest.mark.long

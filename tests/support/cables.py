@@ -8,7 +8,7 @@ from pathlib import Path
 
 import rig
 
-from voipbench.harness.audio.pulse import pulse_server
+from voipbench.harness.lab.audio.pulse import pulse_server
 
 
 def null_sink(name):

@@ -7,7 +7,7 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 from scapy.utils import RawPcapWriter
 
-from voipbench.harness.captures import open_capture
+from voipbench.harness.inputs.captures import open_capture
 from voipbench.rtp.capture.statistics import measure_streams
 
 EPOCH_S = 1_700_000_000

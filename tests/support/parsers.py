@@ -13,19 +13,19 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from voipbench.harness.answers import blank_form, read_answers
-from voipbench.harness.audio_files import read_audio
-from voipbench.harness.bench_file import read_bench_file
-from voipbench.harness.captures import open_capture
-from voipbench.harness.catalogue import load_plan
-from voipbench.harness.curve_files import read_curve
+from voipbench.harness.config.bench_file import read_bench_file
+from voipbench.harness.config.curve_files import read_curve
 from voipbench.harness.errors import is_bad_input
-from voipbench.harness.importing.any_file import import_file
-from voipbench.harness.importing.options import ImportOptions
-from voipbench.harness.sip import digest
-from voipbench.harness.sip.identity import Identity
-from voipbench.harness.sip.message import Flow, SipError, parse_message, split_stream
-from voipbench.harness.sip.user_agent import UserAgent
+from voipbench.harness.inputs.audio_files import read_audio
+from voipbench.harness.inputs.captures import open_capture
+from voipbench.harness.inputs.importing.any_file import import_file
+from voipbench.harness.inputs.importing.options import ImportOptions
+from voipbench.harness.inputs.questionnaire import blank_form, read_answers
+from voipbench.harness.lab.sip import digest
+from voipbench.harness.lab.sip.identity import Identity
+from voipbench.harness.lab.sip.message import Flow, SipError, parse_message, split_stream
+from voipbench.harness.lab.sip.user_agent import UserAgent
+from voipbench.harness.planning.catalogue import load_plan
 from voipbench.profiles import read_profile, write_profile
 from voipbench.rtp import PacketError, RtpPacket, get_codec
 from voipbench.rtp.capture.statistics import measure_streams

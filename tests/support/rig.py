@@ -13,9 +13,9 @@ import pytest
 from left_out import NEEDS_DATA
 
 from voipbench.analysis import quality_score
-from voipbench.harness.bench import DeviceBench
+from voipbench.harness.call.bench import DeviceBench
 from voipbench.harness.devices.sim import Sim, SimParameters
-from voipbench.harness.speech.sentences import load_speech
+from voipbench.harness.inputs.speech.sentences import load_speech
 from voipbench.rtp import CodecError, get_codec
 from voipbench.scenarios.jitter import JITTER
 from voipbench.scenarios.procedure import Context, Scorer, Setup

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import rig
 
-from voipbench.harness.pacing import free_rtp_port
+from voipbench.harness.lab.pacing import free_rtp_port
 
 PCMU = ("0",)
 _CONTACT = "Contact: <sip:echo@[local_ip]:[local_port];transport=[transport]>"

@@ -8,10 +8,10 @@ from functools import partial
 
 from ....netem.pacer import Address
 from ....scenarios.bench import CODEC_CHANGE, FEEDS, RECEIVING, SENDING, TAPS, Preset
-from ...audio.port import DeviceOutput
-from ...lab import Lab
-from ...pacing import paced, udp_socket
-from ...specs import parse_parameters
+from ...config.specs import parse_parameters
+from ...lab.audio.port import DeviceOutput
+from ...lab.lab import Lab
+from ...lab.pacing import paced, udp_socket
 from ..base import CallSetup, Device, Endpoint
 from . import speex
 from .blocks import Handling

@@ -9,9 +9,9 @@ from ....rtp.client import Client, Speech
 from ....rtp.clock import Clock
 from ....rtp.jitter_buffer import Played
 from ....scenarios.bench import Point
-from ...audio.port import DeviceOutput, Track
-from ...coding import code, planned_terms, stretches
+from ...lab.audio.port import DeviceOutput, Track
 from ..base import CallSetup
+from ..codec_schedule import code, planned_terms, stretches
 from .acoustics import Acoustics
 from .blocks import Handling
 from .parameters import SimParameters

@@ -1,0 +1,1 @@
+"""One call between two ends, in virtual or in real time."""

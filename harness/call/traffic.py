@@ -1,0 +1,121 @@
+"""What the datagrams of a finished call hold: the device's speech, both ends' modes, and its reports."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...analysis.signal import FloatArray, excerpt, resample_steeply
+from ...netem.link import LinkLog
+from ...netem.queue import ImpairmentQueue
+from ...profiles import Profile
+from ...rtp import PacketError, RtpPacket
+from ...rtp.client import Terms
+from ...rtp.clock import Clock
+from ...rtp.codecs import FRAME_S, Codec
+from ...rtp.packet import is_rtcp
+from ...rtp.rtcp import ReportBlock, parse_reports
+from ...rtp.static_buffer import DEPTH_S, StaticBuffer, StaticPlayout
+from ...scenarios.bench import Call, Mode
+
+Packets = Iterable[tuple[float, RtpPacket]]
+
+_MOST_STREAMS = _MOST_MODES = 100
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """The RTP of one direction, and what its payload types stand for."""
+
+    log: LinkLog
+    to_device: bool
+    codecs: Mapping[int, Codec]
+
+    @classmethod
+    def of(cls, log: LinkLog, terms: Sequence[Terms], to_device: bool) -> "Traffic":
+        # Some devices send with their own numbers, not with ours.
+        ours, theirs = (
+            {getattr(entry, name): entry.codec for entry in terms} for name in ("receive_type", "send_type")
+        )
+        return cls(log, to_device, theirs if to_device else theirs | ours)
+
+    def packets(self) -> Iterator[tuple[float, RtpPacket]]:
+        for time_s, to_device, data in self.log.datagrams:
+            if to_device == self.to_device:
+                try:
+                    yield time_s, RtpPacket.parse(data)
+                except PacketError:
+                    continue
+
+    def modes(self) -> list[Mode]:
+        modes: list[Mode] = []
+        highest, last_kind = dict[int, int](), None
+        for time_s, packet in self.packets():
+            codec = self.codecs.get(packet.payload_type)
+            if (
+                not codec
+                or not packet.payload
+                or (packet.sequence - highest.get(packet.ssrc, packet.sequence)) & 0x8000
+            ):
+                continue  # an overtaken packet is no change back
+            highest[packet.ssrc] = packet.sequence
+            # A payload's size and first bytes say what it is.
+            if (kind := (packet.payload_type, len(packet.payload), packet.payload[:2] * codec.has_dtx)) == last_kind:
+                continue
+            last_kind = kind
+            with contextlib.suppress(PacketError):
+                contents = codec.inspect(packet.payload)
+                mode = Mode(round(time_s, 4), codec.name, contents.bitrate, round(1000 * contents.duration_s, 1))
+                is_pause = contents.bitrate is None and codec.joins_frames
+                if not is_pause and len(modes) < _MOST_MODES and (not modes or mode[1:] != modes[-1][1:]):
+                    modes.append(mode)
+        return modes
+
+
+def play_out(traffic: Traffic, call: Call, sample_rate: int) -> tuple[FloatArray, list[StaticPlayout]]:
+    """The device's speech through the reference client's buffer: a new one for each source and codec."""
+    packets: Packets = traffic.packets()
+    depth_s, on_the_way_s = DEPTH_S, 0.0
+    if call.uplink:
+        packets, on_the_way_s = _impaired(packets, call.uplink, call)
+        depth_s += max(float(call.uplink.delays_ms.max()) - call.uplink.compensation_ms, 0) / 1000
+    buffers: dict[tuple[int, int], StaticBuffer] = {}
+    latest: dict[int, StaticBuffer] = {}
+    for time_s, packet in packets:
+        key, codec = (packet.ssrc, packet.payload_type), traffic.codecs.get(packet.payload_type)
+        if codec and key not in buffers and len(buffers) < _MOST_STREAMS:
+            buffers[key] = StaticBuffer(codec, Clock(call.clock_ppm), depth_s, packet.payload_type)
+        if buffer := buffers.get(key) or latest.get(packet.ssrc):
+            latest[packet.ssrc] = buffer
+            buffer.push(packet, time_s)
+    playouts, audio = [], np.zeros(round(call.duration_s * sample_rate), np.float32)
+    for (_, payload_type), buffer in buffers.items():
+        playout = buffer.play(call.duration_s)
+        playouts.append(replace(playout, delay_s=playout.delay_s and playout.delay_s + on_the_way_s))
+        samples = resample_steeply(
+            playouts[-1].pcm / np.float32(32768), traffic.codecs[payload_type].sample_rate, sample_rate
+        )
+        audio += excerpt(samples, 0, len(audio))
+    return audio, playouts
+
+
+def _impaired(packets: Packets, profile: Profile, call: Call) -> tuple[Packets, float]:
+    """With the packets' median delay."""
+    queue: ImpairmentQueue[tuple[float, RtpPacket]] = ImpairmentQueue(profile)
+    for time_s, packet in packets:
+        frame = math.floor((time_s / Clock(call.clock_ppm).second_s - call.profile_start_s) / FRAME_S + 1e-6)
+        queue.push((time_s, packet), frame, time_s)
+    releases = queue.pop_due(math.inf)
+    delay_s = float(np.median([release.due_s - release.packet[0] for release in releases] or [0]))
+    return [(release.due_s, release.packet[1]) for release in releases], delay_s
+
+
+def last_report(log: LinkLog, ssrc: int) -> ReportBlock | None:
+    blocks = []
+    for _, to_device, data in log.datagrams:
+        if not to_device and is_rtcp(data):
+            with contextlib.suppress(PacketError):
+                blocks += [block for report in parse_reports(data) for block in report.blocks if block.ssrc == ssrc]
+    return blocks[-1] if blocks else None

@@ -1,0 +1,1 @@
+"""What a user writes to describe a run: its options and the bench file."""

@@ -1,0 +1,78 @@
+"""What a run lacks: calls that its folder should hold, and conditions that its limits name."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from ...profiles.profile import REFERENCE
+from ...scenarios import Result
+from ...scenarios.plan import PlannedTest
+from ...scenarios.procedure import UNFINISHED, Recordings
+from ...scenarios.procedures import PROCEDURES
+from ...scenarios.terminal.calls import MAXIMUM_VOLUME, NO_VOLUME
+from ..planning.cell import Cell
+from ..planning.limits import condition_names
+from ..runs.folder import RunFolder
+from ..runs.manifest import Manifest
+
+# The procedures that end with `--calls` calls, by how those are named, and that take no other number of them.
+_REPEATED = {"jitter": ("css-",), "call-delay": ("css-",), "round-trip": ("echo-", "peer-"), "call-setup": ("call-",)}
+
+
+def why_incomplete(cell: Cell, folder: RunFolder, manifest: Manifest, recordings: Recordings) -> str | None:
+    """From the folder alone. The first release did not list a cell's calls, so there they are counted."""
+    where = f"calls/{cell.folder}"
+    if lacking := folder.lacking_calls(cell):
+        return f"the run folder is damaged: {where} lacks {', '.join(lacking)}"
+    # A cell with no seed of its own is older than the mark of a finished one.
+    if folder.finished_trim_ppm(cell) is None and (cell.seed is not None or manifest.error):
+        return f"the test is unfinished: {where} does not have all its calls. Go on with --resume"
+    if prefixes := _REPEATED.get(cell.test.procedure):
+        settings = manifest.settings
+        count = settings.calls if "calls" in manifest.given else cell.test.calls or settings.calls
+        if (made := sum(name.startswith(prefixes) for name in recordings)) < count:
+            return f"the run folder is damaged: {where} has {made} of its {count} short calls"
+    return None
+
+
+def with_lacking_conditions(cell: Cell, manifest: Manifest, results: list[Result]) -> list[Result]:
+    """Adds a result for each condition that the procedure makes, and that is not there."""
+    made = {result.condition for result in results}
+    procedure = PROCEDURES[cell.test.procedure]
+    lacking = [name for name in procedure.conditions_for(cell.test.parameters) if name not in made]
+    if (procedure.takes_profiles or procedure.takes_radio) and not procedure.is_video:
+        profiles = (
+            {*(manifest.settings.profile or cell.test.conditions)} - {REFERENCE} if procedure.takes_profiles else ()
+        )
+        radio = [radio.name for radio in cell.test.radio if radio.changes_codec == bool(cell.next_codec)]
+        # Conditions are made in order, and the folder has no gap, so it is the last that are gone.
+        if len(made) < 1 + len(profiles) + len(radio):
+            lacking += [name for name in radio if name not in made] or ["a profile"]
+    if MAXIMUM_VOLUME in lacking and "volume" not in {*cell.settings, *manifest.bench.get("actions", ())}:
+        lacking.remove(MAXIMUM_VOLUME)
+        results = [*results, Result("", MAXIMUM_VOLUME, skipped_reason=NO_VOLUME)]
+    reason = f"the run folder is damaged: calls/{cell.folder} lacks a call of this condition"
+    results = [
+        replace(result, invalid_reason=reason) if UNFINISHED in result.reasons.values() else result
+        for result in results
+    ]
+    return results + [Result("", name, invalid_reason=reason) for name in lacking]
+
+
+def note_on_replaced(test: PlannedTest, results: Sequence[Result]) -> list[str]:
+    """For a run in which `--profile` took the place of the plan's conditions."""
+    limited = {name for limit in test.limit for name in limit.conditions} - {result.condition for result in results}
+    names = [name for name in condition_names(test) if name in limited]
+    return [f"Not judged, since --profile replaced them: {', '.join(names)}."] if names else []
+
+
+def for_absent_conditions(test: PlannedTest, results: Sequence[Result], is_replaced: bool) -> Iterator[Result]:
+    """A skipped result for each condition that a limit names, and that none of a test's `results` has.
+
+    `is_replaced` says that `--profile` took the place of the plan's conditions, which are then left out on purpose.
+    """
+    if all(result.invalid_reason or result.skipped_reason for result in results):
+        return
+    known = {REFERENCE, *(result.condition for result in results), *(condition_names(test) if is_replaced else ())}
+    for name in dict.fromkeys(name for limit in test.limit for name in limit.conditions if name not in known):
+        first, reason = results[0], "a limit names this condition, and the run does not have it"
+        yield Result(test.id, name, skipped_reason=reason, device=first.device, codec=first.codec, seed=first.seed)

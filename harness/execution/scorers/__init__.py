@@ -1,0 +1,58 @@
+"""The scorers, by name."""
+
+import importlib.metadata
+import importlib.util
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from ....analysis import quality_score
+from ....analysis.quality.score import VERSIONS
+from ....scenarios.procedure import Scorer
+from ...config.specs import suggest
+from ...errors import InputError
+from .command import CommandScorer
+from .isolated import IsolatedScorer
+
+ENTRY_POINTS = "voipbench.scorers"
+
+_COMMANDS = ("polqa", "command")
+_EXTRAS = {"pesq": "pesq", "visqol": "visqol-python"}
+
+
+def is_command(spec: str) -> bool:
+    return spec.partition(":")[0] in _COMMANDS
+
+
+@contextmanager
+def open_scorer(spec: str, timeout_s: float) -> Iterator[tuple[Scorer, str]]:
+    """The scorer, and the spec that will select this same version of it in any later release."""
+    name, _, rest = spec.partition(":")
+    if name == "builtin":
+        version = rest or str(VERSIONS[-1])
+        if version not in map(str, VERSIONS):
+            raise InputError(
+                f'The built-in scorer has no version "{version}". Choose from {", ".join(map(str, VERSIONS))}.'
+            )
+        yield Scorer(name, version, quality_score), f"{name}:{version}"
+    elif name in _COMMANDS:
+        command = CommandScorer(rest, name, timeout_s)
+        yield Scorer(name, command.program, command, is_p863=name == "polqa"), spec
+    else:
+        target, version = _find_function(spec)
+        with closing(IsolatedScorer(spec, target, timeout_s)) as isolated:
+            yield Scorer(spec, version, isolated), spec
+
+
+def _find_function(name: str) -> tuple[str, str]:
+    """The function's `module:name`, and the version of the package that it comes from."""
+    if name in _EXTRAS:
+        if not importlib.util.find_spec(name):
+            raise InputError(
+                f'The scorer {name} is not installed. In the voipbench folder, run: pip install ".[{name}]"'
+            )
+        return f"{__name__}.extras:{name}_score", importlib.metadata.version(_EXTRAS[name])
+    plugins = {entry.name: entry for entry in importlib.metadata.entry_points(group=ENTRY_POINTS)}
+    if name not in plugins:
+        raise InputError(f'"{name}" is not a scorer. {suggest(name, ["builtin", *_EXTRAS, *_COMMANDS, *plugins])}')
+    distribution = plugins[name].dist
+    return plugins[name].value, distribution.version if distribution else "unknown"

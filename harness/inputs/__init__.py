@@ -1,0 +1,1 @@
+"""Reads users' files: audio, video, captures, traces and questionnaires."""

@@ -1,0 +1,55 @@
+"""Opens a capture for a command, and picks a stream in it."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from ...rtp.capture.files import CaptureError
+from ...rtp.capture.formats import users_format
+from ...rtp.capture.reader import Capture, read_capture
+from ...rtp.capture.streams import Stream, find_streams
+from ...rtp.sdp import Format
+
+_VIDEO_CLOCK_RATE = 90000
+
+
+def open_capture(
+    path: Path, codecs: Sequence[str] = (), payloads_of: int | None = None
+) -> tuple[Capture, list[Stream]]:
+    """`codecs` are the user's word: each `TYPE=CODEC`, or a `CODEC` for every type that nothing else names."""
+    told: dict[int | None, Format] = {}
+    for entry in codecs:
+        number, _, spec = entry.partition("=")
+        told[int(number) if number.isdecimal() else None] = users_format(spec if number.isdecimal() else entry)
+    capture = read_capture(path, payloads_of)
+    return capture, list(find_streams(capture, told))
+
+
+def parse_ssrc(text: str | None) -> int | None:
+    try:
+        return None if text is None else int(text, 0)
+    except ValueError as error:
+        raise CaptureError(f'"{text}" is not an SSRC. Give it as 0x1A2B3C4D, or in decimal.') from error
+
+
+def label(stream: Stream) -> str:
+    return f"0x{stream.ssrc:08X} to port {stream.destination[1]}"
+
+
+def choose_stream(path: Path, streams: Sequence[Stream], ssrc: int | None, dst_port: int | None) -> Stream:
+    """Of the streams that fit, the one of audio with the most packets, with a warning if there was a choice."""
+    if not streams:
+        raise CaptureError(f"{path}: no RTP stream was found.")
+    fitting = [
+        stream for stream in streams if ssrc in (None, stream.ssrc) and dst_port in (None, stream.destination[1])
+    ]
+    if not fitting:
+        raise CaptureError(f"{path} has no such stream. It has {', '.join(map(label, streams[:10]))}.")
+    timed = [stream for stream in fitting if stream.timeline]
+    if not timed:
+        cause = "holds only telephone events" if not fitting[0].notes else "has no known clock rate; name its codec"
+        raise CaptureError(f"{path}: stream {label(fitting[0])} {cause}.")
+    chosen = max(timed, key=lambda stream: (stream.clock_rate != _VIDEO_CLOCK_RATE, len(stream.rows)))
+    if len(timed) > 1:
+        warnings.warn(f"{path} has {len(timed)} streams. Taking {label(chosen)}; choose by SSRC or port.", stacklevel=2)
+    return chosen

@@ -1,0 +1,80 @@
+"""From what a user writes after `--profile` to a profile."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ...profiles import AnnexE, Constant, Gaussian, Pareto, Profile, Uniform, annex_f_profile
+from ...profiles.annex_e import ANNEX_E_PROFILES
+from ...profiles.annex_f import ANNEX_F_DESCRIPTION, ANNEX_F_NAME
+from ...profiles.models import Model
+from ...profiles.profile import NO_IMPAIRMENT, REFERENCE
+from ...profiles.radio import Drx, Fading, Handover, Radio, SharedQueue
+from ...rtp.codecs import Codec
+from ...rtp.codecs.g722 import G722
+from ..config.specs import parse_parameters, suggest
+from ..errors import InputError
+from .importing.any_file import import_file
+from .importing.options import ImportOptions
+
+MODELS: dict[str, type[Model]] = {
+    "constant": Constant,
+    "gaussian": Gaussian,
+    "uniform": Uniform,
+    "pareto": Pareto,
+    "annex-e": AnnexE,
+    "fading": Fading,
+    "handover": Handover,
+    "drx": Drx,
+    "shared-queue": SharedQueue,
+}
+NAMED = {
+    REFERENCE: NO_IMPAIRMENT.description,
+    **{
+        name: f"TS 26.132 Annex E: {model.drx_ms} ms DRX, {100 * model.bler_tx:g} % BLER, "
+        + ("end to end" if model.path == "e2e" else "up to the second base station")
+        for name, model in ANNEX_E_PROFILES.items()
+    },
+    ANNEX_F_NAME: ANNEX_F_DESCRIPTION,
+}
+
+
+@dataclass(frozen=True)
+class Material:
+    """What the Annex F profile is built for."""
+
+    speech_folder: Path | None = None
+    codec: Codec = field(default_factory=G722)
+    sentence_count: int = 40
+
+
+def resolve_profile(spec: str, material: Material | None = None, seed: int = 0, folder: Path = Path()) -> Profile:
+    """A built-in name, a model with parameters, or a file with import options, which is looked for from `folder`."""
+    if spec == REFERENCE:
+        return NO_IMPAIRMENT
+    if spec in ANNEX_E_PROFILES:
+        return ANNEX_E_PROFILES[spec].profile(spec)
+    if spec == ANNEX_F_NAME:
+        return _annex_f(material or Material())
+    name, _, parameters = spec.partition(":")
+    # A file that has the name of one of the radio's models is still that file.
+    if name in MODELS and not (issubclass(MODELS[name], Radio) and (folder / name).is_file()):
+        return parse_parameters(MODELS[name], name, parameters, seed=seed).profile(spec)
+    # A file's name may have colons too, so the longest one that exists is taken.
+    for end in [len(spec), *(index for index in range(len(spec) - 1, 0, -1) if spec[index] == ":")]:
+        if os.path.exists(folder / spec[:end]):
+            options = parse_parameters(ImportOptions, spec[:end], spec[end + 1 :], seed=seed)
+            if options.sent:
+                options = options.model_copy(update={"sent": folder / options.sent})
+            return import_file(folder / spec[:end], options)[0]
+    raise InputError(f'"{spec}" is not a file, a built-in profile or a model. {suggest(name, [*NAMED, *MODELS])}')
+
+
+def _annex_f(material: Material) -> Profile:
+    # Imported here: the other profiles need no signal processing, and the relay should start at once.
+    from .speech.rankings import ranking
+    from .speech.sentences import load_speech
+
+    sentences = load_speech(material.speech_folder).sentences[: material.sentence_count]
+    distinct = [ranking(sentence, material.codec) for sentence in sentences]
+    return annex_f_profile([distinct[index % len(distinct)] for index in range(material.sentence_count)])

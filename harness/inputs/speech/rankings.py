@@ -1,0 +1,39 @@
+"""Annex F's ranking of each sentence's packets: shipped for the default speech and codec, cached for others."""
+
+import contextlib
+import json
+import os
+from pathlib import Path
+
+from ....analysis.quality.score import VERSIONS
+from ....rtp.codecs import Codec
+from ....scenarios.sensitivity import rank_frames
+from ...files import write_atomically
+from .sentences import Sentence
+
+SHIPPED = Path(__file__).with_name("rankings.json")
+
+
+def ranking_key(sentence: Sentence, codec: Codec) -> str:
+    return f"{sentence.digest}-{codec.name}-{codec.bitrate}-score{VERSIONS[-1]}"
+
+
+def ranking(sentence: Sentence, codec: Codec) -> list[int]:
+    key = ranking_key(sentence, codec)
+    frames: list[int] | None = json.loads(SHIPPED.read_text(encoding="utf-8")).get(key)
+    cached = _cache_folder() / f"{key}.json"
+    if frames is None:
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            frames = [int(frame) for frame in json.loads(cached.read_text(encoding="utf-8"))]
+    if frames is None:
+        frames = rank_frames(sentence.window(codec.sample_rate), codec)
+        with contextlib.suppress(OSError):  # without a cache, the next run only takes longer
+            cached.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(cached, json.dumps(frames))
+    return frames
+
+
+def _cache_folder() -> Path:
+    import platformdirs
+
+    return Path(os.environ.get("VOIPBENCH_CACHE") or platformdirs.user_cache_dir("voipbench")) / "rankings"

@@ -1,0 +1,177 @@
+"""A sound card as the bench file describes it."""
+
+import contextlib
+import pickle
+from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+
+from ....analysis.curves import interpolated, to_db
+from ....analysis.signal import FloatArray, apply_gains, excerpt, resample
+from ....netem.pacer import READY, framed
+from ....scenarios.bench import TAPS, Correction, Interface, Point
+from ...config.bench_file import AudioSettings
+from ...errors import DeviceError
+from ..processes import child, python_command
+from . import duplex
+from .calibration import Calibration, read_calibration
+from .port import AudioJob, AudioPort, DeviceOutput, Record, Track
+from .time_base import place
+
+CLIPPING = 0.999
+
+_NO_LEVELS = "The bench file gives no levels, so the interface counts as digital, with full scale at +3.14 dBm0."
+_SINE_DB = 10 * float(np.log10(2))
+
+
+@contextlib.asynccontextmanager
+async def running(job: duplex.Job) -> AsyncIterator[Callable[[float], Awaitable[duplex.Take]]]:
+    """The card, open and waiting for its start time."""
+    async with child(python_command(duplex.__name__)) as process:
+
+        async def fault(data: bytes) -> DeviceError:
+            if data.startswith(duplex.FAULT):
+                return DeviceError(data.removeprefix(duplex.FAULT).decode().strip())
+            return DeviceError(f"The sound card's process {await process.last_words()}")
+
+        async def run(start_s: float) -> duplex.Take:
+            process.stdin.write(framed(start_s))
+            data = await process.stdout.read()
+            try:
+                return pickle.loads(data)
+            except (EOFError, pickle.UnpicklingError, ValueError):
+                raise await fault(data) from None
+
+        process.stdin.write(framed(job))
+        if (line := await process.stdout.readline()) != READY:
+            raise await fault(line)
+        yield run
+
+
+def card_job(settings: AudioSettings, duration_s: float, signal: FloatArray) -> duplex.Job:
+    output, recorded = (entry.channel - 1 if entry else None for entry in (settings.device_in, settings.device_out))
+    loopback = (settings.loopback.output - 1, settings.loopback.input - 1) if settings.loopback else None
+    card = settings.card, settings.sample_rate, settings.latency_ms / 1000
+    return duplex.Job(*card, duration_s, signal.astype(np.float32), output, recorded, loopback, None)
+
+
+class SoundCard(AudioPort):
+    def __init__(self, settings: AudioSettings, bench_path: Path) -> None:
+        self._settings, self._calibration = settings, read_calibration(bench_path, settings)
+        wired = {Point.DEVICE_IN: settings.device_in, Point.DEVICE_OUT: settings.device_out}
+        self._more = settings.more_channels
+        self.points = frozenset(point for point, channel in wired.items() if channel).union(self._more)
+        interface, gain = _levels(settings, self._calibration)
+        self._gain = gain * 10 ** (settings.input_adjustment_db / 20)
+        corrections = {name: curve for name in get_args(Correction) if (curve := getattr(settings, name)) is not None}
+        self.interface = replace(
+            interface,
+            terminal=settings.terminal,
+            corrections=corrections,
+            hands_free_gain_db=settings.hands_free_gain_db,
+            microphone_out_dbv=(settings.microphone_out.full_scale_db or 0) + _SINE_DB
+            if settings.microphone_out
+            else 0,
+        )
+        self.notes = (_timing_note(settings, self._calibration), *[_NO_LEVELS] * (interface.kind == "digital"))
+
+    @contextlib.asynccontextmanager
+    async def open(self, job: AudioJob) -> AsyncIterator[Record]:
+        settings, calibration = self._settings, self._calibration
+        rate = settings.sample_rate
+        host_rate = rate / (1 + 1e-6 * (calibration.clock_ppm if calibration else 0))
+        signal: FloatArray = np.zeros(0)
+        equalised = signal
+        if job.microphone is not None and settings.device_in:
+            signal = equalised = resample(job.microphone, job.microphone_rate, host_rate)
+            if curve := settings.mouth_equaliser:
+                equalised = apply_gains(signal, rate, lambda hz: 10 ** (interpolated(curve, hz) / 20))
+        order = card_job(settings, job.duration_s, self._gain * equalised)
+        if calibration:
+            order = replace(order, loop_samples=calibration.latency_ms / 1000 * rate)
+        feeds = tuple(
+            (self._more[point].channel - 1, resample(feed, job.microphone_rate, host_rate) * self._gain_to(point))
+            for point, feed in job.feeds.items()
+        )
+        taps = sorted(job.taps & self.points)
+        order = replace(order, more_outputs=feeds, more_inputs=tuple(self._more[point].channel - 1 for point in taps))
+        async with running(order) as run:
+
+            async def record(start_s: float) -> DeviceOutput:
+                return self._output(await run(start_s), order, signal, taps)
+
+            yield record
+
+    def _gain_to(self, point: Point) -> float:
+        """From the scale of the device's input to that of a channel for sound. Other channels have their own."""
+        level_dbpa = self._more[point].full_scale_dbpa
+        return 1.0 if level_dbpa is None else 10 ** ((self.interface.input_db - level_dbpa - _SINE_DB) / 20)
+
+    def _output(self, take: duplex.Take, order: duplex.Job, signal: FloatArray, taps: list[Point]) -> DeviceOutput:
+        settings = self._settings
+        # A cable shows only the sum of both converters' delays. What the driver does not know of is shared evenly.
+        unreported_s = self._calibration.unreported_ms / 1000 if self._calibration else 0
+        placed = partial(
+            place,
+            sample_rate=settings.sample_rate,
+            positions=take.positions,
+            stamps_s=take.stamps_s - unreported_s / 2,
+            end_s=order.duration_s,
+        )
+        output, microphone = placed(take.recorded), None
+        if signal.size:
+            microphone = placed(
+                excerpt(signal, -round(take.signal_position + take.loop_samples), len(take.recorded))
+            ).played
+        tapped = zip(taps, take.more_recorded, strict=True)
+        tracks = {point: track for point, samples in tapped if (track := placed(samples / self._gain_to(point)).played)}
+        played: Track | None = output.played if settings.device_out else None
+        at_the_card = [order.signal, *dict(order.more_outputs).values(), *take.more_recorded]
+        at_the_card += [played.samples] if played else []
+        clipped = sum(int(np.sum(np.abs(samples) >= CLIPPING)) for samples in at_the_card)
+        used = {order.input, order.loopback and order.loopback[1]}
+        used |= {channel.channel - 1 for point, channel in self._more.items() if point in TAPS}
+        others = {index + 1: float(to_db(power)) for index, power in enumerate(take.powers) if index not in used}
+        other = max(others.items(), key=lambda entry: entry[1], default=None)
+        overruns = take.overruns + output.gaps
+        return DeviceOutput(played, microphone, output.time_base_error_ms, 0, overruns, clipped, None, tracks, other)
+
+
+def _levels(settings: AudioSettings, calibration: Calibration | None) -> tuple[Interface, float]:
+    """The interface, and the gain that brings our signals to their level at the device's input."""
+    channels = [channel for channel in (settings.device_in, settings.device_out) if channel]
+    in_db, out_db = (entry.full_scale_db if entry else None for entry in (settings.device_in, settings.device_out))
+    if in_db is None and out_db is None:
+        return Interface(), 1.0
+    is_acoustic = any(channel.full_scale_dbpa is not None for channel in channels)
+    if calibration and not is_acoustic:  # the cable carries one side's level to the other
+        in_db = out_db + calibration.gain_db if in_db is None and out_db is not None else in_db
+        out_db = in_db - calibration.gain_db if out_db is None and in_db is not None else out_db
+    if settings.device_in and in_db is None:
+        raise DeviceError(
+            "device_in has no level. Give its full scale in the bench file, or run `voipbench calibrate`."
+        )
+    interface = Interface("acoustic" if is_acoustic else "electrical", None if out_db is None else out_db + _SINE_DB)
+    return interface, 1.0 if in_db is None else 10 ** ((interface.input_db - in_db - _SINE_DB) / 20)
+
+
+def _timing_note(settings: AudioSettings, calibration: Calibration | None) -> str:
+    if not calibration:
+        loop = "Round trips rest on the loopback channel, but one-way delays" if settings.loopback else "Delays"
+        return (
+            f"The sound card is not calibrated. {loop} rest on its driver's word, and may be off by some milliseconds."
+        )
+    how = (
+        "the loopback channel" if settings.loopback else f"its latency, which varied by {calibration.spread_ms:.2f} ms"
+    )
+    error_ppm = calibration.clock_error_ppm
+    error = "with an error that is not known" if error_ppm is None else f"within {error_ppm:.0f} ppm"
+    return (
+        f"The sound card was calibrated on {calibration.date}. Round trips rest on {how}. "
+        f"Up to {calibration.unreported_ms / 2:.2f} ms may lie in the other direction than is shown. "
+        f"Its clock is taken as {calibration.clock_ppm:+.0f} ppm, {error}."
+    )

@@ -1,0 +1,110 @@
+"""Records the PCM that a child process writes to its standard output."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator, Sequence
+
+import numpy as np
+
+from ...errors import DeviceError
+from ..processes import Child
+from .port import DeviceOutput
+from .time_base import apparent_rate, place
+
+START_TIMEOUT_S = 10.0
+
+_SAME_WRITE_S = 0.0005
+_GREATEST_RATE_ERROR = 0.05
+_FEWEST_WRITES = 8
+
+
+class PipeRecorder:
+    """With `stamps_end`, a block is written once its last sample has played; otherwise as its first one plays."""
+
+    def __init__(self, source: Child, name: str, sample_rate: int, stamps_end: bool) -> None:
+        self._source, self._name, self._rate, self._stamps_end = source, name, sample_rate, stamps_end
+        self._data = bytearray()
+        self._starts: list[int] = []
+        self._stamps_s: list[float] = []
+        self.start_s = 0.0
+        """Of the call, on the monotonic clock."""
+        self._has_begun = asyncio.Event()
+        self._reading = asyncio.create_task(self._read())
+
+    @classmethod
+    @contextlib.asynccontextmanager
+    async def once_ready(
+        cls, source: Child, name: str, sample_rate: int, stamps_end: bool = False
+    ) -> AsyncIterator["PipeRecorder"]:
+        """A recorder whose source has written its first block."""
+        recorder = cls(source, name, sample_rate, stamps_end)
+        begun = asyncio.create_task(recorder._has_begun.wait())
+        try:
+            await asyncio.wait([begun, recorder._reading], timeout=START_TIMEOUT_S, return_when=asyncio.FIRST_COMPLETED)
+            if recorder._reading.done():
+                raise DeviceError(f"{name} did not start: it {recorder._reading.result()}")
+            if not begun.done():
+                raise DeviceError(f"{name} did not start: it wrote no audio within {START_TIMEOUT_S:g} s.")
+            yield recorder
+        finally:
+            for task in (begun, recorder._reading):
+                task.cancel()
+            await asyncio.wait([begun, recorder._reading])
+
+    async def record(self, start_s: float, duration_s: float, watched: Sequence[tuple[str, Child]]) -> DeviceOutput:
+        """Waits for the end of the call. The call fails if the source or one of the `watched` programs ends first."""
+        self.start_s = start_s
+        while (left_s := start_s + duration_s + 0.05 - time.monotonic()) > 0:
+            await asyncio.sleep(min(left_s, 0.1))
+            moment = f"{max(time.monotonic() - start_s, 0):.1f} s into the call"
+            if self._reading.done():
+                raise DeviceError(f"{self._name} died {moment}: it {self._reading.result()}")
+            for name, program in watched:
+                if program.process.returncode is not None:
+                    raise DeviceError(f"{name} died {moment}: it {await program.last_words()}")
+        bounds = np.array([*self._starts, len(self._data)]) // 2
+        positions, stamps_s = bounds[1:] if self._stamps_end else bounds[:-1], np.array(self._stamps_s) - start_s
+        positions, firsts = np.unique(positions, return_index=True)
+        rate = apparent_rate(positions, stamps_s[firsts])
+        if rate and len(positions) > _FEWEST_WRITES and abs(rate / self._rate - 1) > _GREATEST_RATE_ERROR:
+            raise self.wrong_rate(rate)
+        pcm = np.frombuffer(bytes(self._data), "<i2", len(self._data) // 2)
+        return place(pcm / np.float32(32768), self._rate, positions, stamps_s[firsts], duration_s)
+
+    @property
+    def last_write_s(self) -> float:
+        return self._stamps_s[-1]
+
+    def wrong_rate(self, rate: float) -> DeviceError:
+        return DeviceError(f"{self._name} wrote {rate:.0f} samples a second. {self._expected()}")
+
+    def lead_s(self, from_s: float, to_s: float) -> float | None:
+        """The furthest that the audio got ahead of the monotonic clock in that time, plus a constant."""
+        ends = [*self._starts[1:], len(self._data)]
+        leads_s = (
+            end / 2 / self._rate - stamp_s
+            for end, stamp_s in zip(ends, self._stamps_s, strict=True)
+            if from_s <= stamp_s < to_s
+        )
+        return max(leads_s, default=None)
+
+    def _expected(self) -> str:
+        return f"It must write mono 16-bit PCM at {self._rate} Hz, in real time by a clock of its own."
+
+    async def _read(self) -> str:
+        """Reads until something is wrong, and says what."""
+        last_s = 0.0
+        while chunk := await self._source.stdout.read(1 << 20):
+            now_s = time.monotonic()
+            if now_s - last_s > _SAME_WRITE_S:
+                self._starts.append(len(self._data))
+                self._stamps_s.append(now_s)
+            elif self._stamps_end:
+                self._stamps_s[-1] = now_s
+            last_s = now_s
+            self._data += chunk
+            self._has_begun.set()
+            if len(self._data) / 2 / self._rate > 1.5 * (now_s - self._stamps_s[0]) + 5:
+                return f"wrote audio faster than it can play. {self._expected()}"
+        return await self._source.last_words()

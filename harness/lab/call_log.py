@@ -1,0 +1,18 @@
+"""The steps of a call's signalling, and what else is noted at the device's end."""
+
+import time
+from dataclasses import dataclass, field
+
+
+@dataclass
+class CallLog:
+    """What a device notes while the call goes on and as it ends. Times are on the monotonic clock."""
+
+    steps: list[tuple[float, str]] = field(default_factory=list)
+    setup_ms: float | None = None
+    reported_delays_ms: list[tuple[float, float]] = field(default_factory=list)
+    departures: list[tuple[float, int]] | None = None
+    """When each packet, by its sequence number, really left, if something stands between the pacer and the device."""
+
+    def note(self, step: str) -> None:
+        self.steps.append((time.monotonic(), step))

@@ -1,0 +1,132 @@
+"""A connection to a broker that comes back by itself."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import ssl
+from collections.abc import AsyncIterator, Callable
+
+import aiomqtt
+
+from ...config.bench_file import MqttSettings
+from ...errors import DeviceError, InputError
+
+_RETRY_S = 0.3
+_QUIET = logging.Logger("voipbench.mqtt", logging.CRITICAL)
+
+
+class Broker:
+    """Sessions are clean, so nothing old is ever delivered. Whoever needs a message to arrive sends it again."""
+
+    def __init__(self, settings: MqttSettings) -> None:
+        self.settings, self.prefix = settings, settings.prefix
+        self._port = settings.port or (8883 if settings.tls else 1883)
+        self._password, self._tls = settings.secret("password"), _tls_context(settings)
+        self._handlers: dict[str, Callable[[bytes], None]] = {}
+        self._client: aiomqtt.Client | None = None
+        self._is_up = asyncio.Event()
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    @classmethod
+    @contextlib.asynccontextmanager
+    async def open(cls, settings: MqttSettings) -> AsyncIterator["Broker"]:
+        """The first connection must succeed: a wrong address or password is not worth waiting for."""
+        broker = cls(settings)
+        staying, up = asyncio.create_task(broker._stay_connected()), asyncio.create_task(broker._is_up.wait())
+        try:
+            await asyncio.wait([staying, up], return_when=asyncio.FIRST_COMPLETED)
+            if staying.done():
+                staying.result()
+            yield broker
+        finally:
+            for task in (tasks := [staying, up, *broker._tasks]):
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def subscribe(self, topic: str, handler: Callable[[bytes], None]) -> None:
+        self._handlers[topic] = handler
+        with contextlib.suppress(aiomqtt.MqttError):  # it is made again with each connection
+            if self._client:
+                await self._client.subscribe(topic)
+
+    def post(self, topic: str, payload: bytes) -> None:
+        """Publishes if there is a connection, and forgets."""
+
+        async def publish(client: aiomqtt.Client) -> None:
+            with contextlib.suppress(aiomqtt.MqttError):
+                await client.publish(topic, payload)
+
+        if self._client:
+            self._tasks.add(task := asyncio.create_task(publish(self._client)))
+            task.add_done_callback(self._tasks.discard)
+
+    async def publish_once(self, topic: str, payload: bytes) -> None:
+        """Waits for a connection. If that breaks with the message under way, it fails rather than risk a repeat."""
+        try:
+            await (await self._connection()).publish(topic, payload, qos=2)
+        except aiomqtt.MqttError as error:
+            raise DeviceError(f"The broker did not confirm the message to {topic}.") from error
+
+    async def retain(self, topic: str, payload: bytes) -> None:
+        for _ in range(3):
+            with contextlib.suppress(aiomqtt.MqttError):
+                return await (await self._connection()).publish(topic, payload, qos=1, retain=True)
+            await asyncio.sleep(_RETRY_S)
+        raise DeviceError(f"The broker did not confirm the message to {topic}.")
+
+    async def _connection(self) -> aiomqtt.Client:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._is_up.wait(), self.settings.timeout_s)
+        if not self._client:
+            raise DeviceError(f"The broker has been away for {self.settings.timeout_s:g} s.")
+        return self._client
+
+    async def _stay_connected(self) -> None:
+        settings, has_worked = self.settings, False
+        while True:
+            try:
+                async with aiomqtt.Client(
+                    settings.host,
+                    self._port,
+                    username=settings.user,
+                    password=self._password,
+                    tls_context=self._tls,
+                    keepalive=10,
+                    logger=_QUIET,
+                    # With Nagle's algorithm a round trip takes 40 ms, and the agent's clock is as uncertain.
+                    socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+                ) as client:
+                    has_worked = True
+                    await self._serve(client)
+            except aiomqtt.MqttError as error:
+                if not has_worked:
+                    raise DeviceError(
+                        f"No connection to the broker at {settings.host}:{self._port}: {error}."
+                    ) from None
+            await asyncio.sleep(_RETRY_S)
+
+    async def _serve(self, client: aiomqtt.Client) -> None:
+        try:
+            self._client = client
+            for topic in list(self._handlers):
+                await client.subscribe(topic)
+            self._is_up.set()
+            async for message in client.messages:
+                if (handler := self._handlers.get(message.topic.value)) and not message.retain:
+                    handler(bytes(message.payload))
+        finally:
+            self._client = None
+            self._is_up.clear()
+
+
+def _tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
+    if not (settings.tls or settings.ca or settings.certificate):
+        return None
+    try:
+        context = ssl.create_default_context(cafile=settings.ca)
+        if settings.certificate:
+            context.load_cert_chain(settings.certificate, settings.key)
+    except OSError as error:
+        raise InputError(f"The certificates in the bench file's [mqtt] cannot be used: {error}.") from error
+    return context

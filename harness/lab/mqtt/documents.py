@@ -1,0 +1,70 @@
+"""What passes between a run and an agent. Each side checks what it gets."""
+
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from ....scenarios.bench import Cue, Interface, Point
+
+CHUNK_BYTES = 1 << 18
+LARGEST_AUDIO_BYTES = 2_000_000_000
+
+Rate = Annotated[float, Field(ge=7000, le=200_000)]
+Address = tuple[Annotated[str, Field(pattern=r"^[0-9.]{7,15}$")], Annotated[int, Field(ge=1, le=65535)]]
+Count = Annotated[int, Field(ge=0, le=LARGEST_AUDIO_BYTES // 4)]
+
+
+class _Document(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Offer(_Document):
+    """What an agent has: a device, or a sound card."""
+
+    points: frozenset[Point]
+    interface: Interface
+    notes: tuple[str, ...]
+    controls: frozenset[str] = frozenset()
+
+
+class Hello(_Document):
+    version: int
+    device: Offer | None
+    audio: Offer | None
+
+
+class Opening(_Document):
+    """With no `peer`, only the sound card is wanted. The microphone's signal has been put before."""
+
+    duration_s: float = Field(gt=0, le=10_000)
+    sample_rate: int = Field(ge=8000, le=192_000)
+    microphone_samples: Count | None
+    microphone_rate: Rate
+    peer: Address | None = None
+    codec: str = "pcmu"
+    seed: str = ""
+    changes: tuple[tuple[int, str], ...] = ()
+    cues: tuple[Cue, ...] = ()
+
+
+class Opened(_Document):
+    rtp_address: Address | None = None
+    rtcp_address: Address | None = None
+
+
+class Recorded(_Document):
+    """The tracks are got afterwards, as 32-bit floats, one after the other. Each is given by its length and rate."""
+
+    played: tuple[Count, Rate] | None
+    microphone: tuple[Count, Rate] | None
+    time_base_error_ms: float | None
+    gaps: int
+    overruns: int
+    clipped_samples: int
+
+
+class Acting(_Document):
+    """A value is one plain word, and cannot be taken for an option."""
+
+    name: str
+    values: dict[str, float | Annotated[str, Field(pattern=r"^[A-Za-z0-9+][A-Za-z0-9+.:@=,_-]{0,200}$")]] = {}

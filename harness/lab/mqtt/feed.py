@@ -1,0 +1,37 @@
+"""Publishes a run's progress and its result."""
+
+import json
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ...errors import DeviceError
+from ...files import file_name
+
+if TYPE_CHECKING:
+    from .broker import Broker
+
+
+class RunFeed:
+    """With no broker, it only passes the progress on."""
+
+    def __init__(self, broker: "Broker | None", folder: Path, on_progress: Callable[[str, float], None]) -> None:
+        self._broker, self._on_progress = broker, on_progress
+        self._topic = f"{broker.prefix if broker else ''}/runs/{file_name(folder.resolve().name)}"
+        self._last = "", 0.0
+
+    def progress(self, step: str, fraction: float) -> None:
+        self._on_progress(step, fraction)
+        if self._broker and (step != self._last[0] or time.monotonic() > self._last[1] + 1):
+            self._last = step, time.monotonic()
+            document = {"step": step, "fraction": round(max(fraction, 0), 3)}
+            self._broker.post(f"{self._topic}/progress", json.dumps(document).encode())
+
+    async def result(self, document: dict[str, Any]) -> None:
+        try:
+            if self._broker:
+                await self._broker.retain(f"{self._topic}/result", json.dumps(document).encode())
+        except DeviceError as error:  # the run itself is stored
+            warnings.warn(f"The result was not published. {error}", stacklevel=2)

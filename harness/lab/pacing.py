@@ -1,0 +1,95 @@
+"""Our side of a pacer process."""
+
+import contextlib
+import pickle
+import socket
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from ...netem import pacer
+from ..errors import DeviceError, InputError, RigError
+from .processes import Child, child, python_command
+
+R = TypeVar("R")
+
+LOOPBACK = "127.0.0.1"
+
+
+def _bound(host: str, port: int) -> socket.socket:
+    udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    try:
+        udp.bind((host, port))
+    except OSError:
+        udp.close()
+        raise
+    return udp
+
+
+def udp_socket(host: str = LOOPBACK, port: int = 0) -> socket.socket:
+    try:
+        return _bound(host, port)
+    except OSError as error:
+        raise InputError(f"We cannot listen on {host}:{port}: {error.strerror}.") from error
+
+
+def free_rtp_port(host: str = LOOPBACK) -> int:
+    """An even port that is free, as is the one above it."""
+    for _ in range(100):
+        with udp_socket(host) as first, contextlib.suppress(OSError):
+            port: int = first.getsockname()[1]
+            with _bound(host, port ^ 1):
+                return port & ~1
+    raise RigError("No pair of UDP ports is free.")
+
+
+def is_loopback(host: str) -> bool:
+    return host.startswith("127.")
+
+
+def require_route(ours: str, theirs: str) -> None:
+    if is_loopback(ours) and not is_loopback(theirs):
+        raise DeviceError(
+            f"{theirs} is not on this machine, and we listen on loopback only. "
+            "Give this machine's own address as `address` in a bench file."
+        )
+
+
+@dataclass(frozen=True)
+class Pacer(Generic[R]):
+    _child: Child
+
+    def order(self, order: pacer.Order) -> None:
+        """Only while it runs."""
+        self._child.stdin.write(pacer.framed(order))
+
+    async def run(self, start_s: float) -> tuple[R, pacer.Arrivals]:
+        """Runs the node from `start_s` on the monotonic clock, and returns its result and the detour's arrivals."""
+        self._child.stdin.write(pacer.framed(start_s))
+        try:
+            result: tuple[R, pacer.Arrivals] = pickle.loads(await self._child.stdout.read())
+        except (EOFError, pickle.UnpicklingError) as error:
+            raise RigError(f"The pacer {await self._child.last_words()}") from error
+        return result
+
+
+@contextlib.asynccontextmanager
+async def paced(
+    make_node: Callable[[], pacer.Node[R]],
+    udp: socket.socket,
+    rtp_peer: pacer.Address,
+    rtcp_peer: pacer.Address | None,
+    duration_s: float,
+    detour_fds: tuple[int, int] | None = None,
+    sends_by: socket.socket | None = None,
+) -> AsyncIterator[Pacer[R]]:
+    """A pacer that has built its node and waits for its start time. `make_node` must be picklable."""
+    job = pacer.Job(
+        make_node, udp.fileno(), rtp_peer, rtcp_peer, duration_s, detour_fds, sends_by.fileno() if sends_by else None
+    )
+    fds = [udp.fileno(), *(detour_fds or ()), *([sends_by.fileno()] if sends_by else [])]
+    async with child(python_command(pacer.__name__), pass_fds=fds) as process:
+        process.stdin.write(pacer.framed(job))
+        if await process.stdout.readline() != pacer.READY:
+            raise RigError(f"The pacer {await process.last_words()}")
+        yield Pacer(process)

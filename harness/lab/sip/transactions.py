@@ -1,0 +1,162 @@
+"""SIP transactions (RFC 3261 17): retransmission, and telling a repeated message from a new one."""
+
+import heapq
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from ...config.sip_uri import DEFAULT_PORT, parameter
+from .message import Flow, Message
+
+T1_S, T2_S = 0.5, 4.0
+TIMEOUT_S = 64 * T1_S
+
+OnResponse = Callable[[Message], None]
+
+_REASONS = {
+    **{100: "Trying", 200: "OK", 401: "Unauthorized", 403: "Forbidden", 405: "Method Not Allowed"},
+    **{408: "Request Timeout", 420: "Bad Extension", 481: "Call/Transaction Does Not Exist", 486: "Busy Here"},
+    **{487: "Request Terminated", 488: "Not Acceptable Here", 491: "Request Pending", 500: "Server Internal Error"},
+    503: "Service Unavailable",
+}
+_MOST_REMEMBERED = 10_000
+
+
+def response_to(request: Message, status: int, tag: str = "", headers: Iterable[tuple[str, str]] = ()) -> Message:
+    copied = [entry for entry in request.headers if entry[0] in ("via", "record-route", "from", "call-id", "cseq")]
+    to = request.get("to") + (f";tag={tag}" if tag and not request.tag("to") else "")
+    return Message(request.method, (*copied, ("to", to), *headers), status=status, reason=_REASONS[status])
+
+
+def companion(invite: Message, method: str, to: str) -> Message:
+    """The CANCEL of an INVITE, or the ACK of its failure: both belong to its transaction."""
+    copied = [entry for entry in invite.headers if entry[0] in ("via", "route", "from", "call-id", "max-forwards")]
+    return Message(method, (*copied, ("to", to), ("cseq", f"{invite.sequence} {method}")), invite.uri)
+
+
+@dataclass
+class _Client:
+    request: Message
+    flow: Flow
+    on_response: OnResponse
+    status: int = 0
+
+
+class Transactions:
+    """Each entry point sets `now_s`, from which timers count. What is to be sent gathers in `outbox`."""
+
+    def __init__(self) -> None:
+        self.now_s = 0.0
+        self.outbox: list[tuple[Flow, bytes]] = []
+        self._timers: list[tuple[float, int, Callable[[], object]]] = []
+        self._order = itertools.count()
+        self._clients: dict[tuple[str, str], _Client] = {}
+        self._responses: dict[tuple[str, ...], Message] = {}
+        self._unacknowledged: set[tuple[str, int]] = set()
+
+    def after(self, delay_s: float, action: Callable[[], object]) -> None:
+        heapq.heappush(self._timers, (self.now_s + delay_s, next(self._order), action))
+
+    def next_deadline_s(self) -> float:
+        return self._timers[0][0] if self._timers else math.inf
+
+    def advance(self, now_s: float) -> None:
+        self.now_s = now_s
+        while self.next_deadline_s() <= now_s:
+            heapq.heappop(self._timers)[2]()
+
+    def send(self, message: Message, flow: Flow) -> None:
+        self.outbox.append((flow, message.to_bytes()))
+
+    def request(self, request: Message, flow: Flow, on_response: OnResponse) -> None:
+        """`on_response` gets each new response, each copy of an INVITE's 2xx, and a 408 if nothing comes."""
+        key, is_invite = (request.branch, request.method), request.method == "INVITE"
+        client = self._clients[key] = _Client(request, flow, on_response)
+
+        def is_waiting() -> bool:
+            return client.status < (100 if is_invite else 200)
+
+        self.send(request, flow)
+        if flow.transport == "udp":
+            self._repeat(request, flow, is_waiting, math.inf if is_invite else T2_S)
+        self.after(TIMEOUT_S, lambda: self._conclude(client, response_to(request, 408)) if is_waiting() else None)
+
+    def flow_failed(self, flow: Flow) -> None:
+        for client in list(self._clients.values()):
+            if client.flow == flow and client.status < 200:
+                self._conclude(client, response_to(client.request, 503))
+
+    def receive_response(self, response: Message) -> None:
+        client = self._clients.get((response.branch, response.method))
+        if not client:
+            return
+        is_invite = response.method == "INVITE"
+        if is_invite and response.status >= 300:
+            self.send(companion(client.request, "ACK", response.get("to")), client.flow)
+        if client.status < 200 <= response.status:
+            self._conclude(client, response)
+        elif client.status < 200 or (is_invite and response.status // 100 == 2):
+            client.status = max(client.status, response.status)
+            client.on_response(response)
+
+    def is_new(self, request: Message, source: Flow) -> bool:
+        """Answers a repeated request as before, and stops the response that an ACK is for."""
+        if request.method == "ACK":
+            was_waiting = (key := (request.get("call-id"), request.sequence)) in self._unacknowledged
+            self._unacknowledged.discard(key)
+            return was_waiting
+        if earlier := self._responses.get(_key(request)):
+            self.send(earlier, _return_flow(request, source))
+        return not earlier
+
+    def respond(
+        self, request: Message, source: Flow, response: Message, on_no_ack: Callable[[], None] = lambda: None
+    ) -> None:
+        """Sends a final response. That to an INVITE is repeated until it is acknowledged."""
+        flow, (top, *others) = _return_flow(request, source), request.items("via")
+        top = re.sub(r";\s*rport\b(?!\s*=)", f";rport={source.port};received={source.host}", top)
+        response = response.with_headers(("via", via) for via in (top, *others))
+        self.send(response, flow)
+        if len(self._responses) >= _MOST_REMEMBERED:
+            return
+        self._responses[_key(request)] = response
+        self.after(TIMEOUT_S, lambda: self._responses.pop(_key(request), None))
+        if request.method == "INVITE":
+            self._unacknowledged.add(key := (request.get("call-id"), request.sequence))
+            if flow.transport == "udp" or response.status < 300:
+                self._repeat(response, flow, lambda: key in self._unacknowledged, T2_S)
+
+            def give_up() -> None:
+                if key in self._unacknowledged:
+                    self._unacknowledged.discard(key)
+                    on_no_ack()
+
+            self.after(TIMEOUT_S, give_up)
+
+    def _conclude(self, client: _Client, response: Message) -> None:
+        client.status = response.status
+        self.after(TIMEOUT_S, lambda: self._clients.pop((client.request.branch, client.request.method), None))
+        client.on_response(response)
+
+    def _repeat(self, message: Message, flow: Flow, is_waiting: Callable[[], bool], longest_s: float) -> None:
+        def again(interval_s: float) -> None:
+            if is_waiting():
+                self.send(message, flow)
+                self.after(min(2 * interval_s, longest_s), lambda: again(2 * interval_s))
+
+        self.after(T1_S, lambda: again(T1_S))
+
+
+def _key(request: Message) -> tuple[str, ...]:
+    return request.branch, request.get("call-id"), request.get("cseq")
+
+
+def _return_flow(request: Message, source: Flow) -> Flow:
+    """To the host that the request came from, at the port that it names (RFC 3261 18.2.2, RFC 3581)."""
+    via = request.items("via")[0]
+    if source.transport == "tcp" or parameter(via, "rport") is not None:
+        return source
+    named = re.search(r":\s*([0-9]{1,5})\s*$", via.partition(";")[0])
+    return source._replace(port=int(named[1]) if named and 0 < int(named[1]) < 65536 else DEFAULT_PORT)

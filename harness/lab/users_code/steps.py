@@ -1,0 +1,166 @@
+"""Counts the calls into a user's code, and tells when one of them has hung."""
+
+import contextlib
+import math
+import mmap
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from enum import IntEnum
+from types import FrameType
+from typing import Any
+
+from ...errors import DeviceError, InputError
+
+POLL_S = 0.05
+
+_VARIABLE = "VOIPBENCH_PYTHON_TIMEOUT_S"
+_USUAL_TIMEOUT_S = 20.0
+_START_FACTOR = 2  # an import or a constructor may have a model to load
+_COUNT, _STEP, _LOOKS, _IS_EXCUSED, _PLACE_SIZE = range(5)
+_PLACE_OFFSET = 64
+
+
+class Step(IntEnum):
+    IMPORT = 0
+    INIT = 1
+    PUSH = 2
+    PULL = 3
+
+    def __str__(self) -> str:
+        return ("at import", "in __init__", "in push", "in pull")[self]
+
+
+def timeout_s() -> float:
+    """How long a `push` or a `pull` may take. 0 means no limit."""
+    text = os.environ.get(_VARIABLE) or str(_USUAL_TIMEOUT_S)
+    with contextlib.suppress(ValueError):
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    raise InputError(f'{_VARIABLE} is "{text}". Give seconds, or 0 for no limit.')
+
+
+def is_debugger(module: str) -> bool:
+    return module.lstrip("_").startswith(("bdb", "pdb", "ipdb", "pudb", "pydev", "debugpy"))
+
+
+class Steps:
+    """Where the user's code has got to. It is kept in memory that a forked child shares with its parent."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._memory = mmap.mmap(-1, mmap.PAGESIZE)
+        self._numbers = memoryview(self._memory)[:_PLACE_OFFSET].cast("q")
+        self.is_abandoned = False
+
+    @property
+    def count(self) -> int:
+        return self._numbers[_COUNT]
+
+    @property
+    def step(self) -> Step:
+        return Step(self._numbers[_STEP])
+
+    @property
+    def looks(self) -> int:
+        """It stands still while C code holds the interpreter's lock."""
+        return self._numbers[_LOOKS]
+
+    @property
+    def is_excused(self) -> bool:
+        return bool(self._numbers[_IS_EXCUSED])
+
+    @property
+    def place(self) -> str:
+        return self._memory[_PLACE_OFFSET : _PLACE_OFFSET + self._numbers[_PLACE_SIZE]].decode(errors="replace")
+
+    def run(self, step: Step, function: Callable[..., Any], *arguments: object) -> Any:
+        """Calls the user's code. Whatever it raises becomes a `DeviceError`."""
+        if self.is_abandoned:
+            raise DeviceError(f"{self.name} was given up.")
+        self._numbers[_STEP] = step
+        self._numbers[_COUNT] += 1
+        try:
+            return function(*arguments)
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt) and _hears_ctrl_c():
+                raise
+            last = traceback.extract_tb(error.__traceback__)[-1]
+            message = f"{self.name} raised {_described(error)} at {last.filename}, line {last.lineno}."
+            raise DeviceError(message) from error
+
+    def look_at(self, thread_id: int) -> None:
+        """Notes, from another thread, where the code is and whether a debugger has it."""
+        frame: FrameType | None = sys._current_frames().get(thread_id)
+        stack = list(traceback.walk_stack(frame)) if frame else []
+        modules = [str(each.f_globals.get("__name__")).partition(".")[0] for each, _ in stack]
+        places = (
+            f"{each.f_code.co_filename}, line {line}"
+            for (each, line), module in zip(stack, modules, strict=True)
+            if module not in sys.stdlib_module_names
+        )
+        place = next(places, "").encode(errors="replace")[-1000:]
+        self._memory[_PLACE_OFFSET : _PLACE_OFFSET + len(place)] = place
+        self._numbers[_PLACE_SIZE] = len(place)
+        self._numbers[_IS_EXCUSED] = any(map(is_debugger, modules))
+        self._numbers[_LOOKS] += 1
+
+
+Work = Callable[[Steps, Any], Any]
+"""It answers a request, and calls the user's code only through `Steps.run`."""
+
+
+def _hears_ctrl_c() -> bool:
+    return threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT) != signal.SIG_IGN
+
+
+def _described(error: BaseException) -> str:
+    try:
+        return " ".join(repr(error).split())[:300]
+    except Exception:
+        return type(error).__name__
+
+
+class HangWatch:
+    """Adds up the time that one step takes. Time in which we were stopped ourselves, as by Ctrl-Z, does not count."""
+
+    def __init__(self, steps: Steps, limit_s: float) -> None:
+        self._steps = steps
+        self._limit_s = limit_s
+        self._count = steps.count
+        self._looks = steps.looks
+        self._last_s = time.monotonic()
+        self._stuck_s = 0.0
+        self._locked_s = 0.0
+
+    @property
+    def holds_the_interpreter(self) -> bool:
+        return self._locked_s > self._stuck_s / 2
+
+    def has_hung(self, is_excused: bool = False) -> bool:
+        """To be asked every `POLL_S`, or more often."""
+        steps = self._steps
+        now_s = time.monotonic()
+        passed_s = min(now_s - self._last_s, 2 * POLL_S)
+        is_fine = is_excused or steps.is_excused or steps.count != self._count
+        self._stuck_s = 0.0 if is_fine else self._stuck_s + passed_s
+        self._locked_s = 0.0 if steps.looks != self._looks else self._locked_s + passed_s
+        self._last_s = now_s
+        self._count = steps.count
+        self._looks = steps.looks
+        return self._stuck_s > self._allowed_s()
+
+    def _allowed_s(self) -> float:
+        return self._limit_s * (_START_FACTOR if self._steps.step <= Step.INIT else 1)
+
+    def error(self) -> DeviceError:
+        steps = self._steps
+        place = "in C code" if self.holds_the_interpreter else f"at {steps.place}"
+        return DeviceError(
+            f"{steps.name} hung {steps.step} for {self._allowed_s():g} s, {place}. "
+            f"If it is only slow, raise {_VARIABLE} from {self._limit_s:g}."
+        )

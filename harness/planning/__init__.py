@@ -1,0 +1,1 @@
+"""From options and plans to the list of a run's cells."""

@@ -1,0 +1,90 @@
+"""Which codecs a test runs with: the plan's rows, or those of `--codec`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ...rtp import CodecError, get_codec
+from ...rtp.codecs import Codec
+from ...rtp.codecs.evs import Evs
+from ...scenarios.plan import PlannedTest
+from ...scenarios.procedures import PROCEDURES
+from ...scenarios.stimuli import BANDS
+
+
+@dataclass(frozen=True)
+class Row:
+    codec: Codec
+    next_codec: Codec | None = None
+    """The one that it changes to during the call."""
+    is_planned: bool = False
+    """Whether the plan chose it. Then a missing codec skips it, where the user's own choice would be an error."""
+    is_fallback: bool = False
+
+    @classmethod
+    def parse(cls, text: str) -> "Row":
+        first, _, second = (text, "", "") if "file=" in text else text.partition(">")
+        return cls(get_codec(first), get_codec(second) if second else None)
+
+    @property
+    def codecs(self) -> list[Codec]:
+        return [self.codec, *([self.next_codec] if self.next_codec else [])]
+
+
+def rows_of(test: PlannedTest, asked: Sequence[str], by_default: bool) -> list[Row]:
+    """A codec's bare name stands for all the plan's rows that begin with it."""
+    planned = [replace(Row.parse(text), is_planned=True) for text in test.codecs]
+    fallback = [replace(Row.parse(text), is_planned=True, is_fallback=True) for text in test.fallback]
+    if by_default and planned:
+        return planned + fallback
+    rows: list[Row] = []
+    for text in asked:
+        given = Row.parse(text)
+
+        def matching(
+            known: list[Row], given: Row = given, is_bare: bool = text.strip().lower() == given.codec.name
+        ) -> list[Row]:
+            same = [
+                row for row in known if (row.codec.name == given.codec.name if is_bare else row.codec == given.codec)
+            ]
+            return [] if given.next_codec else [Row(row.codec, row.next_codec) for row in same]
+
+        rows += matching(planned) or matching(fallback) or _in_place_of(fallback, given)
+    return list(dict.fromkeys(rows))
+
+
+def _in_place_of(fallback: list[Row], given: Row) -> list[Row]:
+    """Where the fallback changes to another codec, so does the user's."""
+    rows = []
+    for row in fallback:
+        is_usable = not given.next_codec and row.next_codec and not row.next_codec.is_mode_of(row.codec)
+        other = row.codec if given.codec == row.next_codec else row.next_codec
+        rows.append(Row(given.codec, other) if is_usable else given)
+    return rows or [given]
+
+
+def why_unfit(row: Row, test: PlannedTest) -> str | None:
+    """Raises `CodecError` for a missing library that the user asked for. The EVS tools are harder to get."""
+    codec, procedure = row.codec, PROCEDURES[test.procedure]
+    is_file = isinstance(codec, Evs) and bool(codec.file)
+    if is_file != procedure.plays_coded_file:
+        return "a coded file cannot carry this test's signals" if is_file else "it needs --codec evs:file=FILE"
+    if bool(row.next_codec) not in ({radio.changes_codec for radio in test.radio} or {False}):
+        return "this test changes no codec" if row.next_codec else "it needs a change, as in --codec 'opus:24>opus:12'"
+    band = BANDS[codec.sample_rate][0]
+    if test.band not in (None, band) and (test.band, band) != ("super-wideband", "fullband"):
+        return f"the test is for {test.band}, and {codec.name} is {band}"
+    for codec in row.codecs:
+        try:
+            codec.check()
+        except CodecError as error:
+            if is_file or not (row.is_planned or isinstance(codec, Evs)):
+                raise
+            return str(error).removesuffix(".")
+    return None
+
+
+def is_stand_in(row: Row, test: PlannedTest) -> bool:
+    def modes(row: Row) -> list[tuple[str, int]]:
+        return [(codec.name, codec.bitrate) for codec in row.codecs]
+
+    return bool(test.codecs) and modes(row) not in [modes(Row.parse(text)) for text in test.codecs]

@@ -1,0 +1,72 @@
+"""Reads `--limit`, and refuses a limit that could never be judged."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ...profiles.profile import REFERENCE
+from ...rtp.codecs import CODECS
+from ...scenarios.plan import Limit, PlannedTest
+from ...scenarios.procedures import PROCEDURES
+from ..config.specs import suggest
+from ..errors import InputError
+from ..inputs.profile_sources import MODELS, NAMED
+
+_LIMIT = re.compile(r"\s*(\w+)\s*(<=|>=|≤|≥)\s*([-+]?(?:[0-9]{1,12}\.?[0-9]*|\.[0-9]+))\s*")
+
+
+def parse_limit(text: str) -> Limit:
+    if not (parts := _LIMIT.fullmatch(text.replace("\N{MINUS SIGN}", "-"))):
+        raise InputError(f"--limit \"{text}\": write NAME<=NUMBER or NAME>=NUMBER in quotes, as in 'delay_ms<=150'.")
+    name, sign, bound = parts.groups()
+    if sign in ("<=", "≤"):
+        return Limit(value=name, max=float(bound), source="--limit")
+    return Limit(value=name, min=float(bound), source="--limit")
+
+
+def _numbers_of(test: PlannedTest) -> frozenset[str]:
+    procedure = PROCEDURES[test.procedure]
+    return procedure.values_for(test.parameters).difference(procedure.masked_values)
+
+
+def with_given_limits(test: PlannedTest, texts: Sequence[str]) -> PlannedTest:
+    """Each holds, beside the plan's limits, in all conditions of every test that gives its value."""
+    given = [limit for limit in map(parse_limit, dict.fromkeys(texts)) if limit.value in _numbers_of(test)]
+    return test.model_copy(update={"limit": (*test.limit, *given)}) if given else test
+
+
+def check_given_limits(texts: Sequence[str], tests: Iterable[PlannedTest]) -> None:
+    names = sorted(frozenset[str]().union(*map(_numbers_of, tests))) if texts else []
+    for text in texts:
+        if (name := parse_limit(text).value) not in names:
+            hint = suggest(name, names) if names else "They have no values to limit."
+            raise InputError(f'--limit "{text}": none of these tests gives "{name}" as a value to limit. {hint}')
+
+
+def condition_names(test: PlannedTest) -> list[str]:
+    """Of the results that its plan asks for. No file is read."""
+    names = [REFERENCE] if test.takes_profiles else []
+    names += PROCEDURES[test.procedure].conditions_for(test.parameters)
+    for spec in test.conditions:
+        if spec in NAMED or spec.partition(":")[0] in MODELS:
+            names.append(spec)
+        else:  # a file, which import options may follow
+            names += [Path(name.removesuffix(".gz")).stem for name in (spec.rpartition(":")[0], spec) if name]
+    return list(dict.fromkeys([*names, *(radio.name for radio in test.radio)]))
+
+
+def check_limits(test: PlannedTest, conditions: Sequence[str] | None) -> None:
+    """`conditions` are all that the test can have, or None if that is not known."""
+    given = PROCEDURES[test.procedure].values_for(test.parameters)
+    for limit in test.limit:
+        if limit.value not in given:
+            raise InputError(
+                f'{test.id} has a limit on "{limit.value}", which it never gives with its parameters. '
+                f"Choose from {', '.join(sorted(given))}."
+            )
+        for codec in (codec for codec in limit.codecs if codec not in CODECS):
+            hint = suggest(codec.lower(), CODECS)
+            raise InputError(f'{test.id} has a limit for "{codec}", which is no codec\'s bare name. {hint}')
+        for name in (name for name in limit.conditions if conditions is not None and name not in conditions):
+            hint = suggest(name, conditions or ())
+            raise InputError(f'{test.id} has a limit on "{name}", which is not among its conditions. {hint}')

@@ -1,0 +1,150 @@
+"""Writes a plan's matrix and the sweeps out as plain lists of devices, codecs, profiles and seeds."""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from ...scenarios.plan import Plan, PlannedTest
+from ..config.settings import Settings
+from ..config.specs import read_toml, validated
+from ..errors import InputError
+from .matrix_size import MOST_CELLS as MOST_CELLS
+from .matrix_size import Counts, check_frames, check_size
+
+_SWEPT = ("device", "codec", "profile")
+_NUMBER = r"\s*(-?[0-9]{1,12}(?:\.[0-9]{1,9})?)\s*"
+
+Coordinates = dict[str, dict[str, str]]
+"""The swept values, by the device, codec, profile or test that has them."""
+
+
+def parse_sweeps(texts: Sequence[str]) -> dict[str, list[str]]:
+    """Each is `NAME=A,B,C` or `NAME=FIRST:LAST[:STEP]`."""
+    sweeps: dict[str, list[str]] = {}
+    for text in texts:
+        name, _, listed = (part.strip() for part in text.partition("="))
+        if not re.fullmatch(r"((device|profile|parameters)\.)?\w+", name) or not listed or name in sweeps:
+            raise InputError(f'--sweep "{text}": give each name once, as in device.depth_ms=20,40 or seed=1:10.')
+        values: list[str] = []
+        for part in listed.split(","):
+            values += _values(text, part.strip())
+            if len(values) > MOST_CELLS:
+                raise InputError(f"--sweep {name}: more than {MOST_CELLS} values. Split it into runs.")
+        sweeps[name] = list(dict.fromkeys(values))
+        # No matrix within the limits has this many, so the other sweeps need not be written out.
+        if sum(map(len, sweeps.values())) > 3 * MOST_CELLS:
+            raise InputError(f"The sweeps give more than {MOST_CELLS} combinations. Split them into runs.")
+    return sweeps
+
+
+def _values(text: str, part: str) -> list[str]:
+    if not (bounds := re.fullmatch(f"{_NUMBER}:{_NUMBER}(?::{_NUMBER})?", part)):
+        return [part] if part else []
+    first, last, step = (Decimal(number or 1) for number in bounds.groups())
+    if step <= 0 or not 0 <= (last - first) / step < MOST_CELLS:
+        raise InputError(f'--sweep "{text}": a range must rise, in at most {MOST_CELLS} steps.')
+    return [f"{(first + index * step).normalize():f}" for index in range(int((last - first) / step) + 1)]
+
+
+def _combinations(sweeps: Mapping[str, list[str]], names: Sequence[str]) -> list[dict[str, str]]:
+    return [dict(zip(names, values, strict=True)) for values in itertools.product(*map(sweeps.__getitem__, names))]
+
+
+def _count(sweeps: Mapping[str, list[str]], names: Sequence[str]) -> int:
+    return math.prod(len(sweeps[name]) for name in names)
+
+
+def _names_for(kind: str, spec: str, sweeps: Mapping[str, list[str]]) -> list[str]:
+    return [name for name in sweeps if name.startswith(f"{kind}.") or f"{{{name}}}" in spec]
+
+
+def _check_size(settings: Settings, sweeps: Mapping[str, list[str]]) -> None:
+    """`settings` are those before the sweeps."""
+    devices, codecs, profiles = (
+        sum(_count(sweeps, _names_for(kind, spec, sweeps)) for spec in set(getattr(settings, kind))) for kind in _SWEPT
+    )
+    parameters = _count(sweeps, [name for name in sweeps if name.startswith("parameters.")])
+    check_size(settings, Counts(devices, codecs, profiles, len(settings.all_seeds), parameters))
+    if max(devices, codecs, profiles) > MOST_CELLS:  # even where no test takes them
+        raise InputError(f"The sweeps give more than {MOST_CELLS} combinations. Split them into runs.")
+
+
+def check_written_out(settings: Settings) -> None:
+    """Refuses a matrix that is too large."""
+    sweeps = parse_sweeps(settings.sweep)
+    if any(not name.startswith("parameters.") for name in sweeps):
+        raise InputError("The stored sweeps are damaged. Give the run's whole command again.")
+    _check_size(settings, sweeps)
+    check_frames(settings.profile)
+
+
+def _swept(kind: str, spec: str, sweeps: Mapping[str, list[str]]) -> Coordinates:
+    made = {}
+    for values in _combinations(sweeps, _names_for(kind, spec, sweeps)):
+        text = spec
+        for name, value in values.items():
+            added = f"{',' if ':' in text else ':'}{name.partition('.')[2]}={value}"
+            text = text + added if "." in name else text.replace(f"{{{name}}}", value)
+        made[text] = values
+    return made
+
+
+def _with_plans(settings: Settings) -> dict[str, Any]:
+    """What was given, over the matrices of the plan files."""
+    given = {name: getattr(settings, name) for name in settings.model_fields_set}
+    for path in (Path(name) for name in settings.tests if name.lower().endswith(".toml")):
+        matrix = read_toml(path, Plan).matrix
+        profiles = [
+            str(path.parent / spec) if (path.parent / spec.partition(":")[0]).is_file() else spec
+            for spec in matrix.profiles
+        ]
+        listed = {"device": matrix.devices, "codec": matrix.codecs, "profile": profiles}
+        listed |= {} if "seed" in given else {"seeds": list(map(str, matrix.seeds))}
+        given = {name: values for name, values in listed.items() if values} | given
+        own = parse_sweeps(given.get("sweep", ()))
+        more = [
+            f"{name}={values if isinstance(values, str) else ','.join(map(str, values))}"
+            for name, values in matrix.sweep.items()
+            if name not in own
+        ]
+        given |= {"sweep": [*given.get("sweep", ()), *more]} if more else {}
+    return given
+
+
+def written_out(settings: Settings) -> tuple[Settings, Coordinates]:
+    """Only the sweeps over a test's parameters are left."""
+    given, coordinates = _with_plans(settings), Coordinates()
+    sweeps = parse_sweeps(given.pop("sweep", ()))
+    given |= {"seeds": sweeps.pop("seed")} if "seed" in sweeps else {}
+    _check_size(validated(Settings, "the matrix", given), sweeps)
+    for kind in _SWEPT:
+        made = {
+            text: values
+            for spec in given.get(kind, getattr(settings, kind))
+            for text, values in _swept(kind, spec, sweeps).items()
+        }
+        if any(made.values()):
+            given[kind], coordinates = list(made), coordinates | made
+    left = [name for name in sweeps if not any(name in values for values in coordinates.values())]
+    for name in (name for name in left if not name.startswith("parameters.")):
+        raise InputError(
+            f"--sweep {name}: "
+            + ("give --profile too." if "." in name else f"no device, codec or profile has {{{name}}} in it.")
+        )
+    given |= {"sweep": [f"{name}={','.join(sweeps[name])}" for name in left]} if left else {}
+    check_frames(given.get("profile", ()))
+    return validated(Settings, "the matrix", given), {text: values for text, values in coordinates.items() if values}
+
+
+def swept_tests(test: PlannedTest, settings: Settings) -> list[PlannedTest]:
+    """The values stand in the id."""
+    sweeps, tests = parse_sweeps(settings.sweep), []
+    for values in _combinations(sweeps, list(sweeps)) if sweeps else ():
+        changes = {name.removeprefix("parameters."): value for name, value in values.items()}
+        name = f"{test.id}[{','.join(f'{key}={value}' for key, value in changes.items())}]"
+        tests.append(validated(PlannedTest, name, dict(test) | {"id": name, "parameters": test.parameters | changes}))
+    return tests or [test]

@@ -1,0 +1,121 @@
+"""The files of a stored call: its audio, profile, packet log and capture."""
+
+import io
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
+from functools import lru_cache
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import soundfile
+
+from ...analysis.signal import FloatArray, excerpt
+from ...profiles import Profile
+from ...rtp.codecs.base import BLOCK
+from ...rtp.packet import is_rtcp
+from ...rtp.pcap_writer import Address, write_pcap
+from ...scenarios.bench import PacketLog, Point
+from ..call.drivers import Outcome
+from ..errors import InputError
+
+_ROWS_AT_ONCE = 10_000
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class Stored(Mapping[K, V]):
+    """Reads a signal when it is asked for, so that a run's memory does not grow with its number of calls."""
+
+    def __init__(self, paths: Mapping[K, Path], read: Callable[[K, Path], V]) -> None:
+        self._paths, self._read = paths, read
+
+    def __getitem__(self, key: K) -> V:
+        return self._read(key, self._paths[key])
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._paths
+
+    def __iter__(self) -> Iterator[K]:
+        return iter(self._paths)
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+
+class StoredAudio(Stored[Point, FloatArray]):
+    def __init__(self, paths: Mapping[Point, Path], scales: Mapping[Point, int]) -> None:
+        super().__init__(paths, lambda point, path: _read_flac(path, scales.get(point, 1)))
+        self._scales = scales
+
+    def excerpt(self, point: Point, start: int, length: int) -> FloatArray:
+        """Reads no more than is asked for."""
+        part = _read_flac(self._paths[point], self._scales.get(point, 1), max(start, 0), max(start + length, 0))
+        return excerpt(part, min(start, 0), length)
+
+
+def stored_profile(path: Path, title: dict[str, str]) -> Profile:
+    """We wrote it, so it needs none of the care that a user's file gets."""
+    if " " not in (text := path.read_text()):
+        return Profile(title["name"], np.array(text.split(), float), description=title["description"])
+    rows = np.array([f"{line} -1".split()[:2] for line in text.splitlines()], float)
+    return Profile(title["name"], rows[:, 0], rows[:, 1], title["description"])
+
+
+def write_flac(path: Path, samples: FloatArray, sample_rate: int, pad: int = 0) -> None:
+    """Takes floats, or 16-bit integers. `pad` samples of silence follow."""
+    # Scaled here, so that 16-bit audio comes back exactly, and packs as tightly as it would at 16 bits.
+    scale = 2.0**8 if samples.dtype == np.int16 else 2.0**23
+    try:
+        with soundfile.SoundFile(path, "w", sample_rate, 1, "PCM_24", format="FLAC", compression_level=0.25) as file:
+            for start in range(0, len(samples), BLOCK):
+                words = np.clip(np.rint(samples[start : start + BLOCK] * scale), -(2**23), 2**23 - 1)
+                file.write(words.astype(np.int32) << 8)
+            file.write(np.zeros(pad, np.int32))
+        # libsndfile does not say if the last block, which it writes on closing, found no room.
+        if (length := len(samples) + pad) and not len(soundfile.read(path, start=length - 1)[0]):
+            raise OSError(f"cannot write {path}: its end is missing")
+    except soundfile.LibsndfileError as error:
+        raise OSError(f"cannot write {path}: {error.error_string}") from error
+
+
+def _read_flac(path: Path, scale: int, start: int = 0, stop: int | None = None) -> FloatArray:
+    try:
+        samples = soundfile.read(path, start=start, stop=stop, dtype="float32")[0]
+    except soundfile.LibsndfileError as error:
+        raise InputError(f"{path} is missing or damaged. Remove its call's folder, and go on with --resume.") from error
+    samples *= scale
+    return samples
+
+
+def write_packet_log(path: Path, log: PacketLog) -> None:
+    columns = [getattr(log, field.name) for field in fields(log)]
+    with path.open("w") as file:
+        file.write("frame,sequence,offered_s,planned_s,actual_s,duplicate\n")
+        for start in range(0, len(log.frames), _ROWS_AT_ONCE):
+            rows = zip(*(column[start : start + _ROWS_AT_ONCE].tolist() for column in columns), strict=True)
+            file.write("".join("{},{},{:.7f},{:.7f},{:.7f},{:d}\n".format(*row) for row in rows).replace("nan", ""))
+
+
+def read_packet_log(path: Path) -> PacketLog:
+    status = path.stat()
+    return _parsed_packet_log(path, status.st_ino, status.st_mtime_ns, status.st_size)
+
+
+@lru_cache(maxsize=16)
+def _parsed_packet_log(path: Path, *stamp: int) -> PacketLog:
+    """A run reads each call three times."""
+    text = path.read_text().partition("\n")[2].replace(",,", ",nan,").replace(",,", ",nan,")
+    table = np.loadtxt(io.StringIO(text), delimiter=",") if text else np.zeros(0)
+    return PacketLog.from_table(table.reshape(-1, len(fields(PacketLog))))
+
+
+def write_capture(path: Path, outcome: Outcome) -> None:
+    def datagrams() -> Iterator[tuple[float, Address, Address, bytes]]:
+        for time_s, to_device, data in outcome.log.datagrams:
+            if device := outcome.rtcp_address if is_rtcp(data) else outcome.rtp_address:
+                source, destination = (outcome.our_address, device) if to_device else (device, outcome.our_address)
+                yield outcome.start_unix_s + time_s, source, destination, data
+
+    write_pcap(path, datagrams())

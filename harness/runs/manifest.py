@@ -1,0 +1,43 @@
+"""What a run folder says about itself."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from ..config.settings import Settings
+from ..planning.cell import Cell
+
+FORMAT = 1
+
+
+class SpeechRecord(BaseModel):
+    description: str
+    files: list[str]
+    digests: list[str]
+    is_p501: bool
+
+
+class Manifest(BaseModel):
+    """`run.json`."""
+
+    format: Literal[1] = 1
+    has_advice: bool = False
+    """Whether its limits tell advice from requirements, as the first release's did not."""
+    started: str
+    settings: Settings
+    speech: SpeechRecord
+    scorer: str
+    """With its version, so that the run is scored the same way again."""
+    versions: dict[str, str]
+    cells: list[Cell]
+    bench: dict[str, Any] = {}
+    """The bench file, less its secrets."""
+    far_bench: dict[str, Any] = {}
+    given: list[str] = []
+    """The settings that were not left at their defaults, which a plan may replace."""
+    swept: dict[str, dict[str, str]] = {}
+    """The swept values, by the device, codec or profile that has them."""
+    answers: dict[str, dict[str, list[int]]] = {}
+    """To the questionnaire."""
+    error: str | None = "The run was interrupted."
+    """Why the run did not make all its calls. Cleared once it has."""

@@ -1,0 +1,74 @@
+"""Notes in the user's cache what they gave for a run.
+
+A run folder may come from anyone, so it is not believed about which files to read. It may also go to anyone, so it
+cannot hold a digest of a password.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from ..config.settings import Settings
+from ..config.specs import without_secrets
+from ..files import write_json
+from ..inputs.profile_sources import MODELS, NAMED
+from .manifest import Manifest
+
+_HASH_ROUNDS = 100_000
+
+
+def named_files(settings: Settings) -> list[str]:
+    """The options that have a run read files or folders."""
+    return [
+        *(name for name in settings.tests if name.lower().endswith(".toml")),
+        *(spec for spec in settings.profile if spec not in NAMED and spec.partition(":")[0] not in MODELS),
+        *(spec for spec in (*settings.codec, settings.far_codec or "") if "file=" in spec),
+        *(str(path) for path in (settings.speech, settings.noise, settings.video) if path),
+    ]
+
+
+def note_run(folder: Path, manifest: Manifest) -> None:
+    """With no cache to write to, the run can only be resumed with its whole command."""
+    note = {"files": named_files(manifest.settings), "devices": _secrets_digest(manifest)}
+    if any(note.values()):
+        with contextlib.suppress(OSError):
+            path = _note_path(folder, manifest)
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            write_json(path, note)
+
+
+def files_given_for(folder: Path, manifest: Manifest) -> list[str]:
+    """Those of `named_files` that the user gave for the run in this very folder."""
+    return list(_note(folder, manifest).get("files", ()))
+
+
+def had_other_secrets(folder: Path, manifest: Manifest) -> bool:
+    """Whether the run that began in this folder at the manifest's time is known to have had other devices."""
+    noted = _note(folder, manifest).get("devices")
+    return bool(noted) and _secrets_digest(manifest) not in (None, noted)
+
+
+def _secrets_digest(manifest: Manifest) -> str | None:
+    specs = (*manifest.settings.device, manifest.settings.far_device or "")
+    if not (with_secrets := [spec for spec in specs if without_secrets(spec) != spec]):
+        return None
+    return hashlib.pbkdf2_hmac(
+        "sha256", json.dumps(with_secrets).encode(), manifest.started.encode(), _HASH_ROUNDS
+    ).hex()
+
+
+def _note(folder: Path, manifest: Manifest) -> dict[str, Any]:
+    try:
+        return dict(json.loads(_note_path(folder, manifest).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _note_path(folder: Path, manifest: Manifest) -> Path:
+    import platformdirs
+
+    name = hashlib.sha256(json.dumps([os.path.realpath(folder), manifest.started]).encode()).hexdigest()[:32]
+    return Path(os.environ.get("VOIPBENCH_CACHE") or platformdirs.user_cache_dir("voipbench"), "runs", f"{name}.json")

@@ -1,0 +1,157 @@
+"""`voipbench agent`: works a device, a sound card and actions on another machine, as its own file describes them."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...rtp import get_codec
+from ...rtp.codecs import Codec
+from ...scenarios.bench import Point
+from ..config.secret_words import Redactor
+from ..config.specs import validated
+from ..devices import get_device
+from ..devices.base import CallSetup, Device
+from ..errors import DeviceError, InputError
+from ..lab.audio.port import AudioJob, AudioPort, Record
+from ..lab.lab import Lab
+from ..lab.mqtt.commands import VERSION, Callee, Document, Reply
+from ..lab.mqtt.documents import CHUNK_BYTES, LARGEST_AUDIO_BYTES, Acting, Hello, Offer, Opened, Opening, Recorded
+from ..lab.pacing import require_route
+
+_DEVICE_KINDS = ("sim", "exec", "gstreamer", "rtp")
+_NOT_CARRIED = {Point.AMBIENT, Point.UNPROCESSED}
+_ABANDONED_AFTER_S = 300.0
+
+
+class Agent:
+    """Holds one call at a time."""
+
+    def __init__(self, lab: Lab, device: Device | None, port: AudioPort | None) -> None:
+        self._lab, self._device, self._port = lab, device, port
+        self._audio = bytearray()
+        self._call: asyncio.Task[None] | None = None
+        self._record: Record | None = None
+
+    async def handle(self, operation: str, arguments: Document, data: bytes) -> Reply:
+        if operation == "clock":
+            return {"now_s": time.monotonic()}, b""
+        if operation == "get":
+            return {}, bytes(self._audio[int(arguments["at"]) : int(arguments["at"]) + CHUNK_BYTES])
+        if (
+            operation == "put"
+            and not self._call
+            and 0 <= (at := int(arguments["at"])) <= len(self._audio) < LARGEST_AUDIO_BYTES
+        ):
+            self._audio[at : at + len(data)] = data
+            return {}, b""
+        try:
+            return await self._carry_out(operation, arguments), b""
+        except DeviceError as error:  # the device may have repeated a secret of its command
+            redactor = Redactor()
+            redactor.spec((self._lab.file.agent and self._lab.file.agent.device) or "")
+            raise type(error)(redactor.quotation(str(error))) from None
+
+    async def close(self) -> None:
+        call, self._call, self._record, self._audio = self._call, None, None, bytearray()
+        if call:
+            call.cancel()
+            await asyncio.gather(call, return_exceptions=True)
+
+    async def _carry_out(self, operation: str, arguments: Document) -> Document:
+        if operation == "hello":
+            device, port = self._device, self._port
+            offers = [
+                None if x is None else Offer(points=x.points - _NOT_CARRIED, interface=x.interface, notes=x.notes)
+                for x in (device, port)
+            ]
+            if device and offers[0]:
+                offers[0] = offers[0].model_copy(update={"controls": device.controls})
+            return Hello(version=VERSION, device=offers[0], audio=offers[1]).model_dump(mode="json")
+        if operation == "negotiate" and self._device:
+            return {"codec": self._device.negotiate(_codec(arguments["codec"])).spec}
+        if operation == "open" and not self._call:
+            return (await self._open(validated(Opening, "open", arguments))).model_dump(mode="json")
+        if operation == "record" and self._record:
+            return (await self._take(self._record, float(arguments["start_s"]))).model_dump(mode="json")
+        if operation == "close":
+            await self.close()
+            return {}
+        if operation == "act":
+            acting = validated(Acting, "act", arguments)
+            if self._device and acting.name in self._device.controls:
+                self._device.act(acting.name, acting.values)
+            elif not await self._lab.act(acting.name, acting.values):
+                raise InputError(f'Its file has no action "{acting.name[:60]}".')
+            return {}
+        raise DeviceError(f'It cannot "{operation[:20]}" now. It may be in another run\'s call.')
+
+    async def _open(self, opening: Opening) -> Opened:
+        count = opening.microphone_samples
+        microphone = None if count is None else np.frombuffer(bytes(self._audio), "<f4", count)
+        job = AudioJob(opening.duration_s, opening.sample_rate, microphone, opening.microphone_rate)
+        opened: asyncio.Future[Opened] = asyncio.get_running_loop().create_future()
+        call = self._call = asyncio.create_task(self._hold(opening, job, opened))
+        either: list[asyncio.Future[Any]] = [call, opened]
+        await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        if not opened.done():
+            self._call = None
+            call.result()
+        return opened.result()
+
+    async def _hold(self, opening: Opening, job: AudioJob, opened: "asyncio.Future[Opened]") -> None:
+        """Keeps the call open until it is closed, or until its run must have died."""
+        async with contextlib.AsyncExitStack() as stack:
+            if opening.peer and self._device:
+                require_route(self._device.address, opening.peer[0])
+                changes = tuple((frame, _codec(spec)) for frame, spec in opening.changes)
+                setup = CallSetup(_codec(opening.codec), opening.seed, job, changes, opening.cues)
+                endpoint = await stack.enter_async_context(self._device.connect(setup, opening.peer))
+                self._record = endpoint.record
+                opened.set_result(Opened(rtp_address=endpoint.rtp_address, rtcp_address=endpoint.rtcp_address))
+            elif self._port and not opening.peer:
+                self._record = await stack.enter_async_context(self._port.open(job))
+                opened.set_result(Opened())
+            else:
+                raise DeviceError("Its file has no such device or sound card.")
+            await asyncio.sleep(opening.duration_s + _ABANDONED_AFTER_S)
+        self._call = self._record = None
+
+    async def _take(self, record: Record, start_s: float) -> Recorded:
+        self._record = None
+        if time.monotonic() > start_s:
+            raise DeviceError("The start of the call reached it too late.")
+        output = await record(start_s)
+        tracks = output.played, output.microphone
+        self._audio = bytearray(b"".join(track.samples.astype("<f4").tobytes() for track in tracks if track))
+        played, microphone = ((len(track.samples), track.sample_rate) if track else None for track in tracks)
+        faults = {name: getattr(output, name) for name in ("time_base_error_ms", "gaps", "overruns", "clipped_samples")}
+        return Recorded(played=played, microphone=microphone, **faults)
+
+
+def _codec(spec: str) -> Codec:
+    if "file=" in spec:
+        raise InputError("It takes no file name from a message.")
+    return get_codec(spec)
+
+
+async def run_agent(path: Path, on_ready: Callable[[str], None]) -> None:
+    async with Lab.open(path) as lab:
+        settings, device = lab.file.agent, None
+        if not settings or (lab.file.audio and lab.file.audio.agent):
+            raise InputError(f"{path} needs an [agent] table with a name, and may not borrow another agent's audio.")
+        if settings.device:
+            if settings.device.partition(":")[0] not in _DEVICE_KINDS:
+                raise InputError(f"{path}: an agent's device is one of {', '.join(_DEVICE_KINDS)}.")
+            device = get_device(settings.device, lab)
+            device.address = lab.file.address
+            await device.open()
+        agent = Agent(lab, device, await lab.audio())
+        try:
+            await Callee(await lab.broker(), settings.name, agent.handle).serve(lambda: on_ready(settings.name))
+        finally:
+            await agent.close()

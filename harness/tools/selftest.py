@@ -1,0 +1,178 @@
+"""Measures what is known, on this machine and bench, and holds each error against TS 26.132 5.3."""
+
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...analysis import clock_skew, frequency_response, idle_noise, sentence_delays, speech_level
+from ...analysis.level import DBOV_AT_0_DBM0
+from ...analysis.response import delay_of
+from ...analysis.signal import FloatArray, apply_gains, resample
+from ...rtp.codecs import FRAME_S
+from ...scenarios.bench import FULL_RATE, NOMINAL_DBOV, Point
+from ...scenarios.results import Result, Verdict
+from ..api import run_async
+from ..call.drivers import SETTLE_S
+from ..errors import InputError
+from ..inputs.speech.sentences import load_speech
+from ..lab.audio.port import AudioJob, AudioPort
+from ..lab.lab import Lab
+from ..lab.leftovers import temporary_folder
+from ..progress import OnProgress
+
+# Tables 1a and 1b.
+_TIME_SHARE, _FREQUENCY_SHARE, _CLOCK_PPM, _EXCITATION_DB = 0.05, 0.002, 5.0, 0.4
+_POWER_DB, _LOW_POWER_DB, _LOW_BELOW_DBM = 0.2, 0.4, -50
+# For a time whose true value is 0, the share is taken of a packet's length.
+_PACKET_TIME_MS = _TIME_SHARE * 1000 * FRAME_S
+_CABLE_S = 24
+
+
+@dataclass(frozen=True)
+class Reading:
+    name: str
+    unit: str
+    known: float
+    measured: float | None
+    allowed: float
+    """The greatest error that the standard allows."""
+    reason: str | None = None
+    """Why it says nothing about the measurement: the rig was late, or it cannot be made on this bench."""
+    is_skipped: bool = False
+
+    @property
+    def error(self) -> float | None:
+        return None if self.measured is None else self.measured - self.known
+
+    @property
+    def verdict(self) -> Verdict:
+        if self.reason:
+            return "skipped" if self.is_skipped else "invalid"
+        return "pass" if self.error is not None and abs(self.error) <= self.allowed else "fail"
+
+
+async def selftest(bench: Path | None, on_progress: OnProgress) -> list[Reading]:
+    """On a bench, a cable takes the device's place."""
+    async with Lab.open(bench) as lab:
+        port = await lab.audio()
+        if bench and not (port and port.points >= {Point.DEVICE_IN, Point.DEVICE_OUT}):
+            raise InputError(f"{bench} needs device_in and device_out in [audio], for a cable to join.")
+        on_progress("measuring known signals", 0)
+        readings = of_signals()
+        on_progress("calling sim", 0.1)
+        readings += await _of_calls()
+        if port and lab.file.audio:
+            on_progress("playing through the cable", 0.5)
+            readings += await _of_cable(port, lab.file.audio.input_adjustment_db)
+    return readings
+
+
+def _power_db(level_dbm: float) -> float:
+    return _LOW_POWER_DB if level_dbm < _LOW_BELOW_DBM else _POWER_DB
+
+
+def _worst(errors: FloatArray) -> float | None:
+    return None if np.isnan(errors).any() else float(errors[np.abs(errors).argmax()])
+
+
+def of_signals() -> list[Reading]:
+    speech = np.concatenate([sentence.window(FULL_RATE) for sentence in load_speech().sentences[:4]])
+    late = 4801
+    found = sentence_delays(speech, np.pad(speech, (late, 0)), FULL_RATE)
+    delays_ms, known_ms = 1000 * np.array([each.delay_s for each in found], float), 1000 * late / FULL_RATE
+    error_ms = _worst(delays_ms - known_ms)
+    measured_ms = None if error_ms is None else known_ms + error_ms
+    readings = [Reading("Delay in a file", "ms", known_ms, measured_ms, _TIME_SHARE * known_ms)]
+
+    tone_hz = 3150.0
+    tone = 2**0.5 * np.sin(2 * np.pi * tone_hz / FULL_RATE * np.arange(8 * FULL_RATE))
+    for level_dbm0 in (-16.0, -60.0):
+        level_dbov = speech_level(tone * 10 ** ((level_dbm0 + DBOV_AT_0_DBM0) / 20), FULL_RATE).active_level_dbov
+        measured = None if level_dbov is None else level_dbov - DBOV_AT_0_DBM0
+        readings.append(Reading("Level of a tone", "dBm0", level_dbm0, measured, _power_db(level_dbm0)))
+    peak_hz = idle_noise(0.1 * tone[:FULL_RATE], FULL_RATE).peak_hz
+    readings.append(Reading("Frequency of a tone", "Hz", tone_hz, peak_hz, _FREQUENCY_SHARE * tone_hz))
+
+    def low_pass(hz: FloatArray) -> FloatArray:
+        return 1 / np.sqrt(1 + (hz / 1000) ** 2)
+
+    response = frequency_response(speech, apply_gains(speech, FULL_RATE, low_pass), FULL_RATE)
+    errors_db = (response.gains_db - 20 * np.log10(low_pass(response.frequencies_hz)))[response.frequencies_hz <= 8000]
+    return [*readings, Reading("Response of a filter, worst band", "dB", 0, _worst(errors_db), _POWER_DB)]
+
+
+async def _on_sim(test: str, **options: Any) -> Result:
+    with temporary_folder() as out:
+        return (await run_async(test, out=out, calls=1, **options)).results[0]
+
+
+def _number(result: Result, name: str) -> float | None:
+    return value if isinstance(value := result.values[name], int | float) else None
+
+
+async def _of_calls() -> list[Reading]:
+    depth_ms, skew_ppm = 60.0, 40.0
+    fixed = {"device": f"sim:buffer=fixed,depth_ms={depth_ms}", "profile": "reference"}
+    virtual = await _on_sim("jitter", sentences=4, **fixed)
+    skewed = await _on_sim("skew", sentences=10, device=f"sim:skew_ppm={skew_ppm}")
+    live = await _on_sim("jitter", sentences=2, realtime=True, tolerance_ms=_PACKET_TIME_MS, **fixed)
+    delay, late = Reading("Delay in a call", "ms", depth_ms, None, _TIME_SHARE * depth_ms), live.invalid_reason
+    return [
+        replace(delay, measured=_number(virtual, "delay_ms")),
+        Reading("Skew in a call", "ppm", skew_ppm, _number(skewed, "skew_ppm"), _CLOCK_PPM),
+        replace(delay, name="Delay in a real-time call", measured=_number(live, "delay_ms"), reason=late),
+        Reading("Packet times, 99th percentile", "ms", 0, _number(live, "send_error_p99_ms"), _PACKET_TIME_MS, late),
+    ]
+
+
+async def _of_cable(port: AudioPort, adjustment_db: float) -> list[Reading]:
+    white = np.random.default_rng(0).normal(0, 1, _CABLE_S * FULL_RATE)
+    noise = apply_gains(white, FULL_RATE, lambda hz: np.clip(hz / 50, 0, 1) / np.sqrt(np.maximum(hz, 200)))
+    sent = np.pad(noise * 10 ** (NOMINAL_DBOV / 20) / noise.std(), (FULL_RATE, 0)).astype(np.float32)
+    async with port.open(AudioJob(_CABLE_S + 1.5, FULL_RATE, sent, FULL_RATE)) as record:
+        output = await record(time.monotonic() + SETTLE_S)
+    assert output.played
+    played, heard = (
+        resample(track.samples, track.sample_rate, FULL_RATE)[FULL_RATE : len(sent)] if track else sent[FULL_RATE:]
+        for track in (output.microphone, output.played)
+    )
+    fault = (
+        "the sound card lost audio" if output.overruns else "samples were clipped" if output.clipped_samples else None
+    )
+    if (delay_s := delay_of(played, heard, FULL_RATE)) is None:
+        raise InputError("Nothing came through. Join device_in to device_out with a cable.")
+    interface, level_dbov = port.interface, speech_level(heard, FULL_RATE).rms_level_dbov
+    known_db = interface.input_db + NOMINAL_DBOV + adjustment_db
+    level_db = None if interface.output_db is None or level_dbov is None else interface.output_db + level_dbov
+    in_levels = [
+        Reading("Level through the cable", interface.unit, known_db, level_db, _power_db(known_db), fault),
+        Reading(
+            "Response of the cable, worst band",
+            "dB",
+            0,
+            _unevenness_db(played, heard, output.played.sample_rate),
+            _EXCITATION_DB,
+            fault,
+        ),
+    ]
+    if interface.kind == "acoustic":
+        reason = "sound pressure needs a calibrator and a reference microphone"
+        in_levels = [replace(each, measured=None, reason=reason, is_skipped=True) for each in in_levels]
+    elif interface.output_db is None:
+        in_levels[0] = replace(in_levels[0], reason="device_out has no level", is_skipped=True)
+    skew = clock_skew(sent[FULL_RATE:], heard, FULL_RATE)
+    return [
+        Reading("Delay through the cable", "ms", 0, 1000 * delay_s, _PACKET_TIME_MS, fault),
+        Reading("Clock of the sound card", "ppm", 0, skew.skew_ppm, _CLOCK_PPM, fault or skew.reason),
+        *in_levels,
+    ]
+
+
+def _unevenness_db(played: FloatArray, heard: FloatArray, card_rate: float) -> float | None:
+    """Against 1 kHz, from 100 Hz up to 16 kHz or as far as the card reaches."""
+    response = frequency_response(played, heard, FULL_RATE, bands_per_octave=3)
+    gains_db = response.gains_db - response.gains_db[response.frequencies_hz == 1000]
+    return _worst(gains_db[response.frequencies_hz <= min(16000, 0.38 * card_rate)])

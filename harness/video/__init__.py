@@ -1,1 +1,0 @@
-"""Video files, and the streaming server and player."""
