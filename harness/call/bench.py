@@ -13,7 +13,6 @@ from ...netem.stage import Stage
 from ...profiles.profile import NO_IMPAIRMENT
 from ...rtp.clock import Clock
 from ...rtp.codecs import FRAME_S, Codec, get_codec
-from ...rtp.codecs.evs import Evs
 from ...rtp.static_buffer import StaticPlayout
 from ...scenarios.bench import FEEDS, TAPS, Bench, Call, PacketLog, Point, Recording, RigLog, Values
 from ..devices.base import CallSetup, Device
@@ -91,7 +90,7 @@ class DeviceBench(Bench):
             await self._lab.act("after-call")
         del node  # it holds every packet
 
-        is_file = isinstance(codec, Evs) and bool(codec.file)
+        is_file = codec.is_from_file
         kept, output = set(call.kept or Point), outcome.output
         if Point.NETWORK_IN in audio and Point.CODED in kept and not (call.sample_rate or call.cues or is_file):
             audio[Point.CODED] = excerpt(cast(FloatArray, self._coder.decoded()), 0, length)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ...profiles.text import read_text
 from ..errors import InputError
@@ -17,6 +17,12 @@ M = TypeVar("M", bound=BaseModel)
 
 _MOST_TOML_MEGABYTES = 5
 _DEEP_KEY = re.compile(r"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){50}""", re.MULTILINE)
+
+
+class Strict(BaseModel):
+    """The base of every model that a user fills in. It is frozen, and refuses unknown keys, infinity and NaN."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
 def parse_parameters(model: type[M], name: str, text: str, **defaults: object) -> M:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Literal
@@ -12,7 +11,6 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
-from ...rtp.codecs.amr import Amr
 from ...scenarios.bench import CODEC_CHANGE, RECEIVING, SENDING
 from ..config.bench_file import SipSettings
 from ..config.specs import parse_parameters
@@ -81,7 +79,7 @@ class Baresip(Device):
     def negotiate(self, codec: Codec) -> Codec:
         if codec.name not in _MODULES:
             raise CodecRefused(f"baresip is not set up for {codec.name}. Choose from {', '.join(_MODULES)}.")
-        return replace(codec, octet_aligned=True) if isinstance(codec, Amr) else codec
+        return codec.with_octet_alignment()
 
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:

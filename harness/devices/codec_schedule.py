@@ -2,12 +2,11 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from ...analysis.signal import FloatArray, resample_steeply
 from ...rtp.client import Speech, Terms
 from ...rtp.codecs import Codec, Frame, to_pcm
-from ...rtp.codecs.amr import Amr
 
 Changes = Sequence[tuple[int, Codec]]
 """Each with the frame from which it holds."""
@@ -58,7 +57,7 @@ def code(
         pcm = to_pcm(resample_steeply(signal, sample_rate, codec.sample_rate))
         key = codec, dtx, tuple(switches.items()), hashlib.sha256(pcm.data).digest()
         coded[codec] = _remembered.get(key) or codec.encode(pcm, dtx, switches)
-        if isinstance(codec, Amr):
+        if codec.is_slow_to_code:
             _remembered[key] = coded[codec]
             if len(_remembered) > _MOST_REMEMBERED:
                 del _remembered[next(iter(_remembered))]
@@ -66,5 +65,4 @@ def code(
 
 
 def _as_agreed(mode: Codec, agreed: Codec) -> Codec:
-    packing = {name: getattr(agreed, name) for name in ("octet_aligned", "header_full", "dtx") if hasattr(agreed, name)}
-    return replace(mode, **packing).requesting(mode.bitrate if agreed != agreed.requesting(None) else None)
+    return mode.on_terms_of(agreed).requesting(mode.bitrate if agreed != agreed.requesting(None) else None)

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import subprocess
 from collections.abc import AsyncIterator
-from dataclasses import replace
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -59,7 +58,7 @@ class Gstreamer(Device):
                 raise DeviceError(
                     f"GStreamer lacks {element}. Install the package gstreamer1.0-{holder} (Debian and Ubuntu)."
                 )
-        return replace(codec, octet_aligned=True) if isinstance(codec, Amr) else codec
+        return codec.with_octet_alignment()
 
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 from ...rtp import CodecError, get_codec
 from ...rtp.codecs import Codec
-from ...rtp.codecs.evs import Evs
 from ...scenarios.plan import PlannedTest
 from ...scenarios.procedures import PROCEDURES
 from ...scenarios.stimuli import BANDS
@@ -65,7 +64,7 @@ def _in_place_of(fallback: list[Row], given: Row) -> list[Row]:
 def why_unfit(row: Row, test: PlannedTest) -> str | None:
     """Raises `CodecError` for a missing library that the user asked for. The EVS tools are harder to get."""
     codec, procedure = row.codec, PROCEDURES[test.procedure]
-    is_file = isinstance(codec, Evs) and bool(codec.file)
+    is_file = codec.is_from_file
     if is_file != procedure.plays_coded_file:
         return "a coded file cannot carry this test's signals" if is_file else "it needs --codec evs:file=FILE"
     if bool(row.next_codec) not in ({radio.changes_codec for radio in test.radio} or {False}):
@@ -77,7 +76,7 @@ def why_unfit(row: Row, test: PlannedTest) -> str | None:
         try:
             codec.check()
         except CodecError as error:
-            if is_file or not (row.is_planned or isinstance(codec, Evs)):
+            if is_file or not (row.is_planned or codec.needs_users_tools):
                 raise
             return str(error).removesuffix(".")
     return None

@@ -67,9 +67,7 @@ def _agreed(a: Side, b: Side) -> tuple[Side, Side]:
     """With no gateway, both must pack the codec alike."""
     ours, theirs = a.device.negotiate(a.codec), b.device.negotiate(b.codec)
     if ours.is_mode_of(theirs):
-        for name in ("octet_aligned", "header_full"):
-            if getattr(ours, name, False) or getattr(theirs, name, False):
-                ours, theirs = replace(ours, **{name: True}), replace(theirs, **{name: True})
+        ours, theirs = ours.packed_for(theirs), theirs.packed_for(ours)
     elif not (ours.is_live and theirs.is_live):
         raise CodecRefused("The gateway cannot transcode EVS, whose tools work on whole files.")
     return replace(a, codec=ours), replace(b, codec=theirs)

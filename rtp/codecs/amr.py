@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from ctypes import c_char_p, c_int, c_void_p
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -93,6 +93,8 @@ class _Decoder(Decoder):
 class Amr(Codec):
     name, encoding_name, payload_type = "amr", "AMR", 96
     sample_rate, lag_s, has_dtx, conceals = 8000, 0.005, True, True
+    is_slow_to_code = True
+    packing_flags = ("octet_aligned",)
     bitrates: ClassVar[tuple[int, ...]] = (4750, 5150, 5900, 6700, 7400, 7950, 10200, 12200)
     bits: ClassVar[Mapping[int, int]] = AMR_BITS
 
@@ -120,6 +122,9 @@ class Amr(Codec):
     def spec(self) -> str:
         mode_set = f",mode-set={'+'.join(map(str, self.mode_set))}" if self.mode_set else ""
         return super().spec + (",octet-align=1" if self.octet_aligned else "") + mode_set
+
+    def with_octet_alignment(self) -> Self:
+        return replace(self, octet_aligned=True)
 
     def requesting(self, bitrate: int | None) -> "Amr":
         return replace(self, request=bitrate)

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,6 +72,14 @@ class Codec(ABC):
     is_live: ClassVar[bool] = True
     """Whether it codes frame by frame. If not, it has only `encode` and `decoder_for`."""
     joins_frames: ClassVar[bool] = True
+    is_slow_to_code: ClassVar[bool] = False
+    """Whether coded speech is worth keeping from one call to the next."""
+    needs_users_tools: ClassVar[bool] = False
+    """Whether it runs on programs that the user has to build. A test is then skipped without them, not refused."""
+    packing_flags: ClassVar[tuple[str, ...]] = ()
+    """The fields that select another layout of the payload. Both ends of a call must have them alike."""
+    call_wide_fields: ClassVar[tuple[str, ...]] = ()
+    """The other fields that signalling settles for all the modes of a call."""
 
     bitrate: int
 
@@ -102,6 +110,11 @@ class Codec(ABC):
     def frame_ticks(self) -> int:
         return round(self.clock_rate * FRAME_S)
 
+    @property
+    def is_from_file(self) -> bool:
+        """Whether it sends the frames of a coded file, whatever signal it is given."""
+        return False
+
     def check(self) -> None:
         """Raises `CodecError` if a library or a tool is missing."""
         self.encoder(dtx=False), self.decoder()
@@ -109,6 +122,24 @@ class Codec(ABC):
     def is_mode_of(self, other: "Codec") -> bool:
         """Whether a stream can go from one to the other with no signalling."""
         return (self.name, self.sample_rate) == (other.name, other.sample_rate)
+
+    def is_packed_like(self, other: "Codec") -> bool:
+        """Whether one end's payloads can be handed to the other as they are."""
+        return self.is_mode_of(other) and all(
+            getattr(self, flag) == getattr(other, flag) for flag in self.packing_flags
+        )
+
+    def packed_for(self, peer: Self) -> Self:
+        """The codec in the layout that it can share with `peer`, which is another mode of it."""
+        return replace(self, **{flag: getattr(self, flag) or getattr(peer, flag) for flag in self.packing_flags})
+
+    def on_terms_of(self, agreed: Self) -> Self:
+        """This mode, with all that signalling has settled for `agreed`, which is another mode of it."""
+        return replace(self, **{name: getattr(agreed, name) for name in (*self.packing_flags, *self.call_wide_fields)})
+
+    def with_octet_alignment(self) -> Self:
+        """The codec for a peer that cannot read payloads whose fields cross the bounds of bytes."""
+        return self
 
     def requesting(self, bitrate: int | None) -> "Codec":
         """The codec that asks its peer for this bit rate in every payload, if its payloads can."""

@@ -124,6 +124,9 @@ class Evs(Codec):
 
     name, encoding_name, payload_type = "evs", "EVS", 98
     clock_rate, lag_s, has_dtx, conceals, is_live = 16000, 0.012, True, True, False
+    needs_users_tools = True
+    packing_flags = ("header_full",)
+    call_wide_fields = ("dtx",)
 
     bitrate: int = 0
     bandwidth: str = ""
@@ -168,6 +171,10 @@ class Evs(Codec):
             f"file={self.file}": self.file,
         }
         return ",".join([super().spec, *(option for option, applies in options.items() if applies)])
+
+    @property
+    def is_from_file(self) -> bool:
+        return bool(self.file)
 
     def check(self) -> None:
         self._file_frames() if self.file else (_tool("EVS_cod"), _tool("EVS_dec"))
