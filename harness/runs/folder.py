@@ -110,7 +110,7 @@ class RunFolder:
 
     def mark_finished(self, cell: Cell, trim_ppm: float) -> None:
         (path := self.path / "calls" / cell.folder).mkdir(parents=True, exist_ok=True)
-        write_json(path / _FINISHED, {"trim_ppm": trim_ppm, "calls": [call.name for call in self._call_folders(cell)]})
+        write_json(path / _FINISHED, {"trim_ppm": trim_ppm, "calls": [call.name for call in self.call_folders(cell)]})
 
     def finished_trim_ppm(self, cell: Cell) -> float | None:
         """The trim of our clock in a cell that has all its calls, and None for any other."""
@@ -120,7 +120,7 @@ class RunFolder:
     def lacking_calls(self, cell: Cell) -> list[str]:
         """The calls that a finished cell had, and has no more. Without a list of them, a gap in their numbers shows."""
         trim_ppm, listed = self._finished_mark(cell)
-        present = [folder.name for folder in self._call_folders(cell)]
+        present = [folder.name for folder in self.call_folders(cell)]
         if listed:
             return [name for name in listed if name not in present]
         if trim_ppm is None and cell.seed is not None:  # unfinished, and its workers end their calls in any order
@@ -149,9 +149,10 @@ class RunFolder:
 
     def recordings(self, cell: Cell) -> dict[str, Recording]:
         """The cell's finished calls, in the order in which they were made."""
-        return {recording.call.name: recording for recording in map(self._read_call, self._call_folders(cell))}
+        return {recording.call.name: recording for recording in map(self._read_call, self.call_folders(cell))}
 
-    def _call_folders(self, cell: Cell) -> list[Path]:
+    def call_folders(self, cell: Cell) -> list[Path]:
+        """The folders of the cell's stored calls, in the order in which the calls were made."""
         folders = (self.path / "calls" / cell.folder).glob("[0-9]*-*")
         return sorted(folders, key=lambda folder: _number(folder.name))
 
