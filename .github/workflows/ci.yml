@@ -32,5 +32,5 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: python -m pip install .
+      - run: python -m pip install --prefer-binary .
       - run: voipbench run
