@@ -90,7 +90,8 @@ async def sip_call(
     prompting = asyncio.ensure_future(prompt())
     try:
         await _until_confirmed(phone, dialog, prompting)
-        log.setup_ms = 1000 * (next(t for t, step in dialog.steps if step.startswith("ACK")) - dialog.steps[0][0])
+        assert dialog.setup_s is not None
+        log.setup_ms = 1000 * dialog.setup_s
         first = media.agreements.get_nowait()
         addresses, watched = (first.rtp_address, first.rtcp_address), unless(lambda: dialog.fault, record)
         yield Endpoint(*addresses, watched, first.terms, media.agreements, change_codec, log)

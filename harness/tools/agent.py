@@ -19,8 +19,17 @@ from ..devices.base import CallSetup, Device
 from ..errors import DeviceError, InputError
 from ..lab.audio.port import AudioJob, AudioPort, Record
 from ..lab.lab import Lab
-from ..lab.mqtt.commands import VERSION, Callee, Document, Reply
-from ..lab.mqtt.documents import CHUNK_BYTES, LARGEST_AUDIO_BYTES, Acting, Hello, Offer, Opened, Opening, Recorded
+from ..lab.mqtt.commands import VERSION, CommandServer, Document, Reply
+from ..lab.mqtt.documents import (
+    CHUNK_BYTES,
+    LARGEST_AUDIO_BYTES,
+    Acting,
+    Capabilities,
+    Hello,
+    Opened,
+    Opening,
+    Recorded,
+)
 from ..lab.pacing import require_route
 
 _DEVICE_KINDS = ("sim", "exec", "gstreamer", "rtp")
@@ -66,7 +75,9 @@ class Agent:
         if operation == "hello":
             device, port = self._device, self._port
             offers = [
-                None if x is None else Offer(points=x.points - _NOT_CARRIED, interface=x.interface, notes=x.notes)
+                None
+                if x is None
+                else Capabilities(points=x.points - _NOT_CARRIED, interface=x.interface, notes=x.notes)
                 for x in (device, port)
             ]
             if device and offers[0]:
@@ -152,6 +163,6 @@ async def run_agent(path: Path, on_ready: Callable[[str], None]) -> None:
             await device.open()
         agent = Agent(lab, device, await lab.audio())
         try:
-            await Callee(await lab.broker(), settings.name, agent.handle).serve(lambda: on_ready(settings.name))
+            await CommandServer(await lab.broker(), settings.name, agent.handle).serve(lambda: on_ready(settings.name))
         finally:
             await agent.close()

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from voipbench.harness.lab.sip import digest
-from voipbench.harness.lab.sip.identity import Identity
+from voipbench.harness.lab.sip.identity import LocalParty
 from voipbench.harness.lab.sip.message import Flow, Message, SipError, parse_message, split_stream
 from voipbench.harness.lab.sip.registration import Registration
 from voipbench.harness.lab.sip.user_agent import UserAgent
@@ -42,8 +42,8 @@ class Wire:
     def __init__(self, loss=0.0, seed=0, password=None, device_password=None):
         self.random, self.loss, self.now_s, self.under_way, self.sent = random.Random(seed), loss, 0.0, [], []
         credentials = digest.Credentials("a", password) if password else None
-        self.a = UserAgent(Identity("a", "127.0.0.1", 1, "x", credentials, self.random))
-        self.b = UserAgent(Identity("b", "127.0.0.1", 2, "x", None, self.random), device_password)
+        self.a = UserAgent(LocalParty("a", "127.0.0.1", 1, "x", credentials, self.random))
+        self.b = UserAgent(LocalParty("b", "127.0.0.1", 2, "x", None, self.random), device_password)
 
     def run(self, seconds):
         agents, end_s = {1: self.a, 2: self.b}, self.now_s + seconds

@@ -11,7 +11,7 @@ from pytest import approx
 
 from voipbench.analysis import quality_score
 from voipbench.harness.devices.sim import Sim, SimParameters
-from voipbench.harness.devices.sim.terminal import Terminal
+from voipbench.harness.devices.sim.terminal import SimTerminal
 from voipbench.harness.lab.audio.time_base import place
 from voipbench.harness.planning.catalogue import select_tests
 from voipbench.scenarios.jitter import JITTER
@@ -22,7 +22,7 @@ from voipbench.scenarios.skew import SKEW
 BLOCK = 80
 
 
-class PipedTerminal(Terminal):
+class PipedTerminal(SimTerminal):
     """It gives its audio as a program does: in blocks of 10 ms, whose only clock is when they were read."""
 
     def finish(self, now_s):

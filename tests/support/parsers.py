@@ -22,7 +22,7 @@ from voipbench.harness.inputs.importing.any_file import import_file
 from voipbench.harness.inputs.importing.options import ImportOptions
 from voipbench.harness.inputs.questionnaire import blank_form, read_answers
 from voipbench.harness.lab.sip import digest
-from voipbench.harness.lab.sip.identity import Identity
+from voipbench.harness.lab.sip.identity import LocalParty
 from voipbench.harness.lab.sip.message import Flow, SipError, parse_message, split_stream
 from voipbench.harness.lab.sip.user_agent import UserAgent
 from voipbench.harness.planning.catalogue import load_plan
@@ -106,7 +106,7 @@ def sip(data):
     """All that the agent sends must be whole messages, each with one Call-ID."""
     flow, credentials = Flow("udp", "127.0.0.1", 1), digest.Credentials("b", "secret")
     for password in (None, "secret"):
-        agent = UserAgent(Identity("b", "127.0.0.1", 2, "x", credentials, random.Random(0)), password)
+        agent = UserAgent(LocalParty("b", "127.0.0.1", 2, "x", credentials, random.Random(0)), password)
         dialogs = agent.await_call("", _Media()), agent.call("sip:a@127.0.0.1:1", flow, _Media())
         for part in data.split(b"\f"):
             agent.receive(part, flow, 0)
@@ -175,7 +175,7 @@ def _captures():
 
 
 def _messages():
-    agent = UserAgent(Identity("b", "127.0.0.1", 2, "x", None, random.Random(0)))
+    agent = UserAgent(LocalParty("b", "127.0.0.1", 2, "x", None, random.Random(0)))
     agent.await_call("", _Media()), agent.call("sip:a@127.0.0.1:1", Flow("udp", "127.0.0.1", 1), _Media())
     invite = agent.pop_due(0)[0][1]
     parse_message(invite)

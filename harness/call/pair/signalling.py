@@ -9,7 +9,7 @@ from ....rtp.codecs import FRAME_S, Codec
 from ....rtp.offer_answer import Negotiator, read_answer
 from ...lab.call_log import CallLog
 from ...lab.pacing import LOOPBACK
-from ...lab.sip.identity import Identity
+from ...lab.sip.identity import LocalParty
 from ...lab.sip.message import Flow
 from ...lab.sip.user_agent import UserAgent
 
@@ -32,7 +32,7 @@ def simulated_setup(codec: Codec, answer_delay_s: float, profile: Profile, first
     """The caller's log, which ends at time 0. A message that the profile loses is repeated as RFC 3261 asks."""
     flows = [Flow("udp", LOOPBACK, port) for port in (5060, 5062)]
     agents = [
-        UserAgent(Identity("sim", LOOPBACK, flow.port, LOOPBACK, None, random.Random(flow.port))) for flow in flows
+        UserAgent(LocalParty("sim", LOOPBACK, flow.port, LOOPBACK, None, random.Random(flow.port))) for flow in flows
     ]
     agents[1].await_call("", _Media(codec))
     dialog, now_s = agents[0].call(f"sip:sim@{LOOPBACK}:{flows[1].port}", flows[1], _Media(codec)), 0.0

@@ -17,7 +17,7 @@ from . import speex
 from .blocks import Handling
 from .echo_path import has_echo
 from .parameters import SimParameters
-from .terminal import Terminal
+from .terminal import SimTerminal
 
 __all__ = ["Sim", "SimParameters", "make"]
 
@@ -69,19 +69,19 @@ class Sim(Device):
                 handling, is_enhancing=all(self._switches.values()) or not settings.stops_enhancing
             )
 
-    def rehearsal(self, setup: CallSetup) -> Terminal | None:
+    def rehearsal(self, setup: CallSetup) -> SimTerminal | None:
         if setup.audio.microphone is None or not has_echo(self._parameters, self._handling):
             return None
-        return Terminal(self._parameters, self._handling, setup, is_rehearsal=True)
+        return SimTerminal(self._parameters, self._handling, setup, is_rehearsal=True)
 
-    def virtual_node(self, setup: CallSetup) -> Terminal:
-        return Terminal(self._parameters, self._handling, setup)
+    def virtual_node(self, setup: CallSetup) -> SimTerminal:
+        return SimTerminal(self._parameters, self._handling, setup)
 
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
         with udp_socket(self.address) as udp:
             async with paced(
-                partial(Terminal, self._parameters, self._handling, setup), udp, peer, peer, setup.duration_s
+                partial(SimTerminal, self._parameters, self._handling, setup), udp, peer, peer, setup.duration_s
             ) as pacer:
 
                 async def record(start_s: float) -> DeviceOutput:

@@ -18,7 +18,7 @@ from .parameters import SimParameters
 from .receiver import play_stream
 
 
-class Terminal:
+class SimTerminal:
     """With no microphone signal it is muted, and sends only RTCP. It follows the changes that the call plans.
 
     In a rehearsal it gives what leaves its loudspeaker, not all that reaches the ear, and sends only to a terminal.

@@ -29,7 +29,7 @@ _SINE_DB = 10 * float(np.log10(2))
 
 
 @contextlib.asynccontextmanager
-async def running(job: duplex.Job) -> AsyncIterator[Callable[[float], Awaitable[duplex.Take]]]:
+async def running(job: duplex.CardJob) -> AsyncIterator[Callable[[float], Awaitable[duplex.Take]]]:
     """The card, open and waiting for its start time."""
     async with child(python_command(duplex.__name__)) as process:
 
@@ -52,11 +52,11 @@ async def running(job: duplex.Job) -> AsyncIterator[Callable[[float], Awaitable[
         yield run
 
 
-def card_job(settings: AudioSettings, duration_s: float, signal: FloatArray) -> duplex.Job:
+def card_job(settings: AudioSettings, duration_s: float, signal: FloatArray) -> duplex.CardJob:
     output, recorded = (entry.channel - 1 if entry else None for entry in (settings.device_in, settings.device_out))
     loopback = (settings.loopback.output - 1, settings.loopback.input - 1) if settings.loopback else None
     card = settings.card, settings.sample_rate, settings.latency_ms / 1000
-    return duplex.Job(*card, duration_s, signal.astype(np.float32), output, recorded, loopback, None)
+    return duplex.CardJob(*card, duration_s, signal.astype(np.float32), output, recorded, loopback, None)
 
 
 class SoundCard(AudioPort):
@@ -111,7 +111,7 @@ class SoundCard(AudioPort):
         level_dbpa = self._more[point].full_scale_dbpa
         return 1.0 if level_dbpa is None else 10 ** ((self.interface.input_db - level_dbpa - _SINE_DB) / 20)
 
-    def _output(self, take: duplex.Take, order: duplex.Job, signal: FloatArray, taps: list[Point]) -> DeviceOutput:
+    def _output(self, take: duplex.Take, order: duplex.CardJob, signal: FloatArray, taps: list[Point]) -> DeviceOutput:
         settings = self._settings
         # A cable shows only the sum of both converters' delays. What the driver does not know of is shared evenly.
         unreported_s = self._calibration.unreported_ms / 1000 if self._calibration else 0

@@ -1,6 +1,6 @@
 """Plays and records on a sound card, in a process of its own, where nothing else competes for the interpreter.
 
-The parent writes a `Job` and reads `READY`, then writes the start time and reads a pickled `Take`. A failure comes
+The parent writes a `CardJob` and reads `READY`, then writes the start time and reads a pickled `Take`. A failure comes
 as one line of text in place of either.
 """
 
@@ -25,7 +25,7 @@ _BLOCK_S, _SETTLE_S, _LONGEST_LOOP_S, _SLACK_S = 0.01, 0.5, 1.0, 0.1
 
 
 @dataclass(frozen=True)
-class Job:
+class CardJob:
     """Channels count from 0."""
 
     card: str | int | None
@@ -72,7 +72,7 @@ def sounddevice() -> Any:
 
 
 class _Duplex:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: CardJob) -> None:
         self._job, self._rate = job, job.sample_rate
         self.position = self.overruns = 0
         self._queued: list[tuple[int, int, FloatArray]] = []
@@ -131,7 +131,7 @@ class _Duplex:
         return Take(recorded, *timing, signal_position, loop_samples, self.reported_loop_s(), overruns, *more)
 
 
-def _run(job: Job) -> Take:
+def _run(job: CardJob) -> Take:
     library, duplex, rate = sounddevice(), _Duplex(job), job.sample_rate
     output, loop_input = job.loopback or (0, 0)
     outputs = [*([] if job.output is None else [(job.output, job.signal)]), *job.more_outputs]
@@ -176,7 +176,7 @@ def _run(job: Job) -> Take:
 
 def main() -> None:
     try:
-        job: Job = read_message()
+        job: CardJob = read_message()
         gc.disable()
         raise_priority()  # the card's thread inherits it
         pickle.dump(_run(job), sys.stdout.buffer)

@@ -15,7 +15,7 @@ _BAND_HZ = (300, 3400)
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundPilot:
     delay_samples: float
     gain_db: float
 
@@ -27,7 +27,7 @@ def pilot(sample_rate: int) -> FloatArray:
     return (0.1 * noise / noise.std()).astype(np.float32)
 
 
-def find_pilot(recording: FloatArray, sample_rate: int) -> Found | None:
+def find_pilot(recording: FloatArray, sample_rate: int) -> FoundPilot | None:
     """The gain is that from 700 to 1400 Hz."""
     sent = pilot(sample_rate)
     size = fft.next_fast_len(len(recording) + len(sent), real=True)
@@ -39,4 +39,4 @@ def find_pilot(recording: FloatArray, sample_rate: int) -> Found | None:
         return None
     band = np.abs(fft.rfftfreq(size, 1 / sample_rate) - 1050) < 350
     gain = np.abs(fft.rfft(heard, size)[band]) @ np.abs(spectrum[band]) / np.sum(np.abs(spectrum[band]) ** 2)
-    return Found(peak + peak_offset(*envelope[peak - 1 : peak + 2]), 20 * float(np.log10(gain)))
+    return FoundPilot(peak + peak_offset(*envelope[peak - 1 : peak + 2]), 20 * float(np.log10(gain)))

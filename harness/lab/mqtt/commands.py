@@ -13,6 +13,7 @@ import secrets
 import time
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
+from enum import StrEnum
 from typing import Any
 
 from ...errors import DeviceError, RigError, is_bad_input
@@ -26,7 +27,32 @@ VERSION = 1
 
 _REPEAT_S = 1.0
 _REMEMBERED_S = 7200.0
-_REPEATABLE = ("hello", "clock", "put", "get")
+
+
+class Operation(StrEnum):
+    """What a run can ask of an agent. The values travel in messages."""
+
+    HELLO = "hello"
+    """Say what equipment you have."""
+    CLOCK = "clock"
+    """Tell the time on your monotonic clock."""
+    NEGOTIATE = "negotiate"
+    """Say which codec the device would use."""
+    PUT = "put"
+    """Take a chunk of the microphone's signal."""
+    OPEN = "open"
+    """Get ready for a call."""
+    RECORD = "record"
+    """Play and record the call, and reply when it is over."""
+    GET = "get"
+    """Give a chunk of the recording."""
+    CLOSE = "close"
+    """End the call."""
+    ACT = "act"
+    """Carry out one of the actions in your file."""
+
+
+_REPEATABLE = (Operation.HELLO, Operation.CLOCK, Operation.PUT, Operation.GET)
 """These change nothing if they are done again, so they need no memory."""
 
 
@@ -43,7 +69,7 @@ def _decoded(message: bytes) -> Reply | None:
     return None
 
 
-class Caller:
+class CommandClient:
     def __init__(self, broker: Broker, name: str) -> None:
         self._broker, self._name, self._id, self._life = broker, name, secrets.token_hex(8), ""
         self._waiting: dict[str, asyncio.Queue[Reply]] = {}
@@ -51,11 +77,11 @@ class Caller:
     async def start(self) -> Document:
         """Finds the agent, and returns what it says about itself."""
         await self._broker.subscribe(f"{self._broker.prefix}/replies/{self._id}", self._on_message)
-        hello, _ = await self.call("hello")
+        hello, _ = await self.call(Operation.HELLO)
         self._life = str(hello.get("life"))
         return hello
 
-    async def call(self, operation: str, arguments: Document | None = None, data: bytes = b"") -> Reply:
+    async def call(self, operation: Operation, arguments: Document | None = None, data: bytes = b"") -> Reply:
         """Waits for as long as the agent says that it is at work."""
         identity, timeout_s = secrets.token_hex(8), self._broker.settings.timeout_s
         head = {"id": identity, "from": self._id, "life": self._life, "do": operation, "with": arguments or {}}
@@ -80,7 +106,7 @@ class Caller:
             replies.put_nowait(reply)
 
 
-class Callee:
+class CommandServer:
     def __init__(self, broker: Broker, name: str, handler: Handler) -> None:
         self.life, self._broker, self._name, self._handler = secrets.token_hex(8), broker, name, handler
         self._replies: OrderedDict[str, tuple[float, bytes | None]] = OrderedDict()
@@ -120,7 +146,7 @@ class Callee:
 
     async def _carry_out(self, identity: str, topic: str, head: Document, data: bytes) -> None:
         try:
-            if head.get("do") != "hello" and head.get("life") != self.life:
+            if head.get("do") != Operation.HELLO and head.get("life") != self.life:
                 raise DeviceError("It has restarted since the run began.")
             result, data = await self._handler(str(head.get("do")), head.get("with", {}), data)
             reply = _encoded({"id": identity, "result": result | {"life": self.life}}, data)

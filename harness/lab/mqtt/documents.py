@@ -18,7 +18,7 @@ class _Document(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
-class Offer(_Document):
+class Capabilities(_Document):
     """What an agent has: a device, or a sound card."""
 
     points: frozenset[Point]
@@ -29,8 +29,8 @@ class Offer(_Document):
 
 class Hello(_Document):
     version: int
-    device: Offer | None
-    audio: Offer | None
+    device: Capabilities | None
+    audio: Capabilities | None
 
 
 class Opening(_Document):

@@ -12,7 +12,7 @@ from ...config.specs import validated
 from ...errors import DeviceError
 from ..audio.port import AudioJob, AudioPort, DeviceOutput, Record, Track
 from .broker import Broker
-from .commands import VERSION, Caller, Document
+from .commands import VERSION, CommandClient, Document, Operation
 from .documents import CHUNK_BYTES, Hello, Opened, Opening, Recorded
 
 _PINGS = 20
@@ -28,29 +28,29 @@ class _Offset:
 
 
 class RemoteAgent:
-    def __init__(self, caller: Caller, name: str, hello: Hello) -> None:
+    def __init__(self, caller: CommandClient, name: str, hello: Hello) -> None:
         self._caller, self.name, self.hello = caller, name, hello
 
     @classmethod
     async def find(cls, broker: Broker, name: str) -> "RemoteAgent":
-        caller = Caller(broker, name)
+        caller = CommandClient(broker, name)
         hello = await caller.start()
         if hello.get("version") != VERSION:
             raise DeviceError(f"The agent {name} is of another version of voipbench.")
         return cls(caller, name, validated(Hello, f"The agent {name}", hello))
 
     async def act(self, name: str, values: Mapping[str, str | float]) -> None:
-        await self._caller.call("act", {"name": name, "values": dict(values)})
+        await self._caller.call(Operation.ACT, {"name": name, "values": dict(values)})
 
     async def negotiate(self, spec: str) -> str:
-        return str((await self._caller.call("negotiate", {"codec": spec}))[0].get("codec"))
+        return str((await self._caller.call(Operation.NEGOTIATE, {"codec": spec}))[0].get("codec"))
 
     @contextlib.asynccontextmanager
     async def open(self, job: AudioJob, device_call: Document) -> AsyncIterator[tuple[Opened, Record]]:
         call, microphone = self._caller.call, job.microphone
         data = b"" if microphone is None else microphone.astype("<f4").tobytes()
         for at in range(0, len(data), CHUNK_BYTES):
-            await call("put", {"at": at}, data[at : at + CHUNK_BYTES])
+            await call(Operation.PUT, {"at": at}, data[at : at + CHUNK_BYTES])
         opening = Opening(
             duration_s=job.duration_s,
             sample_rate=job.sample_rate,
@@ -58,21 +58,23 @@ class RemoteAgent:
             microphone_rate=job.microphone_rate,
             **device_call,
         )
-        opened = validated(Opened, f"The agent {self.name}", (await call("open", opening.model_dump(mode="json")))[0])
+        opened = validated(
+            Opened, f"The agent {self.name}", (await call(Operation.OPEN, opening.model_dump(mode="json")))[0]
+        )
         try:
             before = await self._offset()
             yield opened, lambda start_s: self._record(start_s, before)
         except BaseException:
             with contextlib.suppress(TimeoutError, DeviceError):
-                await asyncio.wait_for(call("close"), 3)
+                await asyncio.wait_for(call(Operation.CLOSE), 3)
             raise
-        await call("close")
+        await call(Operation.CLOSE)
 
     async def _offset(self) -> _Offset:
         readings = []
         for _ in range(_PINGS):
             asked_s = time.monotonic()
-            theirs_s = (await self._caller.call("clock"))[0].get("now_s")
+            theirs_s = (await self._caller.call(Operation.CLOCK))[0].get("now_s")
             middle_s = (asked_s + time.monotonic()) / 2
             if not isinstance(theirs_s, float):
                 raise DeviceError(f"The agent {self.name} does not tell its time.")
@@ -81,12 +83,12 @@ class RemoteAgent:
 
     async def _record(self, start_s: float, before: _Offset) -> DeviceOutput:
         """The offset is read before and after the call, and taken to change evenly between."""
-        document, _ = await self._caller.call("record", {"start_s": start_s + before.offset_s})
+        document, _ = await self._caller.call(Operation.RECORD, {"start_s": start_s + before.offset_s})
         recorded, after = validated(Recorded, f"The agent {self.name}", document), await self._offset()
         drift = (after.offset_s - before.offset_s) / (after.at_s - before.at_s)
         data, size = bytearray(), 4 * sum(track[0] for track in (recorded.played, recorded.microphone) if track)
         while len(data) < size:
-            if not (chunk := (await self._caller.call("get", {"at": len(data)}))[1]):
+            if not (chunk := (await self._caller.call(Operation.GET, {"at": len(data)}))[1]):
                 raise DeviceError(f"The agent {self.name} has lost its recording.")
             data += chunk
         samples, tracks = np.nan_to_num(np.frombuffer(data, "<f4", size // 4)), []

@@ -2,22 +2,36 @@
 
 import itertools
 from dataclasses import replace
-from typing import Literal, Protocol
+from enum import StrEnum
+from typing import Protocol
 
 from ....rtp.offer_answer import Disagreement
 from ...config.sip_uri import parse_uri
-from .identity import ALLOWED, Identity, failure
+from .identity import ALLOWED, LocalParty, failure
 from .message import Flow, Message, uri_in
 from .transactions import companion, response_to
-
-Steps = list[tuple[float, str]]
 
 _SDP = ("content-type", "application/sdp")
 
 _NOT_ACCEPTABLE = (415, 488, 606)
 
 
-class Media(Protocol):
+class DialogState(StrEnum):
+    """How far a call has come."""
+
+    NEW = "new"
+    """No INVITE has been sent or received."""
+    CALLING = "calling"
+    """Our INVITE has no final response yet."""
+    ANSWERED = "answered"
+    """We have answered the peer's INVITE, and wait for its ACK."""
+    CONFIRMED = "confirmed"
+    ENDING = "ending"
+    """We have hung up, and wait for the peer to agree."""
+    ENDED = "ended"
+
+
+class MediaSession(Protocol):
     """The call's audio. `answer` and `accept` may raise `Disagreement`."""
 
     def offer(self) -> str: ...
@@ -30,14 +44,16 @@ class Media(Protocol):
 class Dialog:
     """`fault` says why the call ended or never began, unless we ended it. `steps` has the time of each step."""
 
-    def __init__(self, identity: Identity, media: Media) -> None:
-        self.state: Literal["new", "calling", "answered", "confirmed", "ending", "ended"] = "new"
+    def __init__(self, identity: LocalParty, media: MediaSession) -> None:
+        self.state = DialogState.NEW
         self.call_id, self.local_tag, self.remote_tag = identity.token(), identity.token(), ""
         self.fault: str | None = None
         self.refused_change: str | None = None
         self.lacks_codec = False
         """Whether the last offer or answer had no codec in common."""
-        self.steps: Steps = []
+        self.steps: list[tuple[float, str]] = []
+        self.setup_s: float | None = None
+        """From the first INVITE to the first ACK. None until that has been sent or received."""
         self._identity, self._transactions, self._media = identity, identity.transactions, media
         self._sequences, self._remote_sequence = itertools.count(1), -1
         self._local = self._remote = self._target = self._early_answer = ""
@@ -57,7 +73,7 @@ class Dialog:
 
     def call(self, uri: str, flow: Flow) -> None:
         self._local, self._remote = f"{self._identity.address};tag={self.local_tag}", f"<{uri}>"
-        self._target, self._flow, self._is_caller, self.state = uri, flow, True, "calling"
+        self._target, self._flow, self._is_caller, self.state = uri, flow, True, DialogState.CALLING
         self._invite()
 
     def change(self) -> None:
@@ -67,19 +83,23 @@ class Dialog:
 
     def hang_up(self, fault: str | None = None) -> None:
         before, self.fault = self.state, self.fault or fault
-        if before in ("ending", "ended"):
+        if before in (DialogState.ENDING, DialogState.ENDED):
             return
-        self.state = "ended" if before == "new" else "ending"
-        if before == "calling":
+        self.state = DialogState.ENDED if before == DialogState.NEW else DialogState.ENDING
+        if before == DialogState.CALLING:
             self._cancel_if_ringing()
-        elif before != "new":
+        elif before != DialogState.NEW:
             self._bye()
 
     def take_invite(self, invite: Message, source: Flow) -> None:
         """Becomes the callee."""
         self.call_id, self.remote_tag, self._flow = invite.get("call-id"), invite.tag("from"), source
         self._local, self._remote = f"{invite.get('to')};tag={self.local_tag}", invite.get("from")
-        self._routes, self._target, self.state = invite.items("record-route"), uri_in(invite.get("from")), "answered"
+        self._routes, self._target, self.state = (
+            invite.items("record-route"),
+            uri_in(invite.get("from")),
+            DialogState.ANSWERED,
+        )
         self.receive(invite, source)
 
     def receive(self, request: Message, source: Flow) -> None:
@@ -91,9 +111,9 @@ class Dialog:
             self._respond(request, source, 500)
         elif request.method == "BYE":
             self._respond(request, source, 200)
-            self.fault = self.fault if self.state == "ending" else "it hung up"
-            self.state = "ended"
-        elif self.state in ("ending", "ended"):
+            self.fault = self.fault if self.state == DialogState.ENDING else "it hung up"
+            self.state = DialogState.ENDED
+        elif self.state in (DialogState.ENDING, DialogState.ENDED):
             self._respond(request, source, 481)
         elif request.method == "INVITE" or (request.method == "UPDATE" and request.sdp):
             self._on_offer(request, source)
@@ -112,20 +132,25 @@ class Dialog:
         except Disagreement as error:
             self._respond(request, source, 488)
             if self._remote_sequence < 0 and not self._is_caller:
-                self.state, self.fault, self.lacks_codec = "ended", str(error), True
+                self.state, self.fault, self.lacks_codec = DialogState.ENDED, str(error), True
             return
         self._follow(request)
         if request.method == "INVITE":
             self._awaited_ack, self._answer_is_in_ack = request.sequence, not request.sdp
         self._respond(request, source, 200, sdp)
 
+    def _end_setup(self) -> None:
+        if self.setup_s is None:
+            self.setup_s = self._transactions.now_s - self.steps[0][0]
+
     def _on_ack(self, ack: Message) -> None:
+        self._end_setup()
         if ack.sequence != self._awaited_ack:
             return
         if self._answer_is_in_ack:
             self._accept(ack.sdp)
         self._awaited_ack, self._answer_is_in_ack = None, False
-        self.state = "confirmed" if self.state == "answered" else self.state
+        self.state = DialogState.CONFIRMED if self.state == DialogState.ANSWERED else self.state
         self._change_if_free()
 
     def _respond(self, request: Message, source: Flow, status: int, sdp: str = "") -> None:
@@ -154,13 +179,17 @@ class Dialog:
         if response.status < 200:
             self._early_answer = response.sdp or self._early_answer
             was_ringing, self._ringing = self._ringing, invite
-            if is_first and self.state == "ending" and not was_ringing:
+            if is_first and self.state == DialogState.ENDING and not was_ringing:
                 self._cancel_if_ringing()
         elif response.status < 300:
             self._on_success(invite, response)
         elif is_first:
-            self.fault = self.fault if self.state == "ending" else failure(response)
-            self.state, self._is_offering, self.lacks_codec = "ended", False, response.status in _NOT_ACCEPTABLE
+            self.fault = self.fault if self.state == DialogState.ENDING else failure(response)
+            self.state, self._is_offering, self.lacks_codec = (
+                DialogState.ENDED,
+                False,
+                response.status in _NOT_ACCEPTABLE,
+            )
         else:
             self._is_offering = False
             if response.status == 491:  # both ends offered at once (RFC 3261 14.1)
@@ -187,15 +216,16 @@ class Dialog:
         self._acks[key] = self._identity.stamped(ack, self._flow, invite.sequence)
         self._transactions.send(self._acks[key], self._flow)
         self.log("ACK sent")
+        self._end_setup()
         if is_fork:  # a second phone has answered
             bye = self._request("BYE", response.get("to"))
             self._identity.send(bye, self._flow, self._sequences.__next__, lambda *_: None, self.log)
             return
         self._is_offering = False
-        if self.state == "ending" and is_first:  # answered as we gave up
+        if self.state == DialogState.ENDING and is_first:  # answered as we gave up
             self._bye()
-        elif self.state not in ("ending", "ended"):
-            self.state = "confirmed"
+        elif self.state not in (DialogState.ENDING, DialogState.ENDED):
+            self.state = DialogState.CONFIRMED
             self._accept(response.sdp or self._early_answer)
             self._change_if_free()
 
@@ -214,7 +244,12 @@ class Dialog:
             self._flow = self._flow._replace(port=uri.port)
 
     def _change_if_free(self) -> None:
-        if self._wants_change and self.state == "confirmed" and not self._is_offering and self._awaited_ack is None:
+        if (
+            self._wants_change
+            and self.state == DialogState.CONFIRMED
+            and not self._is_offering
+            and self._awaited_ack is None
+        ):
             self._invite()
 
     def _cancel_if_ringing(self) -> None:
@@ -225,6 +260,6 @@ class Dialog:
 
     def _bye(self) -> None:
         def on_response(bye: Message, response: Message) -> None:
-            self.state = "ended" if response.status >= 200 else self.state
+            self.state = DialogState.ENDED if response.status >= 200 else self.state
 
         self._identity.send(self._request("BYE"), self._flow, self._sequences.__next__, on_response, self.log)

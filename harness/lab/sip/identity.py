@@ -14,7 +14,7 @@ _MOST_CHALLENGES = 3
 
 
 @dataclass
-class Identity:
+class LocalParty:
     user: str
     host: str
     port: int

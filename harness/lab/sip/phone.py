@@ -13,7 +13,7 @@ from ...config.sip_uri import parse_uri
 from ...errors import DeviceError, InputError
 from ..pacing import require_route
 from .digest import Credentials
-from .identity import Identity
+from .identity import LocalParty
 from .message import Flow, SipError, split_stream
 from .registration import Registration
 from .transactions import TIMEOUT_S
@@ -89,7 +89,7 @@ class Phone:
         loop, (udp, tcp) = asyncio.get_running_loop(), _listeners(host, settings.port)
         registrar, password = parse_uri(settings.registrar or ""), settings.secret("password")
         credentials = Credentials(settings.auth_user or settings.user, password) if password else None
-        identity = Identity(
+        identity = LocalParty(
             settings.user, host, udp.getsockname()[1], registrar.host if registrar else host, credentials
         )
         phone = cls(UserAgent(identity, settings.secret("device_password")), settings)

@@ -5,8 +5,7 @@ import re
 from dataclasses import dataclass
 
 from ...config.sip_uri import parameter, parse_uri
-from .dialog import Steps
-from .identity import Identity, failure
+from .identity import LocalParty, failure
 from .message import Flow, Message, uri_in
 
 _USUAL_LIFE_S = 600
@@ -21,10 +20,10 @@ def _life_s(message: Message, contact: str) -> int:
 class Registration:
     """Keeps us registered until `end`."""
 
-    def __init__(self, identity: Identity, registrar: str, flow: Flow) -> None:
+    def __init__(self, identity: LocalParty, registrar: str, flow: Flow) -> None:
         self.is_pending, self.is_registered = False, False
         self.fault: str | None = None
-        self.steps: Steps = []
+        self.steps: list[tuple[float, str]] = []
         self._identity, self._flow, self._sequences = identity, flow, itertools.count(1)
         headers = [("from", f"{identity.address};tag={identity.token()}"), ("to", identity.address)]
         self._request = Message(

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from . import digest
-from .dialog import Dialog, Media
-from .identity import ALLOWED, Identity
+from .dialog import Dialog, DialogState, MediaSession
+from .identity import ALLOWED, LocalParty
 from .message import Flow, Message, SipError, parse_message
 from .registration import Registrar, user_of
 from .transactions import response_to
@@ -13,18 +13,18 @@ from .transactions import response_to
 class UserAgent:
     """With a `device_password`, whoever registers with us or calls us must know it."""
 
-    def __init__(self, identity: Identity, device_password: str | None = None) -> None:
+    def __init__(self, identity: LocalParty, device_password: str | None = None) -> None:
         self.identity, self.registrar, self.malformed = identity, Registrar(), 0
         self._transactions, self._password, self._nonce = identity.transactions, device_password, identity.token()
         self._dialogs: list[Dialog] = []
         self._awaited_callers: dict[Dialog, str] = {}
 
-    def call(self, uri: str, flow: Flow, media: Media) -> Dialog:
+    def call(self, uri: str, flow: Flow, media: MediaSession) -> Dialog:
         dialog = self._new_dialog(media)
         dialog.call(uri, flow)
         return dialog
 
-    def await_call(self, user: str, media: Media) -> Dialog:
+    def await_call(self, user: str, media: MediaSession) -> Dialog:
         """The dialog that will answer the next call from `user`, or from anyone if that is empty."""
         dialog = self._new_dialog(media)
         self._awaited_callers[dialog] = user
@@ -50,8 +50,8 @@ class UserAgent:
     def next_deadline_s(self) -> float:
         return self._transactions.next_deadline_s()
 
-    def _new_dialog(self, media: Media) -> Dialog:
-        self._dialogs = [dialog for dialog in self._dialogs if dialog.state != "ended"]
+    def _new_dialog(self, media: MediaSession) -> Dialog:
+        self._dialogs = [dialog for dialog in self._dialogs if dialog.state != DialogState.ENDED]
         self._dialogs.append(Dialog(self.identity, media))
         return self._dialogs[-1]
 
@@ -89,5 +89,7 @@ class UserAgent:
             respond(486)
 
     def _awaiting(self, caller: str) -> Dialog | None:
-        self._awaited_callers = {call: user for call, user in self._awaited_callers.items() if call.state == "new"}
+        self._awaited_callers = {
+            call: user for call, user in self._awaited_callers.items() if call.state == DialogState.NEW
+        }
         return next((call for call, user in self._awaited_callers.items() if user in ("", caller)), None)
