@@ -120,6 +120,48 @@ class Cue:
     values: Values = field(default_factory=dict)
 
 
+class Purpose(StrEnum):
+    """Why a procedure makes a call. `evaluate` picks its recordings by this."""
+
+    MEASUREMENT = "measurement"
+    """Gives the procedure's own values. Most calls are of this kind."""
+    CLOCK = "clock"
+    """Measures the device's clock against ours."""
+    RECEIVE_DELAY = "receive_delay"
+    """Finds the receive delay, so that the signals of later calls can be timed to meet."""
+    BASELINE = "baseline"
+    """Plays one talker or the noise alone, to compare with a later call that adds something."""
+    LONG_SPEECH = "long_speech"
+    """Plays the jitter-buffer test's sentences, under one profile or none."""
+    SHORT_DELAY = "short_delay"
+    """One of the short calls that show how the delay varies from call to call."""
+    ROUND_TRIP = "round_trip"
+    """One of the calls that time a signal there and back."""
+    SET_UP = "set_up"
+    """One of the calls whose signalling is timed."""
+
+
+# For each procedure, how the names of its calls began before calls stored a purpose.
+_EARLY_PREFIXES = {
+    "jitter": {"speech-": Purpose.LONG_SPEECH, "css-": Purpose.SHORT_DELAY},
+    "call-delay": {"css-": Purpose.SHORT_DELAY},
+    "round-trip": {"echo-": Purpose.ROUND_TRIP, "peer-": Purpose.ROUND_TRIP},
+    "call-setup": {"call-": Purpose.SET_UP},
+    "background": {"alone-": Purpose.BASELINE},
+    "duplex": {"alone-": Purpose.BASELINE},
+    "combs": {"alone-": Purpose.BASELINE},
+    "overlap": {"alone-": Purpose.BASELINE},
+}
+
+
+def purpose_of_early_call(procedure: str, name: str) -> Purpose:
+    """The purpose of a call that version 0.1 stored, which only its name tells. Nothing else may rely on that."""
+    if name == "delay":
+        return Purpose.RECEIVE_DELAY
+    prefixes = {"skew-": Purpose.CLOCK, **_EARLY_PREFIXES.get(procedure, {})}
+    return next((purpose for prefix, purpose in prefixes.items() if name.startswith(prefix)), Purpose.MEASUREMENT)
+
+
 @dataclass(frozen=True)
 class Call:
     """One call. Times are on the rig's clock, which is `clock_ppm` slower than the host's."""
@@ -147,6 +189,12 @@ class Call:
     """What the bench was set to."""
     caveats: tuple[str, ...] = ()
     """What stood in for what the standard prescribes."""
+    purpose: Purpose = Purpose.MEASUREMENT
+
+    @property
+    def condition(self) -> str:
+        """The condition of a call that is named `KIND-CONDITION`, as in procedures that make calls for each."""
+        return self.name.partition("-")[2]
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..analysis.video.clip import Clip
 from ..profiles import Profile
 from ..profiles.profile import REFERENCE
 from ..rtp.codecs import Codec
-from .bench import NETWORK, Bench, Interface, Point, Recording
+from .bench import NETWORK, Bench, Interface, Point, Purpose, Recording, VideoBench
 from .directions import DIRECTIONS
 from .results import Result
 from .stimuli import Band
@@ -156,7 +156,7 @@ class Context:
     answers: Answers = field(default_factory=dict)
     video_scorer: VideoScorer | None = None
     each: Callable[[Callable[[Recording], Any], Sequence[Recording]], Iterable[Any]] = map
-    """`map` for long work on calls, which may spread it over processes."""
+    """`map` for long work on calls, which may spread it over processes. The function must be fit for `pickle`."""
     packet_ms: float = 0.0
     """The length of the shortest packets that the device sent, if it sent any."""
     is_cut_off: bool = False
@@ -193,14 +193,27 @@ class Procedure:
     sequences: tuple[str, ...] = ()
     """Those that it may play. They are read before the first call."""
     needs_pair: bool = False
-    is_video: bool = False
-    """Whether its bench is a `VideoBench`."""
+    measure_video: Callable[[VideoBench, Setup], Awaitable[Recordings]] | None = None
+    """Takes the place of `measure` in a procedure that streams video."""
     gives: Callable[[Any], Collection[str]] | None = None
     """From its parameters to the limited and masked values that it then gives, if those are not all of them."""
     conditions: Callable[[Any], Sequence[str]] = lambda parameters: [REFERENCE]
     """From its parameters to the names of its results, those of profiles and radio conditions aside."""
     guarded_values: frozenset[str] = frozenset()
     """Those of `guards.GUARDS` that it gives. A plan may set its own limit on them too."""
+    repeated_calls: frozenset[Purpose] = frozenset()
+    """The purposes of the calls that it makes exactly `Setup.calls` times."""
+    takes_answers: bool = False
+    """Whether it evaluates raters' answers."""
+    noises: Callable[[Any], Sequence[str]] = lambda parameters: ()
+    """From its parameters to the names of the noises that it may ask `Sounds.noise` for."""
+
+    @property
+    def is_video(self) -> bool:
+        return self.measure_video is not None
+
+    def noises_for(self, parameters: Mapping[str, Any]) -> Sequence[str]:
+        return self.noises(self.parameters.model_validate(parameters))
 
     def values_for(self, parameters: Mapping[str, Any]) -> frozenset[str]:
         """The values and curves that a limit can name in a test with these parameters."""
@@ -247,6 +260,11 @@ def needs_direction(
 ) -> Callable[[Equipment, Mapping[str, Any]], str | None]:
     """The `why_unfit` of a procedure that needs both ends of the direction that its parameters name."""
     return lambda bench, given: lacking(bench.points, DIRECTIONS[getattr(parameters(**given), name)].points)
+
+
+def calls_for(purpose: Purpose, recordings: Recordings) -> list[Recording]:
+    """The recordings of the calls that have this purpose, in the order in which they were made."""
+    return [recording for recording in recordings.values() if recording.call.purpose is purpose]
 
 
 async def no_calls(bench: Bench, setup: Setup) -> Recordings:

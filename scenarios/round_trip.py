@@ -9,8 +9,8 @@ from ..analysis.delay import WINDOW_S
 from ..analysis.intervals import half_width
 from ..profiles.profile import REFERENCE
 from . import stimuli
-from .bench import NETWORK, RECEIVING, SENDING, Bench, Call, Point, Recording
-from .procedure import STANDARD_CALLS, Context, Procedure, Recordings, Setup, Table
+from .bench import NETWORK, RECEIVING, SENDING, Bench, Call, Point, Purpose, Recording
+from .procedure import STANDARD_CALLS, Context, Procedure, Recordings, Setup, Table, calls_for
 from .results import Findings, Result
 from .rig import check_rig
 from .skew import clock_trim_ppm, report_trim
@@ -38,7 +38,14 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     )
     for index, loopback_s in enumerate(np.resize(steps_s, setup.calls).tolist(), 1):
         marks = {"css_end_s": end_s}
-        call = Call(f"echo-{index}", end_s + stimuli.TAIL_S, loopback_s=loopback_s, clock_ppm=trim_ppm, marks=marks)
+        call = Call(
+            f"echo-{index}",
+            end_s + stimuli.TAIL_S,
+            loopback_s=loopback_s,
+            clock_ppm=trim_ppm,
+            marks=marks,
+            purpose=Purpose.ROUND_TRIP,
+        )
         recordings[call.name] = await bench.call(call, {Point.DEVICE_IN: signal})
     return recordings
 
@@ -46,7 +53,10 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
 async def _measure_peer(bench: Bench, setup: Setup) -> Recordings:
     signals, marks = {Point.NETWORK_IN: stimuli.css_lead(bench.codec.sample_rate)}, {"css_end_s": stimuli.CSS_LEAD_S}
     duration_s = stimuli.CSS_LEAD_S + stimuli.LONGEST_DEVICE_DELAY_S + 0.2
-    calls = [Call(f"peer-{index}", duration_s, marks=marks) for index in range(1, setup.calls + 1)]
+    calls = [
+        Call(f"peer-{index}", duration_s, marks=marks, purpose=Purpose.ROUND_TRIP)
+        for index in range(1, setup.calls + 1)
+    ]
     return {call.name: await bench.call(call, signals) for call in calls}
 
 
@@ -68,7 +78,7 @@ def _round_trip_ms(recording: Recording, sample_rate: int) -> float | None:
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     is_peer = not context.points >= RECEIVING | SENDING
-    echoes = [recording for name, recording in recordings.items() if name.startswith(("echo-", "peer-"))]
+    echoes = calls_for(Purpose.ROUND_TRIP, recordings)
     if not echoes:
         return []
     found, reason = Findings(), "the test signal did not come back between 50 ms and 2 s in every call"
@@ -101,4 +111,5 @@ ROUND_TRIP = Procedure(
     (RECEIVING | SENDING, NETWORK),
     frozenset({"round_trip_ms", "mean_round_trip_ms"}),
     parameters=Parameters,
+    repeated_calls=frozenset({Purpose.ROUND_TRIP}),
 )

@@ -8,10 +8,10 @@ from ..analysis.skew import TWO_STEP_ABOVE_PPM, Skew, combined_ppm, skew_from_de
 from ..profiles.profile import REFERENCE
 from ..rtp.codecs import Codec
 from . import stimuli
-from .bench import RECEIVING, SENDING, Bench, Call, Point, Recording
+from .bench import RECEIVING, SENDING, Bench, Call, Point, Purpose, Recording
 from .directions import RECEIVE, SEND, Direction
 from .missing import Passage, add_missing_speech
-from .procedure import HEARS_SPEECH, STANDARD_SENTENCES, UNFINISHED, Context, Procedure, Recordings, Setup
+from .procedure import HEARS_SPEECH, STANDARD_SENTENCES, UNFINISHED, Context, Procedure, Recordings, Setup, calls_for
 from .results import Findings, Result
 from .rig import check_rig, rate_error_ppm
 
@@ -72,7 +72,8 @@ async def _measure_direction(bench: Bench, setup: Setup, direction: Direction) -
     sentence = setup.sentences[1 % len(setup.sentences)]  # the first talker's second, as in Annex D
     signal = stimuli.after_silence(stimuli.speech([sentence], count), _START_S, bench.codec.sample_rate)
     duration_s = _START_S + count * WINDOW_S + stimuli.TAIL_S
-    call = Call(f"skew-{direction.name}", duration_s, marks={"speech_s": _START_S, "sentences": count})
+    marks = {"speech_s": _START_S, "sentences": count}
+    call = Call(f"skew-{direction.name}", duration_s, marks=marks, purpose=Purpose.CLOCK)
     recordings = {call.name: await bench.call(call, {direction.played: signal})}
     skew = _read(recordings[call.name], direction, bench.codec).skew
     if skew.skew_ppm is not None and abs(skew.skew_ppm) > TWO_STEP_ABOVE_PPM:
@@ -96,7 +97,7 @@ async def clock_trim_ppm(bench: Bench, setup: Setup) -> float:
 
 def report_trim(recordings: Recordings, trim_ppm: float, found: Findings) -> None:
     found.add("clock_trim_ppm", trim_ppm)
-    if not trim_ppm and any(f"skew-{direction.name}" in recordings for direction in _DIRECTIONS):
+    if not trim_ppm and calls_for(Purpose.CLOCK, recordings):
         found.notes.append("The device's clock could not be measured, so ours was not trimmed to it.")
 
 

@@ -17,7 +17,20 @@ from ...analysis.video.clip import Clip
 from ...profiles import Profile, write_profile
 from ...rtp import get_codec
 from ...rtp.codecs.base import BLOCK
-from ...scenarios.bench import FEEDS, FULL_RATE, NETWORK, TAPS, Call, Cue, Mode, Point, Recording, RigLog
+from ...scenarios.bench import (
+    FEEDS,
+    FULL_RATE,
+    NETWORK,
+    TAPS,
+    Call,
+    Cue,
+    Mode,
+    Point,
+    Purpose,
+    Recording,
+    RigLog,
+    purpose_of_early_call,
+)
 from ..call.drivers import Outcome
 from ..config.specs import first_fault
 from ..errors import InputError
@@ -106,7 +119,7 @@ class RunFolder:
                 "rig": asdict(recording.rig),
             }
             (partial / "call.json").write_text(json.dumps(document, indent=1) + "\n", encoding="utf-8")
-        return self._read_call(folder)
+        return self._read_call(folder, cell)
 
     def mark_finished(self, cell: Cell, trim_ppm: float) -> None:
         (path := self.path / "calls" / cell.folder).mkdir(parents=True, exist_ok=True)
@@ -149,7 +162,8 @@ class RunFolder:
 
     def recordings(self, cell: Cell) -> dict[str, Recording]:
         """The cell's finished calls, in the order in which they were made."""
-        return {recording.call.name: recording for recording in map(self._read_call, self.call_folders(cell))}
+        recordings = (self._read_call(folder, cell) for folder in self.call_folders(cell))
+        return {recording.call.name: recording for recording in recordings}
 
     def call_folders(self, cell: Cell) -> list[Path]:
         """The folders of the cell's stored calls, in the order in which the calls were made."""
@@ -174,7 +188,7 @@ class RunFolder:
                 write_video(partial, clip)
         return path.name
 
-    def _read_call(self, folder: Path) -> Recording:
+    def _read_call(self, folder: Path, cell: Cell) -> Recording:
         try:
             document = json.loads((folder / "call.json").read_bytes())
             paths = {
@@ -188,6 +202,8 @@ class RunFolder:
             if document.get("uplink"):
                 document["uplink"] = stored_profile(folder / "uplink.dat", document["uplink"])
             document["cues"] = tuple(Cue(**cue) for cue in document.get("cues", ()))
+            early = purpose_of_early_call(cell.test.procedure, document["name"])
+            document["purpose"] = Purpose(document.get("purpose", early))
             document["caveats"] = tuple(document.get("caveats", ()))
             audio = StoredAudio(paths, document.pop("scales", {}))
             clips = {role: self.path / "signals" / Path(name).name for role, name in document.pop("video", {}).items()}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..bench import SIGNALLING_FRAME, Bench, Call
+from ..bench import SIGNALLING_FRAME, Bench, Call, Purpose
 from ..procedure import Context, Procedure, Recordings, Setup
 from ..results import Findings, Plot, Result
 from ..terminal.calls import finished
@@ -16,7 +16,8 @@ _FRAMES_APART = 503
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     calls = [
-        Call(f"call-{n + 1}", 0.5, marks={SIGNALLING_FRAME: n * _FRAMES_APART}, kept=()) for n in range(setup.calls)
+        Call(f"call-{n + 1}", 0.5, marks={SIGNALLING_FRAME: n * _FRAMES_APART}, kept=(), purpose=Purpose.SET_UP)
+        for n in range(setup.calls)
     ]
     return {call.name: await bench.call(call, {}) for call in calls}
 
@@ -39,5 +40,10 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
 
 
 CALL_SETUP = Procedure(
-    measure, evaluate, (frozenset(),), frozenset({"setup_time_ms", "longest_setup_time_ms"}), needs_pair=True
+    measure,
+    evaluate,
+    (frozenset(),),
+    frozenset({"setup_time_ms", "longest_setup_time_ms"}),
+    needs_pair=True,
+    repeated_calls=frozenset({Purpose.SET_UP}),
 )

@@ -7,7 +7,7 @@ from ...analysis.curves import to_db
 from ...analysis.delay import find_delay
 from ...analysis.level import level_over_time
 from ...analysis.signal import FloatArray
-from ..bench import FULL_RATE, Bench, Point
+from ..bench import FULL_RATE, Bench, Point, Purpose
 from ..directions import DIRECTIONS, RECEIVE, SEND, Direction, Way
 from ..hands_free.duplex import add_loss, of_call_pairs
 from ..hands_free.probes import BOTH_WAYS, Probed, probed_call
@@ -36,7 +36,8 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
         burst = caller.shaped(short_burst(FULL_RATE, number), direction, BURST_OVER_MEAN_DB)
         bursts = repeated(burst, FULL_RATE, _BURSTS + (direction is other), _PERIOD_S)
         signals[direction.played].append((starts_s[direction], bursts))
-        await probed_call(caller, f"{kind}-reference", signals, {"start_s": starts_s[own]})
+        purpose = Purpose.BASELINE if kind == "alone" else Purpose.MEASUREMENT
+        await probed_call(caller, f"{kind}-reference", signals, {"start_s": starts_s[own]}, purpose=purpose)
     return caller.recordings
 
 

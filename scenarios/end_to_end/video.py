@@ -1,12 +1,12 @@
 """A stream of video from a server to a player (TS 103 189 6.2)."""
 
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from ...analysis import SignalError
 from ...profiles.profile import REFERENCE
-from ..bench import Bench, Call, Recording, VideoBench
+from ..bench import Call, Recording, VideoBench
 from ..procedure import Context, Procedure, Recordings, Setup
 from ..results import Findings, Plot, Result
 from .network import NETWORK_VALUES, NetworkParameters, add_logged
@@ -27,8 +27,8 @@ class Parameters(NetworkParameters):
         return frozenset(PICTURE_VALUES if self.finds == "quality" else ["access_time_ms"])
 
 
-async def measure(bench: Bench, setup: Setup) -> Recordings:
-    finds, player = setup.read(Parameters).finds, cast(VideoBench, bench)
+async def measure(player: VideoBench, setup: Setup) -> Recordings:
+    finds = setup.read(Parameters).finds
     names, recordings = list(player.contents), {}
     streams = {
         "quality": [(f"{name} {turn}", name, 0.0) for name in names for turn in range(1, _REPEATS + 1)],
@@ -100,12 +100,12 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
 
 
 VIDEO = Procedure(
-    measure,
+    cast(Any, measure),
     evaluate,
     (frozenset(),),
     NETWORK_VALUES | {*PICTURE_VALUES, "access_time_ms"},
     takes_profiles=True,
     parameters=Parameters,
-    is_video=True,
+    measure_video=measure,
     gives=Parameters.gives,
 )

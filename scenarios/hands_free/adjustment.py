@@ -8,10 +8,10 @@ from ...profiles import Profile
 from ...profiles.profile import REFERENCE, keep_order
 from ...rtp.codecs import FRAME_S
 from .. import stimuli
-from ..bench import RECEIVING, Bench, Call, Point, Recording
+from ..bench import RECEIVING, Bench, Call, Point, Purpose, Recording
 from ..directions import RECEIVE
 from ..missing import Passage, add_missing_speech
-from ..procedure import HEARS_SPEECH, NOT_P501, SHORTENED, Context, Procedure, Recordings, Setup
+from ..procedure import HEARS_SPEECH, NOT_P501, SHORTENED, Context, Procedure, Recordings, Setup, calls_for
 from ..results import Findings, Result
 from ..rig import check_rig
 from ..scoring import score_each
@@ -84,7 +84,7 @@ _VALUES = {
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
-    calls, found = [made for name, made in recordings.items() if name.startswith("call-")], Findings()
+    calls, found = calls_for(Purpose.MEASUREMENT, recordings), Findings()
     if not calls:
         return []
     means = np.mean([_read(made, context, found) for made in calls], axis=0)

@@ -12,11 +12,11 @@ from ...analysis.curves import Weighting, to_db, weighting_db
 from ...analysis.signal import FloatArray, block_powers
 from ...analysis.spectra import FFT_SIZE, spectrum_of
 from ...analysis.switching import METER_STEP_S, metered_db
-from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Point
+from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Point, Purpose
 from ..directions import RECEIVE, SEND
-from ..procedure import Context, Procedure, Recordings, Setup, Table
+from ..procedure import Context, Procedure, Recordings, Setup, Table, calls_for
 from ..results import FREQUENCY, Findings, Plot, Result
-from ..terminal.ambient import Noise, lombard_db, looped_noise
+from ..terminal.ambient import Noise, lombard_db, looped_noise, noise_names
 from ..terminal.calls import ONE_WAY_DEAD, Caller, Parts, finished, samples
 from .echo_over_time import in_bursts, step_times_s, two_sentences
 from .probes import Probed, probed_call
@@ -67,7 +67,7 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
         noise = {
             Point.AMBIENT: [(0.0, looped_noise(caller, entry, samples(_TALK_S + parameters.length_s + 2 * _AFTER_S)))]
         }
-        await probed_call(caller, f"alone-{entry.name}", noise)
+        await probed_call(caller, f"alone-{entry.name}", noise, purpose=Purpose.BASELINE)
         for ending, talk in _talk(caller, parameters.finds, entry).items():
             await probed_call(caller, f"talk-{entry.name}{ending}", noise | talk)
     return caller.recordings
@@ -153,16 +153,15 @@ _READINGS: dict[str, tuple[Callable[[Findings, Parameters, Probed, Probed], None
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     parameters, results = context.read(Parameters), []
     read, main_value = _READINGS[parameters.finds]
-    for name, made in recordings.items():
-        kind, _, condition = name.partition("-")
-        if kind == ("alone" if parameters.finds == "set-up" else "talk"):
-            reference = recordings.get(f"alone-{condition}") or recordings[f"alone-{condition.removesuffix(' speech')}"]
-            found, alone, talk = Findings(), Probed.of(reference), Probed.of(made)
-            if alone and talk:
-                read(found, parameters, alone, talk)
-            else:
-                found.add(main_value, None, ONE_WAY_DEAD)
-            results.append(finished(found, [reference, made], recordings, context, condition))
+    for made in calls_for(Purpose.BASELINE if parameters.finds == "set-up" else Purpose.MEASUREMENT, recordings):
+        condition = made.call.condition
+        reference = recordings.get(f"alone-{condition}") or recordings[f"alone-{condition.removesuffix(' speech')}"]
+        found, alone, talk = Findings(), Probed.of(reference), Probed.of(made)
+        if alone and talk:
+            read(found, parameters, alone, talk)
+        else:
+            found.add(main_value, None, ONE_WAY_DEAD)
+        results.append(finished(found, [reference, made], recordings, context, condition))
     return results
 
 
@@ -174,6 +173,7 @@ BACKGROUND = Procedure(
     parameters=Parameters,
     masked_values={"comfort_spectrum_db": "comfort_margin_db", "echo_over_noise_db": "convergence_margin_db"},
     sequences=("single-talk",),
+    noises=noise_names,
     gives=Parameters.gives,
     conditions=Parameters.conditions,
 )

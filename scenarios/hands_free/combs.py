@@ -6,7 +6,7 @@ import numpy as np
 
 from ...analysis.combs import ROUND, SHIFTED, Teeth, comb, tooth_powers
 from ...analysis.curves import to_db
-from ..bench import FULL_RATE, Bench, Point
+from ..bench import FULL_RATE, Bench, Point, Purpose
 from ..directions import RECEIVE, SEND
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import FREQUENCY, Findings, Plot
@@ -46,7 +46,7 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
             Point.NETWORK_IN: [(START_S, training)],
             Point.DEVICE_IN: [(start_s, at_level(near, caller.gain_db(SEND) + raised_db))],
         }
-        await probed_call(caller, f"alone-{condition}", signals, {"start_s": start_s + 1})
+        await probed_call(caller, f"alone-{condition}", signals, {"start_s": start_s + 1}, purpose=Purpose.BASELINE)
         signals[Point.NETWORK_IN].append((start_s, at_level(far, caller.gain_db(RECEIVE) - raised_db)))
         await probed_call(caller, f"both-{condition}", signals, {"start_s": start_s + 1})
     return caller.recordings

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...analysis.switching import METER_STEP_S, metered_db, utterances
 from ...profiles.profile import REFERENCE
-from ..bench import FULL_RATE, Bench, Point
+from ..bench import FULL_RATE, Bench, Point, Purpose
 from ..directions import DIRECTIONS, RECEIVE, SEND, Direction, Way
-from ..procedure import Context, Procedure, Recordings, Setup, Table
+from ..procedure import Context, Procedure, Recordings, Setup, Table, calls_for
 from ..results import Findings, Plot, Result
 from ..terminal.calls import MAXIMUM_VOLUME, ONE_WAY_DEAD, START_S, Caller, finished
 from .probes import BOTH_WAYS, Probed, probed_call
@@ -59,7 +59,7 @@ def of_call_pairs(
 
     def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         results = []
-        for condition in (call.removeprefix("both-") for call in recordings if call.startswith("both-")):
+        for condition in (made.call.condition for made in calls_for(Purpose.MEASUREMENT, recordings)):
             found, calls = Findings(), [recordings[f"{kind}-{condition}"] for kind in ("alone", "both")]
             alone, both = map(Probed.of, calls)
             if alone and both:
@@ -91,12 +91,13 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
         start_s = 2 * START_S + len(training) / FULL_RATE
         starts_s = {RECEIVE: start_s, SEND: start_s + delay_s}
         signals = {Point.NETWORK_IN: [(START_S, training)], Point.DEVICE_IN: []}
-        for kind, direction, sequence in (("alone", own, "double-talk"), ("both", other, "single-talk")):
+        turns = ("alone", Purpose.BASELINE, own, "double-talk"), ("both", Purpose.MEASUREMENT, other, "single-talk")
+        for kind, purpose, direction, sequence in turns:
             signals[direction.played].append(
                 (starts_s[direction], speech := caller.speech(sequence, direction, gains_db[direction]))
             )
             marks = {"start_s": starts_s[own], "length_s": len(speech) / FULL_RATE}
-            await probed_call(caller, f"{kind}-{condition}", signals, marks)
+            await probed_call(caller, f"{kind}-{condition}", signals, marks, purpose=purpose)
     return caller.recordings
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ...profiles.profile import REFERENCE
-from ..bench import RECEIVING, SENDING, Bench
+from ..bench import RECEIVING, SENDING, Bench, Purpose
 from ..directions import Way
 from ..procedure import HEARS_SPEECH, Context, Line, Procedure, Recordings, Setup, needs_direction
 from ..results import Findings, Result
@@ -53,7 +53,7 @@ def _add_speech_over_noise(found: Findings, measured: sensitivity.Sensitivity, n
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
-    calls = {name: made for name, made in recordings.items() if not name.startswith("skew-")}
+    calls = {name: made for name, made in recordings.items() if made.call.purpose is not Purpose.CLOCK}
     if not calls:
         return []
     parameters, found, ratings_db = context.read(Parameters), Findings(), dict[str, float]()

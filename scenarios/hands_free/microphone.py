@@ -17,7 +17,7 @@ from ..bench import FULL_RATE, Bench, Point, Recording
 from ..directions import SEND
 from ..procedure import Context, Equipment, Procedure, Recordings, Setup, Table, lacking
 from ..results import FREQUENCY, Findings, Plot, Result
-from ..terminal.ambient import Noise, looped_noise
+from ..terminal.ambient import Noise, looped_noise, noise_names
 from ..terminal.calls import MOUTH_DBPA, Caller, at_level, finished, from_call, samples
 from ..terminal.idle import add_prominence
 from .tones import add_harmonics, faded, tone
@@ -215,7 +215,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     finds, calls, results = context.read(Parameters).finds, list(recordings.values()), []
     groups = {REFERENCE: calls} if len(calls) > (finds == "direction") else {}
     if finds == "snr":
-        groups = {made.call.name.removeprefix("noise-"): [calls[0], made] for made in calls[1:]}
+        groups = {made.call.condition: [calls[0], made] for made in calls[1:]}
     for condition, group in groups.items():
         found = Findings()
         getattr(_Reading(found, group, context), finds)()
@@ -239,6 +239,7 @@ MICROPHONE = Procedure(
     parameters=Parameters,
     masked_values={"gains_db": "mask_margin_db"},
     why_unfit=_why_unfit,
+    noises=noise_names,
     gives=Parameters.gives,
     conditions=Parameters.conditions,
 )

@@ -7,7 +7,7 @@ from functools import cached_property
 from ...analysis.separation import linear_path, without_path
 from ...analysis.signal import FloatArray, excerpt
 from .. import stimuli
-from ..bench import FULL_RATE, RECEIVING, SENDING, Cue, Point, Recording
+from ..bench import FULL_RATE, RECEIVING, SENDING, Cue, Point, Purpose, Recording
 from ..directions import RECEIVE, SEND, Direction
 from ..terminal.calls import Caller, Parts, css_delay_s, from_call, samples
 
@@ -22,13 +22,14 @@ async def probed_call(
     signals: Mapping[Point, Parts],
     marks: Mapping[str, float] | None = None,
     cues: tuple[Cue, ...] = (),
+    purpose: Purpose = Purpose.MEASUREMENT,
 ) -> Recording:
     end_s = max(start_s + len(part) / FULL_RATE for parts in signals.values() for start_s, part in parts) + 0.5
     played = dict(signals)
     for turn, point in enumerate((Point.NETWORK_IN, Point.DEVICE_IN)):
         played[point] = [*signals.get(point, ()), (end_s + turn * stimuli.CSS_LEAD_S, caller.css(3 * turn))]
     kept = [Point.DEVICE_OUT, Point.NETWORK_OUT]
-    return await caller.call(name, played, kept, {**(marks or {}), "probe_s": end_s}, cues=cues)
+    return await caller.call(name, played, kept, {**(marks or {}), "probe_s": end_s}, cues=cues, purpose=purpose)
 
 
 @dataclass(frozen=True)

@@ -77,4 +77,5 @@ QUESTIONNAIRE = Procedure(
     (frozenset(),),
     frozenset(f"opinion_{name}" for name in QUESTIONS),
     conditions=lambda _: [],  # the answers name them
+    takes_answers=True,
 )

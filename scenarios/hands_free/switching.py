@@ -9,9 +9,9 @@ from ...analysis.response import band_gains
 from ...analysis.signal import FloatArray, apply_gains
 from ...analysis.switching import FINE_STEP_S, OPEN_WITHIN_DB, build_up_steps, fine_gains_db
 from .. import stimuli
-from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
+from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Purpose, Recording
 from ..directions import DIRECTIONS, RECEIVE, SEND, Way
-from ..procedure import Context, Procedure, Recordings, Setup, Table, needs_direction
+from ..procedure import Context, Procedure, Recordings, Setup, Table, calls_for, needs_direction
 from ..results import Findings, Plot, Result
 from ..terminal.calls import (
     BURST_OVER_MEAN_DB,
@@ -128,7 +128,7 @@ async def measure_range(bench: Bench, setup: Setup) -> Recordings:
 
 
 def evaluate_range(recordings: Recordings, context: Context) -> list[Result]:
-    calls = [made for name, made in recordings.items() if name.startswith("switch-")][-1:]
+    calls = calls_for(Purpose.MEASUREMENT, recordings)[-1:]
     if not calls:
         return []
     found, call, marks = Findings(), Probed.of(calls[0]), calls[0].call.marks

@@ -10,9 +10,9 @@ from ...profiles import Profile
 from ...profiles.profile import REFERENCE
 from ...rtp import get_codec
 from ...rtp.codecs import FRAME_S, Codec
-from ..bench import Bench, Call, Cue, Point, Recording
+from ..bench import Bench, Call, Cue, Point, Purpose, Recording
 from ..directions import SEND, Direction
-from ..procedure import Context, RadioCondition, Recordings, Setup
+from ..procedure import Context, RadioCondition, Recordings, Setup, calls_for
 
 NO_CONDITION = RadioCondition(REFERENCE, None, {}, False, None, None)
 
@@ -71,10 +71,9 @@ def _once(profile: Profile, duration_s: float) -> Profile:
 def by_condition(recordings: Recordings) -> dict[str, dict[str, Recording]]:
     """Each condition's calls, by direction."""
     grouped: dict[str, dict[str, Recording]] = {}
-    for name, recording in recordings.items():
-        way, _, condition = name.partition("-")
-        if way != "skew":
-            grouped.setdefault(condition, {})[way] = recording
+    for recording in calls_for(Purpose.MEASUREMENT, recordings):
+        way, _, condition = recording.call.name.partition("-")
+        grouped.setdefault(condition, {})[way] = recording
     return grouped
 
 

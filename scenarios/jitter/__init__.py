@@ -1,6 +1,6 @@
 """Delay and speech quality under jitter and loss (TS 26.132 8.10.4 and 8.13)."""
 
-from ..bench import RECEIVING
+from ..bench import RECEIVING, Purpose
 from ..procedure import HEARS_SPEECH, Procedure
 from .evaluate import LIMITED_VALUES, evaluate
 from .measure import measure
@@ -12,4 +12,5 @@ JITTER = Procedure(
     LIMITED_VALUES,
     takes_profiles=True,
     guarded_values=HEARS_SPEECH | {"kept_quality_percent", "receive_gain_db"},
+    repeated_calls=frozenset({Purpose.SHORT_DELAY}),
 )

@@ -14,9 +14,9 @@ from ...analysis.signal import as_signal, resample
 from ...analysis.skew import skew_from_delays
 from ...profiles.profile import REFERENCE
 from ...rtp.codecs import FRAME_S
-from ..bench import NOMINAL_DBOV, SENDING, Point, Recording
+from ..bench import NOMINAL_DBOV, SENDING, Point, Purpose, Recording
 from ..missing import add_to_missing
-from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings
+from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings, calls_for
 from ..results import Curves, Event, Findings, Result
 from ..rig import check_rig, rate_error_ppm
 from ..skew import report_trim
@@ -70,14 +70,16 @@ def hear_call(recording: Recording, context: Context) -> Heard:
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
-    long_calls = [recording for name, recording in recordings.items() if name.startswith("speech-")]
-    short_calls = [recording for name, recording in recordings.items() if name.startswith("css-")]
+    long_calls = calls_for(Purpose.LONG_SPEECH, recordings)
+    short_calls = calls_for(Purpose.SHORT_DELAY, recordings)
     calls = delays.call_delays(short_calls, context.codec)
     results: list[Result] = []
     reference: PairScores | None = None
     if not long_calls or long_calls[0].call.profile.name != REFERENCE:
         return []
-    for recording, heard in zip(long_calls, context.each(partial(hear_call, context=context), long_calls), strict=True):
+    # Other processes are sent this function, so its context must hold nothing that cannot be pickled.
+    hear = partial(hear_call, context=replace(context, each=map, noise_scorer=None, video_scorer=None))
+    for recording, heard in zip(long_calls, context.each(hear, long_calls), strict=True):
         found = Findings()
         events, curves = evaluate_call(recording, heard, calls, reference, context, found)
         reference = reference or heard.scores

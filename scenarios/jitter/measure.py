@@ -8,7 +8,7 @@ from ...profiles import Profile
 from ...profiles.profile import NO_IMPAIRMENT
 from ...rtp.codecs import FRAME_S
 from .. import stimuli
-from ..bench import Bench, Call, Point
+from ..bench import Bench, Call, Point, Purpose
 from ..procedure import Recordings, Setup
 from ..skew import clock_trim_ppm
 from .short_calls import short_calls
@@ -35,7 +35,15 @@ def long_call(setup: Setup, profile: Profile, trim_ppm: float) -> Call:
     lead_s, speech_s = stimuli.CSS_LEAD_S, setup.sentence_count * WINDOW_S
     marks = {"css_end_s": lead_s, "sentences": setup.sentence_count, "cycle_s": len(setup.sentences) * WINDOW_S}
     duration_s = lead_s + speech_s + _backlog_s(profile, speech_s) + stimuli.TAIL_S
-    return Call(f"speech-{profile.name}", duration_s, profile, lead_s, clock_ppm=trim_ppm, marks=marks)
+    return Call(
+        f"speech-{profile.name}",
+        duration_s,
+        profile,
+        lead_s,
+        clock_ppm=trim_ppm,
+        marks=marks,
+        purpose=Purpose.LONG_SPEECH,
+    )
 
 
 def _backlog_s(profile: Profile, speech_s: float) -> float:

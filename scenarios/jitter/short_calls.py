@@ -5,9 +5,9 @@ from typing import Literal
 from ...analysis.signal import FloatArray
 from ...profiles.profile import REFERENCE
 from .. import stimuli
-from ..bench import RECEIVING, SENDING, Bench, Call, Point
+from ..bench import RECEIVING, SENDING, Bench, Call, Point, Purpose
 from ..directions import DIRECTIONS, Way
-from ..procedure import SHORTENED, STANDARD_CALLS, Context, Procedure, Recordings, Setup, Table, lacking
+from ..procedure import SHORTENED, STANDARD_CALLS, Context, Procedure, Recordings, Setup, Table, calls_for, lacking
 from ..results import Findings, Result
 from ..rig import check_rig
 from ..skew import clock_trim_ppm, report_trim
@@ -34,7 +34,10 @@ def short_calls(bench: Bench, count: int, trim_ppm: float) -> list[tuple[Call, d
         signals[Point.DEVICE_IN] = stimuli.after_silence(stimuli.css_lead(rate, first_repeat=3), lead_s, rate)
         marks["send_css_end_s"] = 2 * lead_s
     duration_s = max(marks.values()) + stimuli.TAIL_S
-    calls = [Call(f"css-{index}", duration_s, clock_ppm=trim_ppm, marks=marks) for index in range(1, count + 1)]
+    calls = [
+        Call(f"css-{index}", duration_s, clock_ppm=trim_ppm, marks=marks, purpose=Purpose.SHORT_DELAY)
+        for index in range(1, count + 1)
+    ]
     return [(call, signals) for call in calls]
 
 
@@ -44,7 +47,7 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
-    made = [recording for name, recording in recordings.items() if name.startswith("css-")]
+    made = calls_for(Purpose.SHORT_DELAY, recordings)
     if not made:
         return []
     calls, found, worst_ms = delays.call_delays(made, context.codec), Findings(), []
@@ -73,6 +76,7 @@ CALL_DELAY = Procedure(
     (RECEIVING,),
     frozenset({"send_delay_ms", "receive_delay_ms", "total_delay_ms", "implementation_delay_ms"}),
     parameters=Parameters,
+    repeated_calls=frozenset({Purpose.SHORT_DELAY}),
     gives=Parameters.gives,
     why_unfit=lambda bench, given: lacking(
         bench.points, frozenset().union(*(DIRECTIONS[way].points for way in Parameters(**given).ways))

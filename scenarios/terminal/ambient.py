@@ -1,6 +1,6 @@
 """Sending speech in ambient noise (TS 26.132 8.12)."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -9,9 +9,9 @@ from ...analysis import idle_noise, noise_reduction
 from ...analysis.response import aligned
 from ...analysis.signal import FloatArray, excerpt, resample_steeply
 from .. import stimuli
-from ..bench import FULL_RATE, NOMINAL_DBOV, SENDING, Bench, Point, Recording
+from ..bench import FULL_RATE, NOMINAL_DBOV, SENDING, Bench, Point, Purpose, Recording
 from ..directions import SEND
-from ..procedure import SHORTENED, Context, Procedure, Recordings, ScoreError, Setup, Table, lacking
+from ..procedure import SHORTENED, Context, Procedure, Recordings, ScoreError, Setup, Table, calls_for, lacking
 from ..results import Findings, Result
 from ..scoring import score_each, scoring_rate
 from .calls import MOUTH_DBPA, NOT_HEARD, Caller, finished, samples
@@ -38,6 +38,11 @@ class Noise(NamedTuple):
                 f"the bench file gives no level for {self.name}, so {self.level_dba:g} dB(A) is assumed"
             )
         return caller.setup.noise_dba.get(self.name, self.level_dba)
+
+
+def noise_names(parameters: Any) -> list[str]:
+    """The `noises` of a procedure that plays those of its parameter `noises`."""
+    return [noise.name for noise in parameters.noises]
 
 
 def lombard_db(noise_dba: float) -> float:
@@ -147,7 +152,7 @@ def _add_scores(found: Findings, signals: list[FloatArray], context: Context) ->
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
-    calls, results = [made for name, made in recordings.items() if name.startswith("noise-")], []
+    calls, results = calls_for(Purpose.MEASUREMENT, recordings), []
     for made in calls:
         found = Findings()
         if signals := _three_signals(made):
@@ -155,7 +160,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         else:
             for name in _AVERAGED:
                 found.add(name, None, NOT_HEARD)
-        results.append(finished(found, [made], recordings, context, made.call.name.removeprefix("noise-")))
+        results.append(finished(found, [made], recordings, context, made.call.condition))
     if len(calls) == len(context.read(Parameters).noises):
         found = Findings()
         for name in _AVERAGED:
@@ -177,5 +182,6 @@ AMBIENT_NOISE = Procedure(
         lacking(bench.points, frozenset({Point.AMBIENT})) if bench.interface.kind == "acoustic" else None
     ),
     sequences=("noise-speech",),
-    conditions=lambda parameters: [*(noise.name for noise in parameters.noises), "mean"],
+    noises=noise_names,
+    conditions=lambda parameters: [*noise_names(parameters), "mean"],
 )

@@ -106,6 +106,7 @@ NOISE_TRANSPARENCY = Procedure(
     frozenset(_ATTENUATIONS),
     parameters=Parameters,
     sequences=("single-talk",),
+    noises=lambda parameters: [parameters.noise.name] if parameters.noise else [],
 )
 ECHO_TRANSPARENCY = Procedure(
     measure_echo,

@@ -13,7 +13,7 @@ from ...analysis.level import DBOV_AT_0_DBM0, at_active_level
 from ...analysis.signal import FloatArray, band_limit, excerpt, resample, resample_steeply
 from ...profiles.profile import REFERENCE
 from .. import stimuli
-from ..bench import FULL_RATE, NOMINAL_DBOV, Bench, Call, Correction, Cue, Interface, Point, Recording, Values
+from ..bench import FULL_RATE, NOMINAL_DBOV, Bench, Call, Correction, Cue, Interface, Point, Purpose, Recording, Values
 from ..directions import RECEIVE, Direction
 from ..missing import Passage, add_missing_speech
 from ..procedure import NOT_P501, SHORTENED, Context, Recordings, Setup, Sound
@@ -130,6 +130,7 @@ class Caller:
         settings: Values | None = None,
         tail_s: float = stimuli.TAIL_S,
         cues: tuple[Cue, ...] = (),
+        purpose: Purpose = Purpose.MEASUREMENT,
     ) -> Recording:
         """Each point's signal is given as parts, each with its start. What is played is always kept."""
         length = max(samples(start_s) + len(part) for parts in signals.values() for start_s, part in parts)
@@ -148,13 +149,15 @@ class Caller:
             kept=(*signals, *kept),
             settings=settings or {},
             caveats=tuple(dict.fromkeys(self.caveats)),
+            purpose=purpose,
         )
         self.recordings[name] = await self.bench.call(call, played)
         return self.recordings[name]
 
     async def receive_delay_s(self) -> float:
         """From a call of its own, for signals that must meet at the acoustic interface."""
-        return css_delay_s(await self.call("delay", {Point.NETWORK_IN: [(0.0, self.css())]}, [Point.DEVICE_OUT])) or 0.0
+        signals = {Point.NETWORK_IN: [(0.0, self.css())]}
+        return css_delay_s(await self.call("delay", signals, [Point.DEVICE_OUT], purpose=Purpose.RECEIVE_DELAY)) or 0.0
 
 
 def css_delay_s(made: Recording, direction: Direction = RECEIVE, end_s: float = stimuli.CSS_LEAD_S) -> float | None:
@@ -217,7 +220,7 @@ def for_each_call(
     def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         results = []
         for name, made in recordings.items():
-            if not name.startswith("skew-"):
+            if made.call.purpose is not Purpose.CLOCK:
                 found = Findings()
                 add_values(found, context, made)
                 found.settings |= {"volume": "maximum"} if name == MAXIMUM_VOLUME else {}

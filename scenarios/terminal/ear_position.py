@@ -7,8 +7,8 @@ from pydantic import Field
 
 from ...analysis.response import Response
 from .. import stimuli
-from ..bench import RECEIVING, Bench, Interface, Recording
-from ..procedure import Context, Line, Procedure, Recordings, Setup, Table
+from ..bench import RECEIVING, Bench, Interface, Purpose, Recording
+from ..procedure import Context, Line, Procedure, Recordings, Setup, Table, calls_for
 from ..results import FREQUENCY, Findings, Plot, Result
 from . import sensitivity
 from .calls import NOT_HEARD, Caller, finished
@@ -73,7 +73,7 @@ def _distance_db(trial: _Trial, trials: list[_Trial]) -> float:
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
-    calls, found = [made for name, made in recordings.items() if name.startswith("shift-")], Findings()
+    calls, found = calls_for(Purpose.MEASUREMENT, recordings), Findings()
     if not calls:
         return []
     parameters = context.read(Parameters)

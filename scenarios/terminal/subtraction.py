@@ -68,5 +68,6 @@ LOUDNESS_IN_NOISE = Procedure(
     frozenset({"rlr_db"}),
     parameters=Parameters,
     sequences=("single-talk", "female-short", "male-short"),
+    noises=lambda parameters: [parameters.noise.name],
     gives=Parameters.gives,
 )
