@@ -57,7 +57,7 @@ class RunResult:
             "scorer_version": self.scorer_version,
             "speech": self.speech,
             "results": results,
-            "quantities": {name: asdict(QUANTITIES[name]) for name in names},
+            "quantities": {name: QUANTITIES[name].to_json() for name in names},
         }
 
 
