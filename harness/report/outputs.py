@@ -32,7 +32,7 @@ def write_outputs(
     """Returns the run less its secrets. `cells` has each result's cell, and None for one that sums others up."""
     redaction = Redaction(manifest)
     manifest = redaction.manifest
-    run = redaction.hidden_in(run)
+    run = replace(redaction.hidden_in(run), swept=manifest.swept)
     if redaction.has_secrets:
         redact_folder(folder.path, folder.read_manifest())
     by_folder = {cell.folder: cell for cell in manifest.cells}

@@ -1,13 +1,13 @@
 """What a run folder says about itself."""
 
-from typing import Any, Literal
+from typing import Any, Final, Literal
 
 from pydantic import BaseModel
 
 from ..config.settings import Settings
 from ..planning.cell import Cell
 
-FORMAT = 1
+FORMAT: Final = 1
 
 
 class SpeechRecord(BaseModel):
