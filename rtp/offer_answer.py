@@ -1,4 +1,4 @@
-"""SDP offers and answers for one audio stream (RFC 3264; RFC 4867 8.3; RFC 7587; TS 26.445 A.3)."""
+"""SDP offers and answers for one audio stream (RFC 3264). What its parameters mean, each codec says itself."""
 
 import contextlib
 import re
@@ -6,11 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from .client import Terms
-from .codecs import CODECS, FRAME_S, Codec, CodecError, get_codec
-from .codecs.amr import Amr
-from .codecs.evs import BANDWIDTHS, RATES, Evs
-from .codecs.evs_payload import IO_RATES
-from .codecs.opus import Opus
+from .codecs import FRAME_S, Codec, CodecError
+from .codecs.registry import class_for_encoding
 from .sdp import STATIC_FORMATS, Format, Media, parse_media
 
 Address = tuple[str, int]
@@ -33,31 +30,28 @@ class Agreement:
 
 
 def formats_for(modes: Sequence[Codec]) -> dict[int, Format]:
-    """What to offer for a call in these modes of one codec. AMR is offered in its other packing too."""
-    codec = modes[0]
-    formats = {codec.payload_type: _format_of(codec, modes)}
-    if isinstance(codec, Amr) and not codec.octet_aligned:
-        formats[codec.payload_type + 16] = _format_of(replace(codec, octet_aligned=True), modes)
-    return formats
+    """What to offer for a call in these modes of one codec, by payload type."""
+    packings = modes[0].offered_packings()
+    return {number: _format_of(codec, codec.sdp_parameters(modes)) for number, codec in packings.items()}
 
 
 def media_lines(port: int, protocol: str, formats: dict[int, Format]) -> list[str]:
     lines = [f"m=audio {port} {protocol} {' '.join(map(str, formats))}"]
     for number, entry in formats.items():
-        name = entry.name.lower() if entry.name == "OPUS" else entry.name
-        lines.append(f"a=rtpmap:{number} {name}/{entry.clock_rate}" + f"/{entry.channels}" * (entry.channels > 1))
-        lines += [f"a=fmtp:{number} {entry.parameters}"] * bool(entry.parameters)
+        channels = f"/{entry.channels}" if entry.channels > 1 else ""
+        lines.append(f"a=rtpmap:{number} {entry.spelling or entry.name}/{entry.clock_rate}{channels}")
+        if entry.parameters:
+            lines.append(f"a=fmtp:{number} {entry.parameters}")
     return lines
 
 
 def read_answer(text: str, modes: Sequence[Codec]) -> Agreement:
     """What the answer to our offer of `modes` settles. Raises `Disagreement`."""
     media = _audio(text)
-    number, terms = _choose(media, modes)
-    # An answer with no fmtp line takes the bandwidth-efficient packing, so that is what the numbers go by.
-    offered = {entry.parameter("octet-align"): ours for ours, entry in formats_for(modes).items()}
-    packing = media.formats[number].parameter("octet-align") if isinstance(terms.codec, Amr) else None
-    receive_type = offered.get(packing if packing == "1" else None, modes[0].payload_type)
+    _, terms = _choose(media, modes)
+    # The peer sends with our number for the packing that it took, whatever its own number for that is.
+    taken = (number for number, ours in modes[0].offered_packings().items() if ours.is_packed_like(terms.codec))
+    receive_type = next(taken, modes[0].payload_type)
     return _agreement(media, replace(terms, receive_type=receive_type))
 
 
@@ -77,16 +71,13 @@ class Negotiator:
         try:
             number, terms = _choose(media, modes)
         except Disagreement:
-            if not or_any or not (usable := _usable_codecs(media)):
+            modes = _usable_codecs(media)[:1] if or_any else []
+            if not modes:
                 raise
-            number, terms = _choose(media, modes := usable[:1])
-        ours = _format_of(terms.codec, modes)
-        if offered_modes := media.formats[number].parameter("mode-set"):  # an answer may not change it
-            ours = replace(
-                ours, parameters=re.sub("mode-set=[0-9,]+", f"mode-set={_digits(offered_modes)}", ours.parameters)
-            )
-        elif isinstance(terms.codec, Amr):
-            terms = replace(terms, bitrates=frozenset(terms.codec.bitrates[m] for m in _mode_set(terms.codec, modes)))
+            number, terms = _choose(media, modes)
+        parameters, bitrates = terms.codec.answer_to(media.formats[number], modes)
+        ours = _format_of(terms.codec, parameters)
+        terms = replace(terms, bitrates=bitrates)
         direction = _MIRRORED.get(media.direction, media.direction)
         lines = []
         for index, head in enumerate(re.findall(r"(?m)^m=(\S+) \S+ ([\w/]+ [\w.-]+)|^m=", offer)):
@@ -101,12 +92,15 @@ class Negotiator:
             *media_lines(port, "RTP/AVP", formats),
             *times,
             f"a=rtcp:{port}",
-            *["a=rtcp-mux"] * mux,
+            *(["a=rtcp-mux"] if mux else []),
             f"a={direction}",
         ]
 
     def _describe(self, lines: list[str]) -> str:
-        self._version, self._last, host = self._version + (lines != self._last), lines, self._address[0]
+        if lines != self._last:
+            self._version += 1
+        self._last = lines
+        host = self._address[0]
         head = [
             "v=0",
             f"o=- {self._session_id} {self._version} IN IP4 {host}",
@@ -117,28 +111,8 @@ class Negotiator:
         return "\r\n".join([*head, *lines, ""])
 
 
-def _digits(text: str) -> str:
-    return ",".join(re.findall("[0-9]+", text))
-
-
-def _mode_set(codec: Amr, modes: Sequence[Codec]) -> list[int]:
-    return sorted({*codec.mode_set, *(codec.bitrates.index(mode.bitrate) for mode in modes)})
-
-
-def _format_of(codec: Codec, modes: Sequence[Codec]) -> Format:
-    rates, parameters = sorted({mode.bitrate for mode in modes}), []
-    if isinstance(codec, Amr):
-        parameters = ["octet-align=1"] * codec.octet_aligned + [f"mode-set={_digits(str(_mode_set(codec, modes)))}"]
-    elif isinstance(codec, Opus):
-        return Format(codec.encoding_name, codec.clock_rate, 2, f"maxaveragebitrate={rates[-1]};usedtx=1")
-    elif isinstance(codec, Evs):
-        if codec.is_io:
-            parameters = ["evs-mode-switch=1", f"mode-set={_digits(str([IO_RATES.index(rate) for rate in rates]))}"]
-        else:
-            span = "-".join(f"{rate / 1000:g}" for rate in sorted({rates[0], rates[-1]}))
-            parameters = [f"br={span}", f"bw={codec.bandwidth}", f"ch-aw-recv={codec.channel_aware_offset}"]
-        parameters += ["hf-only=1"] * codec.header_full + ["dtx=0"] * (not codec.dtx)
-    return Format(codec.encoding_name, codec.clock_rate, 1, ";".join(parameters))
+def _format_of(codec: Codec, parameters: str) -> Format:
+    return Format(codec.encoding_name, codec.clock_rate, codec.sdp_channels, parameters, codec.sdp_spelling)
 
 
 def _audio(text: str) -> Media:
@@ -159,13 +133,13 @@ def _usable_codecs(media: Media) -> list[Codec]:
     """The offered codecs that we can change to at once, each at its highest allowed bit rate."""
     usable = []
     for entry in media.formats.values():
-        with contextlib.suppress(CodecError):
-            if (name := entry.name.lower()) in CODECS and CODECS[name].is_live:
-                codec = get_codec(f"l16:{16 * entry.clock_rate}" if name == "l16" else name)
-                if isinstance(codec, Amr) and entry.parameter("mode-set"):
-                    codec = replace(codec, bitrate=max(_bitrates(entry, codec), default=codec.bitrate))
+        kind = class_for_encoding(entry.name)
+        if kind and kind.is_live:
+            with contextlib.suppress(CodecError):
+                codec = kind.for_answering(entry)
                 codec.check()
-                usable += [codec] * (_why_not(entry, [codec]) is None)
+                if _why_not(entry, [codec]) is None:
+                    usable.append(codec)
     return usable
 
 
@@ -176,35 +150,15 @@ def _choose(media: Media, modes: Sequence[Codec]) -> tuple[int, Terms]:
     if not fitting:
         names = ", ".join(dict.fromkeys(entry.name for entry in media.formats.values())) or "no codec that we know"
         raise Disagreement(next(filter(None, faults.values()), f"it has {names}, and not {codec.name}"))
-    if isinstance(codec, Amr):
-        aligned = {number: media.formats[number].parameter("octet-align") == "1" for number in fitting}
-        wanted = codec.octet_aligned
-        number = min(fitting, key=lambda number: aligned[number] != wanted)
-        codec = replace(codec, octet_aligned=aligned[number])
-    else:
-        number = fitting[0]
+    number = next((number for number in fitting if codec.prefers(media.formats[number])), fitting[0])
     entry = media.formats[number]
-    if isinstance(codec, Evs):
-        dtx = codec.dtx and "0" not in (entry.parameter("dtx"), entry.parameter("dtx-recv"))
-        codec = replace(codec, header_full=codec.header_full or entry.parameter("hf-only") == "1", dtx=dtx)
-    bitrates = _bitrates(entry, codec)
-    if len(bitrates) > 1 and entry.parameter("cmr") != "-1":
+    codec = codec.agreed_with(entry)
+    bitrates = codec.allowed_bitrates(entry) or frozenset()
+    if len(bitrates) > 1 and entry.parameter("cmr") != "-1":  # with cmr=-1, the peer takes no requests for a mode
         codec = codec.requesting(codec.bitrate)
     packet_ms = min(media.packet_ms or 0, media.max_packet_ms or 1000)
     frames = min(max(int(packet_ms / 1000 / FRAME_S + 1e-9), 1), _LONGEST_PACKET_FRAMES) if codec.joins_frames else 1
     return number, Terms(codec, number, number, frames, bitrates)
-
-
-def _bitrates(entry: Format, codec: Codec) -> frozenset[int]:
-    """Those that the peer's format allows us to send."""
-    if isinstance(codec, Amr) or (isinstance(codec, Evs) and codec.is_io):
-        rates = codec.bitrates if isinstance(codec, Amr) else IO_RATES
-        listed = _digits(entry.parameter("mode-set") or "").split(",")
-        return frozenset(rate for mode, rate in enumerate(rates) if listed == [""] or str(mode) in listed)
-    if isinstance(codec, Evs):
-        span = re.findall(r"[0-9]{1,3}(?:\.[0-9])?", entry.parameter("br-recv") or entry.parameter("br") or "0-128")
-        return frozenset(rate for rate in RATES if span and float(span[0]) <= rate / 1000 <= float(span[-1]))
-    return frozenset()
 
 
 def _why_not(entry: Format, modes: Sequence[Codec]) -> str | None:
@@ -212,23 +166,6 @@ def _why_not(entry: Format, modes: Sequence[Codec]) -> str | None:
     codec = modes[0]
     if (entry.name, entry.clock_rate) != (codec.encoding_name, codec.clock_rate):
         return ""
-    if entry.channels > 1 and not isinstance(codec, Opus):
+    if entry.channels > 1 and codec.sdp_channels == 1:
         return f"its {entry.name} has {entry.channels} channels"
-    if isinstance(codec, Amr) and (
-        "1" in map(entry.parameter, ("crc", "robust-sorting")) or entry.parameter("interleaving")
-    ):
-        return f"its {entry.name} has CRC, robust sorting or interleaving"
-    if isinstance(codec, Amr | Evs):
-        for mode in modes:
-            if mode.bitrate not in _bitrates(entry, mode):
-                return f"its {entry.name} ({entry.parameters}) does not allow {mode.bitrate} bit/s"
-    if isinstance(codec, Evs) and not codec.is_io:
-        order, span = list(BANDWIDTHS), (entry.parameter("bw-recv") or entry.parameter("bw") or "nb-fb").split("-")
-        if (
-            not {span[0], span[-1]} <= set(order)
-            or codec.bandwidth not in order[order.index(span[0]) : order.index(span[-1]) + 1]
-        ):
-            return f"its EVS ({entry.parameters}) does not allow bw={codec.bandwidth}"
-        if codec.channel_aware_offset and entry.parameter("ch-aw-recv") == "-1":
-            return "its EVS does not take channel-aware mode"
-    return None
+    return codec.objection_to(entry, modes)

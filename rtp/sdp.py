@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -13,6 +13,8 @@ class Format:
     clock_rate: int
     channels: int = 1
     parameters: str = ""
+    spelling: str = field(default="", compare=False, repr=False)
+    """How to write the name in a description, if not in upper case."""
 
     def parameter(self, name: str) -> str | None:
         found = re.search(rf"(?:^|[;\s]){re.escape(name)}\s*=\s*((?:,\s*|[^;\s])*)", self.parameters, re.I)

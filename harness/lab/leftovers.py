@@ -13,7 +13,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...rtp.codecs import evs
+from ...rtp.codecs import evs_tools
 from . import sweeper
 
 _MARK_PREFIX = "VOIPBENCH_CHILD_"
@@ -132,4 +132,4 @@ def _workplace() -> Iterator[tuple[Path, dict[str, str]]]:
         yield folder, os.environ | tool.environment
 
 
-evs.workplace = _workplace
+evs_tools.workplace = _workplace

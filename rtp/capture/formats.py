@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..codecs import Codec, CodecError, get_codec
-from ..codecs.amr import Amr
-from ..codecs.amr_payload import unpack
+from ..codecs import Codec, get_codec
+from ..codecs.opus import Opus
+from ..codecs.registry import class_for_encoding, class_named
 from ..packet import PacketError
 from ..sdp import CLOCK_RATES, STATIC_FORMATS, Format, Media, nearest_clock_rate
 from ..wrap import SEQUENCE_BITS, TIMESTAMP_BITS, wrapped_steps
@@ -16,12 +16,9 @@ from .reader import Endpoint, Table
 
 EVENTS, COMFORT_NOISE, UNKNOWN = "TELEPHONE-EVENT", "CN", "unknown"
 
-_BYTE_PER_TICK = ("PCMU", "PCMA", "G722")
 _SRTP_TAG_SIZES = (4, 10, 16)
 _EVS_OR_AMR_WB_SIZES = (33, 61)
-_LARGEST_SID = 8
-# Ticks in a frame, for each configuration in an Opus packet's first byte (RFC 6716 3.1).
-_OPUS_FRAME_TICKS = np.array([480, 960, 1920, 2880] * 3 + [480, 960] * 2 + [120, 240, 480, 960] * 4)
+_LARGEST_SID = Codec.largest_silence_bytes
 
 
 @dataclass(frozen=True)
@@ -34,23 +31,18 @@ class Identity:
 
 def users_format(spec: str) -> Format:
     codec = get_codec(spec)
-    return Format(
-        codec.encoding_name, codec.clock_rate, parameters="octet-align=1" * getattr(codec, "octet_aligned", False)
-    )
+    return Format(codec.encoding_name, codec.clock_rate, parameters=codec.packing_parameters)
 
 
 def codec_of(payload_format: Format) -> Codec:
     """Raises `CodecError` for a format that we cannot decode."""
-    name = payload_format.name.lower()
-    if name == "l16" and payload_format.channels == 1:
-        return get_codec(f"l16:{16 * payload_format.clock_rate}")
-    if name == "l16":
-        raise CodecError("L16 with more than one channel cannot be decoded.")
-    if name == "evs":
-        return get_codec("evs:bw=fb" + ",hf-only=1" * (payload_format.parameter("hf-only") == "1"))
-    return get_codec(
-        name + ":octet-align=1" * (name.startswith("amr") and payload_format.parameter("octet-align") == "1")
-    )
+    kind = class_for_encoding(payload_format.name) or class_named(payload_format.name.lower())
+    return kind.for_decoding(payload_format)
+
+
+def _class_of(payload_format: Format) -> type[Codec]:
+    """The codec's class, which knows how its payloads look. For a codec that we lack, the defaults."""
+    return class_for_encoding(payload_format.name) or Codec  # type: ignore[type-abstract]
 
 
 def identify(
@@ -91,7 +83,7 @@ def identify(
         if not offers and _looks_encrypted(own, known):
             is_encrypted = True
         formats[number] = known or _guess(own, number, is_encrypted, notes)
-        if not is_encrypted and formats[number].name in ("AMR", "AMR-WB"):
+        if not is_encrypted:
             notes += _packing_faults(own, formats[number])
     if is_encrypted:
         notes.append("The media is encrypted (SRTP), " + ("as its SDP says." if offers else "by its looks."))
@@ -116,12 +108,12 @@ def _looks_like_events(rows: Table) -> bool:
 
 
 def _looks_encrypted(rows: Table, known: Format | None) -> bool:
-    if known and known.name in _BYTE_PER_TICK:  # an authentication tag makes the payload too long
+    if known and _class_of(known).bytes_per_tick == 1:  # an authentication tag makes the payload too long
         before, steps = _steps(rows[:500])
         return bool(steps.size) and np.isin(before["size"] - steps, _SRTP_TAG_SIZES).mean() > 0.8
     # The first byte of a speech or video payload is a header that takes few values.
     firsts = rows["head"][:40] >> 24
-    has_header = known is None or known.name in ("OPUS", "AMR", "AMR-WB")
+    has_header = known is None or _class_of(known).has_payload_header
     return (
         has_header
         and len(firsts) >= 6
@@ -136,7 +128,7 @@ def _guess(rows: Table, number: int, is_encrypted: bool, notes: list[str]) -> Fo
     rate = nearest_clock_rate(ticks / span_s, within=0.1) if span_s > 0.5 else None
     rate = rate or next((rate for rate in CLOCK_RATES if rate == 50 * usual_step(rows)), 0)
     before, steps = _steps(rows[:5000])
-    if rate == 48000 and not is_encrypted and steps.size and np.mean(_opus_ticks(before) == steps) > 0.7:
+    if rate == 48000 and not is_encrypted and steps.size and np.mean(Opus.payload_ticks(before["head"]) == steps) > 0.7:
         notes.append(f"Payload type {number} has no SDP. It is taken as Opus, whose header fits its timestamps.")
         return Format("OPUS", rate)
     note = f"Payload type {number} has no SDP. "
@@ -148,21 +140,16 @@ def _guess(rows: Table, number: int, is_encrypted: bool, notes: list[str]) -> Fo
 
 
 def _packing_faults(rows: Table, payload_format: Format) -> list[str]:
-    """Only the table of contents and the size decide whether a payload unpacks."""
-    codec, faults = codec_of(payload_format), []
-    assert isinstance(codec, Amr)
-    samples = rows[rows["size"] > _LARGEST_SID][:20]
+    """A note if most of the first payloads are not in the layout that the format states."""
+    kind = _class_of(payload_format)
+    faults = []
+    samples = rows[np.flatnonzero(rows["size"] > _LARGEST_SID)[:20]]
     for head, size in samples[["head", "size"]].tolist():
         try:
-            unpack(head.to_bytes(4).ljust(size, b"\0"), codec.bits, codec.octet_aligned)
+            kind.check_packing(payload_format, head.to_bytes(4), size)
         except PacketError as error:
             faults.append(f"Payload type {rows['type'][0]}: {error}.")
     return [max(faults, key=faults.count)] if len(faults) > len(samples) / 2 else []
-
-
-def _opus_ticks(rows: Table) -> Integers:
-    first, second = rows["head"] >> 24, rows["head"] >> 16 & 0x3F
-    return _OPUS_FRAME_TICKS[first >> 3] * np.choose(first & 3, [1, 2, 2, second])
 
 
 def durations_and_silence(rows: Table, identity: Identity) -> tuple[Integers, Integers]:
@@ -170,13 +157,15 @@ def durations_and_silence(rows: Table, identity: Identity) -> tuple[Integers, In
     ticks, is_silence = np.zeros(len(rows), np.int64), np.zeros(len(rows), bool)
     for number, payload_format in identity.formats.items():
         chosen = rows["type"] == number
-        own, name = rows.compress(chosen), UNKNOWN if identity.is_encrypted else payload_format.name
-        if name in _BYTE_PER_TICK or name == "L16":
-            ticks[chosen] = own["size"] // (2 * payload_format.channels if name == "L16" else 1)
-        else:
-            usual = usual_step(own) or (payload_format.clock_rate or 8000) // 50
-            ticks[chosen] = _opus_ticks(own) if name == "OPUS" else usual
-            is_silence[chosen] = (payload_format.name == COMFORT_NOISE) | (
-                own["size"] <= (2 if name == "OPUS" else _LARGEST_SID)
-            )
+        own = rows.compress(chosen)
+        kind = Codec if identity.is_encrypted else _class_of(payload_format)
+        if kind.bytes_per_tick:
+            # G.711 and G.722, with one byte for each tick, are taken as mono whatever their SDP says.
+            channels = payload_format.channels if kind.bytes_per_tick > 1 else 1
+            ticks[chosen] = own["size"] // (kind.bytes_per_tick * channels)
+            continue
+        stated = kind.payload_ticks(own["head"])
+        usual = usual_step(own) or (payload_format.clock_rate or 8000) // 50
+        ticks[chosen] = usual if stated is None else stated
+        is_silence[chosen] = (payload_format.name == COMFORT_NOISE) | (own["size"] <= kind.largest_silence_bytes)
     return ticks, is_silence

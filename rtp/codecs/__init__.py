@@ -1,55 +1,61 @@
 """The codecs, by name."""
 
 import re
-from collections.abc import Callable
 from typing import Any
 
-from .amr import Amr, AmrWb
-from .base import FRAME_S, Codec, CodecError, Decoder, Frame, Pcm, to_pcm
-from .evs import Evs
-from .g722 import G722
-from .opus import Opus
-from .pcm import L16, Pcma, Pcmu
+from .base import FRAME_S, Codec, CodecError, CodecOption, Contents, Decoder, Encoder, Frame, Pcm, to_pcm
+from .registry import CODECS, class_named
 
-__all__ = ["FRAME_S", "Codec", "CodecError", "Decoder", "Frame", "Pcm", "get_codec", "to_pcm"]
-
-CODECS: dict[str, type[Codec]] = {codec.name: codec for codec in (Pcmu, Pcma, G722, L16, Opus, Amr, AmrWb, Evs)}
-
-# For each family, each option by its SDP name: its field, the form of its value, and how to read that.
-_OPTIONS: dict[type[Codec], dict[str, tuple[str, str, Callable[[str], object]]]] = {
-    Amr: {
-        "octet-align": ("octet_aligned", "0|1", "1".__eq__),
-        "mode-set": ("mode_set", r"[0-9](\+[0-9])*", lambda text: tuple(sorted(set(map(int, text.split("+")))))),
-    },
-    Evs: {
-        "bw": ("bandwidth", "nb|wb|swb|fb", str),
-        "ch-aw": ("channel_aware_offset", "0|2|3|5|7", int),
-        "hf-only": ("header_full", "0|1", "1".__eq__),
-        "dtx": ("dtx", "0|1", "1".__eq__),
-    },
-}
+__all__ = [
+    "CODECS",
+    "FRAME_S",
+    "Codec",
+    "CodecError",
+    "CodecOption",
+    "Contents",
+    "Decoder",
+    "Encoder",
+    "Frame",
+    "Pcm",
+    "get_codec",
+    "to_pcm",
+]
 
 
 def get_codec(spec: str) -> Codec:
-    """The codec for `NAME[:BITRATE][,OPTION=VALUE]...`. The bit rate is in bit/s, or in kbit/s if under 1000."""
+    """A built-in codec or a plug-in, in the mode that `--codec` would select.
+
+    Args:
+        spec: `NAME[:BITRATE][,OPTION=VALUE]...`. The bit rate is in bit/s, or in kbit/s if it is under 1000.
+
+    Returns:
+        The codec. Its library is not loaded until it is used; `check()` tells whether it can be.
+
+    Raises:
+        CodecError: There is no such codec, bit rate or option, or the codec is a plug-in that cannot be loaded.
+
+    Example:
+        >>> codec = get_codec("amr-wb:23.85,octet-align=1")
+        >>> codec.name, codec.bitrate, codec.sample_rate
+        ('amr-wb', 23850, 16000)
+    """
     spec, *file = re.split("[:,] *file=", spec, maxsplit=1)  # last, so that a file may have any name
     name, *options = (part.strip() for part in re.split("[:,]", spec.lower()))
-    if name not in CODECS:
-        raise CodecError(f'"{name}" is not an available codec. Choose from {", ".join(CODECS)}.')
-    known = next((table for family, table in _OPTIONS.items() if issubclass(CODECS[name], family)), {})
+    codec = class_named(name)
     arguments: dict[str, Any] = {}
-    for option in options:
-        key, _, value = option.replace("_", "-").partition("=")
-        if "bitrate" not in arguments and re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?k?", option):
-            rate = float(option.removesuffix("k"))
+    for text in options:
+        key, _, value = text.replace("_", "-").partition("=")
+        option = codec.options.get(key)
+        if "bitrate" not in arguments and re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?k?", text):
+            rate = float(text.removesuffix("k"))
             arguments["bitrate"] = round(rate * 1000 if rate < 1000 else rate)
-        elif key in known and re.fullmatch(known[key][1], value):
-            arguments[known[key][0]] = known[key][2](value)
+        elif option and re.fullmatch(option.pattern, value):
+            arguments[option.field] = option.read(value)
         else:
-            forms = [f"{key}={'0+1+...' if '+' in form else form}" for key, (_, form, _) in known.items()]
-            raise CodecError(f'{name} has no option "{option}". Give {", ".join(["a bit rate", *forms])}.')
+            forms = [f"{key}={known.hint or known.pattern}" for key, known in codec.options.items()]
+            raise CodecError(f'{name} has no option "{text}". Give {", ".join(["a bit rate", *forms])}.')
     if file:
-        if CODECS[name] is not Evs:
+        if not codec.reads_coded_files:
             raise CodecError(f'{name} has no option "file". Only EVS is sent from a coded file.')
         arguments["file"] = file[0]
-    return CODECS[name](**arguments)
+    return codec(**arguments)

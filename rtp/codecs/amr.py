@@ -9,8 +9,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from ..sdp import Format
 from .amr_payload import AMR_BITS, AMR_WB_BITS, NO_DATA, NO_MODE_REQUEST, frame_type, pack, unpack
-from .base import FRAME_S, Codec, CodecError, Contents, Decoder, Encoder, Frame, Pcm
+from .base import FRAME_S, Codec, CodecError, CodecOption, Contents, Decoder, Encoder, Frame, Pcm
+from .mode_sets import bitrates_in_mode_set, mode_set_parameter, with_offered_mode_set
 from .native import Signatures, load_library, owned_by
 
 # The decoders ignore the quality bit, so this frame stands for a lost or damaged one too.
@@ -89,12 +91,26 @@ class _Decoder(Decoder):
         return np.frombuffer(memoryview(self._output), np.int16).copy()
 
 
+def _read_modes(text: str) -> tuple[int, ...]:
+    return tuple(sorted({int(mode) for mode in text.split("+")}))
+
+
+def _is_octet_aligned(theirs: Format) -> bool:
+    """A format that does not say has the bandwidth-efficient packing."""
+    return theirs.parameter("octet-align") == "1"
+
+
 @dataclass(frozen=True)
 class Amr(Codec):
     name, encoding_name, payload_type = "amr", "AMR", 96
     sample_rate, lag_s, has_dtx, conceals = 8000, 0.005, True, True
     is_slow_to_code = True
     packing_flags = ("octet_aligned",)
+    has_payload_header = True
+    options: ClassVar[Mapping[str, CodecOption]] = {
+        "octet-align": CodecOption.flag("octet_aligned"),
+        "mode-set": CodecOption("mode_set", r"[0-9](\+[0-9])*", _read_modes, hint="0+1+..."),
+    }
     bitrates: ClassVar[tuple[int, ...]] = (4750, 5150, 5900, 6700, 7400, 7950, 10200, 12200)
     bits: ClassVar[Mapping[int, int]] = AMR_BITS
 
@@ -150,6 +166,53 @@ class Amr(Codec):
 
     def decoder(self) -> Decoder:
         return _Decoder(self)
+
+    def sdp_parameters(self, modes: Sequence[Self]) -> str:
+        numbers = sorted({*self.mode_set, *(self.bitrates.index(mode.bitrate) for mode in modes)})
+        return ";".join(filter(None, [self.packing_parameters, mode_set_parameter(numbers)]))
+
+    def offered_packings(self) -> dict[int, Self]:
+        if self.octet_aligned:
+            return {self.payload_type: self}
+        return {self.payload_type: self, self.payload_type + 16: self.with_octet_alignment()}
+
+    def objection_to(self, theirs: Format, modes: Sequence[Self]) -> str | None:
+        if "1" in (theirs.parameter("crc"), theirs.parameter("robust-sorting")) or theirs.parameter("interleaving"):
+            return f"its {theirs.name} has CRC, robust sorting or interleaving"
+        return super().objection_to(theirs, modes)
+
+    def prefers(self, theirs: Format) -> bool:
+        return _is_octet_aligned(theirs) == self.octet_aligned
+
+    def agreed_with(self, theirs: Format) -> Self:
+        return replace(self, octet_aligned=_is_octet_aligned(theirs))
+
+    def allowed_bitrates(self, theirs: Format) -> frozenset[int]:
+        return bitrates_in_mode_set(theirs, self.bitrates)
+
+    def answer_to(self, theirs: Format, modes: Sequence[Self]) -> tuple[str, frozenset[int]]:
+        """The answer's mode set binds both directions (RFC 4867 8.3.1)."""
+        parameters = with_offered_mode_set(self.sdp_parameters(modes), theirs)
+        return parameters, self.allowed_bitrates(replace(theirs, parameters=parameters))
+
+    @classmethod
+    def for_answering(cls, theirs: Format) -> Self:
+        """The highest mode of the offer's mode set, or the default mode if it has none."""
+        allowed = bitrates_in_mode_set(theirs, cls.bitrates)
+        return cls(max(allowed)) if allowed and theirs.parameter("mode-set") else cls()
+
+    @classmethod
+    def for_decoding(cls, theirs: Format) -> Self:
+        return cls(octet_aligned=_is_octet_aligned(theirs))
+
+    @property
+    def packing_parameters(self) -> str:
+        return "octet-align=1" if self.octet_aligned else ""
+
+    @classmethod
+    def check_packing(cls, theirs: Format, head: bytes, size: int) -> None:
+        """Only the table of contents and the size decide whether a payload unpacks."""
+        unpack(head.ljust(size, b"\0"), cls.bits, _is_octet_aligned(theirs))
 
 
 @dataclass(frozen=True)

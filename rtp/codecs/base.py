@@ -1,12 +1,14 @@
 """What every codec offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ..sdp import Format
 
 Pcm = NDArray[np.int16]
 
@@ -34,7 +36,27 @@ class Contents(NamedTuple):
     requested_bitrate: int | None = None
 
 
+class CodecOption(NamedTuple):
+    """An option that may follow a codec's name, as `octet-align=1` does in `amr:12.2,octet-align=1`."""
+
+    field: str
+    """The codec's field that it sets."""
+    pattern: str
+    """A regular expression for its value, in lower case."""
+    read: Callable[[str], object]
+    """Turns the text into the field's value."""
+    hint: str = ""
+    """How an error message shows the allowed values. By default, as `pattern`."""
+
+    @classmethod
+    def flag(cls, field: str) -> "CodecOption":
+        """An option that is 0 or 1, for a field that is a bool."""
+        return cls(field, "0|1", lambda text: text == "1")
+
+
 class Encoder(ABC):
+    """Codes one stream, frame by frame. A codec's `encoder` makes one."""
+
     @abstractmethod
     def encode(self, pcm: Pcm) -> Frame:
         """Codes 20 ms."""
@@ -45,6 +67,8 @@ class Encoder(ABC):
 
 
 class Decoder(ABC):
+    """Decodes one stream, payload by payload. A codec's `decoder` makes one."""
+
     in_pause = False
     """Whether the last payload announced a DTX pause."""
 
@@ -59,11 +83,31 @@ class Decoder(ABC):
 
 @dataclass(frozen=True)
 class Codec(ABC):
-    """A codec in one mode, with 20 ms of mono audio per frame."""
+    """A codec in one mode, with 20 ms of mono audio per frame. `get_codec` makes one.
+
+    A subclass is a frozen dataclass whose fields all have defaults. It must give `name`, `encoding_name`,
+    `payload_type`, `sample_rate`, `encoder` and `decoder`. The rest suits a codec with a constant bit rate and no SDP
+    parameters.
+
+    Example:
+        >>> import numpy as np
+        >>> from voipbench.rtp import get_codec
+        >>> codec = get_codec("pcmu")
+        >>> frame = codec.encoder(dtx=False).encode(np.zeros(codec.frame_samples, np.int16))
+        >>> len(frame.payload), len(codec.decoder().decode(frame.payload))
+        (160, 160)
+    """
 
     name: ClassVar[str]
+    """As `--codec` takes it, in lower case."""
     encoding_name: ClassVar[str]
+    """As in SDP's `rtpmap`, in upper case."""
     payload_type: ClassVar[int]
+    """The one that we offer, and use where there is no signalling."""
+    options: ClassVar[Mapping[str, CodecOption]] = {}
+    """What may follow the name besides a bit rate. `spec` must write each option that is set."""
+    reads_coded_files: ClassVar[bool] = False
+    """Whether it has a field `file`, which the option `file=PATH` sets."""
     has_dtx: ClassVar[bool] = False
     conceals: ClassVar[bool] = False
     """Whether the decoder's own concealment is fit for use."""
@@ -72,6 +116,7 @@ class Codec(ABC):
     is_live: ClassVar[bool] = True
     """Whether it codes frame by frame. If not, it has only `encode` and `decoder_for`."""
     joins_frames: ClassVar[bool] = True
+    """Whether `join` can put several frames in one payload."""
     is_slow_to_code: ClassVar[bool] = False
     """Whether coded speech is worth keeping from one call to the next."""
     needs_users_tools: ClassVar[bool] = False
@@ -80,6 +125,16 @@ class Codec(ABC):
     """The fields that select another layout of the payload. Both ends of a call must have them alike."""
     call_wide_fields: ClassVar[tuple[str, ...]] = ()
     """The other fields that signalling settles for all the modes of a call."""
+    sdp_channels: ClassVar[int] = 1
+    """The channels that its `rtpmap` states. If 1, a peer's format with more is refused."""
+    sdp_spelling: ClassVar[str] = ""
+    """How its `rtpmap` spells the name, if not as `encoding_name`."""
+    bytes_per_tick: ClassVar[int] = 0
+    """For a codec that codes sample by sample, the bytes of one channel for each tick of the RTP clock."""
+    has_payload_header: ClassVar[bool] = False
+    """Whether a payload's first byte takes few values, so that an encrypted stream can be told from a plain one."""
+    largest_silence_bytes: ClassVar[int] = 8
+    """A captured payload of at most this size only describes silence."""
 
     bitrate: int
 
@@ -117,7 +172,13 @@ class Codec(ABC):
 
     def check(self) -> None:
         """Raises `CodecError` if a library or a tool is missing."""
-        self.encoder(dtx=False), self.decoder()
+        try:
+            self.encoder(dtx=False)
+            self.decoder()
+        except CodecError:
+            raise
+        except Exception as error:  # a plug-in may fail in any way
+            raise CodecError(f"{self.name} cannot start: {type(error).__name__}: {error}") from error
 
     def is_mode_of(self, other: "Codec") -> bool:
         """Whether a stream can go from one to the other with no signalling."""
@@ -164,8 +225,69 @@ class Codec(ABC):
         return b"".join(payload or b"" for payload in payloads)
 
     def inspect(self, payload: bytes) -> Contents:
-        """Raises `PacketError` if the payload is malformed."""
+        """The payload's duration and bit rate, without decoding it. Raises `PacketError` if it is malformed."""
         return Contents(8 * len(payload) / self.bitrate, self.bitrate)
+
+    # SDP. `modes` are all the modes of this codec that a call will use, and `theirs` is a format of the peer's.
+
+    def sdp_parameters(self, modes: Sequence[Self]) -> str:
+        """The text of our `fmtp` line. If it is empty, there is no such line."""
+        return ""
+
+    def offered_packings(self) -> dict[int, Self]:
+        """The codec in each layout that we offer, by payload type, with the preferred one first."""
+        return {self.payload_type: self}
+
+    def objection_to(self, theirs: Format, modes: Sequence[Self]) -> str | None:
+        """Why the format's parameters rule the call out, in words that begin "its NAME". None if they do not."""
+        for mode in modes:
+            allowed = mode.allowed_bitrates(theirs)
+            if allowed is not None and mode.bitrate not in allowed:
+                return f"its {theirs.name} ({theirs.parameters}) does not allow {mode.bitrate} bit/s"
+        return None
+
+    def prefers(self, theirs: Format) -> bool:
+        """Whether to take this format over others that also fit."""
+        return True
+
+    def agreed_with(self, theirs: Format) -> Self:
+        """The codec with all that the format's parameters ask of us."""
+        return self
+
+    def allowed_bitrates(self, theirs: Format) -> frozenset[int] | None:
+        """The bit rates that the format lets us send. None if SDP has no say in this codec's bit rate."""
+        return None
+
+    def answer_to(self, theirs: Format, modes: Sequence[Self]) -> tuple[str, frozenset[int]]:
+        """The text of the `fmtp` line that accepts an offered format, and the bit rates that we may then send."""
+        return self.sdp_parameters(modes), self.allowed_bitrates(theirs) or frozenset()
+
+    @classmethod
+    def for_answering(cls, theirs: Format) -> Self:
+        """The mode to send in when the peer offers this format, and the user has asked for no mode."""
+        return cls.for_decoding(theirs)
+
+    # Captures. A stream is measured from the size and the first four bytes of each payload.
+
+    @classmethod
+    def for_decoding(cls, theirs: Format) -> Self:
+        """A mode whose decoder reads any payload of this format. Raises `CodecError` if there is none."""
+        return cls()  # type: ignore[call-arg]  # every subclass has a default bit rate
+
+    @property
+    def packing_parameters(self) -> str:
+        """The SDP parameters from which `for_decoding` learns this layout."""
+        return ""
+
+    @classmethod
+    def payload_ticks(cls, heads: NDArray[np.integer]) -> NDArray[np.int64] | None:
+        """The RTP ticks in each payload, from its first four bytes as a number. None if those do not say."""
+        return None
+
+    @classmethod
+    def check_packing(cls, theirs: Format, head: bytes, size: int) -> None:
+        """Raises `PacketError` if a payload's first bytes and its size show that it is not in the format's layout."""
+        return
 
 
 def to_pcm(samples: NDArray[np.floating]) -> Pcm:

@@ -2,19 +2,18 @@
 
 import bisect
 import contextlib
-import os
-import shutil
-import subprocess
-import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import ClassVar, Self
 
 import numpy as np
 
 from ..packet import PacketError
+from ..sdp import Format
 from . import evs_files
-from .base import FRAME_S, Codec, CodecError, Contents, Decoder, Encoder, Frame, Pcm
+from .base import FRAME_S, Codec, CodecError, CodecOption, Contents, Decoder, Encoder, Frame, Pcm
 from .evs_payload import (
     GOOD,
     IO,
@@ -30,6 +29,8 @@ from .evs_payload import (
     requested_bitrate,
     unpack,
 )
+from .evs_tools import find_tool, run_tool
+from .mode_sets import bitrates_in_mode_set, mode_set_parameter, with_offered_mode_set
 
 RATES = (VARIABLE_RATE, *PRIMARY_RATES[1:])
 # For each bandwidth: its sample rate, and its least and greatest bit rate (TS 26.441).
@@ -42,41 +43,13 @@ BANDWIDTHS = {
 _LONGEST_FRAMES = 6 * 3600 * 50
 
 
-def _tool(name: str) -> str:
-    if found := shutil.which(name, path=os.environ.get("VOIPBENCH_EVS")):
-        return os.path.abspath(found)
-    raise CodecError(
-        f"{name} is missing. Build it from 3GPP TS 26.442 or 26.443, and put it on PATH or in the folder that "
-        "VOIPBENCH_EVS names."
-    )
-
-
-@contextlib.contextmanager
-def _plain_workplace() -> Iterator[tuple[Path, dict[str, str]]]:
-    with tempfile.TemporaryDirectory(prefix="voipbench-") as folder:
-        yield Path(folder), dict(os.environ)
-
-
-workplace: Callable[[], contextlib.AbstractContextManager[tuple[Path, dict[str, str]]]] = _plain_workplace
-"""Gives a tool its folder and its environment. The harness puts in one that is cleared up even after `kill -9`."""
-
-
-def _run_tool(name: str, arguments: Sequence[str], data: bytes, frames: int, rates: bytes = b"") -> bytes:
-    argv = [_tool(name), "-q", "-mime", "-no_delay_cmp", *arguments, "input", "output"]
-    with workplace() as (folder, environment):
-        Path(folder, "input").write_bytes(data)
-        Path(folder, "rates").write_bytes(rates)
-        try:
-            timeout_s = 60 + 5 * frames * FRAME_S
-            done = subprocess.run(
-                argv, cwd=folder, env=environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout_s
-            )
-            if not done.returncode:
-                return Path(folder, "output").read_bytes()
-        except (OSError, subprocess.TimeoutExpired) as error:
-            raise CodecError(f"{name} failed: {error}.") from error
-    last_words = (done.stdout + done.stderr).decode(errors="replace").strip().splitlines()[-1:]
-    raise CodecError(": ".join([f"{name} exited with status {done.returncode}", *last_words]))
+def _allowed_bandwidths(theirs: Format) -> list[str]:
+    """Those in the format's range, such as `nb-swb`. Empty if the range names one that EVS does not have."""
+    order = list(BANDWIDTHS)
+    span = (theirs.parameter("bw-recv") or theirs.parameter("bw") or "nb-fb").split("-")
+    if span[0] not in order or span[-1] not in order:
+        return []
+    return order[order.index(span[0]) : order.index(span[-1]) + 1]
 
 
 class _Replay(Decoder):
@@ -98,7 +71,7 @@ class _Replay(Decoder):
             if stream[-1].data:  # what is missing after speech was lost, and after a silence descriptor was never sent
                 absent = stream[-1].kind & (IO | GOOD) | (LOST if stream[-1].bitrate else NO_DATA)
         arguments = [str(codec.sample_rate // 1000)]
-        data = _run_tool("EVS_dec", arguments, evs_files.to_mime(stream), len(stream)) if stream else b""
+        data = run_tool("EVS_dec", arguments, evs_files.to_mime(stream), len(stream)) if stream else b""
         if len(data) != 2 * len(stream) * codec.frame_samples:
             raise CodecError(f"EVS_dec wrote {len(data) // 2} samples for {len(stream)} frames.")
         self._blocks = np.frombuffer(data, np.int16).reshape(-1, codec.frame_samples)
@@ -127,6 +100,13 @@ class Evs(Codec):
     needs_users_tools = True
     packing_flags = ("header_full",)
     call_wide_fields = ("dtx",)
+    reads_coded_files = True
+    options: ClassVar[Mapping[str, CodecOption]] = {
+        "bw": CodecOption("bandwidth", "nb|wb|swb|fb", str),
+        "ch-aw": CodecOption("channel_aware_offset", "0|2|3|5|7", int),
+        "hf-only": CodecOption.flag("header_full"),
+        "dtx": CodecOption.flag("dtx"),
+    }
 
     bitrate: int = 0
     bandwidth: str = ""
@@ -177,7 +157,11 @@ class Evs(Codec):
         return bool(self.file)
 
     def check(self) -> None:
-        self._file_frames() if self.file else (_tool("EVS_cod"), _tool("EVS_dec"))
+        if self.file:
+            self._file_frames()
+        else:
+            find_tool("EVS_cod")
+            find_tool("EVS_dec")
 
     def encoder(self, dtx: bool) -> Encoder:
         raise CodecError("The EVS tools code whole files, not single frames.")
@@ -216,6 +200,48 @@ class Evs(Codec):
             bitrate = VARIABLE_RATE
         return Contents(len(frames) * FRAME_S, bitrate, requested_bitrate(request))
 
+    def sdp_parameters(self, modes: Sequence[Self]) -> str:
+        """See TS 26.445 A.3."""
+        rates = sorted({mode.bitrate for mode in modes})
+        if self.is_io:
+            parameters = ["evs-mode-switch=1", mode_set_parameter(IO_RATES.index(rate) for rate in rates)]
+        else:
+            span = "-".join(f"{rate / 1000:g}" for rate in sorted({rates[0], rates[-1]}))
+            parameters = [f"br={span}", f"bw={self.bandwidth}", f"ch-aw-recv={self.channel_aware_offset}"]
+        if self.header_full:
+            parameters.append("hf-only=1")
+        if not self.dtx:
+            parameters.append("dtx=0")
+        return ";".join(parameters)
+
+    def objection_to(self, theirs: Format, modes: Sequence[Self]) -> str | None:
+        objection = super().objection_to(theirs, modes)
+        if objection or self.is_io:
+            return objection
+        if self.bandwidth not in _allowed_bandwidths(theirs):
+            return f"its EVS ({theirs.parameters}) does not allow bw={self.bandwidth}"
+        if self.channel_aware_offset and theirs.parameter("ch-aw-recv") == "-1":
+            return "its EVS does not take channel-aware mode"
+        return None
+
+    def agreed_with(self, theirs: Format) -> Self:
+        dtx = self.dtx and "0" not in (theirs.parameter("dtx"), theirs.parameter("dtx-recv"))
+        return replace(self, header_full=self.header_full or theirs.parameter("hf-only") == "1", dtx=dtx)
+
+    def allowed_bitrates(self, theirs: Format) -> frozenset[int]:
+        if self.is_io:
+            return bitrates_in_mode_set(theirs, IO_RATES)
+        span = re.findall(r"[0-9]{1,3}(?:\.[0-9])?", theirs.parameter("br-recv") or theirs.parameter("br") or "0-128")
+        return frozenset(rate for rate in RATES if span and float(span[0]) <= rate / 1000 <= float(span[-1]))
+
+    def answer_to(self, theirs: Format, modes: Sequence[Self]) -> tuple[str, frozenset[int]]:
+        return with_offered_mode_set(self.sdp_parameters(modes), theirs), self.allowed_bitrates(theirs)
+
+    @classmethod
+    def for_decoding(cls, theirs: Format) -> Self:
+        """Fullband output holds whatever bandwidth was sent."""
+        return cls(bandwidth="fb", header_full=theirs.parameter("hf-only") == "1")
+
     @property
     def file_duration_s(self) -> float:
         return len(self._file_frames()) * FRAME_S
@@ -235,7 +261,7 @@ class Evs(Codec):
         rates = np.array([mode.bitrate for mode in modes], np.int32).tobytes()
         padded = np.pad(pcm, (0, -len(pcm) % self.frame_samples))
         try:
-            frames = evs_files.from_mime(_run_tool("EVS_cod", arguments, padded.tobytes(), len(modes), rates))
+            frames = evs_files.from_mime(run_tool("EVS_cod", arguments, padded.tobytes(), len(modes), rates))
         except PacketError as error:
             raise CodecError(f"EVS_cod's output cannot be read: {error}.") from error
         if len(frames) != len(modes):

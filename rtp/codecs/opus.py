@@ -2,12 +2,15 @@
 
 import ctypes
 import importlib.util
+from collections.abc import Sequence
 from ctypes import c_char_p, c_int, c_void_p
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..packet import PacketError
 from .base import Codec, CodecError, Contents, Decoder, Encoder, Frame, Pcm
@@ -16,6 +19,8 @@ from .native import Signatures, load_library, owned_by
 _APPLICATION_VOIP = 2048
 _SET_BITRATE, _SET_DTX, _GET_IN_DTX = 4002, 4016, 4049
 _FRAME_SAMPLES, _LONGEST_PACKET_SAMPLES, _LARGEST_PACKET = 960, 5760, 1276
+# Ticks in a frame, for each configuration in a packet's first byte (RFC 6716 3.1).
+_FRAME_TICKS = np.array([480, 960, 1920, 2880] * 3 + [480, 960] * 2 + [120, 240, 480, 960] * 4)
 
 
 @cache
@@ -83,6 +88,11 @@ class Opus(Codec):
     name, encoding_name, payload_type = "opus", "OPUS", 111
     sample_rate, lag_s, has_dtx, conceals = 48000, 0.0065, True, True
     joins_frames = False
+    sdp_channels = 2  # even for mono (RFC 7587 7)
+    sdp_spelling = "opus"
+    has_payload_header = True
+    largest_silence_bytes = 2
+
     bitrate: int = 24000
 
     def __post_init__(self) -> None:
@@ -100,3 +110,12 @@ class Opus(Codec):
         if count < 0:
             raise PacketError("not an Opus payload")
         return Contents(count / self.sample_rate, None)
+
+    def sdp_parameters(self, modes: Sequence[Self]) -> str:
+        return f"maxaveragebitrate={max(mode.bitrate for mode in modes)};usedtx=1"
+
+    @classmethod
+    def payload_ticks(cls, heads: NDArray[np.integer]) -> NDArray[np.int64]:
+        first_byte = heads >> 24
+        stated_frames = heads >> 16 & 0x3F
+        return _FRAME_TICKS[first_byte >> 3] * np.choose(first_byte & 3, [1, 2, 2, stated_frames])

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..packet import PacketError
+from ..sdp import Format
 from .base import Codec, CodecError, Decoder, Encoder, Frame, Pcm
 
 _Tables = tuple[NDArray[np.uint8], Pcm]
@@ -67,6 +69,7 @@ class _BigEndian(Encoder, Decoder):
 class SingleRate(Codec):
     """A codec that runs at 64 kbit/s only."""
 
+    bytes_per_tick = 1
     bitrate: int = 64000
 
     def __post_init__(self) -> None:
@@ -103,6 +106,7 @@ class L16(Codec):
     """The bit rate sets the sample rate."""
 
     name, encoding_name, payload_type = "l16", "L16", 99
+    bytes_per_tick = 2
     bitrate: int = 256_000
 
     def __post_init__(self) -> None:
@@ -119,3 +123,9 @@ class L16(Codec):
 
     def decoder(self) -> Decoder:
         return _BigEndian()
+
+    @classmethod
+    def for_decoding(cls, theirs: Format) -> Self:
+        if theirs.channels != 1:
+            raise CodecError("L16 with more than one channel cannot be decoded.")
+        return cls(16 * theirs.clock_rate)

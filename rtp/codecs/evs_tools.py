@@ -1,0 +1,48 @@
+"""Finds and runs the user's own `EVS_cod` and `EVS_dec`."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from .base import FRAME_S, CodecError
+
+
+def find_tool(name: str) -> str:
+    if found := shutil.which(name, path=os.environ.get("VOIPBENCH_EVS")):
+        return os.path.abspath(found)
+    raise CodecError(
+        f"{name} is missing. Build it from 3GPP TS 26.442 or 26.443, and put it on PATH or in the folder that "
+        "VOIPBENCH_EVS names."
+    )
+
+
+@contextlib.contextmanager
+def _plain_workplace() -> Iterator[tuple[Path, dict[str, str]]]:
+    with tempfile.TemporaryDirectory(prefix="voipbench-") as folder:
+        yield Path(folder), dict(os.environ)
+
+
+workplace: Callable[[], contextlib.AbstractContextManager[tuple[Path, dict[str, str]]]] = _plain_workplace
+"""Gives a tool its folder and its environment. The harness puts in one that is cleared up even after `kill -9`."""
+
+
+def run_tool(name: str, arguments: Sequence[str], data: bytes, frames: int, rates: bytes = b"") -> bytes:
+    argv = [find_tool(name), "-q", "-mime", "-no_delay_cmp", *arguments, "input", "output"]
+    with workplace() as (folder, environment):
+        Path(folder, "input").write_bytes(data)
+        Path(folder, "rates").write_bytes(rates)
+        try:
+            timeout_s = 60 + 5 * frames * FRAME_S
+            done = subprocess.run(
+                argv, cwd=folder, env=environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout_s
+            )
+            if not done.returncode:
+                return Path(folder, "output").read_bytes()
+        except (OSError, subprocess.TimeoutExpired) as error:
+            raise CodecError(f"{name} failed: {error}.") from error
+    last_words = (done.stdout + done.stderr).decode(errors="replace").strip().splitlines()[-1:]
+    raise CodecError(": ".join([f"{name} exited with status {done.returncode}", *last_words]))
