@@ -76,7 +76,7 @@ def sound_cards() -> list[dict[str, Any]]:
 
 def all_findings() -> list[Finding]:
     return [
-        *(_finding(name, "Codec", get_codec(name).check) for name in CODECS),
+        *(_finding(name, "Codec", partial(_check_codec, name)) for name in CODECS),
         *(finding for finding in device_findings() if ":" not in finding.name),
         _finding("sound card", "For wired devices", _check_cards),
         _finding("real-time priority", "For packet timing on a busy host", _check_priority),
@@ -104,6 +104,10 @@ async def _check_audio(lab: Lab) -> None:
     if port := await lab.audio():
         async with port.open(AudioJob(1, 16000, None, 16000)):
             pass
+
+
+def _check_codec(name: str) -> None:
+    get_codec(name).check()
 
 
 def _check_cards() -> None:

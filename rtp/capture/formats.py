@@ -42,7 +42,7 @@ def codec_of(payload_format: Format) -> Codec:
 
 def _class_of(payload_format: Format) -> type[Codec]:
     """The codec's class, which knows how its payloads look. For a codec that we lack, the defaults."""
-    return class_for_encoding(payload_format.name) or Codec  # type: ignore[type-abstract]
+    return class_for_encoding(payload_format.name) or Codec
 
 
 def identify(
