@@ -11,7 +11,8 @@ from typing import Annotated
 import typer
 
 from ..console import warn
-from . import analyze, end_to_end, lab, network, pcap, profile, regression, terminal, tests
+from ..errors import RigError, is_bad_input
+from . import analyze, end_to_end, lab, network, pcap, profile, regression, schema, terminal, tests
 from .output import BAD_INPUT_STATUS, INVALID_STATUS
 
 app = typer.Typer(
@@ -24,9 +25,9 @@ app = typer.Typer(
 )
 app.command()(tests.run)
 app.command("list")(tests.list_tests)
-app.command()(tests.report)
-app.command()(tests.form)
 for command in (
+    tests.report,
+    tests.form,
     regression.compare,
     regression.search,
     pcap.pcap,
@@ -36,8 +37,8 @@ for command in (
     network.cleanup,
 ):
     app.command()(command)
-for lab_command in (lab.devices, lab.doctor, lab.selftest, lab.calibrate, lab.agent):
-    app.command()(lab_command)
+for tool in (lab.devices, lab.doctor, lab.selftest, lab.calibrate, lab.agent, schema.schema):
+    app.command()(tool)
 for measurement in (*terminal.COMMANDS, *end_to_end.COMMANDS):
     analyze.app.command()(measurement)
 app.add_typer(profile.app, name="profile")
@@ -73,8 +74,6 @@ def main() -> None:
     try:
         app(prog_name="voipbench")
     except Exception as error:
-        from ..errors import RigError, is_bad_input
-
         if is_bad_input(error):
             warn(str(error))
             sys.exit(BAD_INPUT_STATUS)

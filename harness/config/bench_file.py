@@ -6,23 +6,14 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    SecretStr,
-    ValidationInfo,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, WithJsonSchema, model_validator
 
 from ...scenarios.bench import FEEDS, TAPS, Point, Terminal
 from ...scenarios.procedure import Line
 from ..errors import InputError
 from .curve_files import read_curve
 from .sip_uri import parse_uri
-from .specs import read_toml
+from .specs import Strict, read_toml
 
 NAME = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
 
@@ -41,6 +32,7 @@ def _sip_uri(text: str) -> str:
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    """Finds a file that the bench file names. A relative path counts from the bench file's folder."""
     found = (info.context or Path()) / path.expanduser()
     if not found.is_file():
         raise ValueError(f"there is no file {found}")
@@ -51,15 +43,19 @@ def _from_file(value: object, info: ValidationInfo) -> object:
     return read_curve(_beside_the_file(Path(value), info)) if isinstance(value, str) else value
 
 
+_POINTS_SCHEMA = {
+    "type": "array",
+    "items": {"type": "array", "items": {"type": "number"}, "minItems": 2, "maxItems": 2},
+}
+
 File = Annotated[Path, AfterValidator(_beside_the_file)]
-Curve = Annotated[Line, BeforeValidator(_from_file)]
+Curve = Annotated[Line, BeforeValidator(_from_file), WithJsonSchema({"anyOf": [{"type": "string"}, _POINTS_SCHEMA]})]
+"""Pairs of Hz and dB, or the name of a file that holds them."""
 Name = Annotated[str, Field(pattern=NAME)]
-Number = Annotated[int, Field(ge=1, le=256)]
+ChannelNumber = Annotated[int, Field(ge=1, le=256)]
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
-
+class _WithSecrets(Strict):
     def secret(self, name: str) -> str | None:
         """The secret itself, or the content of the environment variable that `NAME_env` names."""
         given: SecretStr | None = getattr(self, name)
@@ -70,79 +66,103 @@ class _Table(BaseModel):
         return given.get_secret_value() if given else None
 
 
-class Channel(_Table):
-    """A level is that of a full-scale sine, at the device."""
+class Channel(Strict):
+    """One channel of the sound card. Its level is the one that a full-scale sine has at the device."""
 
-    channel: Number
+    channel: ChannelNumber
+    """Counted from 1."""
     full_scale_dbv: float | None = Field(default=None, ge=-120, le=60)
+    """The level at an electrical interface."""
     full_scale_dbpa: float | None = Field(default=None, ge=-60, le=80)
+    """The level at an artificial mouth, an ear, a loudspeaker or a measuring microphone."""
 
     @property
     def full_scale_db(self) -> float | None:
         return self.full_scale_dbpa if self.full_scale_dbv is None else self.full_scale_dbv
 
 
-class Loopback(_Table):
-    output: Number
-    input: Number
+class Loopback(Strict):
+    """Two spare channels of the sound card that a plain cable joins, and that show the card's own delay."""
+
+    output: ChannelNumber
+    input: ChannelNumber
 
 
-class AudioSettings(_Table):
+class AudioSettings(Strict):
+    """The sound card, and how it is wired to the device."""
+
     card: str | int | None = None
+    """A part of its name, or its number."""
     agent: Name | None = None
+    """The agent that lends the sound card of its own bench file. No other key goes with this one."""
     sample_rate: int = Field(default=48000, ge=8000, le=192_000)
+    """The card's, in Hz."""
     latency_ms: float = Field(default=100, ge=5, le=1000)
+    """The latency to ask of the card's driver."""
     device_in: Channel | None = None
+    """Our output, to the device's microphone."""
     device_out: Channel | None = None
+    """Our input, from the device's earpiece."""
     loopback: Loopback | None = None
     ambient: Channel | None = None
+    """Our output to the loudspeaker for noise."""
     microphone: Channel | None = None
+    """Our input from a measuring microphone beside the device's own."""
     microphone_out: Channel | None = None
+    """Our input from the device's microphone alone."""
     di_r1: Channel | None = None
+    """Our output to P.1100's digital interface, in place of the far end's speech."""
     di_s1: Channel | None = None
+    """Our input from P.1100's digital interface after all sending processing."""
     di_s2: Channel | None = None
+    """Our input from P.1100's digital interface after the microphone's converter."""
     di_s2_add: Channel | None = None
+    """Our output that is added behind `di_s2`."""
     terminal: Terminal | None = None
+    """The kind of device. With levels in dBPa, the default is a handset."""
     hands_free_gain_db: float = Field(default=0, ge=-20, le=20)
+    """How far above -4.7 dBPa the mouth must be to give -28.7 dBPa at the hands-free reference point."""
     input_adjustment_db: float = Field(default=0, ge=-40, le=40)
+    """Raises all that the device is given, and its nominal level with it."""
     mouth_equaliser: Curve | None = None
+    """Added to what the mouth plays: pairs of Hz and dB, or the name of a file of them."""
     drp_to_erp: Curve | None = None
+    """Added to what the ear records, to give the ear reference point: pairs of Hz and dB, or the name of a file."""
     diffuse_field: Curve | None = None
+    """The ear's diffuse-field correction: pairs of Hz and dB, or the name of a file of them."""
     free_field: Curve | None = None
+    """The ear's free-field correction: pairs of Hz and dB, or the name of a file of them."""
 
     @property
     def more_channels(self) -> dict[Point, Channel]:
+        """The channels besides the device's own input and output, by their access points."""
         keys = {point: "microphone" if point == Point.UNPROCESSED else point for point in FEEDS | TAPS}
         return {point: channel for point, key in keys.items() if (channel := getattr(self, key))}
 
     @model_validator(mode="after")
     def _check_wiring(self) -> "AudioSettings":
-        channels = [channel for channel in (self.device_in, self.device_out) if channel]
+        own = [channel for channel in (self.device_in, self.device_out) if channel]
+        is_acoustic = any(channel.full_scale_dbpa is not None for channel in own)
         if self.agent and self.model_fields_set != {"agent"}:
             raise ValueError("with an agent, the card and its channels belong in the agent's own file")
-        if not self.agent and not channels:
+        if not self.agent and not own:
             raise ValueError("name device_in, device_out or an agent")
-        if all(any(getattr(c, unit) is not None for c in channels) for unit in ("full_scale_dbv", "full_scale_dbpa")):
+        if is_acoustic and any(channel.full_scale_dbv is not None for channel in own):
             raise ValueError("give levels in dBV or in dBPa, not in both")
-        outputs, inputs = (
-            [c.channel for c in (own, *map(self.more_channels.get, more)) if c]
-            for own, more in ((self.device_in, FEEDS), (self.device_out, TAPS))
-        )
+        outputs = [each.channel for each in (self.device_in, *map(self.more_channels.get, FEEDS)) if each]
+        inputs = [each.channel for each in (self.device_out, *map(self.more_channels.get, TAPS)) if each]
         if self.loopback and (self.loopback.output in outputs or self.loopback.input in inputs):
             raise ValueError("the loopback needs channels of its own")
-        if len({*outputs}) < len(outputs) or len({*inputs}) < len(inputs):
+        if len(set(outputs)) < len(outputs) or len(set(inputs)) < len(inputs):
             raise ValueError("each output and each input needs a channel of its own")
-        if self.microphone_out and (
-            self.microphone_out.full_scale_dbv is None or self.microphone_out.full_scale_dbpa is not None
-        ):
+        tap = self.microphone_out
+        if tap and (tap.full_scale_dbv is None or tap.full_scale_dbpa is not None):
             raise ValueError("microphone_out needs full_scale_dbv alone")
-        if any(
-            entry and entry.full_scale_db is not None for entry in (self.di_r1, self.di_s1, self.di_s2, self.di_s2_add)
-        ):
+        digital = (self.di_r1, self.di_s1, self.di_s2, self.di_s2_add)
+        if any(each and each.full_scale_db is not None for each in digital):
             raise ValueError("a digital interface has no level")
-        if any(entry and entry.full_scale_dbpa is None for entry in (self.ambient, self.microphone)):
+        if any(each and each.full_scale_dbpa is None for each in (self.ambient, self.microphone)):
             raise ValueError("ambient and microphone need full_scale_dbpa")
-        is_acoustic = any(channel.full_scale_dbpa is not None for channel in channels)
         if not is_acoustic and (self.ambient or self.microphone or self.terminal not in (None, "electrical")):
             raise ValueError("an acoustic terminal needs full_scale_dbpa for device_in and device_out")
         if is_acoustic and self.terminal == "electrical":
@@ -150,57 +170,96 @@ class AudioSettings(_Table):
         return self
 
 
-class SipSettings(_Table):
+class SipSettings(_WithSecrets):
+    """How the bench sets up calls over SIP."""
+
     port: int = Field(default=0, ge=0, le=65535)
+    """Ours, for UDP and TCP. 0 takes a free one."""
     user: str = Field(default="voipbench", pattern=r"^[A-Za-z0-9_.+-]{1,64}$")
+    """Our user name."""
     auth_user: str | None = None
+    """The name with which we answer digest challenges."""
     password: SecretStr | None = None
+    """The password with which we answer digest challenges."""
     password_env: str | None = None
+    """The environment variable that holds `password`."""
     registrar: Annotated[str, AfterValidator(_sip_uri)] | None = None
+    """Where we register, as sip:HOST[:PORT]."""
     proxy: Annotated[str, AfterValidator(_sip_uri)] | None = None
+    """Where our requests go, as sip:HOST[:PORT]."""
     caller: Literal["bench", "device"] = "bench"
+    """Which side places the call."""
     device_password: SecretStr | None = None
+    """If this is set, we challenge the device."""
     device_password_env: str | None = None
+    """The environment variable that holds `device_password`."""
     timeout_s: float = Field(default=60, gt=0, le=3600)
+    """How long the device has to register, call or answer."""
 
 
-class WebrtcSettings(_Table):
+class WebrtcSettings(_WithSecrets):
+    """How the bench reaches a browser or a media server."""
+
     port: int = Field(default=0, ge=0, le=65535)
+    """The port of our page. 0 takes a free one."""
     certificate: File | None = None
+    """For HTTPS. A browser on another machine gives its microphone only to such a page."""
     key: File | None = None
+    """The file with the certificate's private key."""
     stun: str | None = Field(default=None, pattern=r"^stun:[A-Za-z0-9.-]+(:[0-9]{1,5})?$")
+    """A STUN server, as stun:HOST[:PORT]."""
     token: SecretStr | None = None
+    """The bearer token for WHIP and WHEP."""
     token_env: str | None = None
+    """The environment variable that holds `token`."""
     timeout_s: float = Field(default=120, gt=0, le=3600)
+    """How long the browser has to open the page."""
 
 
-class MqttSettings(_Table):
+class MqttSettings(_WithSecrets):
+    """The MQTT broker through which agents and actions are reached."""
+
     host: str = Field(default="127.0.0.1", pattern=r"^[A-Za-z0-9.:_-]+$")
     port: int | None = Field(default=None, ge=1, le=65535)
+    """By default 1883, or 8883 with TLS."""
     user: str | None = None
     password: SecretStr | None = None
     password_env: str | None = None
+    """The environment variable that holds `password`."""
     tls: bool = False
     ca: File | None = None
+    """The file with the certificate of your own authority."""
     certificate: File | None = None
+    """The file with our client certificate."""
     key: File | None = None
+    """The file with that certificate's private key."""
     prefix: str = Field(default="voipbench", pattern=r"^[^+#\x00]+$")
+    """The beginning of all topics."""
     timeout_s: float = Field(default=60, gt=0, le=3600)
+    """How long the broker or an agent may be away."""
 
 
-class AgentSettings(_Table):
+class AgentSettings(Strict):
+    """What `voipbench agent` offers to runs on other machines."""
+
     name: Name
+    """The name by which they know it, as in `--device mqtt:NAME`."""
     device: str | None = None
+    """The device that it starts for each call, as `--device` takes it."""
 
 
-class Action(_Table):
+class Action(Strict):
     """One of: a command, an MQTT message, a prompt to the operator, or the action of that name on an agent."""
 
     command: str | None = None
+    """It runs with no shell, and must end with status 0 within `timeout_s`."""
     topic: str | None = Field(default=None, pattern=r"^[^+#\x00]+$")
+    """The MQTT topic on which `payload` is published."""
     payload: str = ""
     prompt: str | None = None
+    """The operator is shown this text, and presses Enter."""
     agent: Name | None = None
+    """The agent that carries out its own action of the same name."""
     timeout_s: float = Field(default=60, gt=0, le=86400)
 
     @model_validator(mode="after")
@@ -214,21 +273,27 @@ class Action(_Table):
         return next(name for name in ("command", "topic", "prompt", "agent") if getattr(self, name))
 
 
-class BenchFile(_Table):
+class BenchFile(Strict):
+    """What is wired to the device, and how to reach it. Every key is optional."""
+
     format: Literal[1] = 1
     address: Annotated[str, AfterValidator(_ipv4)] = "127.0.0.1"
+    """Our IPv4 address, as the device reaches it. We listen on no other."""
     rtp_port: int = Field(default=0, ge=0, le=65534)
+    """Our port for RTP. 0 takes a free one."""
     pause_s: float = Field(default=2, ge=1, le=600)
-    setup: dict[str, str | bool | int | float] = {}
+    """The time that a handover or a change of codec needs."""
+    setup: dict[str, str | bool | int | float] = Field(default_factory=dict)
     """Whatever the report should say about the set-up."""
-    noise_dba: dict[str, Annotated[float, Field(ge=0, le=120)]] = {}
+    noise_dba: dict[str, Annotated[float, Field(ge=0, le=120)]] = Field(default_factory=dict)
     """The levels of the user's noises, by the plan's names for them."""
     audio: AudioSettings | None = None
     sip: SipSettings = SipSettings()
     webrtc: WebrtcSettings = WebrtcSettings()
     mqtt: MqttSettings | None = None
     agent: AgentSettings | None = None
-    actions: dict[Name, Action] = {}
+    actions: dict[Name, Action] = Field(default_factory=dict)
+    """How this bench dials, answers, sets the volume and so on, by the name of the action."""
 
     @model_validator(mode="after")
     def _check_broker(self) -> "BenchFile":
@@ -242,11 +307,11 @@ class BenchFile(_Table):
         kept = self.model_dump(mode="json", exclude_defaults=True, exclude={"actions", "agent"})
         for name in kept.keys() & {"sip", "webrtc", "mqtt"}:
             kept[name] = {key: value for key, value in kept[name].items() if not re.search("password|token", key)}
-        return kept | (
-            {"actions": {name: action.kind for name, action in self.actions.items()}} if self.actions else {}
-        )
+        if self.actions:
+            kept["actions"] = {name: action.kind for name, action in self.actions.items()}
+        return kept
 
 
 def read_bench_file(path: Path | None) -> BenchFile:
-    """With no path, a bench with nothing on it."""
+    """Reads and checks a bench file. With no path, it gives a bench with nothing on it."""
     return read_toml(path, BenchFile, show_values=False) if path else BenchFile()
