@@ -92,10 +92,6 @@ class Quantity:
         """The value as text, followed by the unit unless the value is missing."""
         return self.shown(value) if value is None else f"{self.shown(value)} {self.unit}"
 
-    def to_json(self) -> dict[str, str]:
-        """Its entry under `quantities` in `result.json`."""
-        return {"title": self.title, "unit": self.unit, "clause": self.clause, "method": self.method}
-
 
 def margin(title: str, figure: Figure | None = None) -> Quantity:
     """The value by which a curve is held to its mask."""

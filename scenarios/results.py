@@ -1,7 +1,9 @@
 """What a procedure finds."""
 
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from html import escape
 from typing import Literal
 
 from ..analysis.signal import FloatArray
@@ -163,6 +165,19 @@ class Result:
         """Why the verdict is skipped, invalid or fail."""
         causes = [check.reason for check in self.checks if check.verdict == self.verdict and check.reason]
         return self.skipped_reason or self.invalid_reason or "; ".join(dict.fromkeys(causes)) or None
+
+    def _repr_html_(self) -> str:
+        """The table of its values that a notebook shows."""
+        from .quantities import QUANTITIES  # which imports this module
+
+        title = ", ".join(filter(None, (self.test, self.case, self.device, self.codec, f"seed {self.seed}")))
+        rows: list[tuple[str, str, str]] = [(title, self.verdict, self.reason or "")]
+        for name, value in self.values.items():
+            shown = QUANTITIES[name].with_unit(value) if name in QUANTITIES else str(value)
+            rows.append((name, shown, self.reasons.get(name, "")))
+        cell = '<td style="text-align:left">{}</td>'
+        lines = ("".join(cell.format(escape(textwrap.shorten(text, 200))) for text in row) for row in rows)
+        return f'<table class="tex2jax_ignore mathjax_ignore"><tr>{"</tr><tr>".join(lines)}</tr></table>'
 
 
 def overall_verdict(verdicts: Iterable[Verdict]) -> Verdict:

@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..files import replacing
 from .flat_table import FlatTable, Swept
 from .manifest import FORMAT
+from .notebook import results_html
 from .result_format import ResultJson, RunJson, quantity_to_json, result_to_json
 from .stored_calls import StoredCall, read_calls
 
@@ -176,6 +177,9 @@ class RunResult:
     def __repr__(self) -> str:
         count = "1 result" if len(self.results) == 1 else f"{len(self.results)} results"
         return f"<RunResult {self.verdict}: {count} in {str(self.folder)!r}>"
+
+    def _repr_html_(self) -> str:
+        return results_html(f"{self.verdict.capitalize()}: {self.folder}", self.results, self.error)
 
 
 def write_result(path: Path, run: RunResult) -> None:

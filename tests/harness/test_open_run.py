@@ -5,6 +5,7 @@ import json
 import math
 import shutil
 from dataclasses import replace
+from html import escape
 from pathlib import Path
 
 import numpy as np
@@ -190,3 +191,28 @@ def test_a_swept_value_is_a_number_in_any_notation(made):
     swept = {"a": {"loss": "1e-3", "kind": "fixed"}, "b": {"loss": "2"}}
     table = pd.DataFrame(replace(made, results=results, swept=swept).rows())
     assert table["sweep loss"].tolist() == [0.001, 2] and table["sweep kind"][0] == "fixed"
+
+
+def test_a_notebook_shows_a_row_for_each_result(made):
+    assert repr(made) == f"<RunResult fail: {len(made.results)} results in {str(made.folder)!r}>"
+    html = made._repr_html_()
+    assert html.count("<tr>") == 1 + len(made.results) and "Receive ms" in html and "Path" not in html
+    failed = next(result for result in made.results if result.verdict == "fail")
+    for shown in (html, failed._repr_html_()):
+        assert failed.reason in shown and f">{failed.values['delay_ms']:.1f}" in shown
+    assert "noise -143.85 dBm0" in open_run(FIXTURES / "release-2/run")._repr_html_()
+
+
+def test_a_notebook_gets_no_markup_from_a_user():
+    text = "<img src=x>"
+    result = Result(text, text, {"mos": None}, {"mos": text}, invalid_reason=text, device=text, codec=text, path=text)
+    for shown in (result, RunResult(Path(text), [result], text, text, text, text)):
+        assert text not in shown._repr_html_() and escape(text) in shown._repr_html_()
+
+
+def test_the_table_of_thousands_of_results_is_short_and_keeps_the_faults(made):
+    results = [Result("t", "reference", {"delay_ms": 60.0}, seed=seed) for seed in range(5000)]
+    results.append(Result("t", "reference", invalid_reason="the rig was late " * 10_000))
+    html = replace(made, results=results)._repr_html_()
+    assert len(html) < 30_000 and "60 of 5001" in html and "the rig was late" in html
+    assert "Skipped" in replace(made, results=[])._repr_html_()
