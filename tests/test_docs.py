@@ -28,6 +28,11 @@ def test_the_pytest_examples_pass():
     assert "2 passed" in done.stdout, done.stdout
 
 
+def test_the_python_examples_run(capsys):
+    exec("\n".join(blocks("python.md", "python")), {})
+    assert "sweep device.depth_ms" in capsys.readouterr().out
+
+
 def test_a_failure_points_to_the_report():
     done = pytest_on(blocks("guides/regression.md", "python")[0].replace("< 150", "< 15"), "--voipbench-out", "runs")
     assert (
