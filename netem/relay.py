@@ -18,6 +18,7 @@ _SO_TIMESTAMPNS = 35
 _TIMESPEC = struct.Struct("ll")
 _BUFFER_BYTES = 1 << 22
 _READS_AT_ONCE = 16
+_MOST_SELECTED = 500  # on Windows, `select` takes 512 sockets
 
 _Held = tuple[socket.socket, Any, bytes]  # the socket to leave by, the address, the datagram
 
@@ -40,6 +41,16 @@ def _udp_socket(family: int) -> socket.socket:
         if sys.platform == "linux":
             udp.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
     return udp
+
+
+def _receive(udp: socket.socket) -> tuple[bytes, Any, float]:
+    """A datagram, its source, and when it arrived: by the kernel's stamp on Linux, and elsewhere by the time now."""
+    if not hasattr(udp, "recvmsg"):  # Windows
+        data, source = udp.recvfrom(65536)
+        return data, source, time.monotonic()
+    data, stamps, _, source = udp.recvmsg(65536, 64)
+    seconds, nanoseconds = _TIMESPEC.unpack(stamps[0][2]) if stamps else (0, 0)
+    return data, source, monotonic_from_unix(seconds + nanoseconds / 1e9)
 
 
 def _resolve(host: str, port: int) -> tuple[int, Any]:
@@ -66,6 +77,8 @@ class Relay:
         self.impairers: list[Impairer[_Held]] = [Impairer(each, clock_rate) for each in (profile, return_profile)]
         self.failed_sends = 0
         self._selector = selectors.DefaultSelector()
+        # epoll and kqueue have a descriptor that stands for all their sockets. Windows has neither.
+        self._selector_fd: int | None = self._selector.fileno() if hasattr(self._selector, "fileno") else None
         self._calls: dict[tuple[socket.socket, Any], _Call] = {}
         self._sweep_s = 0.0
         (family, here), (self._far_family, there) = _resolve(*listen), _resolve(*to)
@@ -101,8 +114,10 @@ class Relay:
                 return
         warnings.warn(f"Port {here[1]} is not free, so only RTCP on the RTP port is passed on.", stacklevel=2)
 
-    def fileno(self) -> int:
-        return self._selector.fileno()
+    def descriptors(self) -> list[int]:
+        if self._selector_fd is None:
+            return [key.fd for key in self._selector.get_map().values()]
+        return [self._selector_fd]
 
     def take_in(self) -> None:
         for key, _ in self._selector.select(0):
@@ -110,11 +125,10 @@ class Relay:
             assert isinstance(udp, socket.socket)
             for _ in range(1 if isinstance(key.data, _Call) else _READS_AT_ONCE):
                 try:
-                    data, stamps, _, source = udp.recvmsg(65536, 64)
+                    data, source, arrival_s = _receive(udp)
                 except OSError:  # nothing more to read, or word that the far end is not listening yet
                     break
-                seconds, nanoseconds = _TIMESPEC.unpack(stamps[0][2]) if stamps else (0, 0)
-                self._route(udp, key.data, source, data, monotonic_from_unix(seconds + nanoseconds / 1e9))
+                self._route(udp, key.data, source, data, arrival_s)
 
     def _route(self, udp: socket.socket, behind: Any, source: Any, data: bytes, now_s: float) -> None:
         held: _Held
@@ -135,6 +149,8 @@ class Relay:
             for key in [key for key, call in self._calls.items() if time.monotonic() - call.last_s > IDLE_S]:
                 self._selector.unregister(self._calls[key].back)
                 self._calls.pop(key).back.close()
+        if self._selector_fd is None and len(self._selector.get_map()) >= _MOST_SELECTED:
+            return None
         try:
             back = _udp_socket(self._far_family)
             back.connect(there)

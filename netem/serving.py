@@ -23,8 +23,12 @@ class Adapter(Protocol):
     @property
     def impairers(self) -> Sequence[Impairer[Any]]: ...
 
-    def fileno(self) -> int:
-        """Readable when `take_in` has work."""
+    @property
+    def failed_sends(self) -> int:
+        """How many times a packet could not be taken in or sent on."""
+
+    def descriptors(self) -> Sequence[int]:
+        """One of them is readable when `take_in` has work."""
 
     def take_in(self) -> None:
         """Offers what has arrived to the impairers, with times on the monotonic clock."""
@@ -51,7 +55,7 @@ class Lateness:
 
 
 def serve(adapter: Adapter, stop_fd: int, duration_s: float = math.inf) -> Lateness:
-    """Runs until `stop_fd` is readable or the time is up."""
+    """Runs until `stop_fd` is readable or the time is up. On Windows, `stop_fd` must be a socket's."""
     lateness, end_s, spin_until_s = Lateness(), time.monotonic() + duration_s, 0.0
     while (now_s := time.monotonic()) < end_s:
         deadline_s = min(end_s, now_s + 60)
@@ -66,7 +70,7 @@ def serve(adapter: Adapter, stop_fd: int, duration_s: float = math.inf) -> Laten
             sleep_s, spin_until_s = sleep_s - _SPIN_S, deadline_s
         elif deadline_s == spin_until_s and sleep_s < _SPIN_S:
             sleep_s = 0
-        readable, _, _ = select.select([adapter.fileno(), stop_fd], [], [], sleep_s)
+        readable, _, _ = select.select([*adapter.descriptors(), stop_fd], [], [], sleep_s)
         if stop_fd in readable:
             break
         if readable:

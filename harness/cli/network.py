@@ -1,25 +1,26 @@
 """`relay`, `gateway`, `netem` and `cleanup`: impairing other programs' traffic."""
 
 import contextlib
+import ipaddress
 import math
 import re
 import signal
 import socket
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterator
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from ..console import warn
+from ..errors import InputError
 from .output import Json, emit
 
 if TYPE_CHECKING:
-    from ...netem.impairer import Impairer
-    from ...netem.kernel.gateway import Gateway
     from ...netem.kernel.rules import Network, Ports
     from ...netem.kernel.settings import NetemSettings
-    from ...netem.relay import Relay
+    from ...netem.serving import Adapter
     from ...profiles import Profile
 
 ProfileOption = Annotated[str, Option(metavar="SPEC", help="A name, a model or a file.")]
@@ -31,6 +32,7 @@ Duration = Annotated[
 
 
 def _profile(spec: str | None) -> "Profile | None":
+    """The profile that an option names, or None if the option was not given."""
     from ..inputs.profile_sources import resolve_profile
 
     return resolve_profile(spec) if spec else None
@@ -43,24 +45,23 @@ def _stop_signal() -> Iterator[int]:
     with ours, theirs:
         theirs.setblocking(False)
         signal.set_wakeup_fd(theirs.fileno())
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            signal.signal(number, lambda *_: None)
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+            if hasattr(signal, name):  # Windows has no SIGHUP, and only Windows has SIGBREAK
+                signal.signal(getattr(signal, name), lambda *_: None)
         yield ours.fileno()
         signal.set_wakeup_fd(-1)
 
 
-def _serve(adapter: "Relay | Gateway", stop_fd: int, duration_s: float, as_json: bool) -> None:
+def _serve(adapter: "Adapter", stop_fd: int, duration_s: float, as_json: bool) -> None:
+    """Runs the relay or the gateway until it is stopped, then prints its counts and how late it sent packets."""
     from ...netem.pacer import raise_priority
     from ...netem.serving import serve
 
     raise_priority()
     lateness = serve(adapter, stop_fd, duration_s)
-    impairers: Sequence[Impairer[Any]] = adapter.impairers
-    ways = {way: asdict(impairer.counts) for way, impairer in zip(("forward", "return"), impairers, strict=False)}
-    timing = {
-        f"send_error_{name}_ms": lateness.percentile_ms(share)
-        for name, share in (("p50", 50), ("p99", 99), ("max", 100))
-    }
+    ways = {way: asdict(each.counts) for way, each in zip(("forward", "return"), adapter.impairers, strict=False)}
+    percentiles = {"p50": 50, "p99": 99, "max": 100}
+    timing = {f"send_error_{name}_ms": lateness.percentile_ms(percent) for name, percent in percentiles.items()}
     lines = [f"{way}: {', '.join(f'{count} {name}' for name, count in counts.items())}" for way, counts in ways.items()]
     lines += [f"{name}: {value}" for name, value in timing.items() if value is not None]
     if adapter.failed_sends:
@@ -69,8 +70,6 @@ def _serve(adapter: "Relay | Gateway", stop_fd: int, duration_s: float, as_json:
 
 
 def _address(text: str) -> tuple[str, int]:
-    from ..errors import InputError
-
     found = re.fullmatch(r"(?:\[(.+)\]:|([^:]*):)?([0-9]{1,5})", text)
     if not found or int(found[3]) > 65535:
         raise InputError(f'"{text}" is not an address. Give HOST:PORT, [IPV6]:PORT, or a port on 127.0.0.1.')
@@ -89,17 +88,14 @@ def relay(
     """Pass UDP on, and play a profile on each RTP stream. Needs no root."""
     from ...netem.relay import Relay
 
-    arguments = _address(listen), _address(to), _profile(profile), _profile(return_profile), clock_rate
-    with _stop_signal() as stop_fd, contextlib.closing(Relay(*arguments)) as running:
+    addresses = _address(listen), _address(to)
+    profiles = _profile(profile), _profile(return_profile)
+    with _stop_signal() as stop_fd, contextlib.closing(Relay(*addresses, *profiles, clock_rate)) as running:
         warn(f"Relaying {running.address[0]}:{running.address[1]} to {to}.")
         _serve(running, stop_fd, duration_s, as_json)
 
 
 def _network(text: str | None) -> "Network | None":
-    import ipaddress
-
-    from ..errors import InputError
-
     try:
         return ipaddress.ip_network(text, strict=False) if text else None
     except ValueError as error:
@@ -107,13 +103,13 @@ def _network(text: str | None) -> "Network | None":
 
 
 def _ports(text: str | None) -> "Ports | None":
-    from ..errors import InputError
-
-    found = re.fullmatch("([0-9]{1,5})(?:-([0-9]{1,5}))?", text or "")
-    ports = (int(found[1]), int(found[2] or found[1])) if found else None
-    if text and not (ports and ports[0] <= ports[1] <= 65535):
+    """The first and the last port of a range. A single port is both."""
+    if not text:
+        return None
+    found = re.fullmatch("([0-9]{1,5})(?:-([0-9]{1,5}))?", text)
+    if not found or not int(found[1]) <= int(found[2] or found[1]) <= 65535:
         raise InputError(f'"{text}" is not a port or a range, such as 10000-20000.')
-    return ports
+    return int(found[1]), int(found[2] or found[1])
 
 
 def gateway(
@@ -140,9 +136,9 @@ def gateway(
 
 
 def _netem_steps(texts: list[str], profile: str | None, step_s: float | None) -> list[tuple[float, "NetemSettings"]]:
+    """The settings that `--set` or `--profile` asks for, each with the second at which it begins, in order."""
     from ...netem.kernel.settings import NetemSettings, fit_profile, fit_steps
     from ..config.specs import parse_parameters
-    from ..errors import InputError
 
     if bool(texts) == bool(profile) or (step_s and not profile):
         raise InputError("Give either --set, or --profile with or without --step-s.")
@@ -151,9 +147,8 @@ def _netem_steps(texts: list[str], profile: str | None, step_s: float | None) ->
     steps = []
     for text in texts:
         timed = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?):(.*)", text)
-        steps.append(
-            (float(timed[1]) if timed else 0.0, parse_parameters(NetemSettings, "netem", timed[2] if timed else text))
-        )
+        start_s, parameters = timed.groups() if timed else ("0", text)
+        steps.append((float(start_s), parse_parameters(NetemSettings, "netem", parameters)))
     if len(dict(steps)) < len(steps):
         raise InputError("Two --set begin at the same time. Join them with a comma, or put SECONDS: before one.")
     return sorted(steps, key=lambda step: step[0])
@@ -178,12 +173,11 @@ def netem(
     as_json: Json = False,
 ) -> None:
     """Impair an interface with Linux's netem: statistically, not per packet."""
-    import time
-
     from ...netem.kernel.qdisc import open_netem
     from ...netem.kernel.settings import STATISTICAL
 
-    steps, taken = _netem_steps(settings or [], profile, step_s), []
+    steps = _netem_steps(settings or [], profile, step_s)
+    taken = []
 
     def on_step(at_s: float, active: dict[str, float | None]) -> None:
         taken.append({"time_s": at_s, **active})
@@ -204,8 +198,6 @@ def cleanup(as_json: Json = False) -> None:
 
     with kernel_access("Cleaning up"):
         interfaces, tables = remove_qdiscs(), remove_tables()
-    lines = [
-        *(f"Removed the table {name}." for name in tables),
-        *(f"Removed netem from {name}." for name in interfaces),
-    ]
+    lines = [f"Removed the table {name}." for name in tables]
+    lines += [f"Removed netem from {name}." for name in interfaces]
     emit({"tables": tables, "interfaces": interfaces}, as_json, lines or ["Nothing was left behind."])

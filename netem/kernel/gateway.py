@@ -30,8 +30,8 @@ class Gateway:
     def failed_sends(self) -> int:
         return self._failed_copies + self._queues.overflows
 
-    def fileno(self) -> int:
-        return self._queues.fileno()
+    def descriptors(self) -> list[int]:
+        return [self._queues.fileno()]
 
     def take_in(self) -> None:
         for _ in range(_READS_AT_ONCE):

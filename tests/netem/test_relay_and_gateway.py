@@ -1,7 +1,9 @@
 """Real sockets, and for the gateway real network namespaces. Nothing is changed outside those."""
 
+import contextlib
 import json
 import os
+import select
 import signal
 import subprocess
 from pathlib import Path
@@ -66,6 +68,44 @@ def test_the_relay_plays_a_profile_in_each_direction_and_passes_rtcp(stream, num
                 assert receiver.recv(100) == report
             counts = relay.stop(number)
     assert counts["forward"] == {"streams": 2, "packets": 103, "lost": 11, "duplicated": 3, "passed": 2}
+
+
+LIKE_WINDOWS = """
+import select, selectors, signal, socket, sys
+del signal.SIGHUP, select.epoll, select.poll, selectors.EpollSelector, selectors.PollSelector
+selectors.DefaultSelector = selectors.SelectSelector
+sys.modules.update(dict.fromkeys(["fcntl", "resource", "termios"]))
+
+def absent(self):
+    raise AttributeError("recvmsg")
+
+socket.socket.recvmsg = property(absent)
+open("like-windows", "w").close()
+"""
+
+
+def test_the_relay_works_without_what_windows_lacks(monkeypatch):
+    """The profiles, the way back, the limit on callers and Ctrl-C. Lateness cannot change what is asserted."""
+    Path("sitecustomize.py").write_text(LIKE_WINDOWS)
+    monkeypatch.setenv("PYTHONPATH", str(Path.cwd()))
+    with udp_socket() as far, udp_socket() as near, contextlib.ExitStack() as others:
+        listen = ("127.0.0.1", free_rtp_port())
+        profiles = ("--profile", "out.dat", "--return-profile", "back.dat")
+        with running("relay", "--listen", listen[1], "--to", far.getsockname()[1], *profiles) as relay:
+            arrivals = exchange(near, listen, far, range(6), expected=5)
+            assert sorted(frame for frame, _, _ in arrivals) == [0, 1, 2, 3, 5]
+            assert all(delay_ms > DELAYS_MS[frame] - 0.1 for frame, delay_ms, _ in arrivals)
+            answers = exchange(far, arrivals[0][2], near, range(3), expected=2)
+            assert [(frame, source) for frame, _, source in answers] == [(1, listen), (2, listen)]
+            for _ in range(520):
+                others.enter_context(udp_socket()).sendto(b"not RTP", listen)
+                if select.select([far], [], [], 0.01)[0]:
+                    far.recv(100)
+            assert len(exchange(far, arrivals[0][2], near, [3], expected=1)) == 1
+            counts = relay.stop(signal.SIGINT)
+    assert Path("like-windows").exists()
+    assert (counts["forward"]["lost"], counts["return"]["lost"]) == (1, 1)
+    assert counts["forward"]["passed"] < 512 and counts["failed_sends"] > 0
 
 
 def test_the_relay_outlives_a_far_end_that_is_not_listening_yet():
