@@ -15,21 +15,23 @@ SHIPPED = Path(__file__).with_name("rankings.json")
 
 
 def ranking_key(sentence: Sentence, codec: Codec) -> str:
+    """Names a ranking by all that it depends on: the sentence, the codec and the version of the quality score."""
     return f"{sentence.digest}-{codec.name}-{codec.bitrate}-score{VERSIONS[-1]}"
 
 
 def ranking(sentence: Sentence, codec: Codec) -> list[int]:
+    """The sentence's active frames, with the one whose loss hurts most first. A new ranking is made and cached."""
     key = ranking_key(sentence, codec)
-    frames: list[int] | None = json.loads(SHIPPED.read_text(encoding="utf-8")).get(key)
+    shipped = json.loads(SHIPPED.read_text(encoding="utf-8"))
+    if key in shipped:
+        return shipped[key]
     cached = _cache_folder() / f"{key}.json"
-    if frames is None:
-        with contextlib.suppress(OSError, ValueError, TypeError):
-            frames = [int(frame) for frame in json.loads(cached.read_text(encoding="utf-8"))]
-    if frames is None:
-        frames = rank_frames(sentence.window(codec.sample_rate), codec)
-        with contextlib.suppress(OSError):  # without a cache, the next run only takes longer
-            cached.parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(cached, json.dumps(frames))
+    with contextlib.suppress(OSError, ValueError, TypeError):  # not cached yet, or damaged
+        return [int(frame) for frame in json.loads(cached.read_text(encoding="utf-8"))]
+    frames = rank_frames(sentence.window(codec.sample_rate), codec)
+    with contextlib.suppress(OSError):  # without a cache, the next run only takes longer
+        cached.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(cached, json.dumps(frames))
     return frames
 
 

@@ -17,20 +17,26 @@ from ...errors import InputError
 from ..audio_files import read_audio
 
 SUFFIXES = {".wav", ".flac", ".aif", ".aiff", ".ogg", ".w64", ".rf64", ".caf", ".au"}
-_STEP_S, _SHORTEST_PAUSE_S, _SHORTEST_SENTENCE_S, _MARGIN_S = 0.01, 0.15, 0.3, 0.2
+_STEP_S = 0.01  # speech is found, and cut, in steps of this length
+_SHORTEST_PAUSE_S, _SHORTEST_SENTENCE_S = 0.15, 0.3
+_MARGIN_STEPS = 20  # kept before and after a sentence, where there is room
+_WINDOW_STEPS = round(WINDOW_S / _STEP_S)
 
 
 @dataclass(frozen=True)
 class Sentence:
+    """One sentence, at the level and the sample rate of its file."""
+
     samples: FloatArray
     sample_rate: int
 
     @property
     def digest(self) -> str:
-        """Names the sentence by its content."""
+        """A hash of the samples and their rate, which identifies the sentence in a cache."""
         return hashlib.sha256(self.samples.astype("<f4").tobytes() + b"%d" % self.sample_rate).hexdigest()[:16]
 
     def window(self, sample_rate: int) -> FloatArray:
+        """The sentence as a test plays it: at -16 dBm0, in a window of 4 s."""
         window = sentence_window(self.samples, self.sample_rate, sample_rate)
         if np.abs(window).max() > 1:
             warnings.warn("A sentence's peaks are clipped at -16 dBm0.", stacklevel=2)
@@ -39,6 +45,8 @@ class Sentence:
 
 @dataclass(frozen=True)
 class Speech:
+    """The sentences of a run, with the names of their files and a description for the report."""
+
     description: str
     files: tuple[str, ...]
     sentences: tuple[Sentence, ...]
@@ -63,6 +71,7 @@ def load_speech(folder: Path | None = None) -> Speech:
         return load_speech()
     if not paths:
         raise InputError(f"{folder}: no audio files. Give a folder of WAV or FLAC files.")
+    # Numbers are padded with zeros, so that 2.wav comes before 10.wav.
     paths.sort(key=lambda path: re.sub("[0-9]+", lambda number: number[0].zfill(12), path.name.lower()))
     annex_c = [path for path in paths if path.name.upper().startswith("P501_C_")]
     for preferred in ("_english_", "_fb_"):
@@ -77,20 +86,20 @@ def load_speech(folder: Path | None = None) -> Speech:
 def _sentences_of(path: Path) -> list[Sentence]:
     """Cuts a file at its longest pauses, until every piece of speech fits a 4 s window."""
     samples, rate = read_audio(path)
-    level_dbov, step = speech_level(samples, rate).active_level_dbov, round(_STEP_S * rate)
+    step = round(_STEP_S * rate)
+    level_dbov = speech_level(samples, rate).active_level_dbov
     powers = block_powers(samples, step)
     bursts = [] if level_dbov is None else runs(powers > 10 ** ((level_dbov - 22) / 10))
-    window, margin = round(WINDOW_S / _STEP_S), round(_MARGIN_S / _STEP_S)
 
     def split(bursts: list[tuple[int, int]], first: int, last: int) -> list[Sentence]:
+        """The sentences in these bursts of speech. Their margins stay between the steps `first` and `last`."""
         start, end = bursts[0][0], bursts[-1][1]
-        if end - start <= window:
+        if end - start <= _WINDOW_STEPS:
             if sum(b - a for a, b in bursts) < _SHORTEST_SENTENCE_S / _STEP_S:  # a click or a breath
                 return []
-            room = min(margin, (window - (end - start)) // 2)
-            return [
-                Sentence(_faded(samples[max(start - room, first) * step : min(end + room, last) * step], step), rate)
-            ]
+            margin = min(_MARGIN_STEPS, (_WINDOW_STEPS - (end - start)) // 2)
+            piece = samples[max(start - margin, first) * step : min(end + margin, last) * step]
+            return [Sentence(_faded(piece, step), rate)]
         pauses = [after[0] - before[1] for before, after in pairwise(bursts)]
         if max(pauses, default=0) < _SHORTEST_PAUSE_S / _STEP_S:
             raise InputError(
@@ -108,5 +117,6 @@ def _sentences_of(path: Path) -> list[Sentence]:
 
 
 def _faded(samples: FloatArray, length: int) -> FloatArray:
+    """The samples, faded in and out over `length` of them so that a cut makes no click."""
     positions = np.arange(len(samples))
     return (samples * np.minimum(np.minimum(positions, positions[::-1]) / length, 1)).astype(np.float32)

@@ -1,7 +1,7 @@
 """Synthesises the built-in sentences. Needs `pip install piper-tts huggingface_hub`.
 
 Piper's output differs from run to run, and stored results compare only on the same speech. So the files
-beside this script are the product; run it again only to make a new set, then run `make_ranking`.
+in harness/inputs/speech are the product; run this again only to make a new set, then run `make_ranking.py`.
 """
 
 from pathlib import Path
@@ -10,6 +10,8 @@ import numpy as np
 import soundfile
 from huggingface_hub import hf_hub_download
 from piper import PiperVoice
+
+FOLDER = Path(__file__).parents[1] / "harness/inputs/speech"
 
 LJSPEECH = "en/en_US/ljspeech/medium/en_US-ljspeech-medium"
 JOHN = "en/en_US/john/medium/en_US-john-medium"
@@ -38,7 +40,7 @@ def main() -> None:
     for number, (name, text) in enumerate(SENTENCES, 1):
         chunks = list(voices[name].synthesize(text))
         samples = np.concatenate([chunk.audio_float_array for chunk in chunks])
-        path = Path(__file__).with_name(f"synthetic_{number}.flac")
+        path = FOLDER / f"synthetic_{number}.flac"
         soundfile.write(path, 0.5 * samples / np.abs(samples).max(), chunks[0].sample_rate, "PCM_16")
         print(f"{path.name}: {len(samples) / chunks[0].sample_rate:.2f} s")
 
