@@ -1,18 +1,32 @@
-"""Test signals and measurements: arrays in, numbers out."""
+"""Test signals and measurements: arrays in, numbers out.
 
-from .delay import sentence_delays
-from .double_talk import echo_control
-from .echo import echo_loss, sidetone_delay, stability_loss
-from .gaps import interruption
-from .level import speech_level
-from .noise import idle_noise, noise_reduction, signal_to_distortion
+A signal is one channel: floats with full scale at 1.0, or signed integers whose range is full scale. Any function
+raises `SignalError` for one that is empty, has several channels or is not finite.
+"""
+
+from .delay import Delay, sentence_delays
+from .double_talk import Segment, Situation, echo_control
+from .echo import Loss, SidetoneDelay, echo_loss, sidetone_delay, stability_loss
+from .gaps import Interruption, interruption
+from .level import SpeechLevel, speech_level
+from .noise import Noise, idle_noise, noise_reduction, signal_to_distortion
 from .quality.score import quality_score
-from .response import frequency_response, loudness_rating
+from .response import Response, frequency_response, loudness_rating
 from .signal import SignalError
-from .skew import clock_skew
+from .skew import Skew, clock_skew
 
 __all__ = [
+    "Delay",
+    "Interruption",
+    "Loss",
+    "Noise",
+    "Response",
+    "Segment",
+    "SidetoneDelay",
     "SignalError",
+    "Situation",
+    "Skew",
+    "SpeechLevel",
     "clock_skew",
     "echo_control",
     "echo_loss",

@@ -23,7 +23,10 @@ _SILENT_POWER = 1e-13
 
 @dataclass(frozen=True)
 class Delay:
-    """`delay_s` is None, with a `reason`, where the recording does not hold the reference."""
+    """The delay in one window, as from `sentence_delays`.
+
+    `delay_s` is None, with a `reason`, where the recording does not hold the reference.
+    """
 
     delay_s: float | None
     confidence: float
@@ -129,6 +132,25 @@ def sentence_delays(reference: ArrayLike, recording: ArrayLike, sample_rate: int
 
     Each window is searched for within 1.9 s of the overall delay: less than half a window, because test signals
     repeat one sentence. A last window of under 2 s is left out, unless it is the only one.
+
+    Args:
+        reference: What was played.
+        recording: What was heard.
+        sample_rate: Of both signals, in Hz.
+
+    Returns:
+        One delay for each window. Where the recording does not hold the window, its `delay_s` is None, with a
+        reason.
+
+    Raises:
+        SignalError: The reference is silent, or shorter than 0.1 s.
+
+    Example:
+        >>> import numpy as np
+        >>> played = np.random.default_rng(0).normal(0, 0.1, 8 * 8000)
+        >>> heard = np.concatenate([np.zeros(800), played])
+        >>> [round(1000 * float(delay.delay_s), 1) for delay in sentence_delays(played, heard, 8000)]
+        [100.0, 100.0]
     """
     reference, recording = as_signal(reference, "reference"), as_signal(recording, "recording")
     if all(np.var(part) < _SILENT_POWER for part in np.array_split(reference, 1 + len(reference) // 2**20)):

@@ -29,7 +29,10 @@ _REGIONS = {
 
 @dataclass(frozen=True)
 class Situation:
-    """`activity` is its share of the segment. With none, its shares are None. An empty category's level is 0."""
+    """How the frames of double talk, or of far-end single talk, fall into the categories A1 to G.
+
+    `activity` is its share of the segment. With none, its shares are None. An empty category's level is 0.
+    """
 
     activity: float
     shares: dict[str, float | None]
@@ -38,6 +41,8 @@ class Situation:
 
 @dataclass(frozen=True)
 class Segment:
+    """What `echo_control` found in one span of time."""
+
     double_talk: Situation
     single_talk: Situation
 
@@ -45,8 +50,27 @@ class Segment:
 def echo_control(send: ArrayLike, near_end: ArrayLike, far_end: ArrayLike, sample_rate: int) -> list[Segment]:
     """Classifies what a device sent in double talk against what it sent of the near end alone, for 0-20 s and 20-35 s.
 
-    `far_end` is in step with its echo in `send`. The figures are those of Annex B's listing, which counts more as
-    clipped or as echo than Table 2g does at the very bounds. Category G has a mean level even if C is empty.
+    The figures are those of the listing in TS 26.132 Annex B, which counts more as clipped or as echo than Table 2g
+    does at the very bounds. Category G has a mean level even if C is empty.
+
+    Args:
+        send: What the device sent while both ends talked.
+        near_end: What it sent of the near end alone.
+        far_end: What the far end said, in step with its echo in `send`.
+        sample_rate: Of all three signals, in Hz.
+
+    Returns:
+        One segment for each of the two spans of which the signals hold at least 2 s.
+
+    Raises:
+        SignalError: The signals last under 2 s, or an end holds no speech in a segment.
+
+    Example:
+        >>> import numpy as np
+        >>> near, far = np.random.default_rng(0).normal(0, 0.1, (2, 4 * 8000))
+        >>> (segment,) = echo_control(near / 2, near, far, 8000)  # the device sends 6 dB less in double talk
+        >>> round(segment.double_talk.shares["A2"], 2)
+        1.0
     """
     signals = [as_signal(*given) for given in ((send, "send signal"), (near_end, "near end"), (far_end, "far end"))]
     rate = 48000 if sample_rate % 200 else sample_rate  # whole samples in a frame

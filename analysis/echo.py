@@ -22,7 +22,10 @@ _LEAST_SECOND_PEAK, _NEAREST_SECOND_PEAK_S = 0.1, 0.0005
 
 @dataclass(frozen=True)
 class Loss:
-    """`loss_db` is None if the reference lacks a part of the range. `response` is the echo path's gain."""
+    """What `echo_loss` or `stability_loss` found.
+
+    `loss_db` is None if the reference lacks a part of the range. `response` is the echo path's gain.
+    """
 
     loss_db: float | None
     response: Response
@@ -40,6 +43,26 @@ def echo_loss(
     """Terminal coupling loss from `low_hz` to `high_hz`, which is 3400 for narrowband's TCLw.
 
     Both signals start together, and their first `skip_s` are left to the echo canceller. Noise counts as echo.
+
+    Args:
+        reference: What the device received.
+        echo: What it sent back.
+        sample_rate: Of both signals, in Hz.
+        skip_s: How much of the start is left out.
+        low_hz: The lower end of the range.
+        high_hz: The upper end of the range.
+
+    Returns:
+        The weighted loss, and the echo path's gain in thirds of an octave.
+
+    Raises:
+        SignalError: A signal does not last 1 s more than `skip_s`.
+
+    Example:
+        >>> import numpy as np
+        >>> played = np.random.default_rng(0).normal(0, 0.1, 2 * 16000)
+        >>> round(echo_loss(played, played / 100, 16000, skip_s=0).loss_db)
+        40
     """
     reference, echo = as_signal(reference, "reference"), as_signal(echo, "echo")
     start = round(skip_s * sample_rate)
@@ -67,6 +90,24 @@ def stability_loss(reference: ArrayLike, echo: ArrayLike, sample_rate: int) -> L
     """The least loss at any frequency of a burst of pseudo-noise, 4096 samples long at 48 kHz.
 
     The echo's delay need not be known: its loudest 85 ms are taken.
+
+    Args:
+        reference: The burst that was played, which repeats its period for 150 ms or more.
+        echo: What the device sent back.
+        sample_rate: Of both signals, in Hz.
+
+    Returns:
+        The least loss, and the echo path's gain at each frequency of the burst.
+
+    Raises:
+        SignalError: The reference is not such a burst.
+
+    Example:
+        >>> import numpy as np
+        >>> period = np.fft.irfft(np.exp(2j * np.pi * np.random.default_rng(0).random(2049)))
+        >>> burst = np.tile(period, 4)
+        >>> round(stability_loss(burst, burst / 10, 48000).loss_db)
+        20
     """
     reference = resample(as_signal(reference, "reference"), sample_rate, RATE)
     echo = resample(as_signal(echo, "echo"), sample_rate, RATE)
@@ -85,7 +126,10 @@ def stability_loss(reference: ArrayLike, echo: ArrayLike, sample_rate: int) -> L
 
 @dataclass(frozen=True)
 class SidetoneDelay:
-    """`envelope` is that of the correlation, from a lag of -2 ms in steps of 1/48 ms, with its peak at 1."""
+    """What `sidetone_delay` found. `delay_ms` is None, with a `reason`, where there is no sidetone.
+
+    `envelope` is that of the correlation, from a lag of -2 ms in steps of 1/48 ms, with its peak at 1.
+    """
 
     delay_ms: float | None
     reason: str | None
@@ -95,10 +139,31 @@ class SidetoneDelay:
 def sidetone_delay(
     reference: ArrayLike, recording: ArrayLike, sample_rate: int, *, has_direct_sound: bool = False
 ) -> SidetoneDelay:
-    """From a burst of pseudo-noise, 4096 samples long at 48 kHz, and its recording on the same time base.
+    """The sidetone's delay, from a burst of pseudo-noise, 4096 samples long at 48 kHz, and its recording.
 
-    With `has_direct_sound`, the delay runs from the first peak of the correlation's envelope to the second, which
-    must be 0.5 ms later and within 20 dB. Otherwise it is the highest peak's. It must be under 42 ms.
+    The two must be on the same time base. With `has_direct_sound`, the delay runs from the first peak of the
+    correlation's envelope to the second, which must be 0.5 ms later and within 20 dB. Otherwise it is the highest
+    peak's. It must be under 42 ms.
+
+    Args:
+        reference: The burst that was played, which repeats its period for 150 ms or more.
+        recording: What was heard at the ear.
+        sample_rate: Of both signals, in Hz.
+        has_direct_sound: Whether the recording also holds the sound that went straight from the mouth to the ear.
+
+    Returns:
+        The delay, or None and a reason, and the correlation's envelope.
+
+    Raises:
+        SignalError: The reference is not such a burst.
+
+    Example:
+        >>> import numpy as np
+        >>> period = np.fft.irfft(np.exp(2j * np.pi * np.random.default_rng(0).random(2049)))
+        >>> burst = np.tile(period, 4)
+        >>> heard = np.concatenate([np.zeros(240), burst])
+        >>> round(float(sidetone_delay(burst, heard, 48000).delay_ms), 1)
+        5.0
     """
     start, period = _period(resample(as_signal(reference, "reference"), sample_rate, RATE))
     heard = excerpt(resample(as_signal(recording, "recording"), sample_rate, RATE), start, PN_SAMPLES)

@@ -20,7 +20,9 @@ _FLOOR_STEP_S, _FLOOR_STEPS, _FLOOR_UNDER_DB, _FLOOR_SPREAD_DB = 0.01, 6, 5.0, 3
 
 @dataclass(frozen=True)
 class Interruption:
-    """`start_s` is None if there is no gap. `gaps` counts the separate ones that `interruption_ms` spans.
+    """What `interruption` found.
+
+    `start_s` is None if there is no gap. `gaps` counts the separate ones that `interruption_ms` spans.
 
     `interruption_ms` is None, with a `reason`, where noise hides the gap.
     """
@@ -42,11 +44,30 @@ def interval_peaks(signal: FloatArray, sample_rate: int) -> FloatArray:
 
 
 def interruption(recording: ArrayLike, sample_rate: int, *, threshold_dbov: float | None = None) -> Interruption:
-    """From the first to the last interval of 1.4 ms whose peak is under the threshold, in a signal with no pauses.
+    """The time from the first to the last interval of 1.4 ms whose peak is under the threshold (TR 26.954 Annex A).
 
     The threshold is by default 12 dB under the signal's level. Silence before and after the signal is no gap. Unlike
     in the Annex, the last interval's own length counts, and fewer than three low intervals in a row are no gap: noise
     has those by chance. The gap reaches as far as the intervals' RMS is under the threshold, whatever noise's peaks do.
+
+    Args:
+        recording: A signal that was played with no pauses.
+        sample_rate: In Hz.
+        threshold_dbov: The level under which the signal counts as gone.
+
+    Returns:
+        The interruption's length and start, and how many separate gaps it spans.
+
+    Raises:
+        SignalError: The recording is silent, or shorter than 0.1 s.
+
+    Example:
+        >>> import numpy as np
+        >>> times_s = np.arange(16000) / 16000
+        >>> tone = 0.1 * np.sin(2 * np.pi * 1000 * times_s)
+        >>> tone[8000:8800] = 0
+        >>> round(interruption(tone, 16000).interruption_ms, -1)
+        50.0
     """
     signal = as_signal(recording, "recording")
     signal = signal - signal.mean()

@@ -27,7 +27,10 @@ _THRESHOLDS = 2.0 ** np.arange(-24, 1)
 
 @dataclass(frozen=True)
 class SpeechLevel:
-    """Levels are in dB below a full-scale square wave, and None for a signal with no activity."""
+    """What `speech_level` found.
+
+    Levels are in dB below a full-scale square wave, and None for a signal with no activity.
+    """
 
     active_level_dbov: float | None
     activity: float
@@ -38,6 +41,23 @@ def speech_level(samples: ArrayLike, sample_rate: int) -> SpeechLevel:
     """The level of speech while it is active, and the share of the time that it is.
 
     The signal is taken as it is: P.56's optional band-pass is not applied.
+
+    Args:
+        samples: The speech.
+        sample_rate: In Hz.
+
+    Returns:
+        The active level, the activity from 0 to 1, and the level over the whole signal.
+
+    Raises:
+        SignalError: The signal is empty, has several channels, or is not finite.
+
+    Example:
+        >>> import numpy as np
+        >>> sound = np.random.default_rng(0).normal(0, 0.1, 10 * 8000)
+        >>> level = speech_level(np.concatenate([sound, np.zeros(10 * 8000)]), 8000)
+        >>> round(level.active_level_dbov), round(level.activity, 1)
+        (-20, 0.5)
     """
     signal = as_signal(samples, "signal")
     blocks = (signal[start : start + _BLOCK].astype(float) for start in range(0, len(signal), _BLOCK))

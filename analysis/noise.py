@@ -30,7 +30,10 @@ def _spectra(signal: FloatArray, terms: tuple[float, ...], size: int, hop: int) 
 
 @dataclass(frozen=True)
 class Noise:
-    """All levels are weighted. The peak is the mean of each block's strongest single frequency."""
+    """What `idle_noise` found.
+
+    All levels are weighted. The peak is the mean of each block's strongest single frequency.
+    """
 
     level_dbov: float
     peak_dbov: float
@@ -47,7 +50,30 @@ def idle_noise(
     range_hz: tuple[float, float] = (100, 20000),
     correction: Points = (),
 ) -> Noise:
-    """Averaged over blocks of 170.67 ms with a flat-top window. Digital silence reads -150 dBov."""
+    """The level and the spectrum of noise (TS 26.132 8.3).
+
+    They are averaged over blocks of 170.67 ms with a flat-top window. Digital silence reads -150 dBov.
+
+    Args:
+        recording: The noise alone.
+        sample_rate: In Hz.
+        weighting: `A`, `psophometric` or `none`.
+        range_hz: The lowest and the highest frequency that count.
+        correction: Pairs of Hz and dB to add to the spectrum, such as for an artificial ear.
+
+    Returns:
+        The weighted level, the strongest single frequency, and the spectrum.
+
+    Raises:
+        SignalError: The recording is shorter than 171 ms, or there is no such weighting.
+
+    Example:
+        >>> import numpy as np
+        >>> times_s = np.arange(16000) / 16000
+        >>> tone = 0.1 * np.sin(2 * np.pi * 1000 * times_s)
+        >>> round(idle_noise(tone, 16000).level_dbov)
+        -23
+    """
     signal = resample(as_signal(recording, "recording"), sample_rate, _RATE)
     frequencies_hz, powers, width = _spectra(signal, _FLAT_TOP, 8192, 8192 // 4)
     inside = (frequencies_hz >= range_hz[0]) & (frequencies_hz <= min(range_hz[1], sample_rate / 2))
@@ -66,6 +92,26 @@ def signal_to_distortion(
 
     The octave around the tone is left out, and the rest is weighted psophometrically. The window's own leakage
     limits the result to about 70 dB.
+
+    Args:
+        recording: The steady part of the tone.
+        sample_rate: In Hz.
+        frequency_hz: The tone's frequency, from 150 Hz to 0.45 times the sample rate.
+        correction: Pairs of Hz and dB to add to the spectrum, such as for an artificial ear.
+
+    Returns:
+        The ratio in dB, or None if the recording does not hold the tone.
+
+    Raises:
+        SignalError: The frequency is out of range, or the recording is too short.
+
+    Example:
+        >>> import numpy as np
+        >>> times_s = np.arange(16000) / 16000
+        >>> tone = 0.1 * np.sin(2 * np.pi * 1000 * times_s)
+        >>> harmonic = 0.001 * np.sin(2 * np.pi * 2000 * times_s)  # 40 dB down, and 3 dB more by the weighting
+        >>> round(signal_to_distortion(tone + harmonic, 16000, 1000))
+        43
     """
     if not 150 <= frequency_hz <= 0.45 * sample_rate:
         raise SignalError(f"The tone must lie between 150 and {0.45 * sample_rate:g} Hz.")
@@ -86,8 +132,27 @@ def noise_reduction(
 ) -> float | None:
     """By how many dB the ratio of speech to the noise in its pauses has grown, for three aligned signals.
 
-    Both are A-weighted from 200 Hz to `high_hz`. None if there is no pause, or no speech above the noise. This is
-    voipbench's own figure, and no part of TS 103 106.
+    Both are A-weighted from 200 Hz to `high_hz`. This is voipbench's own figure, and no part of TS 103 106.
+
+    Args:
+        clean: The speech alone, which shows where the pauses are.
+        unprocessed: The speech with the noise.
+        processed: What the device made of that.
+        sample_rate: Of all three signals, in Hz.
+        high_hz: The upper end of the range.
+
+    Returns:
+        The gain in dB. None if there is no pause, or no speech above the noise.
+
+    Raises:
+        SignalError: A signal is empty, has several channels, or is not finite.
+
+    Example:
+        >>> import numpy as np
+        >>> speech, noise = np.random.default_rng(0).normal(0, 0.1, (2, 4 * 8000))
+        >>> speech[2 * 8000 :] = 0
+        >>> round(noise_reduction(speech, speech + noise / 10, speech + noise / 100, 8000))
+        20
     """
     activity = speech_activity(as_signal(clean, "clean speech"), sample_rate)
     size = round(0.032 * sample_rate)

@@ -25,7 +25,10 @@ _MOST_NOISE_DB, _BOUND_UNDER_DB = 0.5, 30.0
 
 @dataclass(frozen=True)
 class Response:
-    """A gain is NaN where the reference has too little in the band to measure with, or the recording too much noise."""
+    """A gain over frequency, as from `frequency_response`.
+
+    A gain is NaN where the reference has too little in the band to measure with, or the recording too much noise.
+    """
 
     frequencies_hz: FloatArray
     gains_db: FloatArray
@@ -34,9 +37,11 @@ class Response:
 
     @classmethod
     def flat(cls) -> "Response":
+        """A gain of 0 dB in every third of an octave."""
         return cls(_PREFERRED_HZ[::4], np.zeros(len(_PREFERRED_HZ[::4])))
 
     def corrected(self, offset_db: float, correction: Points = ()) -> "Response":
+        """The response plus `offset_db` and a `correction`, which is pairs of Hz and dB."""
         added_db = interpolated(correction, self.frequencies_hz)
         bounds_db = None if self.bounds_db is None else self.bounds_db + offset_db + added_db
         return Response(self.frequencies_hz, self.gains_db + offset_db + added_db, bounds_db)
@@ -86,6 +91,26 @@ def frequency_response(
     The recording may start at any time. Within a band, the gain is weighted by the reference's spectrum. Noise counts
     as signal, as in the standard. Where the reference's pauses show that it adds over 0.5 dB, the gain is NaN, unless
     it is 30 dB under the greatest: such a gain is an upper bound.
+
+    Args:
+        reference: What was played.
+        recording: What was heard.
+        sample_rate: Of both signals, in Hz.
+        bands_per_octave: 12 or 3.
+
+    Returns:
+        The gain in each band.
+
+    Raises:
+        SignalError: The reference is silent or is not found in the recording, or `bands_per_octave` is neither 12
+            nor 3.
+
+    Example:
+        >>> import numpy as np
+        >>> played = np.random.default_rng(0).normal(0, 0.1, 4 * 16000)
+        >>> response = frequency_response(played, played / 2, 16000, bands_per_octave=3)
+        >>> round(float(response.gains_db[response.frequencies_hz == 1000][0]))
+        -6
     """
     reference, recording = as_signal(reference, "reference"), as_signal(recording, "recording")
     if (heard := aligned(reference, recording, sample_rate)) is None:
@@ -114,11 +139,25 @@ def _pauses(reference: FloatArray, sample_rate: int) -> FloatArray | None:
 
 
 def loudness_rating(response: Response, weights: str | Points, *, exponent: float | None = None) -> float | None:
-    """A rating of ITU-T P.79 from sensitivities in thirds of an octave, over the bands that both have.
+    """A rating of ITU-T P.79 from sensitivities in thirds of an octave, over the bands that they and the weights have.
 
-    `weights` are pairs of Hz and dB, or one of `send`, `receive`, `junction`, `overall`, `sidetone`,
-    `send-narrowband` and `receive-narrowband`, which have not been checked against P.79. The exponent is 0.175, and
-    0.225 for `sidetone`. None if a band that matters could not be measured, or if noise moves it by over 0.5 dB.
+    Args:
+        response: The sensitivities, as from `frequency_response` with three bands per octave.
+        weights: Pairs of Hz and dB, or one of `send`, `receive`, `junction`, `overall`, `sidetone`, `send-
+            narrowband` and `receive-narrowband`, which have not been checked against P.79.
+        exponent: By default 0.175, and 0.225 for `sidetone`.
+
+    Returns:
+        The rating in dB, where more is quieter. None if a band that matters could not be measured, or if noise
+        moves the rating by over 0.5 dB.
+
+    Raises:
+        SignalError: There are no weights of that name, or the response is not in thirds of an octave.
+
+    Example:
+        >>> flat = Response.flat()
+        >>> round(loudness_rating(flat.corrected(-6), "send") - loudness_rating(flat, "send"), 1)
+        6.0
     """
     if response.bounds_db is not None:
         without_db, with_db = (

@@ -18,7 +18,10 @@ _GREATEST_ERROR_PPM = 5.0  # the accuracy that TS 26.132 5.3 asks of a clock
 
 @dataclass(frozen=True)
 class Skew:
-    """`skew_ppm` is positive when delay grows, and None, with a `reason`, where it cannot be told."""
+    """What `clock_skew` found. `jumps` counts the buffer jumps that were cut out.
+
+    `skew_ppm` is positive when delay grows, and None, with a `reason`, where it cannot be told.
+    """
 
     skew_ppm: float | None
     standard_error_ppm: float | None = None
@@ -73,6 +76,26 @@ def clock_skew(reference: ArrayLike, recording: ArrayLike, sample_rate: int) -> 
 
     Skew smears each window's correlation peak. So, as in Annex D's two-step method, the first estimate is taken
     out, here by resampling the recording, and what remains is added to it.
+
+    Args:
+        reference: What was played. Skew needs a delay in at least three windows.
+        recording: What was heard. It may start at any time.
+        sample_rate: Of both signals, in Hz.
+
+    Returns:
+        The skew in ppm, positive when delay grows, with its standard error. Where it cannot be told, None and a
+        reason.
+
+    Raises:
+        SignalError: The reference is silent, or shorter than 0.1 s.
+
+    Example:
+        >>> import numpy as np
+        >>> played = np.random.default_rng(0).normal(0, 0.1, 16 * 8000)
+        >>> import soxr
+        >>> heard = soxr.resample(played, 8000, 8000 * (1 + 50e-6))  # from a clock that is 50 ppm slow
+        >>> round(clock_skew(played, heard, 8000).skew_ppm)
+        50
     """
     recording = as_signal(recording, "recording")
     delays = sentence_delays(reference, recording, sample_rate)

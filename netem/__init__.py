@@ -1,5 +1,5 @@
 """The impairment stage: one queue, and the adapters that drive it."""
 
-from .queue import ImpairmentQueue
+from .queue import ImpairmentQueue, Release
 
-__all__ = ["ImpairmentQueue"]
+__all__ = ["ImpairmentQueue", "Release"]

@@ -4,7 +4,7 @@ from .annex_e import AnnexE
 from .annex_f import annex_f_profile
 from .fileformat import read_profile, write_profile
 from .models import Constant, Gaussian, Pareto, Uniform
-from .profile import Profile, ProfileError
+from .profile import Profile, ProfileError, ProfileStatistics
 
 __all__ = [
     "AnnexE",
@@ -13,6 +13,7 @@ __all__ = [
     "Pareto",
     "Profile",
     "ProfileError",
+    "ProfileStatistics",
     "Uniform",
     "annex_f_profile",
     "read_profile",

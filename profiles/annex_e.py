@@ -17,6 +17,23 @@ class AnnexE(Model):
 
     Random numbers are drawn in the order of the Annex and from MATLAB's stream, so a seed gives the same profile
     here and there. With no DRX the Annex's downlink never ends; here each packet then leaves as it arrives.
+
+    Args:
+        bler_tx, bler_rx: The block error rates of the uplink and the downlink, from 0 to 1.
+        max_tx, max_rx: The most transmission attempts on each.
+        drx_ms: The DRX cycle, or 0 for none.
+        misalignment_ms: The offset between the two base stations' cycles.
+        min_net_delay_ms, max_net_delay_ms: The range of the delay between the base stations.
+        path: `e2e`, or `ue1_to_eNB2` to stop at the second base station.
+        frames: The length, in 20 ms frames.
+        seed: Of the random numbers.
+
+    Raises:
+        pydantic.ValidationError: A parameter is unknown or out of range.
+
+    Example:
+        >>> AnnexE().profile().compensation_ms
+        30.0
     """
 
     bler_tx: float = Field(default=0.1, ge=0, le=1, description="block error rate of the uplink")
@@ -41,6 +58,14 @@ class AnnexE(Model):
 
     def profile(self, name: str = "annex-e") -> Profile:
         # MATLAB's seed 0 stands for the Mersenne Twister's reference seed.
+        """Draws the profile.
+
+        Args:
+            name: What to call the profile.
+
+        Returns:
+            The profile, which is the same for the same parameters and seed.
+        """
         random = np.random.RandomState(self.seed or 5489)
         sent_ms = FRAME_MS * np.arange(1, self.frames + 1)
         arrivals_ms = self._uplink(sent_ms, random)

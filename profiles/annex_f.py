@@ -23,6 +23,18 @@ def annex_f_profile(rankings: Sequence[Sequence[int]], sentence_frames: int = 20
 
     A ranking is the result of step 0: a sentence's active frames, counted from its window's start, with the one
     whose loss hurts most first. A frame is passed over if its impairment would touch an earlier one.
+
+    Args:
+        rankings: One for each sentence.
+        sentence_frames: The length of a sentence's window, in 20 ms frames.
+
+    Returns:
+        A profile of 160 ms with bursts of delay, inverted frames and duplicates, and no loss.
+
+    Example:
+        >>> profile = annex_f_profile([range(50, 150)])
+        >>> len(profile), profile.delays_ms[49:55].tolist()
+        (200, [160.0, 260.0, 241.0, 222.0, 203.0, 184.0])
     """
     shape = (len(rankings), sentence_frames)
     delays_ms, duplicates_ms = np.full(shape, _BASE_MS), np.full(shape, LOST)

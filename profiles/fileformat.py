@@ -15,7 +15,25 @@ _MOST_TITLES = 100
 
 
 def read_profile(path: str | PathLike[str]) -> Profile:
-    """Reads a profile file. The profile is named after the file's stem."""
+    """Reads a profile file.
+
+    Args:
+        path: A text file with one delay in milliseconds per line, or -1 for a lost frame. A second column is a
+            duplicate's delay.
+
+    Returns:
+        The profile, named after the file's stem.
+
+    Raises:
+        ProfileError: The file cannot be read, or is not a profile. The message names the line.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("lte.dat").write_text("40\\n-1\\n55.5\\n")
+        >>> profile = read_profile("lte.dat")
+        >>> profile.name, profile.delays_ms.tolist()
+        ('lte', [40.0, -1.0, 55.5])
+    """
     path = Path(path)
     try:
         return parse_profile(read_rows(path), path)
@@ -42,7 +60,20 @@ def parse_profile(rows: Rows, path: Path) -> Profile:
 
 
 def write_profile(profile: Profile, path: str | PathLike[str]) -> None:
-    """Writes a profile file, whole or not at all. Without duplicates it is the plain 3GPP form, as others read it."""
+    """Writes a profile file, whole or not at all. Without duplicates it is the plain 3GPP form, as others read it.
+
+    Args:
+        profile: Its name and its description are not written.
+        path: The file, which is replaced if it exists.
+
+    Raises:
+        OSError: The file cannot be written.
+
+    Example:
+        >>> write_profile(Profile("mine", [40, -1, 55.5]), "mine.dat")
+        >>> read_profile("mine.dat").delays_ms.tolist()
+        [40.0, -1.0, 55.5]
+    """
     lines = (
         _format(delay_ms) if duplicate_ms == LOST else f"{_format(delay_ms)} {_format(duplicate_ms)}"
         for delay_ms, duplicate_ms in zip(profile.delays_ms.tolist(), profile.duplicate_delays_ms.tolist(), strict=True)

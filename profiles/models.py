@@ -48,6 +48,14 @@ class _Network(Model):
 
     def profile(self, name: str = "model") -> Profile:
         # One stream for each effect, so that adding loss leaves the delays as they were.
+        """Draws the profile.
+
+        Args:
+            name: What to call the profile.
+
+        Returns:
+            The profile, which is the same for the same parameters and seed.
+        """
         jitter, spikes, loss, copies = np.random.default_rng(self.seed).spawn(4)
         delays_ms = np.maximum(self._delays_ms(jitter), 0) + self._stalls_ms(spikes)
         delays_ms = np.round(np.minimum(delays_ms, MAX_DELAY_MS / 2), 3)
@@ -77,7 +85,20 @@ class _Network(Model):
 
 
 class Constant(_Network):
-    """The same delay for every frame."""
+    """The same delay for every frame.
+
+    Args:
+        delay_ms: The delay.
+        **others: `frames`, `seed`, `loss_percent`, `burst_frames`, `spike_ms`, `spike_every_s`,
+            `duplicate_percent`, `duplicate_after_ms` and `keep_order`. `model_fields` describes each.
+
+    Raises:
+        pydantic.ValidationError: A parameter is unknown or out of range.
+
+    Example:
+        >>> Constant(delay_ms=40, frames=3).profile().delays_ms.tolist()
+        [40.0, 40.0, 40.0]
+    """
 
     delay_ms: float = Field(default=0, ge=0, le=60_000, description="delay")
 
@@ -91,21 +112,67 @@ class _Jitter(_Network):
 
 
 class Gaussian(_Jitter):
-    """Normally distributed delay."""
+    """Normally distributed delay.
+
+    Args:
+        mean_ms: The mean delay, before negative draws are raised to 0.
+        sigma_ms: The standard deviation of the delay.
+        **others: `frames`, `seed`, `loss_percent`, `burst_frames`, `spike_ms`, `spike_every_s`,
+            `duplicate_percent`, `duplicate_after_ms` and `keep_order`. `model_fields` describes each.
+
+    Raises:
+        pydantic.ValidationError: A parameter is unknown or out of range.
+
+    Example:
+        >>> found = Gaussian(mean_ms=60, sigma_ms=10, loss_percent=2).profile().statistics()
+        >>> round(found.mean_ms), round(found.sigma_ms), round(found.loss_percent)
+        (60, 10, 2)
+    """
 
     def _delays_ms(self, random: np.random.Generator) -> FloatArray:
         return random.normal(self.mean_ms, self.sigma_ms, self.frames)
 
 
 class Uniform(_Jitter):
-    """Delay spread evenly over the mean ± 1.73 sigma."""
+    """Delay spread evenly over the mean ± 1.73 sigma.
+
+    Args:
+        mean_ms: The mean delay, before negative draws are raised to 0.
+        sigma_ms: The standard deviation of the delay.
+        **others: `frames`, `seed`, `loss_percent`, `burst_frames`, `spike_ms`, `spike_every_s`,
+            `duplicate_percent`, `duplicate_after_ms` and `keep_order`. `model_fields` describes each.
+
+    Raises:
+        pydantic.ValidationError: A parameter is unknown or out of range.
+
+    Example:
+        >>> found = Uniform(mean_ms=60, sigma_ms=10).profile().statistics()
+        >>> round(found.min_ms), round(found.max_ms)
+        (43, 77)
+    """
 
     def _delays_ms(self, random: np.random.Generator) -> FloatArray:
         return self.mean_ms + self.sigma_ms * math.sqrt(3) * random.uniform(-1, 1, self.frames)
 
 
 class Pareto(_Jitter):
-    """Delay with a floor and a heavy tail."""
+    """Delay with a floor and a heavy tail.
+
+    Args:
+        mean_ms: The mean delay, before negative draws are raised to 0.
+        sigma_ms: The standard deviation of the delay.
+        shape: The Pareto index, over 2. The nearer to 2, the heavier the tail.
+        **others: `frames`, `seed`, `loss_percent`, `burst_frames`, `spike_ms`, `spike_every_s`,
+            `duplicate_percent`, `duplicate_after_ms` and `keep_order`. `model_fields` describes each.
+
+    Raises:
+        pydantic.ValidationError: A parameter is unknown or out of range.
+
+    Example:
+        >>> found = Pareto(mean_ms=60, sigma_ms=10).profile().statistics()
+        >>> round(found.min_ms), found.max_ms > 150
+        (54, True)
+    """
 
     shape: float = Field(default=3, gt=2, le=100, description="Pareto index; the nearer to 2, the heavier the tail")
 

@@ -39,9 +39,22 @@ class ProfileStatistics:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """One delay per frame, -1 for a lost frame. It is indexed by RTP time, and wraps at its end.
+    """What a network does to each frame. It is indexed by RTP time, and wraps at its end.
 
-    `duplicate_delays_ms` is the delay of each frame's second copy, and -1 where there is none.
+    Args:
+        name: How results and errors call it.
+        delays_ms: For each 20 ms frame, its delay from 0 to 600000, or -1 if it is lost.
+        duplicate_delays_ms: The delay of each frame's second copy, and -1 where there is none. By default no frame
+            has one.
+        description: Where it comes from, for the report.
+
+    Raises:
+        ProfileError: There is no frame, a delay is out of range, or the two arrays differ in length.
+
+    Example:
+        >>> profile = Profile("mine", [40, 60, -1, 40])
+        >>> len(profile), profile.compensation_ms
+        (4, 40.0)
     """
 
     name: str
@@ -74,6 +87,15 @@ class Profile:
         return float(both[both >= 0].min()) if np.any(both >= 0) else 0.0
 
     def statistics(self) -> ProfileStatistics:
+        """Measures the profile.
+
+        Returns:
+            Its loss, the distribution of its delays, and its reordered and duplicated frames.
+
+        Example:
+            >>> Profile("mine", [40, 60, -1, 40]).statistics().loss_percent
+            25.0
+        """
         lost = self.delays_ms == LOST
         arriving_ms = self.delays_ms[~lost]
         edges = np.flatnonzero(np.diff(lost, prepend=False, append=False))

@@ -71,6 +71,26 @@ def quality_score(reference: ArrayLike, degraded: ArrayLike, sample_rate: int, *
     Takes mono speech at 8 to 48 kHz, at any level and with any delay. It was fitted to and validated against
     listeners on wideband speech. Narrowband scores were only compared with PESQ, and nothing above 8 kHz is heard.
     Speech of more than 20 s is scored in pieces of about 8 s, which are averaged. It is not ITU-T P.863.
+
+    Args:
+        reference: The clean speech.
+        degraded: What was heard.
+        sample_rate: Of both signals, in Hz.
+        version: Of the score. Scores compare only within one version.
+
+    Returns:
+        The predicted mean opinion score.
+
+    Raises:
+        SignalError: The reference is silent or too short, or there is no such version or sample rate.
+
+    Example:
+        >>> import numpy as np
+        >>> sound = np.random.default_rng(0).normal(0, 0.1, 3 * 16000)
+        >>> round(quality_score(sound, sound / 2, 16000), 2)
+        4.64
+        >>> quality_score(sound, sound * (np.arange(len(sound)) % 4000 > 1000), 16000) < 3  # with gaps
+        True
     """
     pieces = scored_pieces(reference, degraded, sample_rate)
     return float(np.mean([assess(*piece, sample_rate, version).mos for piece in pieces]))

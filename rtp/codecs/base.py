@@ -59,7 +59,7 @@ class Encoder(ABC):
 
     @abstractmethod
     def encode(self, pcm: Pcm) -> Frame:
-        """Codes 20 ms."""
+        """Codes 20 ms of 16-bit samples."""
 
     def switch(self, codec: "Codec") -> None:
         """Goes on in another mode of the same codec."""
@@ -140,13 +140,16 @@ class Codec(ABC):
 
     @property
     @abstractmethod
-    def sample_rate(self) -> int: ...
+    def sample_rate(self) -> int:
+        """Of the audio that it takes and gives, in Hz. A subclass may set it as a plain attribute."""
 
     @abstractmethod
-    def encoder(self, dtx: bool) -> Encoder: ...
+    def encoder(self, dtx: bool) -> Encoder:
+        """A new encoder, which uses DTX if `dtx` is set. Raises `CodecError` if its library is missing."""
 
     @abstractmethod
-    def decoder(self) -> Decoder: ...
+    def decoder(self) -> Decoder:
+        """A new decoder. Raises `CodecError` if its library is missing."""
 
     @property
     def spec(self) -> str:
@@ -155,14 +158,17 @@ class Codec(ABC):
 
     @property
     def clock_rate(self) -> int:
+        """Ticks of the RTP timestamp in a second."""
         return self.sample_rate
 
     @property
     def frame_samples(self) -> int:
+        """Samples in 20 ms."""
         return round(self.sample_rate * FRAME_S)
 
     @property
     def frame_ticks(self) -> int:
+        """Ticks of the RTP timestamp in 20 ms."""
         return round(self.clock_rate * FRAME_S)
 
     @property
@@ -207,7 +213,25 @@ class Codec(ABC):
         return self
 
     def encode(self, pcm: Pcm, dtx: bool = True, switches: Mapping[int, "Codec"] | None = None) -> list[Frame]:
-        """Codes a whole signal, padded with silence to whole frames. `switches` are other modes, by first frame."""
+        """Codes a whole signal, padded with silence to whole frames.
+
+        Args:
+            pcm: 16-bit samples at the codec's sample rate.
+            dtx: Whether to use DTX, if the codec has it.
+            switches: Other modes of the codec to change to, by the number of their first frame.
+
+        Returns:
+            One frame for each 20 ms.
+
+        Raises:
+            CodecError: The codec's library is missing, or it cannot change its mode.
+
+        Example:
+            >>> import numpy as np
+            >>> from voipbench.rtp import get_codec
+            >>> len(get_codec("pcmu").encode(np.zeros(8000, np.int16)))
+            50
+        """
         padded = np.pad(pcm, (0, -len(pcm) % self.frame_samples))
         encoder, frames = self.encoder(dtx and self.has_dtx), []
         for index, block in enumerate(padded.reshape(-1, self.frame_samples)):
