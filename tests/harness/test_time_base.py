@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import rig
 
-from voipbench.harness.lab.audio.pilot import find_pilot, pilot
+from voipbench.analysis.pilot import find_pilot, pilot
 from voipbench.harness.lab.audio.time_base import place
 from voipbench.harness.lab.mqtt import remote
 

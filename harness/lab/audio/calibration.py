@@ -20,6 +20,8 @@ _GREATEST_GAIN_DB = 120
 
 
 class Calibration(BaseModel):
+    """A sound card's figures, as measured through a cable from its output to its input."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     format: Literal[1] = 1
@@ -27,9 +29,9 @@ class Calibration(BaseModel):
     wiring: str
     """The settings for which the figures hold."""
     latency_ms: float
-    """From playing a sample to recording it."""
+    """The time from playing a sample to recording it."""
     spread_ms: float
-    """Of the latency, between starts of the card."""
+    """How much the latency varied between starts of the card."""
     unreported_ms: float
     """The part of the latency that the driver does not report."""
     gain_db: float
@@ -38,10 +40,10 @@ class Calibration(BaseModel):
     clock_error_ppm: float | None = None
     """How far `clock_ppm` may be off. None in a file from voipbench 0.1.0, which did not check its measurement."""
     gain_spread_db: float | None = None
-    """Between starts of the card."""
+    """How much the gain varied between starts of the card."""
 
     def absurdity(self) -> str | None:
-        """A figure that no sound card has, if there is one."""
+        """Names a figure that no sound card has, or returns None if all are credible."""
         most_ppm = _GREATEST_UNCHECKED_PPM if self.clock_error_ppm is None else GREATEST_CLOCK_PPM
         if abs(self.clock_ppm) > most_ppm:
             return f"a clock of {self.clock_ppm:+.0f} ppm, where a sound card is within {most_ppm}"
@@ -54,6 +56,7 @@ class Calibration(BaseModel):
 
 
 def wiring(settings: AudioSettings) -> str:
+    """The settings on which a calibration depends, in words. Stored files are compared with this text."""
     output, recorded = (entry and entry.channel for entry in (settings.device_in, settings.device_out))
     card = f"card {settings.card}, {settings.sample_rate} Hz, {settings.latency_ms:g} ms"
     return f"{card}, output {output}, input {recorded}"
@@ -68,6 +71,7 @@ def write_calibration(bench_path: Path, calibration: Calibration) -> None:
 
 
 def read_calibration(bench_path: Path, settings: AudioSettings) -> Calibration | None:
+    """The stored calibration, or None if there is none. Raises `InputError` if it cannot be used."""
     path = calibration_path(bench_path)
     if not path.exists():
         return None

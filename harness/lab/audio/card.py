@@ -4,7 +4,6 @@ import contextlib
 import pickle
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import get_args
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from ....analysis.curves import interpolated, to_db
 from ....analysis.signal import FloatArray, apply_gains, excerpt, resample
+from ....analysis.time_base import LaidOut, lay_out
 from ....netem.pacer import READY, framed
 from ....scenarios.bench import TAPS, Correction, Interface, Point
 from ...config.bench_file import AudioSettings
@@ -20,17 +20,16 @@ from ..processes import child, python_command
 from . import duplex
 from .calibration import Calibration, read_calibration
 from .port import AudioJob, AudioPort, DeviceOutput, Record, Track
-from .time_base import place
 
 CLIPPING = 0.999
 
 _NO_LEVELS = "The bench file gives no levels, so the interface counts as digital, with full scale at +3.14 dBm0."
-_SINE_DB = 10 * float(np.log10(2))
+_SINE_DB = 10 * float(np.log10(2))  # a full-scale sine is this far below 0 dBov
 
 
 @contextlib.asynccontextmanager
 async def running(job: duplex.CardJob) -> AsyncIterator[Callable[[float], Awaitable[duplex.Take]]]:
-    """The card, open and waiting for its start time."""
+    """Opens the card in a process of its own. Gives a function that runs the job from a time on the monotonic clock."""
     async with child(python_command(duplex.__name__)) as process:
 
         async def fault(data: bytes) -> DeviceError:
@@ -47,37 +46,49 @@ async def running(job: duplex.CardJob) -> AsyncIterator[Callable[[float], Awaita
                 raise await fault(data) from None
 
         process.stdin.write(framed(job))
-        if (line := await process.stdout.readline()) != READY:
+        line = await process.stdout.readline()
+        if line != READY:
             raise await fault(line)
         yield run
 
 
 def card_job(settings: AudioSettings, duration_s: float, signal: FloatArray) -> duplex.CardJob:
-    output, recorded = (entry.channel - 1 if entry else None for entry in (settings.device_in, settings.device_out))
-    loopback = (settings.loopback.output - 1, settings.loopback.input - 1) if settings.loopback else None
-    card = settings.card, settings.sample_rate, settings.latency_ms / 1000
-    return duplex.CardJob(*card, duration_s, signal.astype(np.float32), output, recorded, loopback, None)
+    """The job of playing `signal` into the device and recording it. The bench file counts channels from 1."""
+    return duplex.CardJob(
+        settings.card,
+        settings.sample_rate,
+        settings.latency_ms / 1000,
+        duration_s,
+        signal.astype(np.float32),
+        output=settings.device_in.channel - 1 if settings.device_in else None,
+        input=settings.device_out.channel - 1 if settings.device_out else None,
+        loopback=(settings.loopback.output - 1, settings.loopback.input - 1) if settings.loopback else None,
+    )
 
 
 class SoundCard(AudioPort):
+    """A sound card on this machine, with its calibration if one is stored beside the bench file."""
+
     def __init__(self, settings: AudioSettings, bench_path: Path) -> None:
-        self._settings, self._calibration = settings, read_calibration(bench_path, settings)
-        wired = {Point.DEVICE_IN: settings.device_in, Point.DEVICE_OUT: settings.device_out}
+        self._settings = settings
+        self._calibration = read_calibration(bench_path, settings)
         self._more = settings.more_channels
-        self.points = frozenset(point for point, channel in wired.items() if channel).union(self._more)
+        wired = {Point.DEVICE_IN: settings.device_in, Point.DEVICE_OUT: settings.device_out, **self._more}
+        self.points = frozenset(point for point, channel in wired.items() if channel)
         interface, gain = _levels(settings, self._calibration)
         self._gain = gain * 10 ** (settings.input_adjustment_db / 20)
-        corrections = {name: curve for name in get_args(Correction) if (curve := getattr(settings, name)) is not None}
+        curves = {name: getattr(settings, name) for name in get_args(Correction)}
+        microphone = settings.microphone_out
         self.interface = replace(
             interface,
             terminal=settings.terminal,
-            corrections=corrections,
+            corrections={name: curve for name, curve in curves.items() if curve is not None},
             hands_free_gain_db=settings.hands_free_gain_db,
-            microphone_out_dbv=(settings.microphone_out.full_scale_db or 0) + _SINE_DB
-            if settings.microphone_out
-            else 0,
+            microphone_out_dbv=(microphone.full_scale_db or 0) + _SINE_DB if microphone else 0,
         )
-        self.notes = (_timing_note(settings, self._calibration), *[_NO_LEVELS] * (interface.kind == "digital"))
+        self.notes = (_timing_note(settings, self._calibration),)
+        if interface.kind == "digital":
+            self.notes += (_NO_LEVELS,)
 
     @contextlib.asynccontextmanager
     async def open(self, job: AudioJob) -> AsyncIterator[Record]:
@@ -107,50 +118,57 @@ class SoundCard(AudioPort):
             yield record
 
     def _gain_to(self, point: Point) -> float:
-        """From the scale of the device's input to that of a channel for sound. Other channels have their own."""
+        """The gain from the scale of the device's input to that of a channel with a level in dBPa, and 1 for others."""
         level_dbpa = self._more[point].full_scale_dbpa
         return 1.0 if level_dbpa is None else 10 ** ((self.interface.input_db - level_dbpa - _SINE_DB) / 20)
 
     def _output(self, take: duplex.Take, order: duplex.CardJob, signal: FloatArray, taps: list[Point]) -> DeviceOutput:
-        settings = self._settings
+        """Puts a take on the host's clock. `signal` is what the device's input was to get."""
         # A cable shows only the sum of both converters' delays. What the driver does not know of is shared evenly.
         unreported_s = self._calibration.unreported_ms / 1000 if self._calibration else 0
-        placed = partial(
-            place,
-            sample_rate=settings.sample_rate,
-            positions=take.positions,
-            stamps_s=take.stamps_s - unreported_s / 2,
-            end_s=order.duration_s,
-        )
-        output, microphone = placed(take.recorded), None
-        if signal.size:
-            microphone = placed(
-                excerpt(signal, -round(take.signal_position + take.loop_samples), len(take.recorded))
-            ).played
+        stamps_s = take.stamps_s - unreported_s / 2
+
+        def laid_out(samples: FloatArray) -> LaidOut:
+            return lay_out(samples, order.sample_rate, take.positions, stamps_s, order.duration_s)
+
+        def track(samples: FloatArray) -> Track:
+            return Track(laid_out(samples).samples, recording.host_rate)
+
+        recording = laid_out(take.recorded)
+        spoken = excerpt(signal, -round(take.signal_position + take.loop_samples), len(take.recorded))
         tapped = zip(taps, take.more_recorded, strict=True)
-        tracks = {point: track for point, samples in tapped if (track := placed(samples / self._gain_to(point)).played)}
-        played: Track | None = output.played if settings.device_out else None
         at_the_card = [order.signal, *dict(order.more_outputs).values(), *take.more_recorded]
-        at_the_card += [played.samples] if played else []
-        clipped = sum(int(np.sum(np.abs(samples) >= CLIPPING)) for samples in at_the_card)
+        if self._settings.device_out:
+            at_the_card.append(recording.samples)
+        return DeviceOutput(
+            played=Track(recording.samples, recording.host_rate) if self._settings.device_out else None,
+            microphone=track(spoken) if signal.size else None,
+            time_base_error_ms=recording.error_ms,
+            overruns=take.overruns + recording.gaps,
+            clipped_samples=sum(int(np.sum(np.abs(samples) >= CLIPPING)) for samples in at_the_card),
+            taps={point: track(samples / self._gain_to(point)) for point, samples in tapped},
+            other_input=self._loudest_unused_input(take, order),
+        )
+
+    def _loudest_unused_input(self, take: duplex.Take, order: duplex.CardJob) -> tuple[int, float] | None:
         used = {order.input, order.loopback and order.loopback[1]}
         used |= {channel.channel - 1 for point, channel in self._more.items() if point in TAPS}
-        others = {index + 1: float(to_db(power)) for index, power in enumerate(take.powers) if index not in used}
-        other = max(others.items(), key=lambda entry: entry[1], default=None)
-        overruns = take.overruns + output.gaps
-        return DeviceOutput(played, microphone, output.time_base_error_ms, 0, overruns, clipped, None, tracks, other)
+        levels = [(index + 1, float(to_db(power))) for index, power in enumerate(take.powers) if index not in used]
+        return max(levels, key=lambda entry: entry[1], default=None)
 
 
 def _levels(settings: AudioSettings, calibration: Calibration | None) -> tuple[Interface, float]:
     """The interface, and the gain that brings our signals to their level at the device's input."""
-    channels = [channel for channel in (settings.device_in, settings.device_out) if channel]
-    in_db, out_db = (entry.full_scale_db if entry else None for entry in (settings.device_in, settings.device_out))
+    channels = settings.device_in, settings.device_out
+    in_db, out_db = (channel.full_scale_db if channel else None for channel in channels)
     if in_db is None and out_db is None:
         return Interface(), 1.0
-    is_acoustic = any(channel.full_scale_dbpa is not None for channel in channels)
+    is_acoustic = any(channel.full_scale_dbpa is not None for channel in channels if channel)
     if calibration and not is_acoustic:  # the cable carries one side's level to the other
-        in_db = out_db + calibration.gain_db if in_db is None and out_db is not None else in_db
-        out_db = in_db - calibration.gain_db if out_db is None and in_db is not None else out_db
+        if in_db is None and out_db is not None:
+            in_db = out_db + calibration.gain_db
+        elif out_db is None and in_db is not None:
+            out_db = in_db - calibration.gain_db
     if settings.device_in and in_db is None:
         raise DeviceError(
             "device_in has no level. Give its full scale in the bench file, or run `voipbench calibrate`."
@@ -160,14 +178,14 @@ def _levels(settings: AudioSettings, calibration: Calibration | None) -> tuple[I
 
 
 def _timing_note(settings: AudioSettings, calibration: Calibration | None) -> str:
+    """Tells the reader of a result how far its delays can be trusted."""
     if not calibration:
         loop = "Round trips rest on the loopback channel, but one-way delays" if settings.loopback else "Delays"
         return (
             f"The sound card is not calibrated. {loop} rest on its driver's word, and may be off by some milliseconds."
         )
-    how = (
-        "the loopback channel" if settings.loopback else f"its latency, which varied by {calibration.spread_ms:.2f} ms"
-    )
+    latency = f"its latency, which varied by {calibration.spread_ms:.2f} ms"
+    how = "the loopback channel" if settings.loopback else latency
     error_ppm = calibration.clock_error_ppm
     error = "with an error that is not known" if error_ppm is None else f"within {error_ppm:.0f} ppm"
     return (

@@ -15,18 +15,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ....analysis.pilot import PILOT_S, find_pilot, pilot
 from ....analysis.signal import FloatArray
 from ....netem.pacer import READY, raise_priority, read_message
-from .pilot import PILOT_S, find_pilot, pilot
 
 FAULT = b"fault: "
 
-_BLOCK_S, _SETTLE_S, _LONGEST_LOOP_S, _SLACK_S = 0.01, 0.5, 1.0, 0.1
+_BLOCK_S = 0.01
+_SETTLE_S = 0.5
+_LONGEST_LOOP_S = 1.0
+_SLACK_S = 0.1
 
 
 @dataclass(frozen=True)
 class CardJob:
-    """Channels count from 0."""
+    """What the card is to play and record. `signal` goes to the channel `output`. Channels count from 0."""
 
     card: str | int | None
     sample_rate: int
@@ -36,14 +39,17 @@ class CardJob:
     output: int | None
     input: int | None
     loopback: tuple[int, int] | None
-    loop_samples: float | None
-    """From playing a sample to recording it, if it has been calibrated."""
+    """An output and an input that are joined by a cable."""
+    loop_samples: float | None = None
+    """The time from playing a sample to recording it, if the card has been calibrated."""
     more_outputs: tuple[tuple[int, FloatArray], ...] = ()
     more_inputs: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
 class Take:
+    """What the card recorded for one job, from the moment it was opened."""
+
     recorded: FloatArray
     positions: NDArray[np.int64]
     stamps_s: FloatArray
@@ -51,8 +57,9 @@ class Take:
     signal_position: int
     """Where among the samples played the signal began."""
     loop_samples: float
+    """The time from playing a sample to recording it: measured, calibrated, or else as the driver reports it."""
     reported_loop_s: float
-    """The same by the driver's word."""
+    """That time as the driver reports it."""
     overruns: int
     more_recorded: list[FloatArray]
     powers: FloatArray
@@ -60,10 +67,11 @@ class Take:
 
 
 class CardError(Exception):
-    pass
+    """The sound card cannot be used. The message is for the user."""
 
 
 def sounddevice() -> Any:
+    """The module of that name. It is imported late, because it loads the system's PortAudio."""
     try:
         import sounddevice
     except OSError as error:
@@ -72,8 +80,11 @@ def sounddevice() -> Any:
 
 
 class _Duplex:
+    """Feeds the card and keeps what it records. `position` counts the samples that have gone each way."""
+
     def __init__(self, job: CardJob) -> None:
-        self._job, self._rate = job, job.sample_rate
+        self._job = job
+        self._rate = job.sample_rate
         self.position = self.overruns = 0
         self._queued: list[tuple[int, int, FloatArray]] = []
         self._inputs = [job.input or 0, job.loopback[1] if job.loopback else 0, *job.more_inputs]
@@ -82,9 +93,9 @@ class _Duplex:
         self._log: list[tuple[int, float, float]] = []
 
     def callback(self, recorded: FloatArray, played: FloatArray, count: int, times: Any, status: Any) -> None:
-        self._log.append(
-            (self.position + count, time.monotonic(), times.outputBufferDacTime - times.inputBufferAdcTime)
-        )
+        """PortAudio calls this for each block, in a thread of its own."""
+        reported_loop_s = times.outputBufferDacTime - times.inputBufferAdcTime
+        self._log.append((self.position + count, time.monotonic(), reported_loop_s))
         self._blocks.append(recorded[:, self._inputs])
         self._energies = self._energies + np.einsum("ij,ij->j", recorded, recorded, dtype=float)
         self.overruns += bool(status)
@@ -104,9 +115,11 @@ class _Duplex:
             time.sleep(0.01)
 
     def play(self, channel: int, start: int, signal: FloatArray) -> None:
+        # A new list, because the card's thread may be going through the old one.
         self._queued = [*self._queued, (channel, start, signal)]
 
     def measure_loop(self, output: int) -> float:
+        """Sends the pilot through the loopback channel, and returns its delay in samples."""
         start = self.position + round(_SLACK_S * self._rate)
         self.play(output, start, pilot(self._rate))
         self.wait_for(start + (PILOT_S + _SLACK_S + min(3 * self._job.latency_s + 0.2, _LONGEST_LOOP_S)) * self._rate)
@@ -126,51 +139,62 @@ class _Duplex:
     def take(self, start_s: float, signal_position: int, loop_samples: float, overruns: int) -> Take:
         positions, stamps_s, _ = np.array(self._log).T
         recorded, _, *others = np.concatenate(self._blocks).T
-        more = others, self._energies / self.position
-        timing = positions.astype(np.int64), stamps_s - start_s
-        return Take(recorded, *timing, signal_position, loop_samples, self.reported_loop_s(), overruns, *more)
+        return Take(
+            recorded,
+            positions.astype(np.int64),
+            stamps_s - start_s,
+            signal_position,
+            loop_samples,
+            self.reported_loop_s(),
+            overruns,
+            more_recorded=others,
+            powers=self._energies / self.position,
+        )
+
+    def open_stream(self, last_output: int) -> Any:
+        """PortAudio's stream, not yet started, with enough channels each way."""
+        library, job = sounddevice(), self._job
+        try:
+            channels = []
+            for way, last in (("input", max(self._inputs)), ("output", last_output)):
+                # Never one channel: some drivers would mix the card's first two into it.
+                least = min(2, library.query_devices(job.card, way)[f"max_{way}_channels"])
+                channels.append(max(last + 1, least))
+            block = round(_BLOCK_S * self._rate)
+            return library.Stream(
+                self._rate, block, job.card, channels, "float32", job.latency_s, callback=self.callback, dither_off=True
+            )
+        except (ValueError, library.PortAudioError) as error:
+            raise CardError(
+                f"The sound card cannot be opened: {error}. `voipbench devices` lists what is there."
+            ) from error
 
 
 def _run(job: CardJob) -> Take:
-    library, duplex, rate = sounddevice(), _Duplex(job), job.sample_rate
-    output, loop_input = job.loopback or (0, 0)
-    outputs = [*([] if job.output is None else [(job.output, job.signal)]), *job.more_outputs]
-    needed = max(job.input or 0, loop_input, *job.more_inputs) + 1, max([output, *dict(outputs)]) + 1
-    try:
-        # Never one channel: some drivers would mix the card's first two into it.
-        limits = [library.query_devices(job.card, way)[f"max_{way}_channels"] for way in ("input", "output")]
-        channels = tuple(max(count, min(2, limit)) for count, limit in zip(needed, limits, strict=True))
-        stream = library.Stream(
-            rate,
-            round(_BLOCK_S * rate),
-            job.card,
-            channels,
-            "float32",
-            job.latency_s,
-            callback=duplex.callback,
-            dither_off=True,
-        )
-    except (ValueError, library.PortAudioError) as error:
-        raise CardError(
-            f"The sound card cannot be opened: {error}. `voipbench devices` lists what is there."
-        ) from error
-    with stream:
+    duplex = _Duplex(job)
+    rate = job.sample_rate
+    loop_output = job.loopback[0] if job.loopback else 0
+    signals = dict(job.more_outputs)
+    if job.output is not None:
+        signals[job.output] = job.signal
+    with duplex.open_stream(max([loop_output, *signals])):
         duplex.wait_for(_SETTLE_S * rate)
-        before = duplex.overruns
-        loop = duplex.measure_loop(output) if job.loopback else job.loop_samples
-        loop = duplex.reported_loop_s() * rate if loop is None else loop
+        overruns_before = duplex.overruns
+        loop = duplex.measure_loop(loop_output) if job.loopback else job.loop_samples
+        if loop is None:
+            loop = duplex.reported_loop_s() * rate
         os.write(sys.stdout.fileno(), READY)
         start_s: float = read_message()
         first = round(duplex.position_at(start_s) - loop)
         # What is due within the card's latency from now can no longer be played.
         late = max(duplex.position + round(2 * _BLOCK_S * rate) - first, 0)
-        for channel, signal in outputs:
+        for channel, signal in signals.items():
             duplex.play(channel, first + late, signal[late:])
         duplex.wait_for(first + loop + (job.duration_s * 1.001 + _SLACK_S) * rate)
-        slipped = bool(job.loopback and abs(duplex.measure_loop(output) - loop) > 0.0001 * rate)
-        overruns = max(duplex.overruns - before, slipped) + bool(
-            np.abs(job.signal[:late]).max(initial=0) > 0.01 * np.abs(job.signal).max(initial=0)
-        )
+        has_slipped = job.loopback and abs(duplex.measure_loop(loop_output) - loop) > 0.0001 * rate
+        overruns = max(duplex.overruns - overruns_before, 1 if has_slipped else 0)
+    if np.abs(job.signal[:late]).max(initial=0) > 0.01 * np.abs(job.signal).max(initial=0):
+        overruns += 1  # what came too late to be played was more than silence
     return duplex.take(start_s, first, loop, overruns)
 
 

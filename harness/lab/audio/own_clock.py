@@ -10,35 +10,36 @@ import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy
 
 from ....analysis.signal import FloatArray
+from ....analysis.time_base import REACTION_S, writes_after_held_packets
 from ....netem.link import LinkLog
 from ....rtp import RtpPacket
 from ....rtp.codecs import FRAME_S, Codec
 from ....rtp.packet import is_rtcp
+from ....rtp.wrap import SEQUENCE_BITS, TIMESTAMP_BITS, wrap, wrapped_difference
 from .pipe_recorder import PipeRecorder
 
 _PAUSE_S = 0.3
 _EARLY_S = 1.5
 _BURST_SPACING_S = 0.001
 _WATCH_S = 0.5
-_LATE_S = (0.005, 0.02, 0.08)  # each is tried, so that a few long waits are not lost among many short ones
-_REACTION_S = 0.003
-_BY_CHANCE = 1e-3
 
 
 async def sign_of_no_clock(
     recorder: PipeRecorder, log: LinkLog, codec: Codec, send: Callable[[bytes], object]
 ) -> str | None:
-    """Tries a program whose call has just ended: first with no packets, then with packets far ahead of their time."""
+    """Says in words what shows that a program has no clock of its own, or returns None if nothing does.
+
+    It tries a program whose call has just ended: first with no packets, then with packets far ahead of their time.
+    """
     arrivals = [each for each in log.datagrams if each.to_device and not is_rtcp(each.data)]
     if not arrivals:
         return None
     last_packet_s = recorder.start_s + arrivals[-1].time_s
     await asyncio.sleep(_PAUSE_S)
     # A packet is stamped after it has left, and the program may be quicker than that.
-    if -_REACTION_S < recorder.last_write_s - last_packet_s < FRAME_S:
+    if -REACTION_S < recorder.last_write_s - last_packet_s < FRAME_S:
         return "its output stopped with the last packet"
 
     # A busy host cannot make audio seem early: it only delays.
@@ -57,39 +58,17 @@ async def sign_of_no_clock(
 
 def _continued(packets: list[RtpPacket], codec: Codec, frames: int) -> Iterator[bytes]:
     """More packets of the same stream, each with a frame of speech."""
-    last = max(packets[-1000:], key=lambda packet: (packet.sequence - packets[-1].sequence + 2**15) % 2**16)
+    last = max(packets[-1000:], key=lambda each: wrapped_difference(each.sequence, packets[-1].sequence, SEQUENCE_BITS))
     payload = max((packet.payload for packet in packets if packet.payload_type == last.payload_type), key=len)
     for number in range(1, frames + 1):
-        sequence = (last.sequence + number) % 2**16
-        timestamp = (last.timestamp + number * codec.frame_ticks) % 2**32
+        sequence = wrap(last.sequence + number, SEQUENCE_BITS)
+        timestamp = wrap(last.timestamp + number * codec.frame_ticks, TIMESTAMP_BITS)
         yield RtpPacket(last.payload_type, sequence, timestamp, last.ssrc, payload).to_bytes()
 
 
 def writes_that_waited(stamps_s: FloatArray, lateness_s: FloatArray, log: LinkLog) -> int:
-    """How many blocks were written late because the network had held their packet. 0 if chance explains them.
-
-    Such a block comes just after a packet that was delayed by at least as much as the block is late. A busy host
-    makes blocks late too, but it knows nothing of the profile.
-    """
-    sent = np.array([(each.planned_s, each.planned_s - each.offered_s) for each in log.sent]).reshape(-1, 2)
-    arrivals_s, delays_s = sent[~np.isnan(sent[:, 0])].T
-    if len(arrivals_s) < 2:
-        return 0
-    held_s = delays_s - delays_s.min()
-    # Of a run of blocks that catch up, only the first says when the wait ended.
-    is_late = (lateness_s > _LATE_S[0]) & (np.diff(lateness_s, prepend=0) > 0)
-    is_late &= (stamps_s >= arrivals_s.min()) & (stamps_s <= arrivals_s.max() + _REACTION_S)
-    late_s = lateness_s[is_late]
-    follows = np.zeros(len(late_s), bool)
-    chances = np.zeros(len(late_s))
-    for index, stamp_s in enumerate(stamps_s[is_late]):
-        causes_s = np.sort(arrivals_s[held_s >= late_s[index] - _REACTION_S])
-        follows[index] = np.any((causes_s <= stamp_s) & (stamp_s < causes_s + _REACTION_S))
-        covered_s = np.minimum(np.diff(causes_s, append=np.inf), _REACTION_S).sum()
-        chances[index] = covered_s / (np.ptp(arrivals_s) + _REACTION_S)
-    for least_s in _LATE_S:
-        found = int(follows[late_s > least_s].sum())
-        expected = chances[late_s > least_s].sum()
-        if found > 3 * expected and scipy.special.pdtrc(found - 1, expected) < _BY_CHANCE:
-            return found
-    return 0
+    """How many blocks were written late because the network had held their packet. 0 if chance explains them."""
+    arrived = [each for each in log.sent if not math.isnan(each.planned_s)]
+    arrivals_s = np.array([each.planned_s for each in arrived])
+    delays_s = np.array([each.planned_s - each.offered_s for each in arrived])
+    return writes_after_held_packets(stamps_s, lateness_s, arrivals_s, delays_s)

@@ -7,10 +7,12 @@ from collections.abc import AsyncIterator, Sequence
 
 import numpy as np
 
+from ....analysis.time_base import apparent_rate
 from ...errors import DeviceError
 from ..processes import Child
+from ..tasks import BackgroundTasks
 from .port import DeviceOutput
-from .time_base import apparent_rate, place
+from .time_base import place
 
 START_TIMEOUT_S = 10.0
 
@@ -20,26 +22,33 @@ _FEWEST_WRITES = 8
 
 
 class PipeRecorder:
-    """With `stamps_end`, a block is written once its last sample has played; otherwise as its first one plays."""
+    """Reads mono 16-bit PCM from a program, and notes when each block came. Errors call the program `name`.
+
+    With `stamps_end`, the program writes a block once its last sample has played; otherwise as its first one plays.
+    """
 
     def __init__(self, source: Child, name: str, sample_rate: int, stamps_end: bool) -> None:
-        self._source, self._name, self._rate, self._stamps_end = source, name, sample_rate, stamps_end
+        self._source = source
+        self._name = name
+        self._rate = sample_rate
+        self._stamps_end = stamps_end
         self._data = bytearray()
-        self._starts: list[int] = []
+        self._starts: list[int] = []  # where in `_data` each block begins
         self._stamps_s: list[float] = []
         self.start_s = 0.0
-        """Of the call, on the monotonic clock."""
+        """When the call began, on the monotonic clock."""
         self._has_begun = asyncio.Event()
-        self._reading = asyncio.create_task(self._read())
+        self._tasks = BackgroundTasks()
+        self._reading = self._tasks.start(self._read())
 
     @classmethod
     @contextlib.asynccontextmanager
     async def once_ready(
         cls, source: Child, name: str, sample_rate: int, stamps_end: bool = False
     ) -> AsyncIterator["PipeRecorder"]:
-        """A recorder whose source has written its first block."""
+        """Gives a recorder once its source has written a first block. Raises `DeviceError` if none comes."""
         recorder = cls(source, name, sample_rate, stamps_end)
-        begun = asyncio.create_task(recorder._has_begun.wait())
+        begun = recorder._tasks.start(recorder._has_begun.wait())
         try:
             await asyncio.wait([begun, recorder._reading], timeout=START_TIMEOUT_S, return_when=asyncio.FIRST_COMPLETED)
             if recorder._reading.done():
@@ -48,9 +57,7 @@ class PipeRecorder:
                 raise DeviceError(f"{name} did not start: it wrote no audio within {START_TIMEOUT_S:g} s.")
             yield recorder
         finally:
-            for task in (begun, recorder._reading):
-                task.cancel()
-            await asyncio.wait([begun, recorder._reading])
+            await recorder._tasks.cancel()
 
     async def record(self, start_s: float, duration_s: float, watched: Sequence[tuple[str, Child]]) -> DeviceOutput:
         """Waits for the end of the call. The call fails if the source or one of the `watched` programs ends first."""
@@ -64,30 +71,27 @@ class PipeRecorder:
                 if program.process.returncode is not None:
                     raise DeviceError(f"{name} died {moment}: it {await program.last_words()}")
         bounds = np.array([*self._starts, len(self._data)]) // 2
-        positions, stamps_s = bounds[1:] if self._stamps_end else bounds[:-1], np.array(self._stamps_s) - start_s
-        positions, firsts = np.unique(positions, return_index=True)
-        rate = apparent_rate(positions, stamps_s[firsts])
+        positions, firsts = np.unique(bounds[1:] if self._stamps_end else bounds[:-1], return_index=True)
+        stamps_s = np.array(self._stamps_s)[firsts] - start_s
+        rate = apparent_rate(positions, stamps_s)
         if rate and len(positions) > _FEWEST_WRITES and abs(rate / self._rate - 1) > _GREATEST_RATE_ERROR:
             raise self.wrong_rate(rate)
         pcm = np.frombuffer(bytes(self._data), "<i2", len(self._data) // 2)
-        return place(pcm / np.float32(32768), self._rate, positions, stamps_s[firsts], duration_s)
+        return place(pcm / np.float32(32768), self._rate, positions, stamps_s, duration_s)
 
     @property
     def last_write_s(self) -> float:
         return self._stamps_s[-1]
 
     def wrong_rate(self, rate: float) -> DeviceError:
+        """The error for a program that wrote `rate` samples a second."""
         return DeviceError(f"{self._name} wrote {rate:.0f} samples a second. {self._expected()}")
 
     def lead_s(self, from_s: float, to_s: float) -> float | None:
         """The furthest that the audio got ahead of the monotonic clock in that time, plus a constant."""
         ends = [*self._starts[1:], len(self._data)]
-        leads_s = (
-            end / 2 / self._rate - stamp_s
-            for end, stamp_s in zip(ends, self._stamps_s, strict=True)
-            if from_s <= stamp_s < to_s
-        )
-        return max(leads_s, default=None)
+        blocks = zip(ends, self._stamps_s, strict=True)
+        return max((end / 2 / self._rate - at_s for end, at_s in blocks if from_s <= at_s < to_s), default=None)
 
     def _expected(self) -> str:
         return f"It must write mono 16-bit PCM at {self._rate} Hz, in real time by a clock of its own."

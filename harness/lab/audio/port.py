@@ -11,16 +11,20 @@ from ....scenarios.bench import Interface, Point
 
 @dataclass(frozen=True)
 class AudioJob:
+    """What is to be played to a device and recorded from it in one call."""
+
     duration_s: float
-    """On the host's clock."""
+    """The length of the call on the host's clock."""
     sample_rate: int
-    """That at which the recording is wanted, if there is a choice."""
+    """The rate at which the recording is wanted, if there is a choice."""
     microphone: FloatArray | None
+    """The signal for the device's input, or None if the device is only to listen."""
     microphone_rate: float
     """Samples per second of the host's clock."""
     feeds: Mapping[Point, FloatArray] = field(default_factory=dict)
-    """At the microphone's rate."""
+    """Signals for the device's other inputs, at the microphone's rate."""
     taps: frozenset[Point] = frozenset()
+    """The device's other outputs that are to be recorded."""
 
 
 @dataclass(frozen=True)
@@ -34,20 +38,27 @@ class Track:
 
 @dataclass(frozen=True)
 class DeviceOutput:
+    """What was recorded from a device in one call, and how far the recording can be trusted."""
+
     played: Track | None = None
     microphone: Track | None = None
     """What really reached the device's input, where that is not exactly what was asked for."""
     time_base_error_ms: float | None = None
+    """How far the recording's time stamps lay from a steady clock."""
     gaps: int = 0
+    """How often the device's output broke off."""
     overruns: int = 0
+    """How often the sound card lost audio."""
     clipped_samples: int = 0
     clock_uncertainty_ms: float | None = None
+    """How far an agent's clock may have been from ours."""
     taps: Mapping[Point, Track] = field(default_factory=dict)
     other_input: tuple[int, float] | None = None
+    """The loudest of the sound card's unused inputs: its channel, counted from 1, and its level in dBov."""
     writes: tuple[FloatArray, FloatArray] | None = None
-    """Of audio from a pipe or a card: when each block came, and how long after its place in `played`."""
+    """For audio from a pipe or a card: when each block came, and how long after its place in `played`."""
     waiting_writes: int = 0
-    """The blocks that a program wrote late because it waited for their packets."""
+    """How many blocks a program wrote late because it waited for their packets."""
 
 
 Record = Callable[[float], Awaitable[DeviceOutput]]
@@ -55,10 +66,12 @@ Record = Callable[[float], Awaitable[DeviceOutput]]
 
 
 class AudioPort(ABC):
+    """A way to play into a device and to record it, such as a sound card. `notes` go into each result."""
+
     points = frozenset({Point.DEVICE_IN, Point.DEVICE_OUT})
     interface = Interface()
     notes: tuple[str, ...] = ()
 
     @abstractmethod
     def open(self, job: AudioJob) -> AbstractAsyncContextManager[Record]:
-        """Gets ready for one call."""
+        """Gets ready for one call, and gives the function that plays and records it."""

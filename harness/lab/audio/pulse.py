@@ -15,7 +15,8 @@ from ..processes import Child, child, require_program
 from .pipe_recorder import START_TIMEOUT_S, PipeRecorder
 from .port import AudioJob, DeviceOutput
 
-SINK, SOURCE = "dut", "microphone"
+SINK = "dut"
+SOURCE = "microphone"
 UNCALIBRATED = "Recorded through a PulseAudio null sink: delay is uncertain by up to 10 ms, its changes by 1 ms."
 
 _MOUTH = "mouth"
@@ -28,7 +29,7 @@ def require_pulse() -> None:
 
 @contextlib.asynccontextmanager
 async def pulse_server(modules: Sequence[str]) -> AsyncIterator[dict[str, str]]:
-    """Gives the environment for its clients."""
+    """Starts a server with these modules loaded, and gives the environment for its clients."""
     with temporary_folder() as folder:
         socket_path = folder / "pulse.sock"
         environment = os.environ | dict.fromkeys(("HOME", "XDG_RUNTIME_DIR", "XDG_CONFIG_HOME"), str(folder))
@@ -48,13 +49,17 @@ async def pulse_server(modules: Sequence[str]) -> AsyncIterator[dict[str, str]]:
 
 @dataclass(frozen=True)
 class VirtualCard:
+    """A private sound card for one call. We listen to it with an ear, and may speak into it with a mouth."""
+
     environment: dict[str, str]
-    """For the program that is to use the card."""
+    """The environment for the program that is to use the card."""
     _job: AudioJob
     _ear: PipeRecorder
     _mouth: tuple[PipeRecorder, Child, FloatArray] | None
+    """What records the mouth's sink, what plays into it, and the signal. None if there is nothing to say."""
 
     async def record(self, start_s: float, watched: Sequence[tuple[str, Child]]) -> DeviceOutput:
+        """Plays and records the call, which fails if one of the `watched` programs ends first."""
         if not self._mouth:
             return await self._ear.record(start_s, self._job.duration_s, watched)
         recorder, player, signal = self._mouth
@@ -69,7 +74,7 @@ class VirtualCard:
 
 @contextlib.asynccontextmanager
 async def virtual_card(job: AudioJob, has_microphone: bool = True) -> AsyncIterator[VirtualCard]:
-    """The device plays into the sink `SINK`, and records from the source `SOURCE`."""
+    """Makes a card for one call. The device plays into the sink `SINK`, and records from the source `SOURCE`."""
     rate = job.sample_rate
     modules = [
         f"module-null-sink sink_name={name} rate={rate} channels=1 format=s16le norewinds=1" for name in (SINK, _MOUTH)
@@ -84,10 +89,12 @@ async def virtual_card(job: AudioJob, has_microphone: bool = True) -> AsyncItera
             # this is also how much the delay varies from call to call.
             argv = ["parec", "-d", f"{sink}.monitor", *raw, "--latency-msec=1"]
             parec = await stack.enter_async_context(child(argv, environment))
-            return await stack.enter_async_context(PipeRecorder.once_ready(parec, "PulseAudio's recorder", rate, True))
+            recorder = PipeRecorder.once_ready(parec, "PulseAudio's recorder", rate, stamps_end=True)
+            return await stack.enter_async_context(recorder)
 
-        ear, mouth = await monitor(SINK), None
-        # Even with nothing to say: an idle sink wakes only every two seconds, and a device may wait for it.
+        ear = await monitor(SINK)
+        mouth = None
+        # Record it even with nothing to say: an idle sink wakes only every two seconds, and a device may wait for it.
         recorder = await monitor(_MOUTH) if has_microphone else None
         if recorder and job.microphone is not None:
             argv = ["pacat", "-d", _MOUTH, *raw, "--latency-msec=500"]

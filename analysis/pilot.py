@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from scipy import fft
 
-from ....analysis.delay import peak_offset
-from ....analysis.signal import FloatArray, band_limit
+from .delay import peak_offset
+from .signal import FloatArray, band_limit
 
 PILOT_S = 0.25
 
@@ -16,19 +16,21 @@ _BAND_HZ = (300, 3400)
 
 @dataclass(frozen=True)
 class FoundPilot:
+    """Where the pilot begins in a recording, and how much louder it is there than it was sent."""
+
     delay_samples: float
     gain_db: float
 
 
 @cache
 def pilot(sample_rate: int) -> FloatArray:
-    """At -20 dBov."""
+    """The burst: always the same noise in the telephone band, at -20 dBov."""
     noise = band_limit(np.random.default_rng(0).normal(size=round(PILOT_S * sample_rate)), sample_rate, *_BAND_HZ)
     return (0.1 * noise / noise.std()).astype(np.float32)
 
 
 def find_pilot(recording: FloatArray, sample_rate: int) -> FoundPilot | None:
-    """The gain is that from 700 to 1400 Hz."""
+    """Finds the pilot in a recording, or returns None. The gain is measured from 700 to 1400 Hz."""
     sent = pilot(sample_rate)
     size = fft.next_fast_len(len(recording) + len(sent), real=True)
     spectrum = fft.rfft(sent, size)
