@@ -9,8 +9,11 @@ class CallLog:
     """What a device notes while the call goes on and as it ends. Times are on the monotonic clock."""
 
     steps: list[tuple[float, str]] = field(default_factory=list)
+    """What happened, each with its time."""
     setup_ms: float | None = None
+    """How long the call took to set up."""
     reported_delays_ms: list[tuple[float, float]] = field(default_factory=list)
+    """What the device itself said of its buffer's delay, each with its time."""
     departures: list[tuple[float, int]] | None = None
     """When each packet, by its sequence number, really left, if something stands between the pacer and the device."""
 

@@ -45,6 +45,7 @@ _HOSTS: dict[int, tuple[int, bytes]] = {
 
 
 def _is_possible() -> bool:
+    """Whether this is 64-bit Linux 5.5 or later, on a processor whose system calls we know."""
     kernel = [int(number) for number in re.findall(r"\d+", platform.release())[:2]]
     return sys.platform == "linux" and platform.machine() in _MACHINES and sys.maxsize > 2**32 and kernel >= [5, 5]
 
@@ -64,7 +65,8 @@ def _install_filter(library: ctypes.CDLL, to_parent: socket.socket) -> None:
     program = struct.pack("HP", len(steps), ctypes.addressof(code))
     library.prctl(*map(ctypes.c_ulong, (_PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)))
     flags = _FLAG_SPEC_ALLOW | _FLAG_NEW_LISTENER
-    if (listener := library.syscall(*map(ctypes.c_long, (seccomp, _SET_MODE_FILTER, flags)), program)) >= 0:
+    listener = library.syscall(*map(ctypes.c_long, (seccomp, _SET_MODE_FILTER, flags)), program)
+    if listener >= 0:
         socket.send_fds(to_parent, [b"!"], [listener])
 
 
@@ -82,6 +84,7 @@ def _confine(pid: int, pointer: int) -> bool:
 
 
 def _answer(listener: int, name: str) -> None:
+    """Lets a `bind` that is held up go on, or makes it fail if it asks for an interface other than loopback."""
     import fcntl  # Windows has none
 
     waiting = select.poll()
@@ -92,7 +95,8 @@ def _answer(listener: int, name: str) -> None:
     if not events & select.POLLIN:
         return
     with contextlib.suppress(FileNotFoundError):  # the caller has died meanwhile
-        fcntl.ioctl(listener, _IOCTL_RECEIVE, notice := bytearray(_NOTICE.size))
+        notice = bytearray(_NOTICE.size)
+        fcntl.ioctl(listener, _IOCTL_RECEIVE, notice)
         call, pid, _, pointer, *_ = _NOTICE.unpack(notice)
         try:
             may_go_on = _confine(pid, pointer)
@@ -113,7 +117,7 @@ def warn_of_open_ports(name: str) -> None:
 
 @contextlib.asynccontextmanager
 async def loopback_child(argv: Sequence[str], env: Mapping[str, str]) -> AsyncIterator[Child]:
-    """`child`, for a program that is to listen on loopback only. Warns where that cannot be had."""
+    """Like `child`, but the program can listen on loopback only. Warns on a system where that cannot be enforced."""
     name = Path(argv[0]).name
     async with contextlib.AsyncExitStack() as stack:
         ours, theirs = map(stack.enter_context, socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM))

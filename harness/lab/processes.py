@@ -22,6 +22,8 @@ _GRACE_S = 1.0
 
 @dataclass(frozen=True)
 class Child:
+    """A running program, with pipes to its input and output. Its standard error goes to a temporary file."""
+
     process: asyncio.subprocess.Process
     stdin: asyncio.StreamWriter
     stdout: asyncio.StreamReader
@@ -34,37 +36,40 @@ class Child:
         return ending(self.process.returncode) + error_line(self.stderr)
 
     async def discard_output(self) -> None:
-        """A child that nobody listens to would block."""
+        """Reads its output and throws it away, since a child that nobody listens to would block."""
         while await self.stdout.read(1 << 16):
             pass
 
     async def exited(self) -> None:
-        # Not `wait`, which also waits for the pipes, and a grandchild may hold those open.
+        """Waits for its end. `Process.wait` would also wait for the pipes, which a grandchild may hold open."""
         while self.process.returncode is None:
             await asyncio.sleep(0.01)
 
 
 def ending(status: int | None) -> str:
+    """How a program with this exit status ended, in words that follow its name. None means that it still runs."""
     if status is None:
         return "closed its output"
     return f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
 
 
 def error_line(stderr: IO[bytes]) -> str:
+    """The line near the end of a standard error that best says what went wrong, after a colon. It may be empty."""
     stderr.seek(max(stderr.seek(0, os.SEEK_END) - 4000, 0))
     lines = [line.strip() for line in stderr.read().decode(errors="replace").splitlines() if line.strip()]
-    marked = [line for line in lines if line.startswith(("ERROR", "WARNING: erroneous"))]
-    return f": {(marked[0] if marked else lines[-1])[:200]}" if lines else ""
+    marked = (line for line in lines if line.startswith(("ERROR", "WARNING: erroneous")))
+    return f": {next(marked, lines[-1])[:200]}" if lines else ""
 
 
 def require_program(program: str, package: str) -> str:
+    """The program's path. If it is missing, raises a `DeviceError` that names the package to install."""
     if not (path := shutil.which(program)):
         raise DeviceError(f"The program {program} is missing. Install the package {package} (Debian and Ubuntu).")
     return path
 
 
 def split_command(template: str, what: str, required: Sequence[str]) -> list[str]:
-    """Splits a command as a shell would, with no other shell feature."""
+    """Splits a command as a shell would, with no other shell feature. It must hold each `required` `{name}`."""
     try:
         words = shlex.split(template)
     except ValueError as error:
@@ -86,12 +91,15 @@ def fill_in(words: Sequence[str], values: Mapping[str, object]) -> list[str]:
 
 
 def python_command(module: str) -> list[str]:
-    """Runs the `main` of one of our modules. `-P` keeps a user's files from shadowing its imports."""
+    """The command that runs the `main` of one of our modules. `-P` keeps a user's files from shadowing its imports."""
     return [sys.executable, "-P", "-c", f"from {module} import main; main()"]
 
 
 def dying_with_parent() -> Callable[[], object] | None:
-    """A `preexec_fn` under which a child ends even if we are killed outright. Linux only."""
+    """A `preexec_fn` under which a child ends even if we are killed outright. Linux only.
+
+    The child is killed as soon as the thread that started it ends, so that thread must outlive it.
+    """
     if sys.platform != "linux":
         return None
     prctl = ctypes.CDLL(None).prctl

@@ -40,7 +40,10 @@ def _is_marked(pid: int, marks: Collection[str]) -> bool:
 
 
 def kill_families(sessions: Collection[int], marks: Collection[str]) -> None:
-    """All are stopped before any is killed, so that none can start another or lose its parent unseen."""
+    """Kills the processes in these sessions or with one of these marks, and their descendants.
+
+    All are stopped before any is killed, so that none can start another or lose its parent unseen.
+    """
     stopped: set[int] = set()
     while new := _family(sessions, marks) - stopped:
         stopped |= new

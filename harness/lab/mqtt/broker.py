@@ -11,38 +11,43 @@ import aiomqtt
 
 from ...config.bench_file import MqttSettings
 from ...errors import DeviceError, InputError
+from ..tasks import BackgroundTasks
 
 _RETRY_S = 0.3
 _QUIET = logging.Logger("voipbench.mqtt", logging.CRITICAL)
 
 
 class Broker:
-    """Sessions are clean, so nothing old is ever delivered. Whoever needs a message to arrive sends it again."""
+    """Our connection to the MQTT broker, which is made again whenever it breaks.
+
+    Sessions are clean, so nothing old is ever delivered. Whoever needs a message to arrive sends it again.
+    """
 
     def __init__(self, settings: MqttSettings) -> None:
-        self.settings, self.prefix = settings, settings.prefix
+        self.settings = settings
+        self.prefix = settings.prefix
         self._port = settings.port or (8883 if settings.tls else 1883)
-        self._password, self._tls = settings.secret("password"), _tls_context(settings)
+        self._password = settings.secret("password")
+        self._tls = _tls_context(settings)
         self._handlers: dict[str, Callable[[bytes], None]] = {}
         self._client: aiomqtt.Client | None = None
         self._is_up = asyncio.Event()
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks = BackgroundTasks()
 
     @classmethod
     @contextlib.asynccontextmanager
     async def open(cls, settings: MqttSettings) -> AsyncIterator["Broker"]:
-        """The first connection must succeed: a wrong address or password is not worth waiting for."""
+        """Connects. The first connection must succeed: a wrong address or password is not worth waiting for."""
         broker = cls(settings)
-        staying, up = asyncio.create_task(broker._stay_connected()), asyncio.create_task(broker._is_up.wait())
+        staying = broker._tasks.start(broker._stay_connected())
+        up = broker._tasks.start(broker._is_up.wait())
         try:
             await asyncio.wait([staying, up], return_when=asyncio.FIRST_COMPLETED)
             if staying.done():
                 staying.result()
             yield broker
         finally:
-            for task in (tasks := [staying, up, *broker._tasks]):
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            await broker._tasks.cancel()
 
     async def subscribe(self, topic: str, handler: Callable[[bytes], None]) -> None:
         self._handlers[topic] = handler
@@ -58,17 +63,17 @@ class Broker:
                 await client.publish(topic, payload)
 
         if self._client:
-            self._tasks.add(task := asyncio.create_task(publish(self._client)))
-            task.add_done_callback(self._tasks.discard)
+            self._tasks.start(publish(self._client))
 
     async def publish_once(self, topic: str, payload: bytes) -> None:
-        """Waits for a connection. If that breaks with the message under way, it fails rather than risk a repeat."""
+        """Publishes once there is a connection. If that breaks meanwhile, it fails rather than risk a repeat."""
         try:
             await (await self._connection()).publish(topic, payload, qos=2)
         except aiomqtt.MqttError as error:
             raise DeviceError(f"The broker did not confirm the message to {topic}.") from error
 
     async def retain(self, topic: str, payload: bytes) -> None:
+        """Publishes a message that the broker keeps for later subscribers. It tries three times."""
         for _ in range(3):
             with contextlib.suppress(aiomqtt.MqttError):
                 return await (await self._connection()).publish(topic, payload, qos=1, retain=True)
@@ -83,7 +88,8 @@ class Broker:
         return self._client
 
     async def _stay_connected(self) -> None:
-        settings, has_worked = self.settings, False
+        settings = self.settings
+        has_worked = False
         while True:
             try:
                 async with aiomqtt.Client(
@@ -101,9 +107,8 @@ class Broker:
                     await self._serve(client)
             except aiomqtt.MqttError as error:
                 if not has_worked:
-                    raise DeviceError(
-                        f"No connection to the broker at {settings.host}:{self._port}: {error}."
-                    ) from None
+                    where = f"{settings.host}:{self._port}"
+                    raise DeviceError(f"No connection to the broker at {where}: {error}.") from None
             await asyncio.sleep(_RETRY_S)
 
     async def _serve(self, client: aiomqtt.Client) -> None:
@@ -113,7 +118,8 @@ class Broker:
                 await client.subscribe(topic)
             self._is_up.set()
             async for message in client.messages:
-                if (handler := self._handlers.get(message.topic.value)) and not message.retain:
+                handler = self._handlers.get(message.topic.value)
+                if handler and not message.retain:
                     handler(bytes(message.payload))
         finally:
             self._client = None

@@ -1,8 +1,8 @@
 """Commands that are carried out exactly once, over a broker that may lose or repeat messages.
 
 A message is a line of JSON, then any bytes. The caller repeats a command until its reply comes. The agent knows a
-repeat by its id, and answers it from memory. Each command names the agent's present life, so one that has
-restarted, and forgotten, refuses it.
+repeat by its id, and answers it from memory. An agent draws a random word, its `life`, each time it starts. Each
+command carries that word, so an agent that has restarted, and so lost its memory, refuses it.
 """
 
 import asyncio
@@ -17,16 +17,20 @@ from enum import StrEnum
 from typing import Any
 
 from ...errors import DeviceError, RigError, is_bad_input
+from ..tasks import BackgroundTasks
 from .broker import Broker
 
 Document = dict[str, Any]
 Reply = tuple[Document, bytes]
+"""A result, and the bytes that go with it."""
 Handler = Callable[[str, Document, bytes], Awaitable[Reply]]
+"""Carries out a command, given its operation, its arguments and its bytes."""
 
 VERSION = 1
 
 _REPEAT_S = 1.0
 _REMEMBERED_S = 7200.0
+_ID = re.compile("[0-9a-f]{16}")
 
 
 class Operation(StrEnum):
@@ -60,19 +64,25 @@ def _encoded(head: Document, data: bytes = b"") -> bytes:
     return json.dumps(head).encode() + b"\n" + data
 
 
-def _decoded(message: bytes) -> Reply | None:
+def _decoded(message: bytes) -> tuple[Document, bytes]:
+    """A message's line of JSON and its bytes. Both are empty if it is not one of ours."""
     line, _, data = message.partition(b"\n")
     with contextlib.suppress(ValueError, RecursionError):
         head = json.loads(line)
-        if isinstance(head, dict) and re.fullmatch("[0-9a-f]{16}", str(head.get("id"))):
+        if isinstance(head, dict) and _ID.fullmatch(str(head.get("id"))):
             return head, data
-    return None
+    return {}, b""
 
 
 class CommandClient:
+    """A run's end: it sends commands to the agent of one name."""
+
     def __init__(self, broker: Broker, name: str) -> None:
-        self._broker, self._name, self._id, self._life = broker, name, secrets.token_hex(8), ""
-        self._waiting: dict[str, asyncio.Queue[Reply]] = {}
+        self._broker = broker
+        self._name = name
+        self._id = secrets.token_hex(8)
+        self._life = ""
+        self._waiting: dict[str, asyncio.Queue[tuple[Document, bytes]]] = {}
 
     async def start(self) -> Document:
         """Finds the agent, and returns what it says about itself."""
@@ -82,79 +92,95 @@ class CommandClient:
         return hello
 
     async def call(self, operation: Operation, arguments: Document | None = None, data: bytes = b"") -> Reply:
-        """Waits for as long as the agent says that it is at work."""
-        identity, timeout_s = secrets.token_hex(8), self._broker.settings.timeout_s
-        head = {"id": identity, "from": self._id, "life": self._life, "do": operation, "with": arguments or {}}
-        replies = self._waiting[identity] = asyncio.Queue()
+        """Has the agent carry out a command, and waits for as long as it says that it is at work.
+
+        Raises `DeviceError` if the command fails, or the agent falls silent.
+        """
+        command_id = secrets.token_hex(8)
+        head = {"id": command_id, "from": self._id, "life": self._life, "do": operation, "with": arguments or {}}
+        replies = self._waiting[command_id] = asyncio.Queue()
+        timeout_s = self._broker.settings.timeout_s
         heard_s = time.monotonic()
         try:
             while time.monotonic() < heard_s + timeout_s:
                 self._broker.post(f"{self._broker.prefix}/agents/{self._name}", _encoded(head, data))
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(_REPEAT_S):
-                        while (reply := await replies.get())[0].get("is_working"):
+                        while True:
+                            reply, reply_data = await replies.get()
+                            if not reply.get("is_working"):
+                                return self._result_in(reply), reply_data
                             heard_s = time.monotonic()
-                        if "error" in reply[0] or not isinstance(reply[0].get("result"), dict):
-                            raise DeviceError(f"The agent {self._name}: {str(reply[0].get('error'))[:400]}")
-                        return reply[0]["result"], reply[1]
         finally:
-            del self._waiting[identity]
+            del self._waiting[command_id]
         raise DeviceError(f"The agent {self._name} has not answered for {timeout_s:g} s.")
 
+    def _result_in(self, reply: Document) -> Document:
+        if "error" in reply or not isinstance(reply.get("result"), dict):
+            raise DeviceError(f"The agent {self._name}: {str(reply.get('error'))[:400]}")
+        return reply["result"]
+
     def _on_message(self, message: bytes) -> None:
-        if (reply := _decoded(message)) and (replies := self._waiting.get(str(reply[0]["id"]))):
-            replies.put_nowait(reply)
+        head, data = _decoded(message)
+        if replies := self._waiting.get(str(head.get("id"))):
+            replies.put_nowait((head, data))
 
 
 class CommandServer:
+    """An agent's end: it passes each command to `handler` once, however often the command comes."""
+
     def __init__(self, broker: Broker, name: str, handler: Handler) -> None:
-        self.life, self._broker, self._name, self._handler = secrets.token_hex(8), broker, name, handler
-        self._replies: OrderedDict[str, tuple[float, bytes | None]] = OrderedDict()
-        self._tasks: set[asyncio.Task[None]] = set()
+        self.life = secrets.token_hex(8)
+        self._broker = broker
+        self._name = name
+        self._handler = handler
+        # For each command's id: when it was last asked for, and what a repeat is answered with. The oldest is first.
+        self._replies: OrderedDict[str, tuple[float, bytes]] = OrderedDict()
+        self._tasks = BackgroundTasks()
 
     async def serve(self, on_ready: Callable[[], None]) -> None:
-        """Until it is cancelled."""
+        """Takes commands until it is cancelled."""
         await self._broker.subscribe(f"{self._broker.prefix}/agents/{self._name}", self._on_message)
         on_ready()
         try:
             await asyncio.Event().wait()
         finally:
-            for task in (tasks := list(self._tasks)):
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            await self._tasks.cancel()
 
     def _on_message(self, message: bytes) -> None:
-        command = _decoded(message)
-        if not command or not re.fullmatch("[0-9a-f]{16}", str(command[0].get("from"))):
+        head, data = _decoded(message)
+        if not _ID.fullmatch(str(head.get("from"))):
             return
-        head, identity = command[0], str(command[0]["id"])
+        command_id = str(head["id"])
         topic = f"{self._broker.prefix}/replies/{head['from']}"
-        while self._replies and next(iter(self._replies.values()))[0] < time.monotonic() - _REMEMBERED_S:
-            self._replies.popitem(last=False)
-        if identity in self._replies:
-            self._remember(identity, reply := self._replies[identity][1])
-            self._broker.post(topic, reply or _encoded({"id": identity, "is_working": True}))
+        self._forget_old_replies()
+        if command_id in self._replies:
+            _, reply = self._replies[command_id]
+            self._answer(command_id, topic, reply)
             return
         if head.get("do") not in _REPEATABLE:
-            self._remember(identity, None)
-        self._tasks.add(task := asyncio.create_task(self._carry_out(identity, topic, *command)))
-        task.add_done_callback(self._tasks.discard)
+            self._replies[command_id] = time.monotonic(), _encoded({"id": command_id, "is_working": True})
+        self._tasks.start(self._carry_out(command_id, topic, head, data))
 
-    def _remember(self, identity: str, reply: bytes | None) -> None:
-        self._replies[identity] = time.monotonic(), reply
-        self._replies.move_to_end(identity)
+    def _forget_old_replies(self) -> None:
+        while self._replies and next(iter(self._replies.values()))[0] < time.monotonic() - _REMEMBERED_S:
+            self._replies.popitem(last=False)
 
-    async def _carry_out(self, identity: str, topic: str, head: Document, data: bytes) -> None:
+    def _answer(self, command_id: str, topic: str, reply: bytes) -> None:
+        """Posts a reply, and keeps it if its command is one that is remembered."""
+        if command_id in self._replies:
+            self._replies[command_id] = time.monotonic(), reply
+            self._replies.move_to_end(command_id)
+        self._broker.post(topic, reply)
+
+    async def _carry_out(self, command_id: str, topic: str, head: Document, data: bytes) -> None:
         try:
             if head.get("do") != Operation.HELLO and head.get("life") != self.life:
                 raise DeviceError("It has restarted since the run began.")
             result, data = await self._handler(str(head.get("do")), head.get("with", {}), data)
-            reply = _encoded({"id": identity, "result": result | {"life": self.life}}, data)
+            reply = _encoded({"id": command_id, "result": result | {"life": self.life}}, data)
         except Exception as error:  # whatever a message holds, the agent lives on
             is_known = is_bad_input(error) or isinstance(error, RigError)
-            reply = _encoded(
-                {"id": identity, "error": str(error) if is_known else f"It failed: {type(error).__name__}."}
-            )
-        if identity in self._replies:
-            self._remember(identity, reply)
-        self._broker.post(topic, reply)
+            words = str(error) if is_known else f"It failed: {type(error).__name__}."
+            reply = _encoded({"id": command_id, "error": words})
+        self._answer(command_id, topic, reply)

@@ -10,7 +10,7 @@ CHUNK_BYTES = 1 << 18
 LARGEST_AUDIO_BYTES = 2_000_000_000
 
 Rate = Annotated[float, Field(ge=7000, le=200_000)]
-Address = tuple[Annotated[str, Field(pattern=r"^[0-9.]{7,15}$")], Annotated[int, Field(ge=1, le=65535)]]
+_Address = tuple[Annotated[str, Field(pattern=r"^[0-9.]{7,15}$")], Annotated[int, Field(ge=1, le=65535)]]
 Count = Annotated[int, Field(ge=0, le=LARGEST_AUDIO_BYTES // 4)]
 
 
@@ -19,7 +19,7 @@ class _Document(BaseModel):
 
 
 class Capabilities(_Document):
-    """What an agent has: a device, or a sound card."""
+    """What an agent's device, or its sound card, can do."""
 
     points: frozenset[Point]
     interface: Interface
@@ -28,19 +28,24 @@ class Capabilities(_Document):
 
 
 class Hello(_Document):
+    """What an agent says about itself."""
+
     version: int
     device: Capabilities | None
     audio: Capabilities | None
 
 
 class Opening(_Document):
-    """With no `peer`, only the sound card is wanted. The microphone's signal has been put before."""
+    """Asks an agent to get ready for a call, once the microphone's signal has been sent.
+
+    With no `peer`, only the sound card is wanted.
+    """
 
     duration_s: float = Field(gt=0, le=10_000)
     sample_rate: int = Field(ge=8000, le=192_000)
     microphone_samples: Count | None
     microphone_rate: Rate
-    peer: Address | None = None
+    peer: _Address | None = None
     codec: str = "pcmu"
     seed: str = ""
     changes: tuple[tuple[int, str], ...] = ()
@@ -48,12 +53,17 @@ class Opening(_Document):
 
 
 class Opened(_Document):
-    rtp_address: Address | None = None
-    rtcp_address: Address | None = None
+    """Where the agent's device takes its packets. None if only the sound card was opened."""
+
+    rtp_address: _Address | None = None
+    rtcp_address: _Address | None = None
 
 
 class Recorded(_Document):
-    """The tracks are got afterwards, as 32-bit floats, one after the other. Each is given by its length and rate."""
+    """What an agent has recorded. Each track is given by its length and its rate.
+
+    The samples are fetched afterwards, as 32-bit floats, one track after the other.
+    """
 
     played: tuple[Count, Rate] | None
     microphone: tuple[Count, Rate] | None
@@ -64,7 +74,7 @@ class Recorded(_Document):
 
 
 class Acting(_Document):
-    """A value is one plain word, and cannot be taken for an option."""
+    """Asks an agent to carry out an action. Each value is one plain word, which cannot be taken for an option."""
 
     name: str
     values: dict[str, float | Annotated[str, Field(pattern=r"^[A-Za-z0-9+][A-Za-z0-9+.:@=,_-]{0,200}$")]] = {}

@@ -14,12 +14,14 @@ _ANSWERING_HEADERS = {"www-authenticate": "authorization", "proxy-authenticate":
 
 @dataclass(frozen=True)
 class Credentials:
+    """The user and the password with which we answer a challenge."""
+
     user: str
     password: str = field(repr=False)
 
 
 def fields_of(value: str) -> dict[str, str]:
-    """Those of a challenge or an answer. Another scheme than Digest has none."""
+    """The fields in the header value of a challenge or an answer. A scheme other than Digest gives none."""
     scheme, _, rest = value.partition(" ")
     pairs = re.findall(r'([\w-]+)\s*=\s*(?:"((?:[^"\\]|\\.)*+)"|([^\s,]*))', rest) if scheme.lower() == "digest" else []
     return {name.lower(): re.sub(r"\\(.)", r"\1", quoted) or bare for name, quoted, bare in pairs}
@@ -41,16 +43,19 @@ def answer(challenge: Message, request: Message, credentials: Credentials, cnonc
 
 
 def challenge(nonce: str) -> tuple[str, str]:
+    """The header with which we ask a device for its password."""
     return "www-authenticate", f'Digest realm="voipbench", nonce="{nonce}", algorithm=MD5, qop="auth"'
 
 
 def is_authorised(request: Message, password: str, nonce: str) -> bool:
+    """Whether the request answers our challenge with the right password."""
     given = fields_of(request.get("authorization"))
     expected = _response(given, request, password) if given.get("nonce") == nonce else None
     return bool(expected and hmac.compare_digest(expected.encode(), _encoded(given.get("response", "").lower())))
 
 
 def _response(fields: Mapping[str, str], request: Message, password: str) -> str | None:
+    """The hash that proves the password. None if a field is missing, or we do not have the algorithm."""
     algorithm = fields.get("algorithm", "MD5").upper()
     name = _HASHES.get(algorithm.removesuffix("-SESS"))
     if not name or not {"realm", "nonce", "username", "uri"} <= set(fields):
@@ -63,7 +68,8 @@ def _response(fields: Mapping[str, str], request: Message, password: str) -> str
     secret = digest(fields["username"], fields["realm"], password)
     if algorithm.endswith("-SESS"):
         secret = digest(secret, nonce, cnonce)
-    target = digest(request.method, fields["uri"], *[hashlib.new(name, request.body).hexdigest()] * (qop == "auth-int"))
+    body = [hashlib.new(name, request.body).hexdigest()] if qop == "auth-int" else []
+    target = digest(request.method, fields["uri"], *body)
     return digest(secret, nonce, fields.get("nc", ""), cnonce, qop, target) if qop else digest(secret, nonce, target)
 
 

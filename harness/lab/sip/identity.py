@@ -1,5 +1,6 @@
 """Who we are to our peers, and the requests that we send as that."""
 
+import itertools
 import random
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,12 +10,15 @@ from .message import Flow, Message
 from .transactions import Transactions
 
 ALLOWED = "INVITE, ACK, BYE, CANCEL, OPTIONS, REGISTER, UPDATE, INFO, NOTIFY"
+"""The methods that we accept, as the Allow header lists them."""
 
 _MOST_CHALLENGES = 3
 
 
 @dataclass
 class LocalParty:
+    """Our name, address and password, and the transactions that all our calls and registrations share."""
+
     user: str
     host: str
     port: int
@@ -28,56 +32,67 @@ class LocalParty:
         return f"<sip:{self.user}@{self.domain}>"
 
     def token(self) -> str:
+        """A new random word, for a tag, a Call-ID, a branch or a nonce."""
         return f"{self.randomness.getrandbits(64):016x}"
 
     def uri(self, flow: Flow) -> str:
-        return f"sip:{self.user}@{self.host}:{self.port}" + ";transport=tcp" * (flow.transport == "tcp")
+        """Where the peer at the other end of `flow` can reach us."""
+        transport = ";transport=tcp" if flow.transport == "tcp" else ""
+        return f"sip:{self.user}@{self.host}:{self.port}{transport}"
 
     def contact(self, flow: Flow) -> tuple[str, str]:
         return "contact", f"<{self.uri(flow)}>"
 
     def stamped(self, request: Message, flow: Flow, sequence: int) -> Message:
-        """The request as a new transaction."""
+        """The request with the headers that make it a new transaction."""
         via = f"SIP/2.0/{flow.transport.upper()} {self.host}:{self.port};branch=z9hG4bK{self.token()};rport"
-        return request.with_headers(
-            [
-                ("via", via),
-                ("max-forwards", "70"),
-                ("cseq", f"{sequence} {request.method}"),
-                ("user-agent", "voipbench"),
-            ]
-        )
+        cseq = f"{sequence} {request.method}"
+        return request.with_headers([("via", via), ("max-forwards", "70"), ("cseq", cseq), ("user-agent", "voipbench")])
 
-    def send(
-        self,
-        request: Message,
-        flow: Flow,
-        next_sequence: Callable[[], int],
-        on_response: Callable[[Message, Message], None],
-        log: Callable[[str], None],
-        challenges: int = 0,
+
+class Conversation:
+    """What a call and a registration share: numbered requests that answer challenges, and a log of what happened."""
+
+    def __init__(self, party: LocalParty) -> None:
+        self.fault: str | None = None
+        """Why it ended or never began, unless we ended it."""
+        self.steps: list[tuple[float, str]] = []
+        """Each message sent or received, with its time."""
+        self._party = party
+        self._transactions = party.transactions
+        self._sequences = itertools.count(1)
+
+    def _log(self, step: str) -> None:
+        self.steps.append((self._transactions.now_s, step))
+
+    def _send(
+        self, request: Message, flow: Flow, on_response: Callable[[Message, Message], None], challenges: int = 0
     ) -> None:
-        """Sends a request, and again with our credentials if it is challenged. `on_response` gets it as last sent."""
-        request = self.stamped(request, flow, next_sequence())
+        """Sends a request, and again with our credentials if it is challenged.
+
+        `on_response` gets the request as it was last sent, and the response.
+        """
+        party = self._party
+        request = party.stamped(request, flow, next(self._sequences))
 
         def handle(response: Message) -> None:
-            log(f"{response.status} {response.reason[:60]} received for {request.method}")
+            self._log(f"{response.status} {response.reason[:60]} received for {request.method}")
             header = None
-            if response.status in (401, 407) and self.credentials and challenges < _MOST_CHALLENGES:
-                header = digest.answer(response, request, self.credentials, self.token())
+            if response.status in (401, 407) and party.credentials and challenges < _MOST_CHALLENGES:
+                header = digest.answer(response, request, party.credentials, party.token())
             # A second challenge from the same party means a wrong password, unless it calls our nonce stale.
             is_stale = any(digest.fields_of(value).get("stale", "").lower() == "true" for _, value in response.headers)
             if header and (is_stale or not request.get(header[0])):
-                self.send(request.with_headers([header]), flow, next_sequence, on_response, log, challenges + 1)
+                self._send(request.with_headers([header]), flow, on_response, challenges + 1)
             else:
                 on_response(request, response)
 
-        log(f"{request.method} sent")
-        self.transactions.request(request, flow, handle)
+        self._log(f"{request.method} sent")
+        self._transactions.request(request, flow, handle)
 
 
 def failure(response: Message) -> str:
-    """A final response that is not a success, in words."""
+    """Puts into words a final response that is not a success. One that we made up ourselves has no tag."""
     if response.status in (408, 503) and not response.tag("to"):
         return "no answer came" if response.status == 408 else "the connection failed"
     hint = " (check the user and the password)" if response.status in (401, 403, 407) else ""

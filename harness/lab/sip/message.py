@@ -25,7 +25,7 @@ class SipError(ValueError):
 
 
 class Flow(NamedTuple):
-    """The way to a peer."""
+    """The way to a peer: a transport, and the address of the next hop."""
 
     transport: Literal["udp", "tcp"]
     host: str
@@ -41,10 +41,10 @@ def uri_in(value: str) -> str:
 
 @dataclass(frozen=True)
 class Message:
-    """A request has status 0. Header names are in their long form and in lower case."""
+    """A request, which has status 0, or a response. Header names are in their long form and in lower case."""
 
     method: str
-    """For a response, that of its request."""
+    """A response has the method of its request."""
     headers: Headers
     uri: str = ""
     status: int = 0
@@ -52,6 +52,7 @@ class Message:
     body: bytes = b""
 
     def get(self, name: str) -> str:
+        """The value of the first header of this name, or "" if there is none."""
         return next((value for key, value in self.headers if key == name), "")
 
     def items(self, name: str) -> list[str]:
@@ -77,7 +78,7 @@ class Message:
         return parameter(self.get(header), "tag") or ""
 
     def with_headers(self, headers: Iterable[tuple[str, str]]) -> "Message":
-        """With these in place of any of the same names."""
+        """A copy that has these headers first, in place of any of the same names."""
         given = tuple(headers)
         return replace(self, headers=given + tuple(entry for entry in self.headers if entry[0] not in dict(given)))
 
@@ -91,7 +92,9 @@ class Message:
 
 
 def parse_message(data: bytes) -> Message:
-    head, body = [*_END_OF_HEAD.split(data.lstrip(b"\r\n"), 1), b""][:2]
+    """Reads one message. Raises `SipError` if it is malformed or lacks a header that every message needs."""
+    head, *rest = _END_OF_HEAD.split(data.lstrip(b"\r\n"), 1)
+    body = rest[0] if rest else b""
     first, headers = _parse_head(head)
     length = _content_length(headers)
     if length is not None and length > len(body):
@@ -112,8 +115,10 @@ def split_stream(received: bytearray) -> Iterator[bytes]:
     """Takes each whole message off what a TCP connection has brought. Raises `SipError` if the framing is lost."""
     while True:
         del received[: len(received) - len(received.lstrip(b"\r\n"))]  # keep-alives
-        end = _END_OF_HEAD.search(received)
-        size = end.end() + (_content_length(_parse_head(bytes(received[: end.start()]))[1]) or 0) if end else None
+        size = None
+        if end := _END_OF_HEAD.search(received):
+            _, headers = _parse_head(bytes(received[: end.start()]))
+            size = end.end() + (_content_length(headers) or 0)
         if (size or len(received)) > LARGEST_BYTES:
             raise SipError("the message is too long")
         if size is None or size > len(received):
@@ -123,6 +128,7 @@ def split_stream(received: bytearray) -> Iterator[bytes]:
 
 
 def _parse_head(head: bytes) -> tuple[str, Headers]:
+    """The first line and the headers. Folded lines are joined, and lines with no proper name are passed over."""
     first, *lines = re.split(r"\r?\n", re.sub(r"\r?\n[ \t]+", " ", head.decode(errors="surrogateescape")))
     fields = [(name.strip().lower(), value.strip()) for name, _, value in (line.partition(":") for line in lines)]
     return first, tuple((_COMPACT.get(name, name), value) for name, value in fields if re.fullmatch(_TOKEN, name))

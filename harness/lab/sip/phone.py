@@ -12,6 +12,7 @@ from ...config.bench_file import SipSettings
 from ...config.sip_uri import parse_uri
 from ...errors import DeviceError, InputError
 from ..pacing import require_route
+from ..tasks import BackgroundTasks
 from .digest import Credentials
 from .identity import LocalParty
 from .message import Flow, SipError, split_stream
@@ -22,21 +23,15 @@ from .user_agent import UserAgent
 _FAREWELL_S = 4.0
 
 
-class _Datagrams(asyncio.DatagramProtocol):
-    def __init__(self, phone: "Phone") -> None:
-        self._phone = phone
-
-    def datagram_received(self, data: bytes, address: tuple[str, int]) -> None:
-        self._phone.receive(data, Flow("udp", *address))
-
-
 class _Stream(asyncio.Protocol):
     """One TCP connection. What is sent before it is up waits."""
 
     def __init__(self, phone: "Phone", flow: Flow | None = None) -> None:
-        self._phone, self._flow = phone, flow
+        self._phone = phone
+        self._flow = flow
         self._transport: asyncio.Transport | None = None
-        self._received, self._unsent = bytearray(), b""
+        self._received = bytearray()
+        self._unsent = b""
 
     def send(self, data: bytes) -> None:
         self._unsent += data
@@ -70,30 +65,32 @@ class _Stream(asyncio.Protocol):
                 self._phone.agent.identity.transactions.flow_failed(self._flow)
 
 
-class Phone:
-    """Anything that changes the agent does so within `acting`."""
+class Phone(asyncio.DatagramProtocol):
+    """Carries a user agent's messages over UDP and TCP, and runs its timers. Change the agent only within `acting`."""
 
     def __init__(self, agent: UserAgent, settings: SipSettings) -> None:
-        self.agent, self.settings = agent, settings
+        self.agent = agent
+        self.settings = settings
         self.streams: dict[Flow, _Stream] = {}
         self.registration: Registration | None = None
         self._udp: asyncio.DatagramTransport | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._changed = asyncio.Event()
-        self._connecting: set[asyncio.Task[None]] = set()
+        self._connecting = BackgroundTasks()
 
     @classmethod
     @contextlib.asynccontextmanager
     async def open(cls, host: str, settings: SipSettings) -> AsyncIterator["Phone"]:
         """Listens on UDP and TCP, and registers if the settings name a registrar."""
-        loop, (udp, tcp) = asyncio.get_running_loop(), _listeners(host, settings.port)
-        registrar, password = parse_uri(settings.registrar or ""), settings.secret("password")
+        udp, tcp = _listeners(host, settings.port)
+        registrar = parse_uri(settings.registrar or "")
+        password = settings.secret("password")
         credentials = Credentials(settings.auth_user or settings.user, password) if password else None
-        identity = LocalParty(
-            settings.user, host, udp.getsockname()[1], registrar.host if registrar else host, credentials
-        )
-        phone = cls(UserAgent(identity, settings.secret("device_password")), settings)
-        phone._udp, _ = await loop.create_datagram_endpoint(lambda: _Datagrams(phone), sock=udp)
+        domain = registrar.host if registrar else host
+        party = LocalParty(settings.user, host, udp.getsockname()[1], domain, credentials)
+        phone = cls(UserAgent(party, settings.secret("device_password")), settings)
+        loop = asyncio.get_running_loop()
+        phone._udp, _ = await loop.create_datagram_endpoint(lambda: phone, sock=udp)
         server = await loop.create_server(lambda: _Stream(phone), sock=tcp)
         try:
             if settings.registrar:
@@ -101,16 +98,13 @@ class Phone:
             yield phone
         finally:
             try:
-                if (registration := phone.registration) and registration.is_registered:
-                    with phone.acting():
-                        registration.end()
-                    await phone.until(lambda: not registration.is_pending, _FAREWELL_S)
+                await phone._unregister()
             finally:
                 server.close()
-                phone._close()
+                await phone._close()
 
     async def flow_to(self, uri: str) -> Flow:
-        """The first hop: the proxy if there is one."""
+        """The way to a URI's first hop, which is the proxy if there is one."""
         hop = parse_uri(self.settings.proxy or uri)
         assert hop
         try:
@@ -123,16 +117,21 @@ class Phone:
 
     @contextlib.contextmanager
     def acting(self) -> Iterator[None]:
+        """Tells the agent the time before a change to it, and afterwards sends what the change has brought about."""
         self.agent.identity.transactions.advance(time.monotonic())
         yield
         self._flush()
 
     async def until(self, is_so: Callable[[], object], timeout_s: float) -> bool:
+        """Waits until `is_so`, which is asked after each change to the agent. Returns False if time runs out."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
                 while not is_so():
                     await self._changed.wait()
         return bool(is_so())
+
+    def datagram_received(self, data: bytes, address: tuple[str, int]) -> None:
+        self.receive(data, Flow("udp", *address))
 
     def receive(self, data: bytes, source: Flow) -> None:
         self.agent.receive(data, source, time.monotonic())
@@ -146,43 +145,51 @@ class Phone:
         if not registration.is_registered:
             raise DeviceError(f"We could not register with {registrar}: {registration.fault or 'no answer came'}.")
 
+    async def _unregister(self) -> None:
+        registration = self.registration
+        if registration and registration.is_registered:
+            with self.acting():
+                registration.end()
+            await self.until(lambda: not registration.is_pending, _FAREWELL_S)
+
     def _flush(self) -> None:
+        """Sends what is due, sets the timer for what is due next, and wakes those who wait in `until`."""
         if not self._udp:
             return
         for flow, data in self.agent.pop_due(time.monotonic()):
             if flow.transport == "udp":
-                self._udp.sendto(data, flow[1:])
+                self._udp.sendto(data, (flow.host, flow.port))
             else:
-                (self.streams.get(flow) or self._connect(flow)).send(data)
+                self._stream_to(flow).send(data)
         if self._timer:
             self._timer.cancel()
-        if (deadline_s := self.agent.next_deadline_s()) < math.inf:
+        deadline_s = self.agent.next_deadline_s()
+        if deadline_s < math.inf:
             self._timer = asyncio.get_running_loop().call_later(deadline_s - time.monotonic(), self._flush)
         self._changed.set()
         self._changed.clear()
 
-    def _connect(self, flow: Flow) -> _Stream:
-        stream = self.streams[flow] = _Stream(self, flow)
+    def _stream_to(self, flow: Flow) -> _Stream:
+        if flow not in self.streams:
+            self.streams[flow] = _Stream(self, flow)
+            self._connecting.start(self._connect(self.streams[flow], flow))
+        return self.streams[flow]
 
-        async def connect() -> None:
-            try:
-                local = self.agent.identity.host, 0
-                await asyncio.get_running_loop().create_connection(lambda: stream, *flow[1:], local_addr=local)
-            except OSError as error:
-                stream.connection_lost(error)
+    async def _connect(self, stream: _Stream, flow: Flow) -> None:
+        local = self.agent.identity.host, 0
+        try:
+            await asyncio.get_running_loop().create_connection(lambda: stream, flow.host, flow.port, local_addr=local)
+        except OSError as error:
+            stream.connection_lost(error)
 
-        self._connecting.add(task := asyncio.create_task(connect()))
-        task.add_done_callback(self._connecting.discard)
-        return stream
-
-    def _close(self) -> None:
+    async def _close(self) -> None:
         udp, self._udp = self._udp, None
         for closing in (udp, *self.streams.values()):
             if closing:
                 closing.close()
-        for pending in (self._timer, *self._connecting):
-            if pending:
-                pending.cancel()
+        if self._timer:
+            self._timer.cancel()
+        await self._connecting.cancel()
 
 
 def _listeners(host: str, port: int) -> tuple[socket.socket, socket.socket]:

@@ -1,11 +1,10 @@
 """Registration (RFC 3261 10): ours with a registrar, and devices' with us."""
 
-import itertools
 import re
 from dataclasses import dataclass
 
 from ...config.sip_uri import parameter, parse_uri
-from .identity import LocalParty, failure
+from .identity import Conversation, LocalParty, failure
 from .message import Flow, Message, uri_in
 
 _USUAL_LIFE_S = 600
@@ -13,52 +12,51 @@ _MOST_BINDINGS = 1000
 
 
 def _life_s(message: Message, contact: str) -> int:
+    """For how long a REGISTER asks to bind this contact, or its response binds it."""
     text = parameter(contact, "expires") or message.get("expires")
     return int(text) if re.fullmatch("[0-9]{1,10}", text) else _USUAL_LIFE_S
 
 
-class Registration:
-    """Keeps us registered until `end`."""
+class Registration(Conversation):
+    """Registers us with a registrar, and renews that until `end`."""
 
-    def __init__(self, identity: LocalParty, registrar: str, flow: Flow) -> None:
-        self.is_pending, self.is_registered = False, False
-        self.fault: str | None = None
-        self.steps: list[tuple[float, str]] = []
-        self._identity, self._flow, self._sequences = identity, flow, itertools.count(1)
-        headers = [("from", f"{identity.address};tag={identity.token()}"), ("to", identity.address)]
-        self._request = Message(
-            "REGISTER", (*headers, ("call-id", identity.token()), identity.contact(flow)), registrar
-        )
-        self._life_s = _USUAL_LIFE_S
-        self._register()
+    def __init__(self, party: LocalParty, registrar: str, flow: Flow) -> None:
+        super().__init__(party)
+        self.is_pending = self.is_registered = False
+        self._flow = flow
+        headers = ("from", f"{party.address};tag={party.token()}"), ("to", party.address), ("call-id", party.token())
+        self._request = Message("REGISTER", (*headers, party.contact(flow)), registrar)
+        self._register(_USUAL_LIFE_S)
 
     def end(self) -> None:
-        self._life_s = 0
-        self._register()
+        self._register(0)
 
-    def _register(self) -> None:
-        self.is_pending, request = True, self._request.with_headers([("expires", str(self._life_s))])
-        self._identity.send(request, self._flow, self._sequences.__next__, self._on_response, self._log)
+    def _register(self, life_s: int) -> None:
+        self._life_s = life_s
+        self.is_pending = True
+        self._send(self._request.with_headers([("expires", str(life_s))]), self._flow, self._on_response)
 
-    def _log(self, step: str) -> None:
-        self.steps.append((self._identity.transactions.now_s, step))
+    def _renew(self) -> None:
+        if self._life_s:
+            self._register(self._life_s)
 
     def _on_response(self, request: Message, response: Message) -> None:
         least = response.get("min-expires")
         if response.status == 423 and re.fullmatch("[0-9]{1,9}", least) and int(least) > self._life_s > 0:
-            self._life_s = int(least)
-            self._register()
+            self._register(int(least))
         elif response.status >= 200:
-            self.is_pending, self.is_registered = False, response.status < 300 and self._life_s > 0
+            self.is_pending = False
+            self.is_registered = response.status < 300 and self._life_s > 0
             self.fault = None if response.status < 300 else failure(response)
-            ours = [item for item in response.items("contact") if uri_in(item) == self._identity.uri(self._flow)]
             if self.is_registered:
-                again_s = max(_life_s(response, next(iter(ours), "")) / 2, 1)
-                self._identity.transactions.after(again_s, lambda: self._register() if self._life_s else None)
+                ours = (item for item in response.items("contact") if uri_in(item) == self._party.uri(self._flow))
+                self._transactions.after(max(_life_s(response, next(ours, "")) / 2, 1), self._renew)
 
 
 @dataclass(frozen=True)
 class Binding:
+    """Where a user who has registered with us can be called, and for what time."""
+
     uri: str
     flow: Flow
     since_s: float
@@ -66,6 +64,7 @@ class Binding:
 
 
 def user_of(address: str) -> str:
+    """The user or the telephone number in a From or To value."""
     uri = parse_uri(uri_in(address))
     return uri.user if uri else uri_in(address).removeprefix("tel:")
 
@@ -84,7 +83,8 @@ class Registrar:
         """Takes a REGISTER, and returns the headers of the response."""
         user = user_of(request.get("to"))
         for contact in request.items("contact"):
-            if life_s := _life_s(request, contact) * (contact != "*"):
+            life_s = 0 if contact == "*" else _life_s(request, contact)
+            if life_s:
                 if user in self._bindings or len(self._bindings) < _MOST_BINDINGS:
                     self._bindings[user] = Binding(uri_in(contact), source, now_s, now_s + life_s)
             elif user in self._bindings and uri_in(contact) in ("*", self._bindings[user].uri):

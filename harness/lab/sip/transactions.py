@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from ...config.sip_uri import DEFAULT_PORT, parameter
 from .message import Flow, Message
 
-T1_S, T2_S = 0.5, 4.0
+T1_S = 0.5  # the first interval between repeats
+T2_S = 4.0  # the longest
 TIMEOUT_S = 64 * T1_S
 
 OnResponse = Callable[[Message], None]
@@ -25,6 +26,7 @@ _MOST_REMEMBERED = 10_000
 
 
 def response_to(request: Message, status: int, tag: str = "", headers: Iterable[tuple[str, str]] = ()) -> Message:
+    """A response with the headers that it must copy from its request. `tag` is added if the To has none."""
     copied = [entry for entry in request.headers if entry[0] in ("via", "record-route", "from", "call-id", "cseq")]
     to = request.get("to") + (f";tag={tag}" if tag and not request.tag("to") else "")
     return Message(request.method, (*copied, ("to", to), *headers), status=status, reason=_REASONS[status])
@@ -38,6 +40,8 @@ def companion(invite: Message, method: str, to: str) -> Message:
 
 @dataclass
 class _Client:
+    """A request that we have sent, and the highest status that it has been answered with."""
+
     request: Message
     flow: Flow
     on_response: OnResponse
@@ -45,7 +49,11 @@ class _Client:
 
 
 class Transactions:
-    """Each entry point sets `now_s`, from which timers count. What is to be sent gathers in `outbox`."""
+    """Repeats our messages until they are answered, and recognises the peers' repeats.
+
+    Call `advance` before anything else: timers count from the time that it sets. What is to be sent gathers in
+    `outbox`.
+    """
 
     def __init__(self) -> None:
         self.now_s = 0.0
@@ -63,6 +71,7 @@ class Transactions:
         return self._timers[0][0] if self._timers else math.inf
 
     def advance(self, now_s: float) -> None:
+        """Sets the time, and runs the timers that are due."""
         self.now_s = now_s
         while self.next_deadline_s() <= now_s:
             heapq.heappop(self._timers)[2]()
@@ -71,9 +80,12 @@ class Transactions:
         self.outbox.append((flow, message.to_bytes()))
 
     def request(self, request: Message, flow: Flow, on_response: OnResponse) -> None:
-        """`on_response` gets each new response, each copy of an INVITE's 2xx, and a 408 if nothing comes."""
-        key, is_invite = (request.branch, request.method), request.method == "INVITE"
-        client = self._clients[key] = _Client(request, flow, on_response)
+        """Sends a request, and repeats it over UDP until it is answered.
+
+        `on_response` gets each new response, each copy of an INVITE's 2xx, and a 408 if nothing comes.
+        """
+        is_invite = request.method == "INVITE"
+        client = self._clients[request.branch, request.method] = _Client(request, flow, on_response)
 
         def is_waiting() -> bool:
             return client.status < (100 if is_invite else 200)
@@ -84,6 +96,7 @@ class Transactions:
         self.after(TIMEOUT_S, lambda: self._conclude(client, response_to(request, 408)) if is_waiting() else None)
 
     def flow_failed(self, flow: Flow) -> None:
+        """Ends the requests that wait on a broken connection, each with a 503."""
         for client in list(self._clients.values()):
             if client.flow == flow and client.status < 200:
                 self._conclude(client, response_to(client.request, 503))
@@ -102,11 +115,9 @@ class Transactions:
             client.on_response(response)
 
     def is_new(self, request: Message, source: Flow) -> bool:
-        """Answers a repeated request as before, and stops the response that an ACK is for."""
+        """Whether a request is not a repeat. A repeat is answered as before, and an ACK stops its response."""
         if request.method == "ACK":
-            was_waiting = (key := (request.get("call-id"), request.sequence)) in self._unacknowledged
-            self._unacknowledged.discard(key)
-            return was_waiting
+            return self._stop_awaiting_ack(request)
         if earlier := self._responses.get(_key(request)):
             self.send(earlier, _return_flow(request, source))
         return not earlier
@@ -115,7 +126,8 @@ class Transactions:
         self, request: Message, source: Flow, response: Message, on_no_ack: Callable[[], None] = lambda: None
     ) -> None:
         """Sends a final response. That to an INVITE is repeated until it is acknowledged."""
-        flow, (top, *others) = _return_flow(request, source), request.items("via")
+        flow = _return_flow(request, source)
+        top, *others = request.items("via")
         top = re.sub(r";\s*rport\b(?!\s*=)", f";rport={source.port};received={source.host}", top)
         response = response.with_headers(("via", via) for via in (top, *others))
         self.send(response, flow)
@@ -124,16 +136,16 @@ class Transactions:
         self._responses[_key(request)] = response
         self.after(TIMEOUT_S, lambda: self._responses.pop(_key(request), None))
         if request.method == "INVITE":
-            self._unacknowledged.add(key := (request.get("call-id"), request.sequence))
+            self._unacknowledged.add(_ack_key(request))
             if flow.transport == "udp" or response.status < 300:
-                self._repeat(response, flow, lambda: key in self._unacknowledged, T2_S)
+                self._repeat(response, flow, lambda: _ack_key(request) in self._unacknowledged, T2_S)
+            self.after(TIMEOUT_S, lambda: on_no_ack() if self._stop_awaiting_ack(request) else None)
 
-            def give_up() -> None:
-                if key in self._unacknowledged:
-                    self._unacknowledged.discard(key)
-                    on_no_ack()
-
-            self.after(TIMEOUT_S, give_up)
+    def _stop_awaiting_ack(self, request: Message) -> bool:
+        """Takes an INVITE or its ACK, and returns whether that ACK was still awaited."""
+        was_awaited = _ack_key(request) in self._unacknowledged
+        self._unacknowledged.discard(_ack_key(request))
+        return was_awaited
 
     def _conclude(self, client: _Client, response: Message) -> None:
         client.status = response.status
@@ -141,6 +153,8 @@ class Transactions:
         client.on_response(response)
 
     def _repeat(self, message: Message, flow: Flow, is_waiting: Callable[[], bool], longest_s: float) -> None:
+        """Sends the message again for as long as `is_waiting`, at intervals that double up to `longest_s`."""
+
         def again(interval_s: float) -> None:
             if is_waiting():
                 self.send(message, flow)
@@ -150,11 +164,17 @@ class Transactions:
 
 
 def _key(request: Message) -> tuple[str, ...]:
+    """What a request has in common with its repeats."""
     return request.branch, request.get("call-id"), request.get("cseq")
 
 
+def _ack_key(request: Message) -> tuple[str, int]:
+    """What an INVITE has in common with its ACK."""
+    return request.get("call-id"), request.sequence
+
+
 def _return_flow(request: Message, source: Flow) -> Flow:
-    """To the host that the request came from, at the port that it names (RFC 3261 18.2.2, RFC 3581)."""
+    """A response goes to the host that the request came from, at the Via's port (RFC 3261 18.2.2, RFC 3581)."""
     via = request.items("via")[0]
     if source.transport == "tcp" or parameter(via, "rport") is not None:
         return source

@@ -23,7 +23,7 @@ def _say(**document: Any) -> None:
 
 
 async def _forward(udp: socket.socket, transports: list[Any], departures: list[tuple[float, int]]) -> None:
-    """RTP goes to the first peer, and reports to all."""
+    """Sends the pacer's RTP to the first peer, noting when each packet left, and its RTCP to all."""
     while True:
         data = await asyncio.get_running_loop().sock_recv(udp, 65536)
         if is_rtcp(data):
@@ -34,11 +34,12 @@ async def _forward(udp: socket.socket, transports: list[Any], departures: list[t
 
 
 async def _bridge() -> None:
-    from .transport import Transport
+    from .transport import Transport  # only this process loads aiortc
 
-    parent, udp = asyncio.StreamReader(1 << 20), socket.socket(type=socket.SOCK_DGRAM)
+    parent = asyncio.StreamReader(1 << 20)
     await asyncio.get_running_loop().connect_read_pipe(lambda: asyncio.StreamReaderProtocol(parent), sys.stdin)
     job = json.loads(await parent.readline())
+    udp = socket.socket(type=socket.SOCK_DGRAM)
     udp.bind(("127.0.0.1", 0))
     udp.setblocking(False)
 
@@ -55,10 +56,8 @@ async def _bridge() -> None:
             _say(port=udp.getsockname()[1])
         gc.disable()
         raise_priority()
-        forwarding, ending = (
-            asyncio.create_task(_forward(udp, transports, departures)),
-            asyncio.create_task(parent.read()),
-        )
+        forwarding = asyncio.create_task(_forward(udp, transports, departures))
+        ending = asyncio.create_task(parent.read())
         while not (await asyncio.wait([ending], timeout=0.2))[0]:
             if not all(transport.is_connected for transport in transports):
                 raise Disagreement("it closed the connection")

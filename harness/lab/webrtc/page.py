@@ -21,7 +21,8 @@ class Page:
     """The first browser that opens `url` is the device, until it leaves. The path is a secret."""
 
     def __init__(self, settings: WebrtcSettings) -> None:
-        self.url, self._settings = "", settings
+        self.url = ""
+        self._settings = settings
         self._socket: web.WebSocketResponse | None = None
         self._is_open = asyncio.Event()
         self._answers: asyncio.Queue[dict[str, Any]] = asyncio.Queue()
@@ -30,7 +31,10 @@ class Page:
     @classmethod
     @contextlib.asynccontextmanager
     async def serve(cls, host: str, settings: WebrtcSettings) -> AsyncIterator["Page"]:
-        page, application, path = cls(settings), web.Application(), f"/{secrets.token_urlsafe(9)}"
+        """Serves the page, by HTTPS if the settings name a certificate. Raises `InputError` if it cannot."""
+        page = cls(settings)
+        path = f"/{secrets.token_urlsafe(9)}"
+        application = web.Application()
         application.add_routes([web.get(path, page._html), web.get(f"{path}/socket", page._talk)])
         runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.5)
         await runner.setup()
@@ -57,8 +61,9 @@ class Page:
             raise DeviceError(f"No browser opened the page within {self._settings.timeout_s:g} s.") from None
 
     async def call(self, offer: str, log: CallLog, *, microphone: bool, processing: bool) -> str:
-        """Returns the answer. The browser's figures for its buffer go into `log` from now on."""
-        self._log, self._answers = log, asyncio.Queue()
+        """Sends an offer, and returns the answer. The browser's figures for its buffer go into `log` from now on."""
+        self._log = log
+        self._answers = asyncio.Queue()
         await self._send(offer=offer, microphone=microphone, processing=processing, stun=self._settings.stun)
         try:
             reply = await asyncio.wait_for(self._answers.get(), self._settings.timeout_s)
@@ -83,6 +88,7 @@ class Page:
         return web.FileResponse(Path(__file__).with_name("page.html"), headers={"Cache-Control": "no-store"})
 
     async def _talk(self, request: web.Request) -> web.StreamResponse:
+        """Holds the page's WebSocket for as long as the browser does. A second browser is refused."""
         if self._socket is not None:
             raise web.HTTPConflict
         socket = web.WebSocketResponse(max_msg_size=1 << 18, timeout=0.5)
@@ -91,17 +97,20 @@ class Page:
         self._is_open.set()
         try:
             async for message in socket:
-                with contextlib.suppress(ValueError, RecursionError):
-                    if message.type == WSMsgType.TEXT and isinstance(document := json.loads(message.data), dict):
-                        self._take(document)
+                if message.type == WSMsgType.TEXT:
+                    with contextlib.suppress(ValueError, RecursionError):
+                        self._take(json.loads(message.data))
         finally:
             self._socket = None
             self._is_open.clear()
             self._answers.put_nowait({"error": "the page was closed"})
         return socket
 
-    def _take(self, document: dict[str, Any]) -> None:
-        if isinstance(delay_ms := document.get("buffer_ms"), int | float) and abs(delay_ms) < 1e6:
+    def _take(self, document: object) -> None:
+        if not isinstance(document, dict):
+            return
+        delay_ms = document.get("buffer_ms")
+        if isinstance(delay_ms, int | float) and abs(delay_ms) < 1e6:
             self._log.reported_delays_ms.append((time.monotonic(), round(delay_ms, 2)))
         elif document.keys() & {"answer", "error"}:
             self._answers.put_nowait(document)

@@ -14,6 +14,8 @@ from ....rtp.offer_answer import Disagreement
 
 
 class _Dtls(RTCDtlsTransport):
+    """Hands over each decrypted packet whole, where aiortc would parse it."""
+
     on_packet: Callable[[bytes], object]
 
     async def _handle_rtp_data(self, data: bytes, arrival_time_ms: int) -> None:
@@ -24,12 +26,13 @@ class _Dtls(RTCDtlsTransport):
 
 
 class Transport:
-    """We make the offer. `host` is our only host address."""
+    """A connection for which we make the offer. `host` is our only host address, and `on_packet` gets what comes."""
 
     def __init__(self, host: str, stun: str | None, on_packet: Callable[[bytes], object]) -> None:
         # aioice would take every address but loopback, and aiortc's own list of servers has a public one.
         aioice.ice.get_host_addresses = lambda use_ipv4, use_ipv6: [host]
-        self._host, self._gatherer = host, RTCIceGatherer([RTCIceServer(stun)] if stun else [])
+        self._host = host
+        self._gatherer = RTCIceGatherer([RTCIceServer(stun)] if stun else [])
         self._ice = RTCIceTransport(self._gatherer)
         self._ice._connection.ice_controlling = True
         self._dtls = _Dtls(self._ice, [RTCCertificate.generateCertificate()])
@@ -40,8 +43,10 @@ class Transport:
         return self._dtls.state == "connected"
 
     async def offer(self, media_lines: Sequence[str]) -> str:
+        """Our offer: the audio's `m=` line and attributes, with those of ICE and DTLS added."""
         await self._gatherer.gather()
-        ice, fingerprint = self._gatherer.getLocalParameters(), self._dtls.getLocalParameters().fingerprints[0]
+        ice = self._gatherer.getLocalParameters()
+        fingerprint = self._dtls.getLocalParameters().fingerprints[0]
         lines = [
             *("v=0", "o=- 1 1 IN IP4 0.0.0.0", "s=voipbench", "t=0 0", "a=group:BUNDLE 0"),
             *(media_lines[0], "c=IN IP4 0.0.0.0", *media_lines[1:], "a=mid:0", "a=rtcp-mux", "a=setup:actpass"),
@@ -53,16 +58,14 @@ class Transport:
         return "\r\n".join([*lines, ""])
 
     async def connect(self, answer: str) -> None:
-        """Raises `Disagreement`. With no usable candidate it waits for the peer's own checks."""
+        """Connects as the peer's answer says, or raises `Disagreement`.
+
+        With no usable candidate it waits for the peer's own checks.
+        """
         try:
             media = sdp.SessionDescription.parse(answer).media[0]
-            assert (
-                media.ice
-                and media.ice.usernameFragment
-                and media.ice.password
-                and media.dtls
-                and media.dtls.fingerprints
-            )
+            assert media.ice and media.ice.usernameFragment and media.ice.password
+            assert media.dtls and media.dtls.fingerprints
         except (AssertionError, AttributeError, LookupError, ValueError) as error:
             raise Disagreement("its answer is not one for ICE and DTLS") from error
         for candidate in media.ice_candidates:
@@ -76,6 +79,7 @@ class Transport:
             raise Disagreement("the DTLS handshake failed" if self._ice.state == "completed" else "ICE found no path")
 
     async def send(self, packet: bytes) -> bool:
+        """Encrypts and sends an RTP or RTCP packet. Returns whether it left."""
         try:
             await self._dtls._send_rtp(packet)
         except (ConnectionError, pylibsrtp.Error):
@@ -87,7 +91,7 @@ class Transport:
         await self._ice.stop()
 
     def _can_reach(self, address: str) -> bool:
-        """A name would be looked up by multicast DNS."""
+        """Whether a candidate is an IPv4 address within our reach. A name would be looked up by multicast DNS."""
         try:
             return ipaddress.IPv4Address(address).is_loopback or not ipaddress.IPv4Address(self._host).is_loopback
         except ValueError:
