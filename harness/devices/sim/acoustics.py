@@ -3,6 +3,7 @@
 Each block does exactly what its parameter says, so that a measurement can be held against it.
 """
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,17 +14,20 @@ from ....scenarios.bench import NOMINAL_DBOV, Point
 from ..base import CallSetup
 from . import speex
 from .blocks import NOMINAL, Handling, delayed, distorted, filtered, gain, hum, loss, noise, random_for
-from .echo_path import moving_echo, steady_echo
+from .echo_path import echoes_of
 from .microphone import microphone_output
 from .parameters import HEADROOM_DB, SimParameters
 from .voice_control import VoiceControl
 
-_DIRECT_SOUND_MS, _EAR_CAP_DB, _LOSS_PER_MM_DB = 0.5, 10.0, 0.25
-_LINK_FRAME_S, _LINK_SPELL_FRAMES = 0.0075, 2000
+_DIRECT_SOUND_MS = 0.5
+_EAR_CAP_DB = 10.0
+_LOSS_PER_MM_DB = 0.25
+_LINK_FRAME_S = 0.0075
+_LINK_SPELL_FRAMES = 2000
 
 
 def _as_16_bits(signal: FloatArray) -> FloatArray:
-    """In place, since an hour is 230 MB."""
+    """Rounds and clips a signal as 16-bit samples would. It works in place, since an hour is 230 MB."""
     signal *= 32768
     np.clip(np.rint(signal, out=signal), -32768, 32767, out=signal)
     signal /= 32768
@@ -31,37 +35,47 @@ def _as_16_bits(signal: FloatArray) -> FloatArray:
 
 
 class Acoustics:
-    """For one call. All signals are at the call's sample rate on the sim's clock, and on the scale of its input."""
+    """The sim's audio paths for one call. `inputs` has the signals that the bench feeds in.
+
+    All signals are at the call's sample rate on the sim's clock, and on the scale of its input.
+    """
 
     def __init__(
         self, parameters: SimParameters, handling: Handling, setup: CallSetup, inputs: Mapping[Point, FloatArray]
     ) -> None:
-        self._parameters, self._handling, self._setup, self._inputs = parameters, handling, setup, inputs
-        self._rate, self._tapped = setup.audio.sample_rate, dict[Point, FloatArray]()
+        self._parameters = parameters
+        self._handling = handling
+        self._setup = setup
+        self._inputs = inputs
+        self._rate = setup.audio.sample_rate
+        self._tapped: dict[Point, FloatArray] = {}
+        self._wiring_gain = 1.0 if parameters.wiring == "right" else 0.0
+        self._receive_gain_db = parameters.receive_gain_db + handling.volume_db
         self._length = max(map(len, inputs.values()), default=0)
 
     def _input(self, point: Point, length: int | None = None) -> FloatArray:
+        """What the bench feeds in at a point, or silence. By default it is as long as the longest input."""
         return excerpt(self._inputs.get(point, np.zeros(0, np.float32)), 0, length or self._length)
 
     def _near_speech(self) -> FloatArray:
-        return self._input(Point.DEVICE_IN) * (self._parameters.wiring == "right") + self._input(Point.DI_S2_ADD)
+        return self._input(Point.DEVICE_IN) * self._wiring_gain + self._input(Point.DI_S2_ADD)
 
     def send(self, loudspeaker: FloatArray | None) -> FloatArray:
         """What goes to the encoder. `loudspeaker` is what `receive` will give, if there is an echo of it."""
-        settings, rate = self._parameters, self._rate
+        settings = self._parameters
         near = self._over_the_link(self._near_speech(), "send")
         around = self._input(Point.AMBIENT) * gain(settings.mouth_loss_db - settings.directivity_db)
-        played, echoes = np.zeros(0, np.float32), []
+        played: FloatArray = np.zeros(0, np.float32)
+        echoes = []
         if loudspeaker is not None:
-            played = delayed(excerpt(loudspeaker, 0, len(near)), rate, settings.link_delay_ms)
-            moving = moving_echo(played, rate, settings, self._handling, self._setup.cues)
-            echoes = [steady_echo(played, rate, settings, self._handling), *([] if moving is None else [moving])]
-        signal = near + around + sum(echoes)
+            played = delayed(excerpt(loudspeaker, 0, len(near)), self._rate, settings.link_delay_ms)
+            echoes = echoes_of(played, self._rate, settings, self._handling, self._setup.cues)
+        signal: FloatArray = near + around + sum(echoes)
         if Point.DI_S2 in self._setup.audio.taps:
             self._tapped[Point.DI_S2] = signal - self._input(Point.DI_S2_ADD)
         if self._handling.is_enhancing and (echoes or settings.noise_reduction_db or settings.send_idle_loss_db):
             signal = self._enhanced(near, around, echoes, played)
-        signal = self._mirrored(filtered(signal, rate, settings.send_low_hz, settings.send_high_hz))
+        signal = self._mirrored(filtered(signal, self._rate, settings.send_low_hz, settings.send_high_hz))
         signal = distorted(signal, settings.send_distortion_percent) * gain(settings.send_gain_db)
         signal = self._with_noise(self._muted(signal * self._levelling(near)), settings.send_noise_db, "send")
         self._tapped[Point.DI_S1] = signal
@@ -70,8 +84,10 @@ class Acoustics:
     def _enhanced(
         self, near: FloatArray, around: FloatArray, echoes: list[FloatArray], played: FloatArray
     ) -> FloatArray:
-        settings, control = self._parameters, VoiceControl(self._parameters, self._rate, len(near))
-        far_speech = delayed(played, self._rate, settings.echo_delay_ms) * loss(self._receive_gain_db())
+        """The microphone's signal after the echo canceller, the suppressor, noise reduction and comfort noise."""
+        settings = self._parameters
+        control = VoiceControl(settings, self._rate, len(near))
+        far_speech = delayed(played, self._rate, settings.echo_delay_ms) * loss(self._receive_gain_db)
         far = control.talker(far_speech)
         signal: FloatArray = near + around
         if settings.canceller == "speexdsp" and echoes:
@@ -85,25 +101,25 @@ class Acoustics:
         quieter = control.denoised(signal) if settings.noise_reduction_db else np.ones(len(factors))
         signal = control.scaled(signal, factors * quieter)
         if settings.comfort_noise_db is not None and Point.AMBIENT in self._inputs:
-            comfort, missing = self._like(around), np.sqrt(1 - factors**2) * gain(settings.comfort_noise_db)
+            comfort = self._noise_like(around)
+            missing = np.sqrt(1 - factors**2) * gain(settings.comfort_noise_db)
             signal = signal + control.scaled(comfort, missing * control.denoised(comfort))
         return signal
 
-    def _like(self, sound: FloatArray) -> FloatArray:
-        """Other noise with its spectrum, tilted around 1 kHz."""
-        other, tilt = np.resize(np.trim_zeros(sound)[::-1], len(sound)), self._parameters.comfort_noise_tilt_db / 6.02
+    def _noise_like(self, sound: FloatArray) -> FloatArray:
+        """Other noise with the spectrum of `sound`, tilted around 1 kHz."""
+        other = np.resize(np.trim_zeros(sound)[::-1], len(sound))
+        tilt = self._parameters.comfort_noise_tilt_db / 6.02
         return apply_gains(other, self._rate, lambda hz: (np.clip(hz, 100, 8000) / 1000) ** tilt) if tilt else other
 
-    def _receive_gain_db(self) -> float:
-        return self._parameters.receive_gain_db + self._handling.volume_db
-
     def receive(self, decoded: FloatArray) -> FloatArray:
-        """What leaves the loudspeaker."""
+        """What leaves the loudspeaker, given what left the decoder."""
         settings, handling = self._parameters, self._handling
         signal = self._input(Point.DI_R1, len(decoded)).copy() if Point.DI_R1 in self._inputs else self._muted(decoded)
         losses_db = settings.receive_idle_loss_db, settings.receive_suppressor_db, settings.receive_double_talk_loss_db
-        gain_db = self._receive_gain_db() - _LOSS_PER_MM_DB * handling.misplaced_mm
-        factor = gain(gain_db + settings.noise_boost_db * (Point.AMBIENT in self._inputs)) * self._levelling(signal)
+        boost_db = settings.noise_boost_db if Point.AMBIENT in self._inputs else 0
+        gain_db = self._receive_gain_db - _LOSS_PER_MM_DB * handling.misplaced_mm + boost_db
+        factor = gain(gain_db) * self._levelling(signal) * self._wiring_gain
         if handling.is_enhancing and any(losses_db):
             control = VoiceControl(settings, self._rate, len(signal))
             talkers = control.talker(signal), control.talker(self._near_speech())
@@ -111,63 +127,61 @@ class Acoustics:
         signal = self._mirrored(distorted(signal, settings.receive_distortion_percent))
         low_hz = settings.receive_low_hz + 10 * handling.misplaced_mm  # an earpiece that is off the ear leaks
         signal = filtered(signal, self._rate, low_hz, settings.receive_high_hz)
-        factor *= settings.wiring == "right"
         return self._over_the_link(signal if factor == 1 else signal * factor, "receive")
 
     def at_the_ear(self, signal: FloatArray) -> FloatArray:
-        """The loudspeaker's signal, which it uses up, with all else that reaches the ear. On the output's scale."""
-        settings, interface = self._parameters, self._parameters.interface
-        paths = [(settings.sidetone_loss_db, settings.sidetone_delay_ms), (settings.crosstalk_loss_db, 0.0)]
-        paths.append((settings.direct_sound_loss_db, _DIRECT_SOUND_MS))
-        if settings.wiring != "right":
-            paths = [(0.0 if settings.wiring == "swapped" else None, 0.0)]
-        for loss_db, delay_ms in paths:
+        """The loudspeaker's signal with all else that reaches the ear, on the output's scale. It may overwrite it."""
+        settings = self._parameters
+        from_the_mouth: list[tuple[float | None, float]] = []  # the loss and the delay of each path
+        if settings.wiring == "right":
+            from_the_mouth.append((settings.sidetone_loss_db, settings.sidetone_delay_ms))
+            from_the_mouth.append((settings.crosstalk_loss_db, 0.0))
+            from_the_mouth.append((settings.direct_sound_loss_db, _DIRECT_SOUND_MS))
+        elif settings.wiring == "swapped":
+            from_the_mouth.append((0.0, 0.0))
+        for loss_db, delay_ms in from_the_mouth:
             if loss_db is not None:
-                signal = signal + delayed(self._input(Point.DEVICE_IN, len(signal)), self._rate, delay_ms) * loss(
-                    loss_db
-                )
+                mouth = self._input(Point.DEVICE_IN, len(signal))
+                signal = signal + delayed(mouth, self._rate, delay_ms) * loss(loss_db)
         if Point.AMBIENT in self._inputs:
-            is_covered = interface.terminal in ("handset", "headset")
-            signal = signal + self._input(Point.AMBIENT, len(signal)) * loss(_EAR_CAP_DB * is_covered)
+            cover_db = _EAR_CAP_DB if settings.interface.terminal in ("handset", "headset") else 0
+            signal = signal + self._input(Point.AMBIENT, len(signal)) * loss(cover_db)
         signal = self._with_noise(signal, settings.receive_noise_db, "receive")
-        if interface.kind == "digital":
+        if settings.interface.kind == "digital":
             return _as_16_bits(signal)
         return np.clip(signal * loss(HEADROOM_DB), -1, 1)
 
     def taps(self) -> dict[Point, FloatArray]:
-        """Those that the call asks for."""
-        settings, wanted, found = self._parameters, self._setup.audio.taps, dict(self._tapped)
-        if wanted:
-            mouth, ambient = self._input(Point.DEVICE_IN), self._input(Point.AMBIENT)
-            found[Point.UNPROCESSED] = mouth * loss(settings.mouth_loss_db) + ambient
-            if Point.MICROPHONE_OUT in wanted:
-                where = self._handling.position, self._setup.seed
-                found[Point.MICROPHONE_OUT] = microphone_output(mouth, ambient, self._rate, settings, *where)
-        return {
-            point: signal
-            for point, signal in found.items()
-            if point in wanted and settings.interface.kind == "acoustic"
-        }
+        """The signals at the inner points that the call asks for. Only an acoustic terminal has any."""
+        settings = self._parameters
+        wanted = self._setup.audio.taps
+        if not wanted or settings.interface.kind != "acoustic":
+            return {}
+        mouth, ambient = self._input(Point.DEVICE_IN), self._input(Point.AMBIENT)
+        found = self._tapped | {Point.UNPROCESSED: mouth * loss(settings.mouth_loss_db) + ambient}
+        if Point.MICROPHONE_OUT in wanted:
+            position, seed = self._handling.position, self._setup.seed
+            found[Point.MICROPHONE_OUT] = microphone_output(mouth, ambient, self._rate, settings, position, seed)
+        return {point: signal for point, signal in found.items() if point in wanted}
 
     def _levelling(self, speech: FloatArray) -> float:
-        """A slow gain control, which takes out a share of the speech's distance from the nominal level."""
+        """The factor of a slow gain control, which takes out a share of the distance from the nominal level."""
         level_dbov = speech_level(speech, self._rate).active_level_dbov if self._parameters.compression else None
         return 1.0 if level_dbov is None else gain(self._parameters.compression * (NOMINAL_DBOV - level_dbov))
 
     def _mirrored(self, signal: FloatArray) -> FloatArray:
-        """What a converter's filter lets through around half the codec's rate."""
+        """Adds the aliases that a converter's filter lets through, mirrored around half the codec's rate."""
         turns = self._setup.codec.sample_rate / self._rate
         if self._parameters.alias_loss_db is None or turns > 0.5:
             return signal
-        return signal * (
-            1 + 2 * loss(self._parameters.alias_loss_db) * np.cos(2 * np.pi * turns * np.arange(len(signal)))
-        )
+        carrier = np.cos(2 * np.pi * turns * np.arange(len(signal)))
+        return signal * (1 + 2 * loss(self._parameters.alias_loss_db) * carrier)
 
     def _over_the_link(self, signal: FloatArray, way: str) -> FloatArray:
-        """A wireless link, whose loss comes and goes in spells of 15 s."""
+        """Passes a signal over a wireless link, whose loss comes and goes in spells of 15 s."""
         if self._parameters.link_loss_percent:
             size = round(_LINK_FRAME_S * self._rate)
-            frames = np.arange(-(-len(signal) // size))
+            frames = np.arange(math.ceil(len(signal) / size))
             chances = self._parameters.link_loss_percent / 50 * (frames // _LINK_SPELL_FRAMES % 2)
             is_kept = random_for(f"{self._setup.seed} link {way}").random(len(frames)) >= chances
             signal = signal * np.repeat(is_kept, size)[: len(signal)]
@@ -176,15 +190,16 @@ class Acoustics:
     def _with_noise(self, signal: FloatArray, level_db: float | None, way: str) -> FloatArray:
         if level_db is not None:
             signal = signal + noise(len(signal), self._rate, f"{self._setup.seed} {way}") * (NOMINAL * gain(level_db))
-        if (hum_db := self._parameters.hum_db) is not None:
+        hum_db = self._parameters.hum_db
+        if hum_db is not None:
             signal = signal + hum(len(signal), self._rate, self._parameters.hum_hz) * (NOMINAL * gain(hum_db))
         return signal
 
     def _muted(self, signal: FloatArray) -> FloatArray:
-        settings = self._parameters
+        """Silences the signal for a moment at each change of codec and each handover."""
         for cue in self._setup.cues:
-            is_handover = cue.action not in (None, "reflector")
-            mute_ms = max(settings.codec_switch_ms * bool(cue.codec), settings.handover_mute_ms * is_handover)
+            switch_ms = self._parameters.codec_switch_ms if cue.codec else 0
+            handover_ms = 0 if cue.action in (None, "reflector") else self._parameters.handover_mute_ms
             signal = signal.copy()
-            signal[round(cue.time_s * self._rate) :][: round(mute_ms / 1000 * self._rate)] = 0
+            signal[round(cue.time_s * self._rate) :][: round(max(switch_ms, handover_ms) / 1000 * self._rate)] = 0
         return signal

@@ -2,15 +2,17 @@
 
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from ....rtp.concealment import Concealment
 from ....scenarios.bench import NOMINAL_DBOV, NOMINAL_OUTPUT_DBV, Correction, Interface, Preset
 from ....scenarios.procedure import Line
+from ...config.specs import Strict
 
 HEADROOM_DB = 20.0
-"""Of an analogue or acoustic output, over that of the codec."""
+"""How far the full scale of an analogue or acoustic output lies above that of the codec."""
 MICROPHONE_OUT_DBV = 20.0
+"""The level that full scale stands for at the microphone's own output."""
 
 _DEFAULT_DEPTHS_MS = {"fixed": 60.0, "adaptive": 20.0}
 _ELECTRICAL: dict[str, float] = {
@@ -31,6 +33,7 @@ _IN_THE_HAND = _LOUDSPEAKING | {"echo_loss_db": -14, "double_talk_loss_db": 8, "
 _IN_THE_HAND |= {"receive_gain_db": -24}
 _IN_A_CAR = {"canceller_db": 60, "comfort_noise_db": -1, "convergence_s": 1, "noise_reduction_db": 6, "dtx": False}
 _IN_A_CAR |= {"suppressor_db": 15, "build_up_ms": 10, "max_volume_db": 16}
+_CABIN = {"echo_loss_db": -5, "reverberation_s": 0.06, "mouth_loss_db": 15.56, "directivity_db": 4.8}
 _DIGITAL = _ELECTRICAL | {"sidetone_loss_db": 20, "dtx": False}
 _PRESETS: dict[Preset, dict[str, Any]] = {
     "handset": _AT_THE_EAR | {"echo_loss_db": 29},
@@ -40,10 +43,7 @@ _PRESETS: dict[Preset, dict[str, Any]] = {
     "group": _ON_A_DESK | {"max_volume_db": 12},
     "handsfree": _IN_THE_HAND,
     "softphone-2": _IN_THE_HAND,
-    "car": _LOUDSPEAKING
-    | _IN_A_CAR
-    | {"receive_gain_db": -20, "echo_loss_db": -5, "reverberation_s": 0.06, "mouth_loss_db": 15.56}
-    | {"directivity_db": 4.8},
+    "car": _LOUDSPEAKING | _IN_A_CAR | _CABIN | {"receive_gain_db": -20},
     "electrical": _ELECTRICAL | {"max_volume_db": 9, "sidetone_loss_db": 20, "crosstalk_loss_db": 55},
     "digital": _DIGITAL,
     "wireless": _DIGITAL | {"link_delay_ms": 15},
@@ -58,10 +58,11 @@ Percent = Annotated[float, Field(ge=0, le=50)]
 Mute = Annotated[float, Field(ge=0, le=60_000)]
 
 
-class SimParameters(BaseModel):
-    """Gains, losses and noise count from the nominal level of speech at each point. None stands for no such path."""
+class SimParameters(Strict):
+    """All that can be set after `sim:`. A preset gives the defaults for a kind of terminal.
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    Gains, losses and noise count from the nominal level of speech at each point. None stands for no such path.
+    """
 
     preset: Preset | None = None
     buffer: Literal["adaptive", "fixed"] = "adaptive"
@@ -144,6 +145,7 @@ class SimParameters(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _from_preset(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """Fills in the preset's values, and reads a level of "none" as no such path."""
         merged = _PRESETS.get(given.get("preset", ""), {}) | given
         return {name: None if value == "none" and name.endswith("_db") else value for name, value in merged.items()}
 
@@ -162,10 +164,11 @@ class SimParameters(BaseModel):
 
     @property
     def interface(self) -> Interface:
+        """How a bench would be joined to a terminal of this preset."""
         if self.preset is None or self.preset in ("digital", "wireless", "plain"):
             return Interface()
         if self.preset == "electrical":
             return Interface("electrical", NOMINAL_OUTPUT_DBV - NOMINAL_DBOV + HEADROOM_DB)
         output_db = Interface("acoustic").input_db + HEADROOM_DB
         corrections: dict[Correction, Line] = dict.fromkeys(get_args(Correction), ())
-        return Interface("acoustic", output_db, self.preset, corrections, 0, MICROPHONE_OUT_DBV)
+        return Interface("acoustic", output_db, self.preset, corrections, 0, microphone_out_dbv=MICROPHONE_OUT_DBV)

@@ -19,40 +19,43 @@ from .receiver import play_stream
 
 
 class SimTerminal:
-    """With no microphone signal it is muted, and sends only RTCP. It follows the changes that the call plans.
+    """The sim's end of one call, with no I/O and no clock. It follows the changes of codec that the call plans.
 
-    In a rehearsal it gives what leaves its loudspeaker, not all that reaches the ear, and sends only to a terminal.
+    With no microphone signal it is muted, and sends only RTCP. In a rehearsal it gives what leaves its loudspeaker, not
+    all that reaches the ear, and sends speech only if the other end is a terminal too.
     """
 
     def __init__(
         self, parameters: SimParameters, handling: Handling, setup: CallSetup, is_rehearsal: bool = False
     ) -> None:
-        self._parameters, self._setup, self._clock = parameters, setup, Clock(parameters.skew_ppm)
-        self._rate, self._is_rehearsal = setup.audio.sample_rate, is_rehearsal
+        self._parameters = parameters
+        self._is_rehearsal = is_rehearsal
+        self._clock = Clock(parameters.skew_ppm)
+        self._rate = setup.audio.sample_rate
+        self._host_rate = self._rate / self._clock.second_s
         given = {Point.DEVICE_IN: setup.audio.microphone, **setup.audio.feeds}
-        own_rate = self._rate / self._clock.second_s
         inputs = {
-            point: resample(signal, setup.audio.microphone_rate, own_rate)
+            point: resample(signal, setup.audio.microphone_rate, self._host_rate)
             for point, signal in given.items()
             if signal is not None
         }
         self._acoustics = Acoustics(parameters, handling, setup, inputs)
-        changes = [
-            (at, to) for at, to in setup.changes if parameters.follows_requests or not to.is_mode_of(setup.codec)
-        ]
-        (_, first), *later = plan = planned_terms(setup.codec, changes)
+        changes = setup.changes
+        if not parameters.follows_requests:
+            changes = tuple((frame, codec) for frame, codec in changes if not codec.is_mode_of(setup.codec))
+        plan = planned_terms(setup.codec, changes)
         self._codecs = {terms.receive_type: terms.codec for _, terms in plan}
         speech = Speech()
         if Point.DEVICE_IN in inputs and not (is_rehearsal and setup.is_callee is None):
             sent = self._acoustics.send(setup.rehearsal.samples if setup.rehearsal else None)
-            speech = code(
-                sent, self._rate, [terms.codec for _, terms in plan], stretches(setup.codec, changes), parameters.dtx
-            )
+            codecs = [terms.codec for _, terms in plan]
+            speech = code(sent, self._rate, codecs, stretches(setup.codec, changes), parameters.dtx)
+        (_, first), *later = plan
         start_s = parameters.send_delay_ms / 1000
         self._client = Client(first, speech, f"{setup.seed} sim", self._clock, planned=later, start_s=start_s)
         variation_ms = random.Random(setup.seed).uniform(0, parameters.call_variation_ms)
         self._output_delay = round((parameters.output_delay_ms + variation_ms) / 1000 * self._rate)
-        self._streams: dict[tuple[int, int], list[tuple[float, bytes]]] = {}
+        self._streams: dict[tuple[int, int], list[tuple[float, bytes]]] = {}  # arrivals, by SSRC and payload type
         self._log: list[Played] = []
 
     def receive(self, data: bytes, now_s: float) -> None:
@@ -75,11 +78,11 @@ class SimTerminal:
     def finish(self, now_s: float) -> DeviceOutput:
         played = self._play(now_s / self._clock.second_s)
         played = np.pad(played, (self._output_delay, 0)) if self._output_delay else played
-        host_rate, loudspeaker = self._rate / self._clock.second_s, self._acoustics.receive(played)
+        loudspeaker = self._acoustics.receive(played)
         if self._is_rehearsal:
-            return DeviceOutput(Track(loudspeaker, host_rate))
-        taps = {point: Track(signal, host_rate) for point, signal in self._acoustics.taps().items()}
-        return DeviceOutput(Track(self._acoustics.at_the_ear(loudspeaker), host_rate), taps=taps)
+            return DeviceOutput(Track(loudspeaker, self._host_rate))
+        taps = {point: Track(signal, self._host_rate) for point, signal in self._acoustics.taps().items()}
+        return DeviceOutput(Track(self._acoustics.at_the_ear(loudspeaker), self._host_rate), taps=taps)
 
     def played(self) -> list[Played]:
         """The true time, on the host's clock, at which each frame was played. Frame 0 is the first that arrived."""
@@ -87,7 +90,7 @@ class SimTerminal:
         return [entry._replace(time_s=(entry.time_s + delay_s) * self._clock.second_s) for entry in self._log]
 
     def _play(self, end_s: float) -> FloatArray:
-        """A new stream takes over as its first frame plays."""
+        """Decodes all that has arrived. A new stream takes over as its first frame plays."""
         audio = np.zeros(round(end_s * self._rate) + 1, np.float32)
         for (_, payload_type), arrivals in self._streams.items():
             codec = self._codecs[payload_type]
