@@ -1,5 +1,5 @@
 """Test procedures, and the plans that give them conditions and limits."""
 
-from .results import Check, Event, Result
+from .results import Check, CheckVerdict, Event, Force, Result, Value, Verdict
 
-__all__ = ["Check", "Event", "Result"]
+__all__ = ["Check", "CheckVerdict", "Event", "Force", "Result", "Value", "Verdict"]

@@ -64,6 +64,10 @@ CODEC_CHANGE = "codec-change"
 SIGNALLING_FRAME = "signalling_frame"
 """A call with this mark has its set-up timed. Where the profile applies to that, it does from this frame on."""
 
+CODEC_CHANGED = "the codec was changed"
+"""The entry of `RigLog.steps` that ends a change of codec."""
+_ACTION = "action "
+
 NOMINAL_DBOV = -16 + DBOV_AT_0_DBM0
 """Signals into the device have this level where it is to get its nominal one: -16 dBm0, -60 dBV or -4.7 dBPa."""
 NOMINAL_OUTPUT_DBV = -39.0
@@ -230,6 +234,11 @@ class Mode(NamedTuple):
         return self.codec + (f":{self.bitrate}" if self.bitrate else "") + f" in packets of {self.packet_ms:g} ms"
 
 
+def action_step(action: str, stage: Literal["began", "ended"]) -> str:
+    """The entry of `RigLog.steps` for the start or the end of an action during a call."""
+    return f"{_ACTION}{action} {stage}"
+
+
 @dataclass(frozen=True)
 class RigLog:
     """What the rig noted about a call besides its audio. None stands for what did not apply."""
@@ -260,6 +269,11 @@ class RigLog:
     """The device's own figure for its jitter buffer: the mean since the time before."""
     waiting_writes: int = 0
     """The blocks of audio that a program wrote late because it waited for their packets."""
+
+    @property
+    def cue_times_s(self) -> list[float]:
+        """When the steps that carry out the call's cues took place. Run folders store steps as text."""
+        return [time_s for time_s, step in self.steps if step == CODEC_CHANGED or step.startswith(_ACTION)]
 
 
 @dataclass(frozen=True)

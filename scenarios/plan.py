@@ -15,17 +15,6 @@ BUILT_IN_PLANS = [
     Path(__file__).with_name("plans") / f"{name}.toml"
     for name in ("ts26132", "tr26954", "es202740", "p1100", "ts103189")
 ]
-# Others take the rig's own share out of a delay, or steer the reference client.
-_FOR_PAIRS = (
-    "sensitivity",
-    "idle-noise",
-    "echo-over-time",
-    "echo-spectrum",
-    "duplex",
-    "overlap",
-    "combs",
-    "background",
-)
 
 
 class Limit(Table):
@@ -160,7 +149,7 @@ class PlannedTest(Table):
             raise ValueError(f'"{self.procedure}" is not a procedure. Choose from {", ".join(PROCEDURES)}')
         if procedure.needs_pair and not self.pair:
             raise ValueError(f"{self.procedure} needs a pair")
-        if self.pair and self.procedure not in _FOR_PAIRS and not procedure.needs_pair:
+        if self.pair and not (procedure.suits_pairs or procedure.needs_pair):
             raise ValueError(f"{self.procedure} does not run between two terminals")
         if unknown := {segment.value for segment in self.segment} - procedure.limited_values:
             raise ValueError(f'{self.procedure} has no value "{min(unknown)}" for a pie')

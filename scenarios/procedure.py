@@ -193,6 +193,11 @@ class Procedure:
     sequences: tuple[str, ...] = ()
     """Those that it may play. They are read before the first call."""
     needs_pair: bool = False
+    """Whether it runs only between two terminals."""
+    suits_pairs: bool = False
+    """Whether it can also run between two. One that takes the rig's share out of a delay, or steers our end, cannot."""
+    averages_both_ways: bool = False
+    """Whether the scores of a pair's two directions are summed up in one more result."""
     measure_video: Callable[[VideoBench, Setup], Awaitable[Recordings]] | None = None
     """Takes the place of `measure` in a procedure that streams video."""
     gives: Callable[[Any], Collection[str]] | None = None

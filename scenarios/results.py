@@ -9,12 +9,25 @@ from typing import Literal
 from ..analysis.signal import FloatArray
 
 Verdict = Literal["pass", "fail", "invalid", "skipped", "measured"]
+"""`invalid` is the rig's fault or a value that is missing. `measured` has no requirement that could be judged."""
 CheckVerdict = Literal["pass", "fail", "invalid", "skipped", "met", "missed"]
 """`skipped` is a limit that was not judged. Advice is `met` or `missed`."""
 Force = Literal["requirement", "advice", "guard"]
 """A requirement passes or fails a device, a guard can only fail it, and advice does neither."""
 FREQUENCY = "Frequency, Hz"
 Value = float | int | None | list[float | None]
+"""A number, or one for each sentence, call or band. None stands for what could not be measured."""
+
+_PROFILE_NOTE = "Profile: "
+
+
+def profile_note(description: str) -> str:
+    """The note that describes a result's profile. Notes are stored as text, so `is_profile_note` finds it again."""
+    return f"{_PROFILE_NOTE}{description}."
+
+
+def is_profile_note(note: str) -> bool:
+    return note.startswith(_PROFILE_NOTE)
 
 
 def bounds_in_words(minimum: float | None, maximum: float | None) -> str:
@@ -34,7 +47,28 @@ def margin_to(value: float | None, minimum: float | None, maximum: float | None)
 
 @dataclass(frozen=True)
 class Check:
-    """A value against its limit. An indicative check counts, but `caveats` say why it proves no conformance."""
+    """One value of a result, held against one limit.
+
+    Attributes:
+        name: The value's name in `Result.values`. A mask is checked by its curve's margin.
+        verdict: `pass`, `fail` or `invalid`; `met` or `missed` for advice; `skipped` if it was not judged.
+        value: The number that was checked. None if it could not be measured.
+        minimum: The least value allowed, if there is one.
+        maximum: The greatest value allowed, if there is one.
+        objective: A target that is shown beside the limit, and decides nothing.
+        source: Where the limit comes from, such as a clause.
+        indicative: Whether the check proves no conformance. It counts towards the verdict all the same.
+        caveats: Why it is only indicative.
+        force: A `requirement` passes or fails a device, a `guard` can only fail it, and `advice` does neither.
+        reason: Why it failed, was missed, is invalid or was not judged.
+
+    Example:
+        >>> check = Check("delay_ms", "pass", 120.0, None, 150.0, None, "my plan", False, ())
+        >>> check.limit
+        'at most 150'
+        >>> check.margin
+        30.0
+    """
 
     name: str
     verdict: CheckVerdict
@@ -47,20 +81,39 @@ class Check:
     caveats: tuple[str, ...]
     force: Force = "requirement"
     reason: str | None = None
-    """Why it failed, was missed, is invalid or was not judged."""
 
     @property
     def limit(self) -> str:
+        """The bounds in words. Empty if there are none."""
         return bounds_in_words(self.minimum, self.maximum)
 
     @property
     def margin(self) -> float | None:
+        """The distance to the nearer bound, negative outside. None with no value or no bound."""
         return margin_to(self.value, self.minimum, self.maximum)
 
 
 @dataclass(frozen=True)
 class Event:
-    """A glitch, with the packets that explain it. Times and frames count from the start of the profile."""
+    """A glitch in what the device played, with the packets that explain it.
+
+    Times and frames count from the start of the profile. A frame is 20 ms.
+
+    Attributes:
+        kind: A `jump` or a `stretch` changes the delay. A `dropout` is silence in place of speech,
+            and `concealed` is other sound in its place.
+        time_s: When it begins.
+        duration_ms: How long it lasts.
+        change_ms: How much the delay changed there, positive if it grew.
+        distortion: How audible it is. Higher is worse.
+        lost_frames: The frames near it that the network lost.
+        late_frames: The frames near it that came too late to be played.
+
+    Example:
+        >>> event = Event("dropout", 4.2, 60.0, 0.0, 1.5, lost_frames=(210, 211, 212), late_frames=())
+        >>> f"{event.kind} at {event.time_s} s: {len(event.lost_frames)} frames lost"
+        'dropout at 4.2 s: 3 frames lost'
+    """
 
     kind: str
     time_s: float
@@ -102,7 +155,42 @@ class Plot:
 
 @dataclass(frozen=True)
 class Result:
-    """One test under one condition. `reasons` says, for each value that is None, why."""
+    """What one test found under one condition, with one device, codec and seed.
+
+    Attributes:
+        test: The test's id, such as `jitter` or `ts26132:8.10.4`.
+        condition: The profile, noise or setting that it was measured under. `reference` has no impairment.
+        values: The numbers and lists of numbers, by name. What could not be measured is None.
+        reasons: For each value that is or holds None, why.
+        checks: One for each limit that applies.
+        notes: What else a reader should know.
+        events: The glitches, in a test that looks for them.
+        invalid_reason: Why no value can be trusted, if that is so.
+        skipped_reason: Why the test did not run, if it did not.
+        inapplicable: The values that this device or run cannot have, or to which no limit applies.
+            Their checks are skipped.
+        device: The device, as it was named.
+        codec: The codec, with its bit rate if it has a choice.
+        curves: The delay and the distortion over time, for the report of a jitter-buffer test.
+        is_standard_subject: False where the standard's limits are for another kind of device.
+        plots: Other curves for the report.
+        settings: What the bench was set to.
+        caveats: What stood in for what the standard prescribes, in all its values.
+        emulated: Whether a model stood in for a radio tester.
+        path: The direction between two terminals, as in "A to B". Empty in other tests.
+        seed: The seed of all that was random.
+        is_detailed: Whether the report has a section for it.
+        is_derived: Whether it sums other results up.
+        doubts: The values that may flatter the device, each with the cause. They can fail a limit, but not pass it.
+
+    Example:
+        >>> check = Check("delay_ms", "pass", 120.0, None, 150.0, None, "my plan", False, ())
+        >>> result = Result("jitter", "reference", {"delay_ms": 120.0}, checks=(check,))
+        >>> result.verdict, result.values["delay_ms"]
+        ('pass', 120.0)
+        >>> Result("jitter", "reference", {"delay_ms": 120.0}).verdict
+        'measured'
+    """
 
     test: str
     condition: str
@@ -114,28 +202,20 @@ class Result:
     invalid_reason: str | None = None
     skipped_reason: str | None = None
     inapplicable: frozenset[str] = field(default=frozenset(), repr=False)
-    """The values that this device or run cannot have, or to which no limit applies. Their checks are skipped."""
     device: str = ""
     codec: str = ""
     curves: Curves | None = field(default=None, repr=False, compare=False)
     _: KW_ONLY
     is_standard_subject: bool = field(default=True, repr=False)
-    """False where the standard's limits are for another kind of device."""
     plots: tuple[Plot, ...] = field(default=(), repr=False, compare=False)
     settings: Mapping[str, str | float] = field(default_factory=dict)
     caveats: tuple[str, ...] = ()
-    """What stood in for what the standard prescribes, in all its values."""
     emulated: bool = False
-    """Whether a model stood in for a radio tester."""
     path: str = ""
-    """Between two terminals, as in "A to B"."""
     seed: int = 0
     is_detailed: bool = field(default=True, repr=False, compare=False)
-    """Whether the report has a section for it."""
     is_derived: bool = field(default=False, repr=False)
-    """Whether it sums other results up."""
     doubts: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """The values that may flatter the device, each with the cause. They can fail a limit, but not pass it."""
 
     @property
     def case(self) -> str:
@@ -144,10 +224,12 @@ class Result:
 
     @property
     def indicative(self) -> bool:
+        """Whether anything stood in for what the standard prescribes, so that it proves no conformance."""
         return bool(self.caveats) or any(check.indicative and check.verdict != "skipped" for check in self.checks)
 
     @property
     def verdict(self) -> Verdict:
+        """`pass` needs a requirement that was met, and no check that failed or is invalid."""
         if self.skipped_reason:
             return "skipped"
         if self.invalid_reason:

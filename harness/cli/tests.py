@@ -241,6 +241,7 @@ def _show(run: "RunResult", as_json: bool) -> int:
 
 
 def _print_summary(run: "RunResult") -> None:
+    from ...scenarios.results import is_profile_note
     from ..report.coverage import coverage
     from ..report.summary import figure, headlines, shown
 
@@ -270,7 +271,7 @@ def _print_summary(run: "RunResult") -> None:
         say("* Indicative: something stood in for what the standard prescribes. The report says what.")
     if emulated := dict.fromkeys(result.test for result in results if result.emulated):
         say(f"Emulated, with packet-level models in place of a radio tester: {', '.join(emulated)}.")
-    notes = dict.fromkeys(note for result in results for note in result.notes if not note.startswith("Profile:"))
+    notes = dict.fromkeys(note for result in results for note in result.notes if not is_profile_note(note))
     for note in list(notes)[:_LONGEST_LISTING]:
         say(note)
     for result in results:

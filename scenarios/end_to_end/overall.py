@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..plan import PlannedTest
+from ..procedures import PROCEDURES
 from ..results import Findings, Result
 
 BOTH = "both ways"
@@ -14,8 +15,8 @@ _DEFAULT_INPUT_DBV = -60.0
 def over_both_ways(results: Sequence[Result], tests: Mapping[str, PlannedTest]) -> list[tuple[Result, PlannedTest]]:
     groups: dict[tuple[str, ...], list[Result]] = {}
     for result in results:
-        pair = tests[result.test].pair
-        if pair and pair.both_ways and tests[result.test].procedure == "call-quality" and "mos" in result.values:
+        pair, procedure = tests[result.test].pair, PROCEDURES[tests[result.test].procedure]
+        if pair and pair.both_ways and procedure.averages_both_ways and "mos" in result.values:
             groups.setdefault((result.test, result.device, result.codec, result.condition), []).append(result)
     derived = []
     for parts in (parts for parts in groups.values() if len(parts) == 2):

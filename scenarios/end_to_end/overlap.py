@@ -72,4 +72,5 @@ OVERLAP = Procedure(
     BOTH_WAYS,
     frozenset({"double_talk_loss_db", "duplex_category"}),
     parameters=Parameters,
+    suits_pairs=True,
 )

@@ -71,6 +71,7 @@ CALL_QUALITY = Procedure(
     NETWORK_VALUES | {"mos", "stability_percent", "end_to_end_delay_ms", "delay_range_ms"},
     parameters=Parameters,
     needs_pair=True,
+    averages_both_ways=True,
     why_unfit=needs_direction(Parameters),
     guarded_values=HEARS_SPEECH,
 )

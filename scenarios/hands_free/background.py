@@ -123,7 +123,8 @@ def _convergence(found: Findings, parameters: Parameters, alone: Probed, talk: P
     noise_db = metered_db(alone.heard(SEND, _TALK_S, parameters.length_s + _AFTER_S), FULL_RATE).max()
     above_db = metered_db(talk.echo(_TALK_S, parameters.length_s), FULL_RATE) - noise_db
     times_s = step_times_s(above_db)
-    counted = np.ones(len(times_s), bool) if talk.made.call.name.endswith(" speech") else in_bursts(times_s)
+    is_css = talk.made.call.condition == alone.made.call.condition  # speech is a condition of its own
+    counted = in_bursts(times_s) if is_css else np.ones(len(times_s), bool)
     found.add_array("echo_over_noise_db", above_db[counted][::10])
     title = "Over the noise's highest level, dB"
     found.plots.append(Plot("echo_over_noise_db", "Time, s", title, times_s[counted], above_db[counted]))
@@ -176,4 +177,5 @@ BACKGROUND = Procedure(
     noises=noise_names,
     gives=Parameters.gives,
     conditions=Parameters.conditions,
+    suits_pairs=True,
 )

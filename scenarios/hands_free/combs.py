@@ -89,4 +89,5 @@ COMBS = Procedure(
     sequences=("single-talk",),
     gives=Parameters.gives,
     conditions=combined_conditions,
+    suits_pairs=True,
 )

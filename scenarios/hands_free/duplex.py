@@ -135,4 +135,5 @@ DUPLEX = Procedure(
     parameters=Parameters,
     sequences=("single-talk", "double-talk"),
     conditions=combined_conditions,
+    suits_pairs=True,
 )

@@ -124,4 +124,5 @@ ECHO_OVER_TIME = Procedure(
     sequences=("single-talk",),
     gives=Parameters.gives,
     conditions=Parameters.conditions,
+    suits_pairs=True,
 )

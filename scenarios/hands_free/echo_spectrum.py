@@ -88,4 +88,5 @@ ECHO_SPECTRUM = Procedure(
     parameters=Parameters,
     masked_values={"echo_gains_db": "echo_margin_db"},
     sequences=("compressed", "single-talk"),
+    suits_pairs=True,
 )

@@ -44,6 +44,11 @@ def tone(frequency_hz: float, over_nominal_db: float, length_s: float = LENGTH_S
     return faded(at_level(sine, over_nominal_db))
 
 
+def _start_mark(index: int) -> str:
+    """The name of the mark at which one of an `activated_call`'s signals begins."""
+    return f"signal_{index}_s"
+
+
 async def activated_call(
     caller: Caller, name: str, direction: Direction, signals: Sequence[FloatArray], conditioning: bool
 ) -> Recording:
@@ -54,7 +59,7 @@ async def activated_call(
     activation = caller.bursts(direction, 4)[: samples(3 * 0.35) + len(voiced_sound(FULL_RATE))]
     for index, signal in enumerate(signals):
         parts.append((time_s, np.concatenate([activation, signal])))
-        marks[f"signal_{index}_s"] = time_s + len(activation) / FULL_RATE
+        marks[_start_mark(index)] = time_s + len(activation) / FULL_RATE
         time_s += len(parts[-1][1]) / FULL_RATE + _PAUSE_S
     return await caller.call(name, {direction.played: parts}, [direction.recorded], marks)
 
@@ -67,7 +72,7 @@ def spectra_of_call(
     if (delay_s := css_delay_s(made, direction, marks["css_end_s"])) is None:
         return None
     correction = ear_correction("diffuse_field" if direction is RECEIVE else None, context.interface, found)
-    starts_s = [time_s + delay_s + SETTLE_S for name, time_s in marks.items() if name.startswith("signal_")]
+    starts_s = [marks[name] + delay_s + SETTLE_S for name in map(_start_mark, range(len(marks))) if name in marks]
     spectra = [
         spectrum_of(from_call(made, direction.recorded, at_s, MEASURED_S), FULL_RATE, hann=hann) for at_s in starts_s
     ]

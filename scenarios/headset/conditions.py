@@ -103,7 +103,7 @@ def why_overran(recording: Recording) -> str | None:
     """A change must be complete within its pause."""
     call = recording.call
     end_s = call.profile_start_s + call.marks["pause_s"]
-    ends_s = [time_s for time_s, step in recording.rig.steps if step.startswith(("action", "the codec")) and time_s > 0]
+    ends_s = [time_s for time_s in recording.rig.cue_times_s if time_s > 0]
     if call.cues and max(ends_s, default=0) > end_s:
         took_s = max(ends_s) - call.profile_start_s
         return f"the change took {took_s:.1f} s, which is more than the pause: raise pause_s in the bench file"

@@ -17,7 +17,7 @@ from ...rtp.codecs import FRAME_S
 from ..bench import NOMINAL_DBOV, SENDING, Point, Purpose, Recording
 from ..missing import add_to_missing
 from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings, calls_for
-from ..results import Curves, Event, Findings, Result
+from ..results import Curves, Event, Findings, Result, profile_note
 from ..rig import check_rig, rate_error_ppm
 from ..skew import report_trim
 from . import delays
@@ -138,7 +138,7 @@ def _add_notes(found: Findings, recording: Recording, sentences: Sequence[Delay]
         found.notes.append(f"Fewer short calls than the standard's {STANDARD_CALLS}: {calls}.")
     if profile.name != REFERENCE:
         if profile.description:
-            found.notes.append(f"Profile: {profile.description}.")
+            found.notes.append(profile_note(profile.description))
         speech_s, profile_s = len(sentences) * WINDOW_S, len(profile) * FRAME_S
         if profile_s > max(speech_s, STANDARD_SENTENCES * WINDOW_S):
             found.notes.append(f"Only the first {speech_s:g} s of {profile.name}'s {profile_s:.0f} s were played.")

@@ -114,4 +114,5 @@ IDLE_NOISE = Procedure(
     why_unfit=needs_direction(Parameters),
     sequences=("female-short",),
     gives=Parameters.gives,
+    suits_pairs=True,
 )

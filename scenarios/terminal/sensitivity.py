@@ -239,4 +239,5 @@ SENSITIVITY = Procedure(
     gives=Parameters.gives,
     conditions=volume_conditions,
     guarded_values=HEARS_SPEECH,
+    suits_pairs=True,
 )
