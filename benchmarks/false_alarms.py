@@ -19,7 +19,7 @@ import numpy as np
 from voipbench.harness import run
 from voipbench.harness.tools.compare.changes import compare, compare_paired
 from voipbench.harness.tools.compare.outcomes import Criteria
-from voipbench.harness.tools.compare.pairing import Case, Pair, Pairing
+from voipbench.harness.tools.compare.pairing import Case, PairedCase, PairedRuns
 
 PAIRS, LOSS_PATTERNS, REPEATS = 100, 34, 3
 NETWORK = "pareto:mean_ms=60,sigma_ms=20,loss_percent=2,burst_frames=2"
@@ -64,8 +64,8 @@ def outcome(host: str, baseline: tuple[dict, int], other: tuple[dict, int], crit
     pairs = []
     for condition in ("clean", "lossy"):
         before, after = ({0: rows[f"{host}-{condition}-{repeat}"]} for rows, repeat in (baseline, other))
-        pairs.append(Pair(Case("jitter", condition, "", "pcmu", ""), before, after))
-    return compare_paired(Pairing(pairs), criteria, "", "").outcome
+        pairs.append(PairedCase(Case("jitter", condition, "", "pcmu", ""), before, after))
+    return compare_paired(PairedRuns(pairs), criteria, "", "").outcome
 
 
 def with_the_same_losses(pattern: int) -> list[tuple[str, str]]:

@@ -22,8 +22,8 @@ _MOST_BYTES = 40_000_000
 
 
 @dataclass(frozen=True)
-class Listen:
-    """Where a glitch lies in two clips."""
+class ClipSpan:
+    """Where a glitch lies in the device's clip and in the reference's. Each clip is given by its number."""
 
     played: int
     reference: int
@@ -39,31 +39,35 @@ class Clips:
         self._numbers: dict[bytes, int] = {}
         self._bytes = 0
 
-    def for_events(self, result: Result, recording: Recording, sample_rate: int) -> dict[Event, Listen]:
-        """Events are served in the order given, so the last ones go without if room runs out."""
+    def for_events(self, result: Result, recording: Recording, sample_rate: int) -> dict[Event, ClipSpan]:
+        """Adds the clips for a result's glitches. The least audible ones go without if room runs out."""
         if not result.events or result.curves is None:
             return {}
-        call, delays_s = recording.call, result.curves.delays_ms / 1000
-        audio, found, pairs = recording.audio, {}, {}
+        call, audio = recording.call, recording.audio
+        delays_s = result.curves.delays_ms / 1000
+        spans = {}
+        numbers = {}  # of the two clips of each sentence
         assert isinstance(audio, StoredAudio)
         for event in sorted(result.events, key=lambda event: -event.distortion):
             # A jump in a pause lies between two sentences, and is heard in the second.
             end_s = event.time_s + event.duration_ms / 1000
             sentence = int((end_s - STEP_S) // WINDOW_S)
             start_s = sentence * WINDOW_S
-            if sentence not in pairs and self._bytes < _MOST_BYTES:
+            if sentence not in numbers and self._bytes < _MOST_BYTES:
                 window_s = delays_s[round(start_s / STEP_S) : round((start_s + WINDOW_S) / STEP_S)]
                 delay_s = 0.0 if np.isnan(window_s).all() else float(np.nanmedian(window_s))
                 at_s = call.profile_start_s + start_s
                 heard_s = at_s + delay_s + call.profile.compensation_ms / 1000
                 played = self._add(audio, Point.DEVICE_OUT, heard_s, sample_rate)
-                pairs[sentence] = played, self._add(audio, Point.NETWORK_IN, at_s, sample_rate)
-            if sentence in pairs:
-                span_s = max(event.time_s - start_s - _CONTEXT_S, 0), min(end_s - start_s + _CONTEXT_S, WINDOW_S)
-                found[event] = Listen(*pairs[sentence], *(round(time_s, 2) for time_s in span_s))
-        return found
+                numbers[sentence] = played, self._add(audio, Point.NETWORK_IN, at_s, sample_rate)
+            if sentence in numbers:
+                from_s = max(event.time_s - start_s - _CONTEXT_S, 0)
+                to_s = min(end_s - start_s + _CONTEXT_S, WINDOW_S)
+                spans[event] = ClipSpan(*numbers[sentence], round(from_s, 2), round(to_s, 2))
+        return spans
 
     def _add(self, audio: StoredAudio, point: Point, start_s: float, sample_rate: int) -> int:
+        """Keeps one sentence of the audio at that point, unless it is there already, and returns its number."""
         rate = min(sample_rate, _HIGHEST_RATE)
         window = audio.excerpt(point, round(start_s * sample_rate), round(WINDOW_S * sample_rate))
         pcm = to_pcm(resample(window, sample_rate, rate))

@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
+from ...profiles.profile import REFERENCE
 from ...scenarios import Result
+from ...scenarios.plan import PlannedTest
 from ...scenarios.quantities import QUANTITIES
-from ...scenarios.results import Value
 from .coverage import check_label
-from .summary import shown
 
 
 @dataclass(frozen=True)
-class Line:
+class ComplianceLine:
+    """One row of the table, ready to be shown."""
+
     number: int
-    """Of its section in the report."""
+    """The number of the result's section in the report."""
     clause: str
     subject: str
     requirement: str
@@ -23,41 +26,38 @@ class Line:
     indicative: bool
 
 
-def _with_unit(name: str, value: Value) -> str:
-    return shown(name, value) + f" {QUANTITIES[name].unit}" * (value is not None)
-
-
-def _lines(number: int, result: Result, title: str) -> list[Line]:
-    head = (
-        number,
-        result.test.partition(":")[2] or result.test,
-        title + f" · {result.condition}" * (result.condition != "reference"),
-    )
+def _lines(number: int, result: Result, title: str) -> list[ComplianceLine]:
+    """A line for each check of a result, or one for its first number if it has no check."""
+    subject = title if result.condition == REFERENCE else f"{title} · {result.condition}"
+    line = partial(ComplianceLine, number, result.test.partition(":")[2] or result.test, subject)
     if result.skipped_reason:
-        return [Line(*head, result.skipped_reason, "", "", "skipped", False)]
+        return [line(result.skipped_reason, "", "", "skipped", False)]
     lines = []
     # A guard of ours is no clause of the standard, and stands here only if it has failed the device.
-    checks = [check for check in result.checks if check.force != "guard" or check.verdict == "fail"]
-    for check in checks:
-        is_mask = check.name.endswith("margin_db")
-        wanted = "within the mask" if is_mask else f"{QUANTITIES[check.name].title}: {check.limit or 'no limit'}"
+    for check in (check for check in result.checks if check.force != "guard" or check.verdict == "fail"):
+        quantity = QUANTITIES[check.name]
+        wanted = "within the mask" if quantity.is_margin else f"{quantity.title}: {check.limit or 'no limit'}"
         wanted += " (advice)" if check.force == "advice" else ""
         wanted += f" ({check.reason})" if check.verdict == "skipped" else ""
-        value = "curve" if is_mask and check.value is not None else _with_unit(check.name, check.value)
-        lines.append(Line(*head, wanted, value, shown(check.name, check.margin), check_label(check), check.indicative))
-    scalars = [name for name, value in result.values.items() if not isinstance(value, list)]
-    for name in {*scalars} & {"duplex_category"} - {check.name for check in result.checks} or scalars[: not lines]:
-        wanted = f"{QUANTITIES[name].title}: no limit"
-        lines.append(Line(*head, wanted, _with_unit(name, result.values[name]), "", result.verdict, result.indicative))
+        value = "curve" if quantity.is_margin and check.value is not None else quantity.with_unit(check.value)
+        lines.append(line(wanted, value, quantity.shown(check.margin), check_label(check), check.indicative))
+    unlimited = [] if lines else [name for name, value in result.values.items() if not isinstance(value, list)]
+    # A category is what its clause asks for, so it is shown beside the checks even with no limit.
+    categories = [name for name in result.values if QUANTITIES[name].names]
+    for name in set(categories) - {check.name for check in result.checks} or unlimited[:1]:
+        value = QUANTITIES[name].with_unit(result.values[name])
+        lines.append(line(f"{QUANTITIES[name].title}: no limit", value, "", result.verdict, result.indicative))
     return lines
 
 
-def compliance_tables(results: Sequence[Result], titles: Mapping[str, str]) -> dict[tuple[str, str], list[Line]]:
-    """By plan and device, for the tests that have a title here. The codec is named where a test has several."""
-    tables: dict[tuple[str, str], list[Line]] = {}
+def compliance_tables(
+    results: Sequence[Result], tests: Mapping[str, PlannedTest]
+) -> dict[tuple[str, str], list[ComplianceLine]]:
+    """A table for each plan and device, of the tests that ask for one. The codec is named where a test has several."""
+    tables: dict[tuple[str, str], list[ComplianceLine]] = {}
     for number, result in enumerate(results):
-        if result.test in titles:
+        if (test := tests[result.test]).compliance:
             codecs = {other.codec for other in results if other.test == result.test}
-            title = titles[result.test] + f" · {result.codec}" * (len(codecs) > 1)
+            title = f"{test.title} · {result.codec}" if len(codecs) > 1 else test.title
             tables.setdefault((result.test.partition(":")[0], result.device), []).extend(_lines(number, result, title))
     return tables

@@ -6,31 +6,43 @@ from typing import Any
 
 from ...rtp import get_codec
 from ...scenarios import Event, Result
+from ...scenarios.bench import Purpose
 from ...scenarios.plan import PlannedTest
-from ...scenarios.procedure import Recordings
-from ...scenarios.procedures import PROCEDURES
+from ...scenarios.procedure import Recordings, calls_for
 from ...scenarios.quantities import QUANTITIES
 from ..runs.manifest import Manifest
 from ..runs.result import RunResult
 from .charts import both_ways_charts, curve_chart, jitter_chart, skew_chart
-from .clips import Clips, Listen
+from .clips import Clips, ClipSpan
 from .compliance import compliance_tables
 from .coverage import check_label, coverage
-from .matrix import matrices
 from .overview import heat_maps, trade_offs
 from .page import render_page
 from .pies import LIMIT_RADIUS, pies
+from .scenario_table import scenario_tables
 from .setup import setup_rows
 from .summary import figure, headlines, shown
 
 
 @dataclass(frozen=True)
 class _Section:
+    """What the report shows of one result besides its values."""
+
     result: Result
     chart: dict[str, Any] | None
-    listen: dict[Event, Listen]
+    listen: dict[Event, ClipSpan]
     steps: dict[str, Sequence[tuple[float, str]]]
-    """By call. Only a cell's last result has them."""
+    """The signalling and the actions of each call. Only a cell's last result has them."""
+
+
+def _section(result: Result, recordings: Recordings, clips: Clips, *, has_steps: bool) -> _Section:
+    steps = {name: made.rig.steps for name, made in recordings.items() if has_steps and made.rig.steps}
+    if not result.curves:
+        chart = (skew_chart(result) or curve_chart(result)) if result.is_detailed else None
+        return _Section(result, chart, {}, steps)
+    long_call = {made.call.profile.name: made for made in calls_for(Purpose.LONG_SPEECH, recordings)}[result.condition]
+    listen = clips.for_events(result, long_call, get_codec(result.codec).sample_rate)
+    return _Section(result, jitter_chart(result, long_call), listen, steps)
 
 
 def render_html(
@@ -41,24 +53,12 @@ def render_html(
     manifest: Manifest,
     is_anonymous: bool,
 ) -> str:
-    """`cells` names the folder of each result's calls."""
-    clips, sections = Clips(), []
+    """The page of a run. `cells` names the folder of each result's calls, which `calls_of` reads."""
+    clips = Clips()
+    sections = []
     for result, cell, next_cell in zip(run.results, cells, [*cells[1:], None], strict=False):
         recordings = calls_of(cell) if result.is_detailed else {}
-        steps = {
-            name: made.rig.steps
-            for name, made in recordings.items()
-            if made.rig.steps and cell != next_cell and not is_anonymous
-        }
-        if result.curves:
-            recording = recordings[f"speech-{result.condition}"]
-            listen = clips.for_events(result, recording, get_codec(result.codec).sample_rate)
-            sections.append(_Section(result, jitter_chart(result, recording), listen, steps))
-        else:
-            sections.append(
-                _Section(result, skew_chart(result) or curve_chart(result) if result.is_detailed else None, {}, steps)
-            )
-    tabled = [cell.test.id for cell in manifest.cells if PROCEDURES[cell.test.procedure].takes_radio]
+        sections.append(_section(result, recordings, clips, has_steps=cell != next_cell and not is_anonymous))
     results, settings = run.results, manifest.settings
     has_seeds = len(settings.all_seeds) > 1
     is_matrix = has_seeds or max(len(settings.device), len(settings.codec)) > 1 or bool(manifest.swept)
@@ -87,17 +87,15 @@ def render_html(
         figure=figure,
         has_figures=any(figure(section.result) for section in sections),
         titles={name: test.title for name, test in tests.items()},
-        compliance=compliance_tables(
-            results,
-            {name: test.title for name, test in tests.items() if test.compliance},
-        ),
-        matrices=matrices(results, tabled),
+        compliance=compliance_tables(results, tests),
+        scenario_tables=scenario_tables(results, tests),
         frame_ranges=_frame_ranges,
     )
 
 
 def _frame_ranges(frames: Sequence[int]) -> str:
-    """From 3, 4, 5, 9 to "3-5, 9"."""
+    """Writes runs of frames as ranges: 3, 4, 5, 9 becomes "3-5, 9"."""
     present = set(frames)
-    firsts, lasts = ([frame for frame in frames if frame + step not in present] for step in (-1, 1))
+    firsts = [frame for frame in frames if frame - 1 not in present]
+    lasts = [frame for frame in frames if frame + 1 not in present]
     return ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in zip(firsts, lasts, strict=True))

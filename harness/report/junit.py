@@ -11,11 +11,12 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def render_junit(results: Sequence[Result], error: str | None) -> str:
+    """The text of the file. `error` says why the run stopped early, and becomes a test case of its own."""
     suites = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(suites, "testsuite", name="voipbench")
     has_seeds = len({result.seed for result in results}) > 1
     for result in results:
-        name = f"{result.case} [{result.device}, {result.codec}]" + f" seed {result.seed}" * has_seeds
+        name = f"{result.case} [{result.device}, {result.codec}]" + (f" seed {result.seed}" if has_seeds else "")
         case = ElementTree.SubElement(suite, "testcase", classname=result.test, name=name)
         if result.verdict in _ELEMENTS:
             ElementTree.SubElement(case, _ELEMENTS[result.verdict], message=result.reason or "")

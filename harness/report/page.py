@@ -1,6 +1,7 @@
 """The frame of every HTML page: style, scripts and chart data, all inline."""
 
 import importlib.util
+import math
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ _HERE = Path(__file__).parent
 
 @cache
 def _environment() -> jinja2.Environment:
-    """It keeps the templates that it has compiled, for a program that makes many runs."""
+    """Jinja's environment. It is made once, so that a program with many runs compiles each template once."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_HERE), autoescape=True, undefined=jinja2.StrictUndefined
     )
@@ -33,4 +34,5 @@ def render_page(template: str, **variables: Any) -> str:
 
 
 def listed(values: FloatArray, digits: int) -> list[float | None]:
-    return [None if value != value else value for value in np.round(values.astype(float), digits).tolist()]
+    """An array as JSON can hold it: rounded, and with None for NaN."""
+    return [None if math.isnan(value) else value for value in np.round(values.astype(float), digits).tolist()]

@@ -1,5 +1,6 @@
 """Offline pages that plot a profile, a capture's streams, or a value across runs."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,17 @@ from ..files import write_atomically
 from .page import listed, render_page
 from .stream_facts import HEADINGS, remarks, row, title
 
-_MOST_POINTS, _MOST_STREAMS = 30_000, 24
+_MOST_POINTS = 30_000
+_MOST_STREAMS = 24
+_CASE = ("test", "condition", "path", "device", "codec", "scorer")
 
 
 def _network_chart(times_s: FloatArray, delays_ms: FloatArray, lost_s: FloatArray, axis: str) -> dict[str, Any]:
-    """Of a long series, the least and the greatest delay of each group of packets, so that no peak is missed."""
-    group = -(-2 * len(times_s) // _MOST_POINTS)
+    """Each packet's delay, and the losses.
+
+    A long series keeps the least and the greatest delay of each group of packets, so that no peak is missed.
+    """
+    group = math.ceil(2 * len(times_s) / _MOST_POINTS)
     if group > 2:
         groups = np.pad(delays_ms, (0, -len(delays_ms) % group), "edge").reshape(-1, group)
         kept = np.unique(group * np.arange(len(groups)) + [groups.argmin(axis=1), groups.argmax(axis=1)])
@@ -44,12 +50,15 @@ def _write(path: Path, name: str, sections: list[dict[str, Any]], table: Sequenc
 
 
 def write_profile_plot(path: Path, profile: Profile, facts: Sequence[str]) -> None:
-    times_s, lost = np.arange(len(profile)) * FRAME_MS / 1000, profile.delays_ms == LOST
+    """Plots a profile's delays and losses, with `facts` below."""
+    times_s = np.arange(len(profile)) * FRAME_MS / 1000
+    lost = profile.delays_ms == LOST
     chart = _network_chart(times_s[~lost], profile.delays_ms[~lost], times_s[lost], "Delay, ms")
     _write(path, profile.name, [{"title": profile.description, "facts": facts, "chart": chart}])
 
 
 def write_capture_plot(path: Path, name: str, streams: Sequence[tuple[Stream, StreamStatistics]]) -> None:
+    """Lists a capture's streams, and plots the delays and losses of those with the most packets."""
     sections = []
     for stream, figures in sorted(streams, key=lambda entry: -entry[1].packets)[:_MOST_STREAMS]:
         chart = None
@@ -64,16 +73,15 @@ def write_capture_plot(path: Path, name: str, streams: Sequence[tuple[Stream, St
 
 
 def write_trend_plot(path: Path, name: str, points: Sequence[dict[str, Any]]) -> None:
-    """A line for each case. Another speech or scorer starts another line."""
+    """Plots a value across runs, with a line for each case. Another speech or scorer starts another line."""
     runs = {point["folder"]: (point["label"] or point["started"])[:40] for point in points}
-    keys = [
-        key
-        for key in ("test", "condition", "path", "device", "codec", "scorer")
-        if len({point[key] for point in points}) > 1
-    ]
-    speeches, lines = list(dict.fromkeys(point["speech"] for point in points)), dict[str, dict[str, float | None]]()
+    varying = [key for key in _CASE if len({point[key] for point in points}) > 1]
+    speeches = list(dict.fromkeys(point["speech"] for point in points))
+    lines: dict[str, dict[str, float | None]] = {}
     for point in points:
-        words = [*(point[key] for key in keys), f"speech {speeches.index(point['speech']) + 1}" * (len(speeches) > 1)]
+        words = [point[key] for key in varying]
+        if len(speeches) > 1:
+            words.append(f"speech {speeches.index(point['speech']) + 1}")
         lines.setdefault(", ".join(filter(None, words)) or name, {})[point["folder"]] = point["value"]
     series = [(words, list(map(values.get, runs))) for words, values in lines.items()]
     quantity = QUANTITIES[name]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ...scenarios import Result
+from ...scenarios.results import is_profile_note
 from ..runs.manifest import Manifest
 
 _NAMING = (
@@ -21,6 +22,7 @@ _NAMING = (
     "label",
     "scheduler",
 )
+"""The settings that can tell whose devices these are."""
 _COMMANDS = ("scorer", "noise_scorer", "video_scorer")
 
 
@@ -31,24 +33,26 @@ def _in_words(value: object) -> str:
 
 
 def setup_rows(manifest: Manifest, is_anonymous: bool = False) -> list[tuple[str, str]]:
+    """The name and the text of each setting, connection, part of the bench and version."""
     hidden = {*_NAMING, *_COMMANDS} if is_anonymous else set()
-    rows = [
-        entry
-        for entry in manifest.settings.model_dump(mode="json", exclude=hidden).items()
-        if entry[1] not in (None, [])
-    ]
+    settings = manifest.settings.model_dump(mode="json", exclude=hidden)
+    rows = [(name, value) for name, value in settings.items() if value not in (None, [])]
     connections = dict.fromkeys(
         _in_words(cell.connection) for cell in manifest.cells if cell.connection and not cell.skipped
     )
     rows += [("connection", words) for words in connections]
     for title, bench in (("bench", manifest.bench), ("far bench", manifest.far_bench)):
         rows += [(f"{title}: {name}", value) for name, value in bench.items()]
-    rows += [] if is_anonymous else [("speech files", manifest.speech.files)]
+    if not is_anonymous:
+        rows.append(("speech files", manifest.speech.files))
     return [(name, _in_words(value)) for name, value in (*rows, ("versions", manifest.versions))]
 
 
 def anonymous(manifest: Manifest, results: Sequence[Result]) -> tuple[Manifest, list[Result]]:
-    """Devices get numbers. The bench files, the devices' notes and all that a device or an error said are left out."""
+    """The run with nothing that identifies its devices, which get numbers.
+
+    The bench files, the devices' notes and all that a device or an error said are left out.
+    """
     specs = dict.fromkeys(filter(None, (*manifest.settings.device, manifest.settings.far_device)))
     names = {spec: f"device {number}" for number, spec in enumerate(specs, 1)}
     pattern = re.compile("|".join(map(re.escape, sorted(names, key=len, reverse=True))))
@@ -71,17 +75,13 @@ def anonymous(manifest: Manifest, results: Sequence[Result]) -> tuple[Manifest, 
         "speech": speech,
         "error": manifest.error and "The run stopped early.",
     }
-    return manifest.model_copy(update=changes), [
-        replace(
-            result,
-            device=renamed(result.device),
-            notes=tuple(note for note in result.notes if note not in notes and not note.startswith("Profile:")),
-            settings={
-                name: value for name, value in result.settings.items() if name not in manifest.bench.get("setup", {})
-            },
-            checks=() if result.skipped_reason in refusals else result.checks,
-            skipped_reason=result.skipped_reason
-            and ("the device does not take the codec" if result.skipped_reason in refusals else result.skipped_reason),
-        )
-        for result in results
-    ]
+
+    def cleaned(result: Result) -> Result:
+        if result.skipped_reason and result.skipped_reason in refusals:
+            result = replace(result, checks=(), skipped_reason="the device does not take the codec")
+        own_notes = tuple(note for note in result.notes if note not in notes and not is_profile_note(note))
+        from_bench = manifest.bench.get("setup", {})
+        settings = {name: value for name, value in result.settings.items() if name not in from_bench}
+        return replace(result, device=renamed(result.device), notes=own_notes, settings=settings)
+
+    return manifest.model_copy(update=changes), [cleaned(result) for result in results]

@@ -19,11 +19,12 @@ _MOST_LISTED = 10
 
 
 def title(stream: StreamStatistics) -> str:
-    source, destination = f"{stream.src_address} port {stream.src_port}", f"{stream.dst_address} port {stream.dst_port}"
-    return f"0x{stream.ssrc:08X}: {source} to {destination}"
+    source = f"{stream.src_address} port {stream.src_port}"
+    return f"0x{stream.ssrc:08X}: {source} to {stream.dst_address} port {stream.dst_port}"
 
 
 def row(stream: StreamStatistics) -> list[str]:
+    """The stream's cells under `HEADINGS`."""
     counts = (stream.packets, stream.lost, stream.reordered, stream.duplicates)
     figures = ((stream.mean_jitter_ms, 2), (stream.max_jitter_ms, 2), (stream.skew_ppm, 1))
     shown = ["-" if value is None else f"{value:.{digits}f}" for value, digits in figures]
@@ -31,6 +32,7 @@ def row(stream: StreamStatistics) -> list[str]:
 
 
 def remarks(stream: StreamStatistics) -> list[str]:
+    """Sentences on what the table has no column for."""
     found = [f"{stream.duration_s:.1f} s, from {stream.start_s:.1f} s into the capture."]
     if stream.follows_ssrc is not None:
         found.append(f"It takes over from source 0x{stream.follows_ssrc:08X}.")
@@ -49,9 +51,10 @@ def remarks(stream: StreamStatistics) -> list[str]:
         "Codec changes": [f"{change.codec} at {change.time_s:.1f} s" for change in stream.codec_changes],
         "Steps in delay": [f"{step.size_ms:+.1f} ms at {step.time_s:.0f} s" for step in stream.delay_steps],
     }
-    for title, entries in lists.items():
+    for heading, entries in lists.items():
         if entries:
-            found.append(f"{title}: {', '.join(entries[:_MOST_LISTED])}{' and more' * (len(entries) > _MOST_LISTED)}.")
+            more = " and more" if len(entries) > _MOST_LISTED else ""
+            found.append(f"{heading}: {', '.join(entries[:_MOST_LISTED])}{more}.")
     if stream.skew_ppm is None:
         found.append(f"No skew: {stream.reasons['skew_ppm']}.")
     else:

@@ -1,6 +1,6 @@
 """The figures that stand in the short table, in the terminal and at the top of the report."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ...scenarios import Result
 from ...scenarios.quantities import QUANTITIES
@@ -31,6 +31,14 @@ def figure(result: Result) -> str:
         return "curve" if result.plots else ""
     quantity = QUANTITIES[name]
     return f"{quantity.label} {quantity.shown(result.values[name])} {quantity.unit}".strip()
+
+
+def grouped(results: Iterable[Result], *attributes: str) -> dict[tuple[str, ...], list[Result]]:
+    """The results that agree in these attributes, by the attributes' values, in the order of their first results."""
+    groups: dict[tuple[str, ...], list[Result]] = {}
+    for result in results:
+        groups.setdefault(tuple(getattr(result, name) for name in attributes), []).append(result)
+    return groups
 
 
 def shown(name: str, value: Value) -> str:

@@ -31,14 +31,16 @@ _CASE = ("test", "condition", "path", "device", "codec")
 
 
 class Archive:
-    """Folders are named from the archive's own, so the two can move together."""
+    """An open index. It names run folders relative to its own folder, so that they can move together."""
 
     def __init__(self, path: Path, database: sqlite3.Connection) -> None:
-        self._home, self._database = path.resolve().parent, database
+        self._home = path.resolve().parent
+        self._database = database
 
     @classmethod
     @contextlib.contextmanager
     def open(cls, path: Path, create: bool = False) -> Iterator["Archive"]:
+        """Opens the index, brings it up to date, and commits all changes when the block ends without an error."""
         if not create and not path.is_file():
             raise InputError(f"There is no archive {path}. Make it with `voipbench history add`.")
         is_new = not os.path.lexists(path)
@@ -62,10 +64,11 @@ class Archive:
                     path.unlink()
 
     def add(self, paths: Sequence[Path]) -> int:
-        """Run folders, or folders with runs up to two levels below them."""
+        """Indexes run folders, or folders with runs up to two levels below them. Returns the number of runs."""
         count = 0
         for path in paths:
-            if not (found := [folder for folder in _run_folders(path) if os.path.lexists(folder / "result.json")]):
+            found = [folder for folder in _run_folders(path) if os.path.lexists(folder / "result.json")]
+            if not found:
                 raise InputError(f"{path} holds no evaluated run.")
             for folder in found:
                 self._index(os.path.relpath(folder.resolve(), self._home))
@@ -73,15 +76,13 @@ class Archive:
         return count
 
     def forget_missing(self) -> int:
-        gone = [
-            (run["folder"],)
-            for run in self._database.execute("SELECT folder FROM runs")
-            if not self._stamp(run["folder"])
-        ]
+        """Drops the runs whose results are gone from the disk, and returns their number."""
+        gone = [(run["folder"],) for run in self.runs() if run["is_missing"]]
         self._database.executemany("DELETE FROM runs WHERE folder = ?", gone)
         return len(gone)
 
     def runs(self) -> list[dict[str, Any]]:
+        """Each run's description, the oldest first."""
         rows = self._database.execute("SELECT folder, started, label, verdict, scorer FROM runs ORDER BY started, id")
         return [dict(row) | {"is_missing": not self._stamp(row["folder"])} for row in rows]
 
@@ -96,9 +97,11 @@ class Archive:
         return [dict(row) for row in self._database.execute(query, [name, *chosen.values()])]
 
     def names(self) -> list[str]:
+        """The names of the values that any run has."""
         return [row["name"] for row in self._database.execute("SELECT DISTINCT name FROM figures")]
 
     def _stamp(self, folder: str) -> str | None:
+        """What changes when a run's `result.json` is written again. None if that file is gone."""
         try:
             status = (self._home / folder / "result.json").stat()
         except OSError:
@@ -106,12 +109,13 @@ class Archive:
         return f"{status.st_mtime_ns} {status.st_size}"
 
     def _refresh(self) -> None:
+        """Reads again the runs whose results have changed."""
         for run in self._database.execute("SELECT folder, stamp FROM runs").fetchall():
             if self._stamp(run["folder"]) not in (None, run["stamp"]):
                 self._index(run["folder"])
 
     def _redact(self) -> None:
-        """An early release indexed devices with their secrets, and their folders may be gone."""
+        """Hides the secrets in devices' names. An early release indexed them, and those folders may be gone."""
         redactor = Redactor()
         devices = [row["device"] for row in self._database.execute("SELECT DISTINCT device FROM figures")]
         if all(redactor.spec(spec) == spec for device in devices for spec in device.split(" + ")):
@@ -124,38 +128,29 @@ class Archive:
             self._database.executemany("UPDATE figures SET device = ? WHERE rowid = ?", renamed)
 
     def _index(self, folder: str) -> None:
+        """Reads one run's single values into the index. A run that was there before keeps its id."""
         path = self._home / folder
         stamp = self._stamp(folder)
         redaction = Redaction(RunFolder(path).read_manifest())
         manifest = redaction.manifest
         document = redaction.hidden_in(read_result(path))
-        about = (
-            manifest.started,
-            manifest.settings.label,
-            document["verdict"],
-            f"{document['scorer']} {document['scorer_version']}",
-        )
+        scorer = f"{document['scorer']} {document['scorer_version']}"
+        about = manifest.started, manifest.settings.label, document["verdict"], scorer
         earlier = self._database.execute("DELETE FROM runs WHERE folder = ? RETURNING id", [folder]).fetchone()
-        row = earlier and earlier["id"], folder, stamp, *about, " ".join(manifest.speech.digests)
+        row = earlier["id"] if earlier else None, folder, stamp, *about, " ".join(manifest.speech.digests)
         run = self._database.execute("INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row).lastrowid
-        figures = (
-            (
-                run,
-                *(result.get(key, "") for key in _CASE),
-                result.get("seed", manifest.settings.seed),
-                result["verdict"],
-                name,
-                value,
-            )
-            for result in document["results"]
-            for name, value in result["values"].items()
-            if not isinstance(value, list)
-        )
-        self._database.executemany("INSERT INTO figures VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", figures)
+        for result in document["results"]:
+            case = [result.get(key, "") for key in _CASE]
+            head = run, *case, result.get("seed", manifest.settings.seed), result["verdict"]
+            figures = [(*head, name, value) for name, value in result["values"].items() if not isinstance(value, list)]
+            self._database.executemany("INSERT INTO figures VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", figures)
 
 
 def _run_folders(path: Path) -> list[Path]:
-    """The user's links to run folders are followed, but no link that lies in a run folder."""
+    """The run folders at or up to two levels below a path.
+
+    The user's links to run folders are followed, but no link that lies in a run folder.
+    """
     found: list[Path] = []
     for depth in range(3):
         outer = set(found)
@@ -167,7 +162,9 @@ def _run_folders(path: Path) -> list[Path]:
 
 
 def _migrate(database: sqlite3.Connection, path: Path) -> None:
-    version, owner = (database.execute(f"PRAGMA {name}").fetchone()[0] for name in ("user_version", "application_id"))
+    """Brings the schema up to date. Refuses a database of another program or of a newer release."""
+    (version,) = database.execute("PRAGMA user_version").fetchone()
+    (owner,) = database.execute("PRAGMA application_id").fetchone()
     if owner != _APPLICATION_ID and database.execute("SELECT 1 FROM sqlite_master").fetchone():
         raise InputError(f"{path} is another program's database.")
     if version > len(_MIGRATIONS):

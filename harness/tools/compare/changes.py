@@ -1,6 +1,5 @@
 """What changed between two runs, how surely, and whether it matters."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 from ...errors import InputError
@@ -8,26 +7,30 @@ from .lacking import lacking_values
 from .limits import GUARDED, changed_limits, limited
 from .means import SERIES, changed_means, watched
 from .outcomes import Change, Comparison, Criteria
-from .pairing import Case, Pairing, Stored, paired
+from .pairing import Case, ComparedRun, PairedRuns, paired
 
 _MOST_NAMED = 5
 
 
 def compare(baseline_path: Path, run_path: Path, criteria: Criteria) -> Comparison:
-    pairing = paired(Stored.read(baseline_path), Stored.read(run_path))
+    """Holds the run in one folder against the baseline in another. Raises `InputError` if they are not alike."""
+    pairing = paired(ComparedRun.read(baseline_path), ComparedRun.read(run_path))
     return compare_paired(pairing, criteria, str(baseline_path), str(run_path))
 
 
-def compare_paired(pairing: Pairing, criteria: Criteria, baseline: str, run: str) -> Comparison:
+def compare_paired(pairing: PairedRuns, criteria: Criteria, baseline: str, run: str) -> Comparison:
+    """For each case: the changes in its means, the values that it has lost, and the changes against its limits."""
     names = {name for pair in pairing.pairs for name in watched(pair, criteria)}
     if not pairing.invalid and (unknown := criteria.values.keys() - names):
         raise InputError(f'No result that the runs share has the value "{min(unknown)}".')
-    notes, invalid = list(pairing.notes), list(pairing.invalid)
+    notes = list(pairing.notes)
+    invalid = list(pairing.invalid)
     by_case: dict[Case, list[Change]] = {pair.case: [] for pair in pairing.pairs}
     for change in changed_means(pairing.pairs, criteria):
         by_case[change.case].append(change)
     for pair in pairing.pairs:
-        means, changes = watched(pair, criteria).keys(), by_case[pair.case]
+        means = watched(pair, criteria).keys()
+        changes = by_case[pair.case]
         has_series = bool(means & SERIES.keys())
         lacking = lacking_values(pair.on_shared_seeds(), means | limited(pair), has_series=has_series)
         changes += lacking.changes
@@ -52,7 +55,7 @@ def compare_paired(pairing: Pairing, criteria: Criteria, baseline: str, run: str
     return Comparison(baseline, run, criteria, changes, notes, invalid)
 
 
-def _some(names: Iterable[str]) -> str:
-    listed = list(names)
-    more = f"; and {len(listed) - _MOST_NAMED} more" if len(listed) > _MOST_NAMED else ""
-    return "; ".join(listed[:_MOST_NAMED]) + more
+def _some(names: list[str]) -> str:
+    """The first few names, and how many more there are."""
+    more = f"; and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return "; ".join(names[:_MOST_NAMED]) + more

@@ -7,14 +7,16 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from .pairing import Case
 
-Outcome = Literal["regression", "unclear", "improvement", "same"]
-WORST_FIRST: tuple[Outcome, ...] = ("regression", "unclear", "improvement", "same")
+Judgement = Literal["regression", "unclear", "improvement", "same"]
+WORST_FIRST: tuple[Judgement, ...] = ("regression", "unclear", "improvement", "same")
 
 SEEDS_AS_UNITS = 5
 """From this many seeds on, whole calls are compared, and what is common to a call's sentences counts as chance."""
 
 
 class Criteria(BaseModel):
+    """The least changes that matter, and how sure a comparison must be of them."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     delay_ms: float = Field(default=10, ge=0)
@@ -27,7 +29,10 @@ class Criteria(BaseModel):
 
 @dataclass(frozen=True)
 class Change:
-    """`low` and `high` bound `change`, and are None where there are too few values."""
+    """How one value of one case differs between the runs.
+
+    `low` and `high` bound `change`, and are None where there are too few values.
+    """
 
     case: Case
     name: str
@@ -38,7 +43,7 @@ class Change:
     change: float | None
     low: float | None
     high: float | None
-    outcome: Outcome
+    outcome: Judgement
     remark: str = ""
     needed: int | None = None
     """How many sentences, calls or seeds in each run would settle an unclear change, if any number would."""
@@ -47,6 +52,8 @@ class Change:
 
 @dataclass(frozen=True)
 class Comparison:
+    """All that `compare` found. `invalid` says what could not be compared, and keeps it from passing."""
+
     baseline: str
     run: str
     criteria: Criteria
@@ -54,7 +61,7 @@ class Comparison:
     notes: list[str] = field(default_factory=list)
     invalid: list[str] = field(default_factory=list)
 
-    def count(self, outcome: Outcome) -> int:
+    def count(self, outcome: Judgement) -> int:
         return sum(change.outcome == outcome for change in self.changes)
 
     @property
@@ -76,16 +83,18 @@ class Comparison:
             change.case._asdict() | {key: value for key, value in asdict(change).items() if key != "case"}
             for change in self.changes
         ]
-        head = {
+        return {
             "verdict": self.verdict,
             "outcome": self.outcome,
             "baseline": self.baseline,
             "run": self.run,
             "criteria": self.criteria.model_dump(),
+            "changes": changes,
+            "notes": self.notes,
+            "invalid": self.invalid,
         }
-        return head | {"changes": changes, "notes": self.notes, "invalid": self.invalid}
 
 
-def figure(value: float | None) -> float | None:
-    """As results are stored: four decimals, and no negative zero."""
+def rounded(value: float | None) -> float | None:
+    """Rounds as results are stored: to four decimals, and with no negative zero."""
     return None if value is None else round(float(value), 4) + 0.0

@@ -9,6 +9,7 @@ from .outcomes import WORST_FIRST, Change, Comparison
 HEADINGS = ("Case", "Value", "Baseline", "Run", "Change", "Interval", "Outcome")
 
 _METHOD = "A change matters from"
+"""The first words of the last remark, by which `is_comparison` knows a file."""
 
 
 def _row(change: Change) -> list[str]:
@@ -30,6 +31,7 @@ def _row(change: Change) -> list[str]:
 
 
 def rows(comparison: Comparison) -> list[list[str]]:
+    """The cells under `HEADINGS` for each change, the worst first."""
     return list(map(_row, sorted(comparison.changes, key=lambda change: WORST_FIRST.index(change.outcome))))
 
 
@@ -38,7 +40,9 @@ def _counted(count: int, noun: str) -> str:
 
 
 def headline(comparison: Comparison) -> str:
-    total, unclear = _counted(len(comparison.changes), "comparison"), comparison.count("unclear")
+    """The outcome in a few words, with the number of changes behind it."""
+    total = _counted(len(comparison.changes), "comparison")
+    unclear = comparison.count("unclear")
     if comparison.outcome == "unclear":
         return f"Unclear in {unclear} of {total}"
     words = {
@@ -50,7 +54,7 @@ def headline(comparison: Comparison) -> str:
 
 
 def _advice(comparison: Comparison) -> list[str]:
-    """The most sentences, calls and seeds that any unclear change needs."""
+    """Says how many sentences, calls and seeds would settle the unclear changes, and whether those pass."""
     most = {
         unit: max((change.needed or 0 for change in comparison.changes if change.needed_of == unit), default=0)
         for unit in ("sentences", "calls", "seeds")
@@ -63,6 +67,7 @@ def _advice(comparison: Comparison) -> list[str]:
 
 
 def remarks(comparison: Comparison) -> list[str]:
+    """The sentences below the table. The last one gives the criteria."""
     criteria = comparison.criteria
     method = (
         f"{_METHOD} {criteria.delay_ms:g} ms or {criteria.quality:g} MOS. "
@@ -77,26 +82,27 @@ def is_comparison(path: Path) -> bool:
 
 
 def as_html(comparison: Comparison) -> str:
-    table = rows(comparison)
     return render_page(
         "compare.html",
         comparison=comparison,
         headline=headline(comparison),
         headings=HEADINGS,
-        rows=table,
+        rows=rows(comparison),
         remarks=remarks(comparison),
         charts=[],
     )
 
 
 def _literal(text: str) -> str:
-    """As code, so that a name is no link, mention, emoji or tag."""
+    """Text as Markdown code, so that a name in it is no link, mention, emoji or tag."""
     text = re.sub(r"\s+", " ", text).replace("|", "\\|")
     fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
     return f"{fence} {text} {fence}"
 
 
 def as_markdown(comparison: Comparison) -> str:
+    """The comparison as a comment for a pull request, with the unchanged rows folded away."""
+
     def table(chosen: list[list[str]]) -> list[str]:
         lines = [
             list(HEADINGS),
@@ -105,18 +111,9 @@ def as_markdown(comparison: Comparison) -> str:
         ]
         return [*(f"| {' | '.join(line)} |" for line in lines), ""] if chosen else []
 
-    changed, same = ([row for row in rows(comparison) if (row[-1] == "same") == is_same] for is_same in (False, True))
+    changed = [row for row in rows(comparison) if row[-1] != "same"]
+    same = [row for row in rows(comparison) if row[-1] == "same"]
     folded = [f"<details><summary>{len(same)} unchanged</summary>", "", *table(same), "</details>", ""] if same else []
     *named, method = remarks(comparison)
-    return "\n".join(
-        [
-            f"### voipbench: {headline(comparison)}",
-            "",
-            *table(changed),
-            *folded,
-            *(f"- {_literal(words)}" for words in named),
-            "",
-            method,
-            "",
-        ]
-    )
+    listed = [f"- {_literal(words)}" for words in named]
+    return "\n".join([f"### voipbench: {headline(comparison)}", "", *table(changed), *folded, *listed, "", method, ""])

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....profiles import Profile
+from ....profiles.profile import REFERENCE
 from ....scenarios.plan import Limit
 from ....scenarios.procedures import PROCEDURES
 from ...errors import InputError
@@ -16,9 +17,9 @@ from ...runs.folder import RunFolder
 from ...runs.redaction import Redaction
 from ...runs.result import read_result
 
-Row = dict[str, Any]
+JsonRow = dict[str, Any]
 """A result as `result.json` has it."""
-Rows = Mapping[int, Row]
+BySeed = Mapping[int, JsonRow]
 """The results of one case, by seed."""
 
 _CHECK_TYPES = {"name": str, "verdict": str, "source": str} | dict.fromkeys(
@@ -27,6 +28,8 @@ _CHECK_TYPES = {"name": str, "verdict": str, "source": str} | dict.fromkeys(
 
 
 class Case(NamedTuple):
+    """What tells a result from the others of its run, but for the seed."""
+
     test: str
     condition: str
     path: str
@@ -39,54 +42,59 @@ class Case(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pair:
+class PairedCase:
     """One case in both runs."""
 
     case: Case
-    before: Rows
-    after: Rows
+    before: BySeed
+    after: BySeed
     other_masks: frozenset[str] = frozenset()
     """The margins that the two runs measure from different masks."""
 
     @property
     def has_same_seeds(self) -> bool:
-        """Then both runs met the same network: the same packets were lost, and the same came late."""
+        """Whether both runs met the same network: the same packets were lost, and the same came late."""
         return self.before.keys() == self.after.keys()
 
     @property
     def is_virtual(self) -> bool:
-        """In virtual time, one seed gives one result."""
+        """Whether both runs were in virtual time, where one seed always gives one result."""
         values = [row["values"] for row in (*self.before.values(), *self.after.values())]
         return not any("steal_percent" in each or each.get("send_error_max_ms") for each in values)
 
-    def on_shared_seeds(self) -> "Pair":
-        """Where one run has all the seeds of the other and more, only the shared ones, since those can be paired."""
+    def on_shared_seeds(self) -> "PairedCase":
+        """Where one run has all the seeds of the other and more, keeps only the shared ones, which can be paired."""
         shared = self.before.keys() & self.after.keys()
         if len(shared) < min(len(self.before), len(self.after)):
             return self
         before, after = ({seed: rows[seed] for seed in sorted(shared)} for rows in (self.before, self.after))
-        return Pair(self.case, before, after, self.other_masks)
+        return PairedCase(self.case, before, after, self.other_masks)
 
 
 @dataclass(frozen=True)
-class Pairing:
-    pairs: list[Pair] = field(default_factory=list)
+class PairedRuns:
+    """The cases that two runs share, and what there is to say of the others."""
+
+    pairs: list[PairedCase] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     invalid: list[str] = field(default_factory=list)
     """What the baseline has and cannot be compared. Each of these keeps the comparison from passing."""
 
 
 @dataclass(frozen=True)
-class Stored:
+class ComparedRun:
+    """What a comparison needs of one run folder, with its secrets hidden."""
+
     folder: RunFolder
-    document: Row
+    document: JsonRow
     speech: list[str]
     cells: list[Cell]
     seed: int
 
     @classmethod
-    def read(cls, path: Path) -> "Stored":
-        redaction = Redaction((folder := RunFolder(path)).read_manifest())
+    def read(cls, path: Path) -> "ComparedRun":
+        folder = RunFolder(path)
+        redaction = Redaction(folder.read_manifest())
         manifest = redaction.manifest
         document = redaction.hidden_in(read_result(path))
         if not all(map(_is_readable, document["results"])):
@@ -95,12 +103,13 @@ class Stored:
 
     @property
     def has_one_device(self) -> bool:
+        """Whether each of its tests ran on a single device."""
         devices = {(row["test"], row["device"]) for row in self.document["results"]}
         return len(devices) == len({test for test, _ in devices})
 
-    def cases(self, by_device: bool) -> dict[Case, dict[int, Row]]:
-        """Each with its results by seed, skipped ones too."""
-        found: dict[Case, dict[int, Row]] = {}
+    def cases(self, by_device: bool) -> dict[Case, dict[int, JsonRow]]:
+        """The results of each case by seed, skipped ones too. `by_device` keeps the devices apart."""
+        found: dict[Case, dict[int, JsonRow]] = {}
         for row in self.document["results"]:
             device = row["device"] if by_device else ""
             case = Case(row["test"], row["condition"], row.get("path", ""), row["codec"], device)
@@ -112,7 +121,8 @@ class Stored:
             found.setdefault(case, {})[seed] = row
         return found
 
-    def cell_of(self, row: Row) -> Cell | None:
+    def cell_of(self, row: JsonRow) -> Cell | None:
+        """The cell that gave a result. None for a result that sums others up."""
         wanted = row["test"], row["device"], row.get("seed", self.seed)
         cells = [
             cell
@@ -121,12 +131,15 @@ class Stored:
         ]
         return next((cell for cell in cells if cell.network == row["condition"]), next(iter(cells), None))
 
-    def profile_of(self, row: Row) -> Profile | None:
-        calls = self.folder.recordings(cell).values() if (cell := self.cell_of(row)) else ()
+    def profile_of(self, row: JsonRow) -> Profile | None:
+        """The profile that a result was measured under, if its condition is one."""
+        cell = self.cell_of(row)
+        calls = self.folder.recordings(cell).values() if cell else ()
         return next((made.call.profile for made in calls if made.call.profile.name == row["condition"]), None)
 
 
-def _is_readable(row: Row) -> bool:
+def _is_readable(row: JsonRow) -> bool:
+    """Whether a stored result's values and checks have the types that a comparison relies on."""
     entries = [entry for value in row["values"].values() for entry in (value if isinstance(value, list) else [value])]
     return (
         all(entry is None or (isinstance(entry, int | float) and np.isfinite(entry)) for entry in entries)
@@ -139,25 +152,25 @@ def _is_readable(row: Row) -> bool:
     )
 
 
-def _refuse(what: str, before: object, after: object) -> InputError:
-    return InputError(f"The runs cannot be compared: they differ in {what} ({before}, against {after}).")
+def _unlike(what: str, *both: object) -> InputError:
+    """The error for two runs that differ in `what`. `both` is what each of them has, where that can be shown."""
+    values = f" ({both[0]}, against {both[1]})" if both else ""
+    return InputError(f"The runs cannot be compared: they differ in {what}{values}.")
 
 
-def paired(baseline: Stored, run: Stored) -> Pairing:
-    """The cases that both have, and words on the others."""
+def paired(baseline: ComparedRun, run: ComparedRun) -> PairedRuns:
+    """Matches the cases of two runs. Raises `InputError` if the runs did not measure the same things."""
     if baseline.speech != run.speech:
         words = [f"{each.document['speech']} [{each.speech[0][:6]}]" for each in (baseline, run)]
-        raise _refuse("the speech", *words)
+        raise _unlike("the speech", *words)
     scorers = [f"{each.document['scorer']} {each.document['scorer_version']}" for each in (baseline, run)]
     if scorers[0] != scorers[1]:
-        raise _refuse("the scorer", *scorers)
+        raise _unlike("the scorer", *scorers)
     by_device = not (baseline.has_one_device and run.has_one_device)
     before, after = baseline.cases(by_device), run.cases(by_device)
     _check_related(before, after)
-    pairing = Pairing()
-    pairing.invalid.extend(
-        f"{each.folder.path}: {each.document['error']}" for each in (baseline, run) if each.document["error"]
-    )
+    errors = [f"{each.folder.path}: {each.document['error']}" for each in (baseline, run) if each.document["error"]]
+    pairing = PairedRuns(invalid=errors)
     run_seeds = {seed for rows in after.values() for seed in rows}
     for case in before | after:
         old, new = _measured(before.get(case, {})), _measured(after.get(case, {}))
@@ -169,47 +182,49 @@ def paired(baseline: Stored, run: Stored) -> Pairing:
             pairing.notes.append(f"Only in the run: {case}")
         elif lacking := (old.keys() & run_seeds) - new.keys():
             pairing.invalid.append(f"{case}: only the baseline has it with seed {min(lacking)}")
-        old, new = _sound(old), _sound(new)
+        old, new = _trusted(old), _trusted(new)
         if old and new:
             _check_alike(case, baseline, run, old, new)
             other_masks = _other_masks(baseline.cell_of(old[min(old)]), run.cell_of(new[min(new)]))
-            pairing.pairs.append(Pair(case, old, new, frozenset(other_masks.values())))
+            pairing.pairs.append(PairedCase(case, old, new, frozenset(other_masks.values())))
             pairing.invalid.extend(_unlike_curves(pairing.pairs[-1], other_masks))
     if any(pair.on_shared_seeds() != pair for pair in pairing.pairs):
         pairing.notes.append("One run has more seeds. Means are over the seeds that both have.")
     return pairing
 
 
-def _check_related(before: Mapping[Case, Rows], after: Mapping[Case, Rows]) -> None:
+def _check_related(before: Mapping[Case, BySeed], after: Mapping[Case, BySeed]) -> None:
     """Refuses two runs that set out to measure different things."""
     for index, name in enumerate(Case._fields):
         old, new = ({case[index] for case in cases} for cases in (before, after))
         if not old & new:
-            raise _refuse(f"the {name}", *(", ".join(sorted(names)) or "none" for names in (old, new)))
-    old, new = ({case.condition for case in cases} - {"reference"} for cases in (before, after))
+            raise _unlike(f"the {name}", *(", ".join(sorted(names)) or "none" for names in (old, new)))
+    old, new = ({case.condition for case in cases} - {REFERENCE} for cases in (before, after))
     if old and new and not old & new:
-        raise _refuse("the profile", *(", ".join(sorted(names)) for names in (old, new)))
+        raise _unlike("the profile", *(", ".join(sorted(names)) for names in (old, new)))
     if not before.keys() & after.keys():
         raise InputError("The runs cannot be compared: they have no result in common.")
 
 
-def _measured(rows: Rows) -> dict[int, Row]:
+def _measured(rows: BySeed) -> dict[int, JsonRow]:
     return {seed: row for seed, row in rows.items() if row["verdict"] != "skipped"}
 
 
-def _why_skipped(case: Case, cases: Mapping[Case, Rows]) -> str:
-    """A skipped test has one result, which stands for all its conditions."""
-    rows = cases.get(case) or cases.get(case._replace(condition="reference", path=""), {})
-    return next(
-        (f", and the run skipped it: {row['reason']}" for row in rows.values() if row["verdict"] == "skipped"), ""
-    )
+def _why_skipped(case: Case, cases: Mapping[Case, BySeed]) -> str:
+    """The words that add why the run skipped a case, if it did.
+
+    A skipped test has one result, which stands for all its conditions.
+    """
+    rows = cases.get(case) or cases.get(case._replace(condition=REFERENCE, path=""), {})
+    reasons = [row["reason"] for row in rows.values() if row["verdict"] == "skipped"]
+    return f", and the run skipped it: {reasons[0]}" if reasons else ""
 
 
-def _sound(rows: Rows) -> dict[int, Row]:
+def _trusted(rows: BySeed) -> dict[int, JsonRow]:
     return {seed: row for seed, row in rows.items() if not _is_rigs_fault(row)}
 
 
-def _is_rigs_fault(row: Row) -> bool:
+def _is_rigs_fault(row: JsonRow) -> bool:
     """Whether no value of a result can be trusted. The other invalid results lack a value that has a limit."""
     if row["verdict"] != "invalid" or any(check["verdict"] in ("pass", "fail") for check in row["checks"]):
         return False
@@ -236,8 +251,8 @@ def _other_masks(first: Cell | None, second: Cell | None) -> dict[str, str]:
     }
 
 
-def _unlike_curves(pair: Pair, curves: Iterable[str]) -> list[str]:
-    """Margins to different masks say nothing of a curve that has changed."""
+def _unlike_curves(pair: PairedCase, curves: Iterable[str]) -> list[str]:
+    """Names the curves that have changed along with their masks, since their margins then say nothing."""
     shared = pair.on_shared_seeds()
     return [
         f"{pair.case}: {curve} has changed, and so has its mask. Make the baseline again with the run's plan"
@@ -247,26 +262,21 @@ def _unlike_curves(pair: Pair, curves: Iterable[str]) -> list[str]:
     ]
 
 
-def _check_alike(case: Case, baseline: Stored, run: Stored, before: Rows, after: Rows) -> None:
+def _check_alike(case: Case, baseline: ComparedRun, run: ComparedRun, before: BySeed, after: BySeed) -> None:
+    """Refuses a case whose length, method or profile differs between the runs."""
     seed = min(before.keys() & after.keys(), default=None)
     old, new = (rows[min(rows) if seed is None else seed] for rows in (before, after))
     for name in ("sentence_delays_ms", "pair_scores", "send_pair_scores"):
         lengths = [len(row["values"].get(name) or ()) for row in (old, new)]
         if all(lengths) and lengths[0] != lengths[1]:
-            raise _refuse(
-                f"the number of {'sentences' if 'sentence' in name else 'sentence pairs'} of {case.test}", *lengths
-            )
-    cells = baseline.cell_of(old), run.cell_of(new)
-    if cells[0] and cells[1]:
-        methods = [(cell.test.procedure, cell.test.parameters, cell.test.signals) for cell in cells if cell]
-        if methods[0] != methods[1]:
-            raise InputError(
-                f"The runs cannot be compared: they differ in the procedure or the parameters of {case.test}."
-            )
+            entries = "sentences" if name == "sentence_delays_ms" else "sentence pairs"
+            raise _unlike(f"the number of {entries} of {case.test}", *lengths)
+    tests = [cell.test for cell in (baseline.cell_of(old), run.cell_of(new)) if cell]
+    methods = [(test.procedure, test.parameters, test.signals) for test in tests]
+    if len(methods) == 2 and methods[0] != methods[1]:
+        raise _unlike(f"the procedure or the parameters of {case.test}")
     # Another seed draws another profile from the same model.
-    if seed is not None and case.condition != "reference":
+    if seed is not None and case.condition != REFERENCE:
         first, second = baseline.profile_of(old), run.profile_of(new)
         if first and second and not np.array_equal(first.delays_ms, second.delays_ms):
-            raise InputError(
-                f"The runs cannot be compared: they differ in the content of the profile {case.condition}."
-            )
+            raise _unlike(f"the content of the profile {case.condition}")
