@@ -7,8 +7,6 @@ from .hands_free import quantities as hands_free
 from .quantity import Figure, Quantity, Series
 from .terminal import quantities as terminal
 
-__all__ = ["QUANTITIES", "Quantity"]
-
 _RECEIVE, _SEND, _ECHO = (f"TS 26.132 8.10.{part}" for part in ("4.2", "1", "3"))
 _QUALITY = "TS 26.132 8.10.4.3, TR 26.954 5.4"
 _SKEW, _HISTOGRAMS = "TS 26.132 Annex D", "TS 26.132 8.13"

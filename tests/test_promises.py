@@ -5,6 +5,7 @@ import importlib
 import inspect
 import json
 import shutil
+import typing
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 
@@ -47,6 +48,9 @@ def python_names():
             if inspect.isclass(thing):
                 parts = [f".{key}" for key in vars(thing) if not key.startswith(("_", "model_"))]
                 parts += [f".{field.name}" for field in fields(thing)] if is_dataclass(thing) else []
+            if typing.get_origin(thing):  # the alias of a type has no parts
+                yield f"python {package}.{name}"
+                continue
             with contextlib.suppress(ValueError):  # an exception has no signature
                 for place, given in enumerate(inspect.signature(thing).parameters.values(), 1):
                     parts.append(

@@ -29,7 +29,10 @@ def write_outputs(
     cells: Sequence[Cell | None],
     tests: Mapping[str, PlannedTest],
 ) -> RunResult:
-    """Returns the run less its secrets. `cells` has each result's cell, and None for one that sums others up."""
+    """Writes `result.json`, the tables and the report, and returns the run with its secrets hidden.
+
+    `cells` has each result's cell, and None for a result that sums others up.
+    """
     redaction = Redaction(manifest)
     manifest = redaction.manifest
     run = replace(redaction.hidden_in(run), swept=manifest.swept)
@@ -41,18 +44,20 @@ def write_outputs(
     def calls_of(name: str) -> Recordings:
         return folder.recordings(by_folder[name]) if name else {}
 
-    def write(path: Path, told: Manifest, shown: RunResult) -> None:
+    def write(path: Path, described: Manifest, shown: RunResult, *, is_anonymous: bool) -> None:
         write_result(path / "result.json", shown)
         replace_text(path / "junit.xml", render_junit(shown.results, shown.error))
-        write_csv(path / "results.csv", shown.results, told.swept)
+        write_csv(path / "results.csv", shown.results, described.swept)
         if sum(len(result.values) for result in shown.results) <= _MOST_SPREADSHEET_VALUES:
-            write_spreadsheet(path / "results.xlsx", shown.results, setup_rows(told, told is not manifest))
+            write_spreadsheet(path / "results.xlsx", shown.results, setup_rows(described, is_anonymous))
         names = [cell.folder if cell else "" for cell in cells]
-        replace_text(path / "report.html", render_html(shown, names, calls_of, tests, told, told is not manifest))
+        replace_text(path / "report.html", render_html(shown, names, calls_of, tests, described, is_anonymous))
 
-    write(folder.path, manifest, run)
+    write(folder.path, manifest, run, is_anonymous=False)
     if manifest.settings.anonymous:
-        (path := folder.path / "anonymous").mkdir(exist_ok=True)
-        told, results = anonymous(manifest, run.results)
-        write(path, told, replace(run, results=results, speech=told.speech.description, error=told.error))
+        path = folder.path / "anonymous"
+        path.mkdir(exist_ok=True)
+        described, results = anonymous(manifest, run.results)
+        shown = replace(run, results=results, speech=described.speech.description, error=described.error)
+        write(path, described, shown, is_anonymous=True)
     return run

@@ -10,7 +10,7 @@ from pydantic import ConfigDict, with_config
 from typing_extensions import TypedDict  # before Python 3.12, pydantic cannot read that of `typing`
 
 from ...scenarios import Check, Event, Result
-from ...scenarios.quantities import Quantity
+from ...scenarios.quantity import Quantity
 from ...scenarios.results import CheckVerdict, Force, Value, Verdict
 
 _EXACT = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
