@@ -25,22 +25,15 @@ app = typer.Typer(
 )
 app.command()(tests.run)
 app.command("list")(tests.list_tests)
-for command in (
-    tests.report,
-    tests.form,
-    regression.compare,
-    regression.search,
-    pcap.pcap,
-    network.relay,
-    network.gateway,
-    network.netem,
-    network.cleanup,
-):
+for command in (tests.report, tests.form, regression.compare, regression.search, pcap.pcap):
     app.command()(command)
-for tool in (lab.devices, lab.doctor, lab.selftest, lab.calibrate, lab.agent, schema.schema):
-    app.command()(tool)
-for measurement in (*terminal.COMMANDS, *end_to_end.COMMANDS):
-    analyze.app.command()(measurement)
+for network_command in (network.relay, network.gateway, network.netem, network.cleanup):
+    app.command()(network_command)
+for lab_command in (lab.devices, lab.doctor, lab.selftest, lab.calibrate, lab.agent):
+    app.command()(lab_command)
+app.command()(schema.schema)
+analyze.app.add_typer(terminal.app)
+analyze.app.add_typer(end_to_end.app)
 app.add_typer(profile.app, name="profile")
 app.add_typer(analyze.app, name="analyze")
 app.add_typer(regression.history, name="history")
@@ -62,13 +55,14 @@ def _options(
 
 
 def main() -> None:
+    """Runs the `voipbench` command. An error that the user can mend is shown as one line, with its exit status."""
     # Our matrices are small, and idle BLAS threads spin on the cores that keep time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # a call keeps all its packets, and each collection would walk through them
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: warn(f"Warning: {message}")
-    # To be told to end is to be interrupted: both clean up.
+    # SIGTERM is handled as Ctrl-C is, so that both clean up.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -1,6 +1,5 @@
 """`analyze`: measurements on audio files."""
 
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from ..console import warn
+from ..errors import InputError
 from .output import Json, emit
 from .tests import ScorerOption, ScorerTimeout
 
@@ -17,9 +17,10 @@ if TYPE_CHECKING:
 
 app = typer.Typer(help="Measure audio, video and capture files.", no_args_is_help=True, rich_markup_mode=None)
 
-Reference = Annotated[Path, Argument(metavar="REFERENCE")]
-Recording = Annotated[Path, Argument(metavar="RECORDING")]
-Channel = Annotated[int | None, Option(metavar="N", help="The channel to take from a file with several, from 1.")]
+AudioFile = Annotated[Path, Argument(metavar="FILE")]
+ReferenceFile = Annotated[Path, Argument(metavar="REFERENCE")]
+RecordingFile = Annotated[Path, Argument(metavar="RECORDING")]
+ChannelOption = Annotated[int | None, Option(metavar="N", help="The channel to take from a file with several, from 1.")]
 RawRate = Annotated[
     str | None,
     Option(
@@ -30,9 +31,9 @@ RawRate = Annotated[
 
 
 def read_all(
-    files: Sequence[tuple[Path, int | None]], raw_rate: str | None, rate_if_long: int | None = None
+    files: list[tuple[Path, int | None]], raw_rate: str | None, rate_if_long: int | None = None
 ) -> tuple[list["FloatArray"], int]:
-    """Each file's channel, at the highest of their sample rates."""
+    """Reads the given channel of each file, and brings them all to the highest of their sample rates."""
     from ...analysis.signal import resample
     from ..inputs.audio_files import LONG_S, read_audio
 
@@ -48,11 +49,10 @@ def read_pair(
     recording: Path,
     channel: int | None,
     raw_rate: str | None,
-    recorded_channel: int | None = None,
     rate_if_long: int | None = None,
+    recorded_channel: int | None = None,
 ) -> tuple["FloatArray", "FloatArray", int]:
-    from ..errors import InputError
-
+    """The reference, the recording and their common sample rate. `recorded_channel` is for the recording alone."""
     files = [(reference, channel), (recording, recorded_channel or channel)]
     (first, second), rate = read_all(files, raw_rate, rate_if_long)
     if first.min() == first.max():
@@ -62,9 +62,9 @@ def read_pair(
 
 @app.command()
 def delay(
-    reference: Reference,
-    recording: Recording,
-    channel: Channel = None,
+    reference: ReferenceFile,
+    recording: RecordingFile,
+    channel: ChannelOption = None,
     loopback_channel: Annotated[
         int | None, Option(metavar="N", help="The recording's channel that took the reference through a plain cable.")
     ] = None,
@@ -73,15 +73,13 @@ def delay(
 ) -> None:
     """The delay in each 4 s window."""
     from ...analysis.delay import SEARCH_RATE, WINDOW_S, from_loopback, sentence_delays
-    from ..errors import InputError
 
     if loopback_channel and channel in (None, loopback_channel):
         raise InputError("With --loopback-channel, give the device's own channel as --channel.")
     delays = sentence_delays(*read_pair(reference, recording, channel, raw_rate, rate_if_long=SEARCH_RATE))
     if loopback_channel:
-        delays = from_loopback(
-            delays, sentence_delays(*read_pair(reference, recording, channel, raw_rate, loopback_channel, SEARCH_RATE))
-        )
+        cable = read_pair(reference, recording, channel, raw_rate, SEARCH_RATE, loopback_channel)
+        delays = from_loopback(delays, sentence_delays(*cable))
     delays_ms = [None if found.delay_s is None else round(1000 * found.delay_s, 4) + 0.0 for found in delays]
     document = {
         "delays_ms": delays_ms,
@@ -97,7 +95,11 @@ def delay(
 
 @app.command()
 def skew(
-    reference: Reference, recording: Recording, channel: Channel = None, raw_rate: RawRate = None, as_json: Json = False
+    reference: ReferenceFile,
+    recording: RecordingFile,
+    channel: ChannelOption = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
 ) -> None:
     """Clock skew by TS 26.132 Annex D; positive when delay grows."""
     from ...analysis import clock_skew
@@ -110,11 +112,11 @@ def skew(
 
 @app.command()
 def quality(
-    reference: Reference,
-    recording: Recording,
+    reference: ReferenceFile,
+    recording: RecordingFile,
     scorer: ScorerOption = None,
     scorer_timeout_s: ScorerTimeout = None,
-    channel: Channel = None,
+    channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
 ) -> None:
@@ -129,39 +131,25 @@ def quality(
     known = [score for score in scores if score is not None]
     mos = round(sum(known) / len(known), 4) if known else None
     rounded = [None if score is None else round(score, 4) for score in scores]
-    document = {
-        "mos": mos,
-        "scorer": opened.name,
-        "scorer_version": opened.version,
-        "scores": rounded,
-        "reasons": failures,
-    }
-    line = f"{'No score' if mos is None else f'MOS {mos:.2f}'} ({opened.name} {opened.version})"
-    pieces = [f"Pieces: {', '.join('none' if s is None else f'{s:.2f}' for s in scores)}"] if len(scores) > 1 else []
-    emit(document, as_json, [line, *pieces, *failures])
+    scorer_keys = {"scorer": opened.name, "scorer_version": opened.version}
+    headline = "No score" if mos is None else f"MOS {mos:.2f}"
+    lines = [f"{headline} ({opened.name} {opened.version})"]
+    if len(scores) > 1:
+        lines.append("Pieces: " + ", ".join("none" if score is None else f"{score:.2f}" for score in scores))
+    emit({"mos": mos, **scorer_keys, "scores": rounded, "reasons": failures}, as_json, lines + failures)
 
 
 @app.command()
-def level(
-    file: Annotated[Path, Argument(metavar="FILE")],
-    channel: Channel = None,
-    raw_rate: RawRate = None,
-    as_json: Json = False,
-) -> None:
+def level(file: AudioFile, channel: ChannelOption = None, raw_rate: RawRate = None, as_json: Json = False) -> None:
     """Active speech level by ITU-T P.56."""
-    from ...analysis import speech_level
-    from ...analysis.level import why_too_noisy
-    from ..inputs.audio_files import read_audio
+    from ...analysis.level import speech_level, why_too_noisy
 
-    samples, rate = read_audio(file, channel, raw_rate)
+    (samples,), rate = read_all([(file, channel)], raw_rate)
     found = speech_level(samples, rate)
-    level_dbov = found.active_level_dbov
-    if level_dbov is not None and (doubt := why_too_noisy(samples, rate, level_dbov, may_be_steady=True)):
+    if found.active_level_dbov is None:
+        reason = "the file holds no activity"
+        return emit(asdict(found) | {"reason": reason}, as_json, [f"No level: {reason}."])
+    if doubt := why_too_noisy(samples, rate, found.active_level_dbov, may_be_steady=True):
         warn(f"{file}: {doubt}.")
-    reason = "the file holds no activity" if level_dbov is None else None
-    line = (
-        f"No level: {reason}."
-        if reason
-        else f"{found.active_level_dbov:.2f} dBov, active {100 * found.activity:.1f} % of the time"
-    )
-    emit(asdict(found) | {"reason": reason}, as_json, [line])
+    line = f"{found.active_level_dbov:.2f} dBov, active {100 * found.activity:.1f} % of the time"
+    emit(asdict(found) | {"reason": None}, as_json, [line])

@@ -4,34 +4,34 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Option, Typer
 
-from .analyze import Recording, Reference
+from .analyze import RecordingFile, ReferenceFile
 from .output import Json, emit
 from .tests import ScorerTimeout, VideoScorerOption
 
 if TYPE_CHECKING:
     from ...scenarios.results import Findings
 
+app = Typer()
+
 
 def _lines(found: "Findings") -> list[str]:
+    """A line for each value, with its title and its unit or the reason why it is missing."""
     from ...scenarios.quantities import QUANTITIES
-    from ..report.summary import shown
 
-    return [
-        f"{QUANTITIES[name].title}: "
-        + (
-            f"none, as {found.reasons[name]}"
-            if value is None
-            else f"{shown(name, value)[:200]} {QUANTITIES[name].unit}"
-        )
-        for name, value in found.values.items()
-    ]
+    lines = []
+    for name, value in found.values.items():
+        quantity = QUANTITIES[name]
+        text = f"none, as {found.reasons[name]}" if value is None else f"{quantity.shown(value)[:200]} {quantity.unit}"
+        lines.append(f"{quantity.title}: {text}")
+    return lines
 
 
+@app.command()
 def video(
-    reference: Reference,
-    recording: Recording,
+    reference: ReferenceFile,
+    recording: RecordingFile,
     video_scorer: VideoScorerOption = None,
     scorer_timeout_s: ScorerTimeout = None,
     as_json: Json = False,
@@ -44,24 +44,17 @@ def video(
     from ..inputs.video_files import read_video
     from ..report.page import listed
 
-    scorer, found, original = (
-        command.video_scorer(video_scorer, scorer_timeout_s or Settings().scorer_timeout_s),
-        Findings(),
-        read_video(reference),
-    )
+    scorer = command.video_scorer(video_scorer, scorer_timeout_s or Settings().scorer_timeout_s)
+    original = read_video(reference)
+    found = Findings()
     add_pictures(found, original, read_video(recording, original.size), scorer)
-    curves = dict(
-        zip(
-            ("frame_psnr_db", "frame_ssim", "frame_delays_ms"), (listed(plot.y, 4) for plot in found.plots), strict=True
-        )
-    )
-    emit(
-        found.values | curves | {"frame_times_s": listed(found.plots[0].x, 4), "reasons": found.reasons},
-        as_json,
-        _lines(found),
-    )
+    names = "frame_psnr_db", "frame_ssim", "frame_delays_ms"
+    curves = {name: listed(plot.y, 4) for name, plot in zip(names, found.plots, strict=True)}
+    curves["frame_times_s"] = listed(found.plots[0].x, 4)
+    emit(found.values | curves | {"reasons": found.reasons}, as_json, _lines(found))
 
 
+@app.command()
 def network(
     a: Annotated[Path, Argument(metavar="CAPTURE_A")],
     b: Annotated[Path, Argument(metavar="CAPTURE_B")],
@@ -80,19 +73,16 @@ def network(
     from ..inputs.importing.options import ImportOptions
 
     validated(ImportOptions, "analyze network", {"clock_offset_ms": clock_offset_ms})
-    parameters = validated(
-        NetworkParameters, "analyze network", {"interval_s": interval_s, "loss_constraint": loss_constraint}
-    )
-    streams = network_figures((a, b), clock_offset_ms, parameters)
+    given = {"interval_s": interval_s, "loss_constraint": loss_constraint}
+    streams = network_figures((a, b), clock_offset_ms, validated(NetworkParameters, "analyze network", given))
     document = [{"path": way, "ssrc": ssrc, **found.values, "reasons": found.reasons} for way, ssrc, found in streams]
-    lines = (
-        line
-        for way, ssrc, found in streams
-        for line in (f"{way}, 0x{ssrc:08X}", *(f"  {line}" for line in _lines(found)))
-    )
+    lines = []
+    for way, ssrc, found in streams:
+        lines += [f"{way}, 0x{ssrc:08X}", *(f"  {line}" for line in _lines(found))]
     emit({"streams": document}, as_json, lines)
 
 
+@app.command()
 def access(
     capture: Annotated[Path, Argument(metavar="CAPTURE")],
     portal: Annotated[
@@ -106,6 +96,3 @@ def access(
     found = access_times(capture, portal)
     lines = (f"0x{each.ssrc:08X} from {each.server}: {each.access_time_ms:.1f} ms" for each in found)
     emit({"streams": [asdict(each) for each in found]}, as_json, lines)
-
-
-COMMANDS = (video, network, access)

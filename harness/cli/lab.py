@@ -9,10 +9,11 @@ import typer
 from typer import Option
 
 from ..console import warn
+from ..errors import InputError
 from .output import STATUSES, Json, emit, print_json, print_table, progress_bar, say
 from .tests import BenchOption
 
-BenchFile = Annotated[Path, Option(metavar="FILE", help="The bench file.")]
+RequiredBench = Annotated[Path, Option(metavar="FILE", help="The bench file.")]
 
 
 def devices(as_json: Json = False) -> None:
@@ -20,7 +21,8 @@ def devices(as_json: Json = False) -> None:
     from ..lab.audio.duplex import CardError
     from ..tools.inventory import device_findings, sound_cards
 
-    found, cards = device_findings(), []
+    found = device_findings()
+    cards = []
     try:
         cards = sound_cards()
     except CardError as error:
@@ -46,6 +48,12 @@ def doctor(bench: BenchOption = None, as_json: Json = False) -> None:
     emit({"findings": [asdict(finding) for finding in found]}, as_json, lines)
 
 
+def _cell(value: str | float | None) -> str:
+    if value is None:
+        return "none"
+    return value if isinstance(value, str) else f"{round(value, 3) + 0.0:.3f}"
+
+
 def selftest(
     bench: Annotated[
         Path | None, Option(metavar="FILE", help="Test its sound card too, with a cable in the device's place.")
@@ -66,12 +74,8 @@ def selftest(
     if as_json:
         print_json({"verdict": verdict, "checks": checks})
     else:
-
-        def cell(value: str | float | None) -> str:
-            return value if isinstance(value, str) else "none" if value is None else f"{round(value, 3) + 0.0:.3f}"
-
         headings = ["Check", "Unit", "Known", "Measured", "Error", "5.3 allows", "Verdict"]
-        print_table(headings, ([cell(check[key]) for key in keys[:-1]] for check in checks), numbers=range(2, 7))
+        print_table(headings, ([_cell(check[key]) for key in keys[:-1]] for check in checks), numbers=range(2, 7))
         print()
         for reason in dict.fromkeys(f"{each.verdict.capitalize()}: {each.reason}." for each in readings if each.reason):
             say(reason)
@@ -80,7 +84,7 @@ def selftest(
 
 
 def calibrate(
-    bench: BenchFile,
+    bench: RequiredBench,
     seconds: Annotated[
         float,
         Option(
@@ -96,7 +100,6 @@ def calibrate(
     import asyncio
 
     from ..config.bench_file import read_bench_file
-    from ..errors import InputError
     from ..lab.audio.calibrate import calibrate as measure
     from ..lab.audio.calibration import calibration_path, write_calibration
 
@@ -115,18 +118,19 @@ def calibrate(
     emit(found.model_dump(), as_json, lines)
 
 
-def agent(bench: BenchFile, as_json: Json = False) -> None:
+def agent(bench: RequiredBench, as_json: Json = False) -> None:
     """Work a device, a sound card and actions on this machine for runs elsewhere, until interrupted."""
     import asyncio
 
     from ..tools.agent import run_agent
 
-    names: list[str] = []
+    ready = None
 
     def on_ready(name: str) -> None:
-        names.append(name)
+        nonlocal ready
+        ready = name
         warn(f"The agent {name} is ready.")
 
     with contextlib.suppress(KeyboardInterrupt):
         asyncio.run(run_agent(bench, on_ready))
-    emit({"name": next(iter(names), None)}, as_json, [])
+    emit({"name": ready}, as_json, [])

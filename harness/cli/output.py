@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated
 
@@ -19,6 +19,7 @@ _STYLES = {"pass": "green", "fail": "bold red", "invalid": "bold yellow"}
 
 
 def say(text: str) -> None:
+    """Prints one line, with any control characters in it made harmless."""
     print(printable(text))
 
 
@@ -27,6 +28,7 @@ def print_json(document: object) -> None:
 
 
 def emit(document: object, as_json: bool, lines: Iterable[str]) -> None:
+    """Prints a command's result: the document with `--json`, and else the lines."""
     if as_json:
         print_json(document)
     else:
@@ -34,18 +36,17 @@ def emit(document: object, as_json: bool, lines: Iterable[str]) -> None:
             say(line)
 
 
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numbers: Iterable[int] = ()) -> None:
-    """`numbers` are the columns to align right."""
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numbers: Container[int] = ()) -> None:
+    """Prints a table with its verdicts in colour. `numbers` are the indices of the columns to align right."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    table, right = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True), set(numbers)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for column, heading in enumerate(headings):
-        table.add_column(
-            heading, justify="right" if column in right else "left", overflow="fold", no_wrap=column in right
-        )
+        is_number = column in numbers
+        table.add_column(heading, justify="right" if is_number else "left", overflow="fold", no_wrap=is_number)
     for row in rows:
         table.add_row(*(Text(printable(cell), _STYLES.get(cell.rstrip("*"), "")) for cell in row))
     Console(width=None if sys.stdout.isatty() else 200).print(table)
@@ -62,5 +63,5 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
     columns = BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as progress:
-        task = progress.add_task("", total=1.001)
+        task = progress.add_task("", total=1.001)  # at its total, the clock would stop between two steps
         yield lambda step, fraction: progress.update(task, description=printable(step), completed=fraction)

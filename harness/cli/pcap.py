@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from ..console import warn
+from ..files import refuse_overwriting
 from .output import Json, print_json, print_table, say
 
 if TYPE_CHECKING:
@@ -30,7 +31,6 @@ def pcap(
 ) -> None:
     """Find the RTP streams in a capture, and measure their loss, jitter and skew."""
     from ...rtp.capture.statistics import measure_streams
-    from ..files import refuse_overwriting
     from ..inputs.captures import choose_stream, open_capture, parse_ssrc
 
     refuse_overwriting([audio, plot], [file])
@@ -49,21 +49,17 @@ def pcap(
         from ..report.plots import write_capture_plot
 
         write_capture_plot(plot, file.name, found)
+    measured = [figures for _, figures in found]
     if as_json:
-        print_json(
-            {
-                "packets": capture.frames,
-                "warnings": capture.warnings,
-                "streams": [asdict(figures) for _, figures in found],
-            }
-        )
-    elif found:
-        _print_streams([figures for _, figures in found])
+        print_json({"packets": capture.frames, "warnings": capture.warnings, "streams": list(map(asdict, measured))})
+    elif measured:
+        _print_streams(measured)
     else:
         say(f"No {'such ' if streams else ''}RTP stream in {capture.frames} packets.")
 
 
 def _write_audio(file: Path, chosen: "Stream", codecs: list[str], path: Path) -> None:
+    """Reads the capture again, this time with the chosen stream's payloads, and writes them decoded."""
     import numpy as np
 
     from ...analysis.signal import excerpt, resample

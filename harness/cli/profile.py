@@ -1,5 +1,6 @@
 """`profile`: listing, showing, importing and editing profiles."""
 
+import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from ..files import refuse_overwriting
 from .output import Json, emit
 from .pcap import DstPort, Ssrc
 from .tests import SpeechOption
@@ -30,21 +32,18 @@ _BARS = "▁▂▃▄▅▆▇█"
 _STRIP_WIDTH = 50
 
 
-def _resolve(spec: str, speech: Path | None = None, codec: str = "g722", seed: int = 0) -> "Profile":
+def _read(spec: str, output: Path | None, speech: Path | None = None, codec: str = "g722", seed: int = 0) -> "Profile":
+    """The profile of a name, a model or a file. It refuses an `output` that would replace one of the files read."""
     from ...rtp import get_codec
+    from ..inputs.profile_files import files_of_profile
     from ..inputs.profile_sources import Material, resolve_profile
 
+    refuse_overwriting([output], [speech, *files_of_profile(spec)])
     return resolve_profile(spec, Material(speech, get_codec(codec)), seed)
 
 
-def _spare_inputs(output: Path | None, specs: list[str], speech: Path | None = None) -> None:
-    from ..files import refuse_overwriting
-    from ..inputs.profile_files import files_of_profile
-
-    refuse_overwriting([output], [speech, *(path for spec in specs for path in files_of_profile(spec))])
-
-
 def _facts(document: dict[str, object]) -> list[str]:
+    """A line for each value that is not empty, and for each entry of a list."""
     shown = {name: round(value, 4) if isinstance(value, float) else value for name, value in document.items()}
     rows = [(name, entry) for name, value in shown.items() for entry in (value if isinstance(value, list) else [value])]
     return [f"{name:26}{value}" for name, value in rows if value not in (None, "")]
@@ -52,8 +51,6 @@ def _facts(document: dict[str, object]) -> list[str]:
 
 def _strips(profile: "Profile") -> list[str]:
     """The greatest delay and the loss over time, each as one line of bars."""
-    import sys
-
     import numpy as np
 
     bars = _BARS if "utf" in (sys.stdout.encoding or "").lower() else "12345678"
@@ -69,16 +66,15 @@ def _strips(profile: "Profile") -> list[str]:
     ]
 
 
-def _describe(profile: "Profile", as_json: bool, **more: object) -> None:
-    document = {"name": profile.name, "description": profile.description, **asdict(profile.statistics()), **more}
-    emit(document, as_json, _facts(document) + _strips(profile))
-
-
-def _save(profile: "Profile", output: Path, as_json: bool, **more: object) -> None:
+def _finish(profile: "Profile", output: Path | None, as_json: bool, **more: object) -> None:
+    """Writes the profile if there is an `output`, and prints its statistics, followed by `more`."""
     from ...profiles import write_profile
 
-    write_profile(profile, output)
-    _describe(profile, as_json, **more, file=str(output))
+    if output:
+        write_profile(profile, output)
+        more["file"] = str(output)
+    document = {"name": profile.name, "description": profile.description, **asdict(profile.statistics()), **more}
+    emit(document, as_json, _facts(document) + _strips(profile))
 
 
 @app.command("list")
@@ -106,13 +102,12 @@ def show(
     as_json: Json = False,
 ) -> None:
     """Show the statistics that a profile achieves, and its course over time."""
-    _spare_inputs(plot, [spec], speech)
-    profile = _resolve(spec, speech, codec, seed)
+    profile = _read(spec, plot, speech, codec, seed)
     if plot:
         from ..report.plots import write_profile_plot
 
         write_profile_plot(plot, profile, _facts(asdict(profile.statistics())))
-    _describe(profile, as_json)
+    _finish(profile, None, as_json)
 
 
 @app.command()
@@ -125,8 +120,7 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a profile as a file."""
-    _spare_inputs(output, [spec], speech)
-    _save(_resolve(spec, speech, codec, seed), output, as_json)
+    _finish(_read(spec, output, speech, codec, seed), output, as_json)
 
 
 @app.command("import")
@@ -177,19 +171,35 @@ def import_(
     as_json: Json = False,
 ) -> None:
     """Make a profile from what was measured on a real network."""
-    given = {
-        name: value
-        for name, value in locals().items()
-        if value is not None and name not in ("source", "output", "as_json")
-    }
     from ..config.specs import validated
-    from ..files import refuse_overwriting
     from ..inputs.importing.any_file import import_file
     from ..inputs.importing.options import ImportOptions
 
     refuse_overwriting([output], [source, sent])
-    profile, annex_c = import_file(source, validated(ImportOptions, str(source), given))
-    _save(profile, output, as_json, **asdict(annex_c) if annex_c else {})
+    options = {
+        "kind": kind,
+        "base_ms": base_ms,
+        "keep_order": keep_order,
+        "ssrc": ssrc,
+        "dst_port": dst_port,
+        "codec": codec,
+        "sent": sent,
+        "clock_offset_ms": clock_offset_ms,
+        "tethering_rtt_ms": tethering_rtt_ms,
+        "packet_bytes": packet_bytes,
+        "cross_kbps": cross_kbps,
+        "queue_bytes": queue_bytes,
+        "seed": seed,
+        "time_column": time_column,
+        "delay_column": delay_column,
+        "time_unit": time_unit,
+        "delay_unit": delay_unit,
+        "interval_ms": interval_ms,
+        "round_trip": round_trip,
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    profile, measured = import_file(source, validated(ImportOptions, str(source), given))
+    _finish(profile, output, as_json, **(asdict(measured) if measured else {}))
 
 
 @app.command()
@@ -203,8 +213,7 @@ def cut(
     """Take a part of a profile."""
     from ...profiles import editing
 
-    _spare_inputs(output, [spec])
-    _save(editing.cut(_resolve(spec), start_s, length_s), output, as_json)
+    _finish(editing.cut(_read(spec, output), start_s, length_s), output, as_json)
 
 
 @app.command()
@@ -212,8 +221,7 @@ def loop(spec: Spec, output: Output, length_s: Length, as_json: Json = False) ->
     """Repeat a profile up to a length."""
     from ...profiles import editing
 
-    _spare_inputs(output, [spec])
-    _save(editing.loop(_resolve(spec), length_s), output, as_json)
+    _finish(editing.loop(_read(spec, output), length_s), output, as_json)
 
 
 @app.command()
@@ -223,8 +231,7 @@ def join(
     """Put profiles one after the other."""
     from ...profiles import editing
 
-    _spare_inputs(output, specs)
-    _save(editing.join([_resolve(spec) for spec in specs]), output, as_json)
+    _finish(editing.join([_read(spec, output) for spec in specs]), output, as_json)
 
 
 @app.command()
@@ -237,10 +244,6 @@ def worst(
     """Find the part of a profile with the most delay and loss."""
     from ...profiles import editing
 
-    _spare_inputs(output, [spec])
-    profile = _resolve(spec)
+    profile = _read(spec, output)
     start_s = editing.worst_start_s(profile, length_s)
-    if output:
-        _save(editing.cut(profile, start_s, length_s), output, as_json, start_s=start_s)
-    else:
-        _describe(editing.cut(profile, start_s, length_s), as_json, start_s=start_s)
+    _finish(editing.cut(profile, start_s, length_s), output, as_json, start_s=start_s)

@@ -4,16 +4,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Option, Typer
 
-from .analyze import Channel, RawRate, Recording, Reference, read_all, read_pair
+from .analyze import AudioFile, ChannelOption, RawRate, RecordingFile, ReferenceFile, read_all, read_pair
 from .output import Json, emit
 
 if TYPE_CHECKING:
     from ...analysis.response import Response
-    from ...analysis.signal import FloatArray
 
-File = Annotated[Path, Argument(metavar="FILE")]
+app = Typer()
 Correction = Annotated[Path | None, Option(metavar="FILE", help="A table of Hz and dB to add, such as the ear's.")]
 
 _NO_BAND = "the reference has too little in some bands"
@@ -26,10 +25,6 @@ def _curve(path: Path | None) -> list[tuple[float, float]]:
     return read_curve(path) if path else []
 
 
-def _read_all(paths: list[Path], channel: int | None, raw_rate: str | None) -> tuple[list["FloatArray"], int]:
-    return read_all([(path, channel) for path in paths], raw_rate)
-
-
 def _listed(response: "Response") -> dict[str, list[float | None]]:
     from ..report.page import listed
 
@@ -37,16 +32,20 @@ def _listed(response: "Response") -> dict[str, list[float | None]]:
 
 
 def _emit_one(name: str, value: float | None, unit: str, unless: str | None, as_json: bool, **more: object) -> None:
-    document = {name: None if value is None else round(value, 4) + 0.0, "reason": unless if value is None else None}
-    emit(document | more, as_json, [f"No result: {unless}." if value is None else f"{value:.2f} {unit}"])
+    """Prints a measurement that is one number. `unless` is the reason to give if it is None."""
+    if value is None:
+        emit({name: None, "reason": unless, **more}, as_json, [f"No result: {unless}."])
+    else:
+        emit({name: round(value, 4) + 0.0, "reason": None, **more}, as_json, [f"{value:.2f} {unit}"])
 
 
+@app.command()
 def response(
-    reference: Reference,
-    recording: Recording,
+    reference: ReferenceFile,
+    recording: RecordingFile,
     bands_per_octave: Annotated[int, Option(metavar="3|12", help="Thirds or twelfths of an octave.")] = 12,
     correction: Correction = None,
-    channel: Channel = None,
+    channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
 ) -> None:
@@ -62,9 +61,10 @@ def response(
     emit({**document, "reason": _NO_BAND_OR_NOISE if None in document["gains_db"] else None}, as_json, lines)
 
 
+@app.command()
 def loudness(
-    reference: Reference,
-    recording: Recording,
+    reference: ReferenceFile,
+    recording: RecordingFile,
     weights: Annotated[
         str,
         Option(
@@ -79,7 +79,7 @@ def loudness(
         float | None, Option(metavar="M", min=0.01, max=1, help="Default: 0.175, or 0.225 for sidetone.")
     ] = None,
     correction: Correction = None,
-    channel: Channel = None,
+    channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
 ) -> None:
@@ -88,59 +88,58 @@ def loudness(
 
     is_own = Path(weights).is_file()
     gains = frequency_response(*read_pair(reference, recording, channel, raw_rate), bands_per_octave=3)
-    rating_db = loudness_rating(
-        gains.corrected(offset_db, _curve(correction)), _curve(Path(weights)) if is_own else weights, exponent=exponent
-    )
+    corrected = gains.corrected(offset_db, _curve(correction))
+    rating_db = loudness_rating(corrected, _curve(Path(weights)) if is_own else weights, exponent=exponent)
     unit = "dB" if is_own else "dB (indicative: the weights have not been checked against P.79)"
     _emit_one("rating_db", rating_db, unit, _NO_BAND_OR_NOISE, as_json, indicative=not is_own)
 
 
+@app.command()
 def noise(
-    file: File,
+    file: AudioFile,
     weighting: Annotated[str, Option(metavar="NAME", help="A, psophometric or none.")] = "A",
     high_hz: Annotated[float, Option(metavar="HZ", min=200, help="The upper end of the range from 100 Hz.")] = 20000,
     correction: Correction = None,
-    channel: Channel = None,
+    channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
 ) -> None:
     """Weighted idle noise and its strongest single frequency, by TS 26.132 8.3."""
     from ...analysis import idle_noise
 
-    (signal,), rate = _read_all([file], channel, raw_rate)
+    (signal,), rate = read_all([(file, channel)], raw_rate)
     found = idle_noise(signal, rate, weighting=weighting, range_hz=(100, high_hz), correction=_curve(correction))  # type: ignore[arg-type]
     document = {name: round(getattr(found, name), 4) for name in ("level_dbov", "peak_dbov", "peak_hz")}
-    emit(
-        document,
-        as_json,
-        [f"{found.level_dbov:.2f} dBov, with a peak of {found.peak_dbov:.2f} dBov at {found.peak_hz:.0f} Hz"],
-    )
+    line = f"{found.level_dbov:.2f} dBov, with a peak of {found.peak_dbov:.2f} dBov at {found.peak_hz:.0f} Hz"
+    emit(document, as_json, [line])
 
 
+@app.command()
 def distortion(
-    file: File,
+    file: AudioFile,
     frequency_hz: Annotated[float, Option(metavar="HZ", help="The tone, which must last through the file.")] = 1020,
     correction: Correction = None,
-    channel: Channel = None,
+    channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
 ) -> None:
     """Signal to total distortion, by TS 26.132 8.8."""
     from ...analysis import signal_to_distortion
 
-    (signal,), rate = _read_all([file], channel, raw_rate)
+    (signal,), rate = read_all([(file, channel)], raw_rate)
     ratio_db = signal_to_distortion(signal, rate, frequency_hz, correction=_curve(correction))
     _emit_one("sdr_db", ratio_db, "dB", f"the file holds no tone of {frequency_hz:g} Hz", as_json)
 
 
+@app.command()
 def echo_loss(
-    reference: Reference,
-    recording: Recording,
+    reference: ReferenceFile,
+    recording: RecordingFile,
     skip_s: Annotated[float, Option(metavar="S", min=0, max=1e5, help="Time left to the echo canceller.")] = 17,
     high_hz: Annotated[
         float | None, Option(metavar="HZ", min=1000, max=16000, help="Default: 6700, or 3400 for files at 8 kHz.")
     ] = None,
-    channel: Channel = None,
+    channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
 ) -> None:
@@ -152,8 +151,13 @@ def echo_loss(
     _emit_one("echo_loss_db", found.loss_db, "dB", _NO_BAND, as_json, **_listed(found.response))
 
 
+@app.command()
 def stability(
-    reference: Reference, recording: Recording, channel: Channel = None, raw_rate: RawRate = None, as_json: Json = False
+    reference: ReferenceFile,
+    recording: RecordingFile,
+    channel: ChannelOption = None,
+    raw_rate: RawRate = None,
+    as_json: Json = False,
 ) -> None:
     """Stability loss from a burst of pseudo-noise, by TS 26.132 8.6."""
     from ...analysis import stability_loss
@@ -162,13 +166,14 @@ def stability(
     _emit_one("stability_loss_db", found.loss_db, "dB", _NO_BAND, as_json, **_listed(found.response))
 
 
+@app.command()
 def sidetone_delay(
-    reference: Reference,
-    recording: Recording,
+    reference: ReferenceFile,
+    recording: RecordingFile,
     direct_sound: Annotated[
         bool, Option("--direct-sound", help="Count from the mouth's own sound at the ear.")
     ] = False,
-    channel: Channel = None,
+    channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
 ) -> None:
@@ -179,6 +184,7 @@ def sidetone_delay(
     _emit_one("sidetone_delay_ms", found.delay_ms, "ms", found.reason, as_json)
 
 
+@app.command()
 def echo_control(
     send: Annotated[Path, Argument(metavar="SEND")],
     near_end: Annotated[Path, Argument(metavar="NEAR_END")],
@@ -186,33 +192,30 @@ def echo_control(
     skip_s: Annotated[
         float, Option(metavar="S", min=0, max=1e5, help="Length of the conditioning, if the files hold it.")
     ] = 0,
-    channel: Channel = None,
+    channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
 ) -> None:
     """Echo control characteristics, by TS 26.132 Annex B."""
     from ... import analysis
 
-    signals, rate = _read_all([send, near_end, far_end], channel, raw_rate)
+    signals, rate = read_all([(path, channel) for path in (send, near_end, far_end)], raw_rate)
     sent, near, far = (signal[round(skip_s * rate) :] for signal in signals)
     segments = [asdict(segment) for segment in analysis.echo_control(sent, near, far, rate)]
-    lines = (
-        f"Segment {number}, {name.replace('_', ' ')}: "
-        + (
-            "  ".join(f"{category} {100 * share:.1f} %" for category, share in found["shares"].items() if share)
-            or "none"
-        )
-        for number, segment in enumerate(segments, 1)
-        for name, found in segment.items()
-    )
+    lines = []
+    for number, segment in enumerate(segments, 1):
+        for name, found in segment.items():
+            shares = [f"{category} {100 * share:.1f} %" for category, share in found["shares"].items() if share]
+            lines.append(f"Segment {number}, {name.replace('_', ' ')}: {'  '.join(shares) or 'none'}")
     emit({"segments": segments}, as_json, lines)
 
 
+@app.command()
 def noise_reduction(
     clean: Annotated[Path, Argument(metavar="CLEAN")],
     unprocessed: Annotated[Path, Argument(metavar="UNPROCESSED")],
     processed: Annotated[Path, Argument(metavar="PROCESSED")],
-    channel: Channel = None,
+    channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
 ) -> None:
@@ -220,46 +223,32 @@ def noise_reduction(
     from ... import analysis
     from ...analysis.response import aligned
 
-    (speech, noisy, sent), rate = _read_all([clean, unprocessed, processed], channel, raw_rate)
+    (speech, noisy, sent), rate = read_all([(path, channel) for path in (clean, unprocessed, processed)], raw_rate)
     if (heard := aligned(noisy, sent, rate)) is None:
         raise analysis.SignalError(f"{processed} does not hold {unprocessed}.")
     reason = "the speech has no pause of 0.8 s, or does not stand out from the noise"
     _emit_one("noise_reduction_db", analysis.noise_reduction(speech, noisy, heard, rate), "dB", reason, as_json)
 
 
+@app.command()
 def interruption(
-    file: File,
+    file: AudioFile,
     threshold_dbov: Annotated[
         float | None, Option(metavar="DB", min=-140, max=0, help="Default: 12 dB under the signal's level.")
     ] = None,
-    channel: Channel = None,
+    channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
 ) -> None:
     """The gap in a signal that has no pauses, by TR 26.954 Annex A."""
     from ... import analysis
 
-    (signal,), rate = _read_all([file], channel, raw_rate)
+    (signal,), rate = read_all([(file, channel)], raw_rate)
     found = analysis.interruption(signal, rate, threshold_dbov=threshold_dbov)
-    where = (
-        "" if found.start_s is None else f" from {found.start_s:.3f} s" + f", over {found.gaps} gaps" * (found.gaps > 1)
-    )
-    emit(
-        asdict(found),
-        as_json,
-        [f"No result: {found.reason}." if found.reason else f"{found.interruption_ms:.1f} ms{where}"],
-    )
-
-
-COMMANDS = (
-    response,
-    loudness,
-    noise,
-    distortion,
-    echo_loss,
-    stability,
-    sidetone_delay,
-    echo_control,
-    noise_reduction,
-    interruption,
-)
+    if found.reason:
+        return emit(asdict(found), as_json, [f"No result: {found.reason}."])
+    line = f"{found.interruption_ms:.1f} ms"
+    if found.start_s is not None:
+        line += f" from {found.start_s:.3f} s"
+        line += f", over {found.gaps} gaps" if found.gaps > 1 else ""
+    emit(asdict(found), as_json, [line])

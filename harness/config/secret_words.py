@@ -61,7 +61,7 @@ class Redactor:
         self.found: set[str] = set()
 
     def spec(self, spec: str) -> str:
-        """A device or a scorer, as `KIND:COMMAND` or `KIND:KEY=VALUE,...`."""
+        """Masks the secrets in a device or a scorer, given as `KIND:COMMAND` or `KIND:KEY=VALUE,...`."""
         kind, colon, rest = spec.partition(":")
         if kind in ("exec", "command", "polqa"):
             return kind + colon + self.command(rest)
@@ -70,14 +70,15 @@ class Redactor:
         return kind + colon + ",".join(map(self._parameter, self._urls(rest).split(",")))
 
     def command(self, text: str) -> str:
-        """Also an address, or any other line of text. The words that hold no secret stay as they were written."""
+        """Masks the secrets in a command, an address or any other line. Its other words stay as they were written."""
         return self._words(self._urls(text), 0)
 
     def value(self, name: str, value: str) -> str:
+        """Masks a whole value if its name says that it is secret, and else the secrets in it."""
         return self._mask(value) if is_secret(name, value) else self.command(value)
 
     def quotation(self, text: str) -> str:
-        """A program's own words, less the secrets that have been found. A very short one would match by chance."""
+        """Masks the secrets found so far in a program's own words, but for very short ones, which match by chance."""
         # An exception quotes a text with its backslashes doubled.
         forms = {form for secret in self.found for form in (secret, repr(secret)[1:-1])}
         searched = sorted((form for form in forms if len(form) >= _SHORTEST_SEARCHED), key=len, reverse=True)
@@ -85,7 +86,9 @@ class Redactor:
             text = text.replace(secret, MASK)
         # A long quotation is cut short, perhaps in the middle of a secret.
         end = len(text.rstrip('."'))
-        for secret in searched if end > _SHORTEST_CUT_TEXT else ():
+        if end <= _SHORTEST_CUT_TEXT:
+            return text
+        for secret in searched:
             for length in range(min(len(secret) - 1, end), _SHORTEST_SEARCHED - 1, -1):
                 if text.endswith(secret[:length], 0, end):
                     return text[: end - length] + MASK + text[end:]
@@ -115,6 +118,7 @@ class Redactor:
         return name + equals + self._words(value, 0) if equals else self._within_word(text)
 
     def _words(self, text: str, depth: int) -> str:
+        """Splits the text as a shell would, and masks each word. `depth` counts the commands that it lies within."""
         earlier = [""]
 
         def redacted(found: re.Match[str]) -> str:
@@ -128,6 +132,7 @@ class Redactor:
         return _WORD.sub(redacted, text)
 
     def _word(self, word: str, earlier: list[str], depth: int) -> str:
+        """Masks one word of a command. The `earlier` words tell whether it is the value of a secret option."""
         before = earlier[-1]
         option = _OPTION.fullmatch(before)
         if option and is_secret(option[1], word) and not word.startswith("--"):
@@ -151,8 +156,9 @@ class Redactor:
         return _LOGIN.sub(self._after_first_group, self._assignments(word))
 
     def _assignments(self, word: str) -> str:
-        """A value runs up to the next `NAME=`, as in `user=me;auth_pass=a;b;regint=0`."""
-        shown, position = "", 0
+        """Masks each secret value. One runs up to the next `NAME=`, as in `user=me;auth_pass=a;b;regint=0`."""
+        shown = ""
+        position = 0
         while found := _ASSIGNMENT.search(word, position):
             shown += word[position : found.end()]
             position = found.end()

@@ -14,6 +14,8 @@ _URI = re.compile(
 
 
 class Uri(NamedTuple):
+    """Whom a SIP address names, and how to reach them."""
+
     user: str
     host: str
     port: int
@@ -21,8 +23,10 @@ class Uri(NamedTuple):
 
 
 def parse_uri(text: str) -> Uri | None:
+    """The parts of a SIP address, or None if the text is not one."""
     found = _URI.fullmatch(text)
-    if not found or not 0 < (port := int(found["port"] or DEFAULT_PORT)) < 65536:
+    port = int(found["port"] or DEFAULT_PORT) if found else 0
+    if not found or not 0 < port < 65536:
         return None
     is_tcp = (parameter(found["parameters"], "transport") or "").lower() == "tcp"
     return Uri(found["user"] or "", found["host"], port, "tcp" if is_tcp else "udp")
@@ -31,4 +35,4 @@ def parse_uri(text: str) -> Uri | None:
 def parameter(value: str, name: str) -> str | None:
     """A header value's own parameter, not that of a URI in it. One with no value gives ""."""
     found = re.search(rf";\s*{name}\s*(?:=\s*([^;\s]*)|;|$)", re.sub(f"{QUOTED}|<[^<>]*>", "", value), re.IGNORECASE)
-    return found[1] or "" if found else None
+    return (found[1] or "") if found else None

@@ -1,4 +1,4 @@
-"""Reads `name:key=value,key=value`, the form in which devices and profile models are given."""
+"""Reads what users write into models: `name:key=value,key=value` for a device or a profile, and TOML files."""
 
 import difflib
 import re
@@ -26,6 +26,7 @@ class Strict(BaseModel):
 
 
 def parse_parameters(model: type[M], name: str, text: str, **defaults: object) -> M:
+    """Reads `key=value,key=value` into a model. `name` is what the messages of errors call it."""
     given: dict[str, str] = {}
     for item in filter(str.strip, text.split(",")):
         key, equals, value = (part.strip() for part in item.partition("="))
@@ -40,6 +41,7 @@ def parse_parameters(model: type[M], name: str, text: str, **defaults: object) -
 
 
 def validated(model: type[M], name: str, values: Mapping[str, object]) -> M:
+    """The model with these values, or an `InputError` of one line that begins with `name`."""
     try:
         return model.model_validate(values)
     except ValidationError as error:
@@ -47,10 +49,10 @@ def validated(model: type[M], name: str, values: Mapping[str, object]) -> M:
 
 
 def read_toml(path: Path, model: type[M], show_values: bool = True) -> M:
-    """A file that a user wrote. Validators get its folder as their context."""
+    """Reads a file that a user wrote into a model, whose validators get the file's folder as their context."""
     text = read_text(path, _MOST_TOML_MEGABYTES)
     try:
-        if _DEEP_KEY.search(text):  # for which tomllib's memory grows with the square
+        if _DEEP_KEY.search(text):  # tomllib's memory grows with the square of a key's depth
             raise RecursionError
         return model.model_validate(_parsed(text), context=path.parent)
     except tomllib.TOMLDecodeError as error:
@@ -65,7 +67,7 @@ def _parsed(text: str) -> dict[str, object]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
-        return tomllib.loads(text.replace("\xa0", " "))  # as it comes from a web page
+        return tomllib.loads(text.replace("\xa0", " "))  # text from a web page may have no-break spaces
 
 
 def without_secrets(spec: str) -> str:
@@ -74,12 +76,14 @@ def without_secrets(spec: str) -> str:
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence for an error message: the choice that is closest to a mistyped word, or else all the choices."""
     choices = list(choices)
     close = difflib.get_close_matches(word, choices, n=1)
     return f'Did you mean "{close[0]}"?' if close else f"Choose from {', '.join(choices)}."
 
 
 def first_fault(error: ValidationError, show_values: bool = True) -> str:
+    """The first of pydantic's findings as a sentence. Without `show_values`, it quotes nothing that may be secret."""
     fault = error.errors()[0]
     where = " ".join(str(part + 1 if isinstance(part, int) else part) for part in fault["loc"])
     given = f" = {fault['input']}" if show_values and isinstance(fault["input"], str | int | float) else ""

@@ -16,7 +16,8 @@ import soundfile
 from ...analysis.signal import FloatArray
 from ..errors import InputError
 
-_BLOCK_SAMPLES, _MOST_CHUNKS = 1 << 18, 1000
+_BLOCK_SAMPLES = 1 << 18
+_MOST_CHUNKS = 1000
 _RAW_FORMATS = {
     "s16le": "PCM_16",
     "s16be": "PCM_16",
@@ -37,7 +38,7 @@ _HEADERS = re.compile(rb"RIF[FX]|riff|RF64|fLaC|OggS|FORM|caff|\.snd|NIST|ID3[\2
 
 
 @dataclass(frozen=True)
-class Raw:
+class RawFormat:
     """How to read samples that have no header."""
 
     sample_rate: int
@@ -46,9 +47,11 @@ class Raw:
     endian: str = "LITTLE"
 
     @classmethod
-    def parse(cls, text: str) -> "Raw":
+    def parse(cls, text: str) -> "RawFormat":
+        """Reads `HZ[,FORMAT[,CHANNELS]]`, as `--raw-rate` takes it."""
         found = re.fullmatch(r"([0-9]{4,6})(?:,(\w+)(?:,([1-9][0-9]?))?)?", text.replace(" ", "").lower())
-        if not found or (name := found[2] or "s16le") not in _RAW_FORMATS or not int(found[1]):
+        name = found[2] if found and found[2] else "s16le"
+        if not found or name not in _RAW_FORMATS or not int(found[1]):
             raise InputError(
                 f'"{text[:40]}" is not HZ[,FORMAT[,CHANNELS]], as in 48000,s24le,2. '
                 f"The formats are {', '.join(_RAW_FORMATS)}."
@@ -57,21 +60,24 @@ class Raw:
 
 
 @dataclass(frozen=True)
-class Source:
+class OpenAudio:
+    """An audio file that is open for reading."""
+
     sample_rate: int
     channels: int
     length: int | None
     """In samples of one channel, if the file says."""
     blocks: Iterator[FloatArray]
-    """With a column for each channel."""
+    """The samples, with a column for each channel."""
 
 
 @contextmanager
-def opened(path: Path, raw: Raw | None) -> Iterator[Source]:
-    """`raw` applies only to a file with no header."""
+def opened(path: Path, raw: RawFormat | None) -> Iterator[OpenAudio]:
+    """Opens a file with libsndfile, or with FFmpeg if need be. `raw` applies only to a file with no header."""
     try:
         with path.open("rb") as file:
-            head, start = file.read(32), 0
+            head = file.read(32)
+            start = 0
             # A FLAC that was written to a pipe, or cut off, has no length, and libsndfile needs one.
             if _FOR_FFMPEG.match(head) or (head[:4] == b"fLaC" and not int.from_bytes(head[21:26]) & (2**36 - 1)):
                 with _by_ffmpeg(file, path) as source:
@@ -83,7 +89,7 @@ def opened(path: Path, raw: Raw | None) -> Iterator[Source]:
                 raise soundfile.LibsndfileError(1)
             form = (raw.sample_rate, raw.channels, raw.subtype, raw.endian, "RAW") if raw else ()
             with soundfile.SoundFile(_Tail(file, start), "r", *form) as sound:
-                yield Source(sound.samplerate, sound.channels, sound.frames, _blocks(sound, path))
+                yield OpenAudio(sound.samplerate, sound.channels, sound.frames, _blocks(sound, path))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}.") from error
     except soundfile.LibsndfileError as error:
@@ -99,29 +105,34 @@ def _blocks(sound: Any, path: Path) -> Iterator[FloatArray]:
 
 
 class _Tail:
-    """A file from some byte on."""
+    """Shows libsndfile a file as if it began at the byte `start`."""
 
     def __init__(self, file: io.BufferedReader, start: int) -> None:
-        self._file, self._start, self.readinto = file, start, file.readinto
+        self._file = file
+        self._start = start
+        self.readinto = file.readinto
         file.seek(start)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> None:
         with suppress(OSError, OverflowError, ValueError):  # libsndfile follows whatever a damaged header says
-            self._file.seek(offset + self._start * (whence == io.SEEK_SET), whence)
+            self._file.seek(offset + self._start if whence == io.SEEK_SET else offset, whence)
 
     def tell(self) -> int:
         return self._file.tell() - self._start
 
 
-def _unfinished_wav(file: io.BufferedReader, path: Path) -> tuple[Raw, int] | None:
+def _unfinished_wav(file: io.BufferedReader, path: Path) -> tuple[RawFormat, int] | None:
     """The form and first byte of the samples, if the header claims more or fewer of them than follow."""
-    size, form, long_size = file.seek(0, io.SEEK_END), b"", None
+    size = file.seek(0, io.SEEK_END)
     file.seek(0)
     if not re.fullmatch(rb"(RIFF|RF64)....WAVE", file.read(12), re.DOTALL):
         return None
+    form = b""
+    long_size = None  # RF64 gives the size of the samples in a chunk of its own
     for _ in range(_MOST_CHUNKS):
         name, claimed = struct.unpack("<4sI", file.read(8).ljust(8))
-        start, content = file.tell(), file.read(min(claimed, 1024))
+        start = file.tell()
+        content = file.read(min(claimed, 1024))
         if name == b"data":
             claimed = claimed if long_size is None else long_size
             break
@@ -138,7 +149,7 @@ def _unfinished_wav(file: io.BufferedReader, path: Path) -> tuple[Raw, int] | No
     if found.subtype not in _RAW_FORMATS.values():
         raise InputError(f"{path}: the WAV header was never finished, and {found.subtype} cannot be read without it.")
     warnings.warn(f"{path}: the WAV header was never finished. The whole file is read.", stacklevel=2)
-    return Raw(found.samplerate, found.subtype, found.channels), start
+    return RawFormat(found.samplerate, found.subtype, found.channels), start
 
 
 def _is_end(file: io.BufferedReader, position: int, size: int) -> bool:
@@ -150,7 +161,7 @@ def _is_end(file: io.BufferedReader, position: int, size: int) -> bool:
 
 
 @contextmanager
-def _by_ffmpeg(file: io.BufferedReader, path: Path) -> Iterator[Source]:
+def _by_ffmpeg(file: io.BufferedReader, path: Path) -> Iterator[OpenAudio]:
     import av
 
     file.seek(0)
@@ -160,6 +171,8 @@ def _by_ffmpeg(file: io.BufferedReader, path: Path) -> Iterator[Source]:
                 raise InputError(f"{path}: the file holds no audio.")
             floats = av.AudioResampler("fltp")
             frames = (planar for frame in container.decode(stream) for planar in floats.resample(frame))
-            yield Source(stream.rate, stream.channels, None, (np.asarray(f.to_ndarray().T, np.float32) for f in frames))
+            yield OpenAudio(
+                stream.rate, stream.channels, None, (np.asarray(f.to_ndarray().T, np.float32) for f in frames)
+            )
     except av.FFmpegError as error:
         raise InputError(f"{path}: the file is damaged or cut off.") from error

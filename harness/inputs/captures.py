@@ -16,11 +16,17 @@ _VIDEO_CLOCK_RATE = 90000
 def open_capture(
     path: Path, codecs: Sequence[str] = (), payloads_of: int | None = None
 ) -> tuple[Capture, list[Stream]]:
-    """`codecs` are the user's word: each `TYPE=CODEC`, or a `CODEC` for every type that nothing else names."""
+    """Reads a capture and finds its streams.
+
+    `codecs` says what the payload types are: each is `TYPE=CODEC`, or a `CODEC` for every type that nothing else names.
+    """
     told: dict[int | None, Format] = {}
     for entry in codecs:
         number, _, spec = entry.partition("=")
-        told[int(number) if number.isdecimal() else None] = users_format(spec if number.isdecimal() else entry)
+        if number.isdecimal():
+            told[int(number)] = users_format(spec)
+        else:
+            told[None] = users_format(entry)
     capture = read_capture(path, payloads_of)
     return capture, list(find_streams(capture, told))
 
@@ -33,6 +39,7 @@ def parse_ssrc(text: str | None) -> int | None:
 
 
 def label(stream: Stream) -> str:
+    """How messages name a stream."""
     return f"0x{stream.ssrc:08X} to port {stream.destination[1]}"
 
 
@@ -40,9 +47,7 @@ def choose_stream(path: Path, streams: Sequence[Stream], ssrc: int | None, dst_p
     """Of the streams that fit, the one of audio with the most packets, with a warning if there was a choice."""
     if not streams:
         raise CaptureError(f"{path}: no RTP stream was found.")
-    fitting = [
-        stream for stream in streams if ssrc in (None, stream.ssrc) and dst_port in (None, stream.destination[1])
-    ]
+    fitting = [each for each in streams if ssrc in (None, each.ssrc) and dst_port in (None, each.destination[1])]
     if not fitting:
         raise CaptureError(f"{path} has no such stream. It has {', '.join(map(label, streams[:10]))}.")
     timed = [stream for stream in fitting if stream.timeline]

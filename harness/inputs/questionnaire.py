@@ -15,7 +15,9 @@ _OURS = ("item", "condition", "question", "scale")
 
 
 def blank_form(raters: int) -> str:
-    writer = csv.writer(text := io.StringIO())
+    """The text of a CSV file with a row for each question, and an empty column for each rater."""
+    text = io.StringIO()
+    writer = csv.writer(text)
     writer.writerow([*_OURS, *(f"rater {number}" for number in range(1, raters + 1))])
     for name, question in QUESTIONS.items():
         writer.writerow([name, "", question.title, f"Table {question.table}: {question.ends}", *[""] * raters])
@@ -23,7 +25,7 @@ def blank_form(raters: int) -> str:
 
 
 def _table(path: Path) -> list[tuple[int, list[str]]]:
-    """From the row of headings on, with each row's line."""
+    """The file's rows from that of the headings on, each after the number of its line."""
     lines = read_text(path).split("\n")
     for index, line in enumerate(lines):
         for delimiter in ",;\t":
@@ -37,12 +39,14 @@ def _table(path: Path) -> list[tuple[int, list[str]]]:
 
 
 def read_answers(path: Path) -> dict[str, dict[str, list[int]]]:
-    """Every column that is not one of ours is a rater's. An empty cell is no answer."""
+    """The grades by condition and question. Every column that is not ours is a rater's; an empty cell is no answer."""
     (_, headings), *rows = _table(path)
-    headings, answers = [heading.lower() for heading in headings], dict[str, dict[str, list[int]]]()
+    headings = [heading.lower() for heading in headings]
+    answers: dict[str, dict[str, list[int]]] = {}
     for number, row in (entry for entry in rows if any(entry[1])):
         cells = list(zip(headings + [""] * len(row), row, strict=False))
-        item, where = dict(cells).get("item", "").lower(), f"{path}, line {number}"
+        item = dict(cells).get("item", "").lower()
+        where = f"{path}, line {number}"
         if item not in QUESTIONS:
             raise InputError(f'{where}: "{item[:40]}" is not a question. {suggest(item, QUESTIONS)}')
         for cell in (cell for heading, cell in cells if cell and heading not in _OURS):

@@ -8,23 +8,27 @@ import numpy as np
 from ...analysis.video.clip import Clip
 from ..errors import InputError
 
-MOST_BYTES, MOST_FRAMES, LEAST_PIXELS = 1_500_000_000, 6000, 32
+MOST_BYTES = 1_500_000_000
+MOST_FRAMES = 6000
+LEAST_PIXELS = 32
 
 # No playlists, which would open other files and addresses.
 _FORMATS = "matroska,mov,avi,yuv4mpegpipe,mpegts,mpeg,h264,hevc,ivf,flv,ogg,asf,mxf,nut"
 
 
 def read_video(path: Path, size: tuple[int, int] | None = None) -> Clip:
-    """Its first video stream, scaled to `size` if that is given. Times are the file's own."""
+    """Reads a file's first video stream, scaled to `size` if that is given. Times are the file's own."""
     import av
 
-    frames, times_s = list[np.ndarray](), list[float]()
+    frames: list[np.ndarray] = []
+    times_s: list[float] = []
     try:
         with path.open("rb") as file, av.open(file, "r", options={"format_whitelist": _FORMATS}) as container:
             if not container.streams.video:
                 raise InputError(f"{path} holds no video.")
+            stream = container.streams.video[0]
             # The scaler that frames share keeps its threads, for which a forked worker would wait for ever.
-            stream, scaler = container.streams.video[0], av.video.reformatter.VideoReformatter()
+            scaler = av.video.reformatter.VideoReformatter()
             for frame in container.decode(stream):
                 size = size or (frame.width // 4 * 4, frame.height // 4 * 4)
                 if min(size) < LEAST_PIXELS:
@@ -43,14 +47,15 @@ def read_video(path: Path, size: tuple[int, int] | None = None) -> Clip:
 
 
 def write_video(path: Path, clip: Clip, *, raw: bool = False) -> None:
-    """With no loss: FFV1 in Matroska, which keeps each frame's time to 1 ms, or else raw AVI."""
+    """Writes a clip with no loss: as FFV1 in Matroska, which keeps each frame's time to 1 ms, or else as raw AVI."""
     import av
 
     with path.open("wb") as file, av.open(file, "w", format="avi" if raw else "matroska") as container:
         rate = Fraction(1 / (clip.frame_s or 1)).limit_denominator(1001)
         stream = container.add_stream("rawvideo" if raw else "ffv1", rate)
         assert isinstance(stream, av.VideoStream)
-        stream.width, stream.height, stream.pix_fmt = *clip.size, "yuv420p"
+        stream.width, stream.height = clip.size
+        stream.pix_fmt = "yuv420p"
         stream.codec_context.time_base = 1 / rate if raw else Fraction(1, 1000)
         for index, (pixels, time_s) in enumerate(zip(clip.frames, clip.times_s, strict=True)):
             frame = av.VideoFrame.from_ndarray(pixels, "yuv420p")

@@ -10,8 +10,11 @@ from .video_files import read_video
 
 
 class VideoLibrary:
+    """The videos in a user's folder, or with no folder the generated ones. `descriptions` has them by name."""
+
     def __init__(self, folder: Path | None, codec: VideoCodec) -> None:
-        self.codec, self._folder = codec, folder
+        self.codec = codec
+        self._folder = folder
         self._coded: dict[str, tuple[Clip, list[list[bytes]]]] = {}
         self.descriptions = {name: f"{name}, generated: {words}" for name, words in CONTENTS.items()}
         if folder:
@@ -24,7 +27,7 @@ class VideoLibrary:
                     raise InputError(f"{folder / name}: a video needs at least three frames.")
 
     def coded(self, name: str) -> tuple[Clip, list[list[bytes]]]:
-        """It from time 0, and each frame's payloads. Only the last is remembered: a clip may fill a gigabyte."""
+        """The video from time 0, and each frame's payloads. Only the last is kept, as one may fill a gigabyte."""
         if name not in self._coded:
             clip = read_video(self._folder / name) if self._folder else content(name)
             clip = Clip(clip.frames, clip.times_s - clip.times_s[0])

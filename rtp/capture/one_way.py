@@ -1,12 +1,12 @@
 """One-way delay from two captures of the same packets (TS 26.132 Annex C)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .drift import Floats
+from .drift import Floats, find_drift
 from .reader import Capture
 from .streams import Stream, Timeline
 
@@ -46,6 +46,24 @@ def link_by_ping(first: Capture, second: Capture) -> ClockLink | None:
     return ClockLink(offset_s, at_ns, other and (other[1] - offset_s) / ((other[2] - at_ns) / 1e9), round_trip_s)
 
 
+def known_link(first: Capture, second: Capture, offset_ms: float | None) -> ClockLink | None:
+    """How the two clocks are related: by the offset if one is given, or else by a ping that both captures hold."""
+    return link_by_ping(first, second) if offset_ms is None else ClockLink(offset_ms / 1000, first.first_ns)
+
+
+@dataclass(frozen=True)
+class OneWayDelay:
+    """One stream's delay. Direction "send" is from the first capture to the second, and "receive" the way back."""
+
+    ssrc: int
+    direction: str
+    packets: int
+    min_ms: float
+    mean_ms: float
+    median_ms: float
+    max_ms: float
+
+
 @dataclass(frozen=True)
 class Passage:
     """A stream of the first capture, with how much later the second saw each packet and its duplicate, or NaN."""
@@ -69,6 +87,29 @@ class Passage:
         here_s = (self.timeline.arrivals_s - self.timeline.media_s)[self.arrived]
         there_s = here_s + self.differences_s[self.arrived]
         return bool(np.abs(np.diff(there_s)).sum() >= 0.8 * np.abs(np.diff(here_s)).sum() - 1e-6 * len(here_s))
+
+    def one_way_delay(self, link: ClockLink, tethering_s: float) -> OneWayDelay:
+        """The delay in whichever direction the stream goes, less that of the link over which a phone is tethered."""
+        is_forward = self.is_forward(link)
+        delays_ms = 1000 * ((1 if is_forward else -1) * self.on_one_clock_s(link) - tethering_s)
+        figures = (round(float(figure(delays_ms)), 3) for figure in (np.min, np.mean, np.median, np.max))
+        return OneWayDelay(self.stream.ssrc, "send" if is_forward else "receive", len(delays_ms), *figures)
+
+    def with_drift(self, link: ClockLink) -> ClockLink:
+        """The link, with the skew between the clocks taken from these packets if pings have not given it."""
+        if link.slope is not None:
+            return link
+        times_s = np.maximum.accumulate(self.timeline.arrivals_s[self.arrived])
+        return replace(link, slope=find_drift(times_s, self.differences_s[self.arrived]).sure_slope)
+
+    def watched_span(self, shifts_s: Floats, second: Capture) -> slice:
+        """The packets that were due while the second capture ran. Those before and after are not known to be lost.
+
+        `shifts_s` is the part of each packet's time difference that is not delay.
+        """
+        due_ns = self.timeline.rows["time_ns"] + 1e9 * (shifts_s + np.nanmedian(self.differences_s - shifts_s))
+        watched = np.flatnonzero(self.arrived | ((due_ns >= second.first_ns) & (due_ns <= second.last_ns)))
+        return slice(watched[0], watched[-1] + 1)
 
 
 def find_passages(first: Sequence[Stream], second: Sequence[Stream]) -> list[Passage]:

@@ -19,20 +19,20 @@ from ....rtp.capture.files import is_capture
 from ...errors import InputError
 from .one_capture import from_one_capture
 from .options import OWN_OPTIONS, ImportOptions, Kind
-from .two_captures import AnnexC, from_two_captures
+from .two_captures import ClocksAndDelays, from_two_captures
 
 
-def import_file(path: Path, options: ImportOptions) -> tuple[Profile, AnnexC | None]:
-    """The profile, and with two captures the one-way delays."""
+def import_file(path: Path, options: ImportOptions) -> tuple[Profile, ClocksAndDelays | None]:
+    """Makes a profile of the file. With the sender's capture too, it also gives the one-way delays."""
     name = Path(path.name.removesuffix(".gz")).stem
     lines = [] if options.kind == "capture" or is_capture(path) else read_lines(path)
     rows = without_comments(lines)
     kind = options.kind or ("capture" if is_capture(path) else _kind_of(path, rows, lines, options))
     if misplaced := (options.model_fields_set & set().union(*OWN_OPTIONS.values())) - OWN_OPTIONS[kind]:
         raise InputError(f"{path} is read as a {kind}, which takes no {min(misplaced)}.")
-    annex_c = None
+    measured = None
     if kind == "capture" and options.sent:
-        profile, annex_c = from_two_captures(options.sent, path, name, options)
+        profile, measured = from_two_captures(options.sent, path, name, options)
     elif kind == "capture":
         if options.clock_offset_ms is not None or options.tethering_rtt_ms:
             raise InputError("clock_offset_ms and tethering_rtt_ms need the sender's capture too: give sent.")
@@ -45,10 +45,11 @@ def import_file(path: Path, options: ImportOptions) -> tuple[Profile, AnnexC | N
         )
     else:
         profile = _from_log(lines if kind == "table" else rows, kind, path, name, options)
-    return _edited(profile, options), annex_c
+    return _edited(profile, options), measured
 
 
 def _kind_of(path: Path, rows: Rows, lines: Rows, options: ImportOptions) -> Kind:
+    """Guesses what a text file is from its suffix, its content and the options that were given for it."""
     if path.suffix.lower() in (".up", ".down"):
         return "mahimahi"
     if looks_like_ping(rows):
@@ -62,20 +63,23 @@ def _kind_of(path: Path, rows: Rows, lines: Rows, options: ImportOptions) -> Kin
 
 
 def _from_log(rows: Rows, kind: Kind, path: Path, name: str, options: ImportOptions) -> Profile:
+    """The profile of ping's output or of a table of delays."""
     interval_s = options.interval_ms and options.interval_ms / 1000
     if kind == "ping":
         times_s, delays_ms, interval_s = read_ping(rows, str(path), interval_s)
-        origin, is_round_trip = f"Ping every {1000 * interval_s:.0f} ms", True
+        origin = f"Ping every {1000 * interval_s:.0f} ms"
+        is_round_trip = True
     else:
         columns = Columns(options.time_column, options.delay_column, options.time_unit, options.delay_unit, interval_s)
         times_s, delays_ms, column, is_round_trip = read_table(rows, str(path), columns)
         origin = f"Delay log, {column}"
-    if is_round_trip if options.round_trip is None else options.round_trip:
+    if options.round_trip or (options.round_trip is None and is_round_trip):
         return profile_from_probes(name, times_s, delays_ms / 2, f"{origin}, halved from round trips")
     return profile_from_probes(name, times_s, delays_ms, f"{origin}, taken as one way")
 
 
 def _edited(profile: Profile, options: ImportOptions) -> Profile:
+    """Applies the options that are for every kind of file."""
     if options.start_s or options.length_s:
         profile = cut(profile, options.start_s, options.length_s)
     if options.worst_s:
@@ -84,6 +88,6 @@ def _edited(profile: Profile, options: ImportOptions) -> Profile:
         np.where(column == LOST, LOST, np.round(column + options.base_ms, 6)) if options.base_ms else column
         for column in (profile.delays_ms, profile.duplicate_delays_ms)
     )
-    return replace(
-        profile, delays_ms=keep_order(delays_ms) if options.keep_order else delays_ms, duplicate_delays_ms=duplicates_ms
-    )
+    if options.keep_order:
+        delays_ms = keep_order(delays_ms)
+    return replace(profile, delays_ms=delays_ms, duplicate_delays_ms=duplicates_ms)

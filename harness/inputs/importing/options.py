@@ -3,14 +3,16 @@
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
+
+from ...config.specs import Strict
 
 Kind = Literal["profile", "capture", "mahimahi", "table", "ping"]
 Unit = Literal["s", "ms", "us", "ns"]
 
 
-class ImportOptions(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+class ImportOptions(Strict):
+    """How to make a profile of a file. The first group of options is for every kind of file."""
 
     kind: Kind | None = None
     base_ms: float = Field(default=0, ge=0, le=60_000)
