@@ -253,7 +253,8 @@ class Result:
         from .quantities import QUANTITIES  # which imports this module
 
         title = ", ".join(filter(None, (self.test, self.case, self.device, self.codec, f"seed {self.seed}")))
-        rows: list[tuple[str, str, str]] = [(title, self.verdict, self.reason or "")]
+        verdict = f"{self.verdict}, indicative" if self.indicative else self.verdict
+        rows: list[tuple[str, str, str]] = [(title, verdict, self.reason or "")]
         for name, value in self.values.items():
             shown = QUANTITIES[name].with_unit(value) if name in QUANTITIES else str(value)
             rows.append((name, shown, self.reasons.get(name, "")))

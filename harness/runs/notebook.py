@@ -24,6 +24,8 @@ def results_html(title: str, results: Sequence[Result], error: str | None) -> st
     lines = [title, error, ", ".join(f"{count} {verdict}" for verdict, count in counts.items())]
     if len(shown) < len(results):
         lines.append(f"Showing {len(shown)} of {len(results)}, with failures before others. rows() gives them all.")
+    if any(result.indicative for result in shown):
+        lines.append("* Indicative: something stood in for what the standard prescribes.")
     head = "<br>".join(_text(line) for line in lines if line)
     # Without these classes, Jupyter would typeset what stands between two dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p>{_table(shown)}</div>'
@@ -37,7 +39,7 @@ def _table(results: Sequence[Result]) -> str:
             texts = [quantity.shown(result.values[name]) if name in result.values else "" for result in results]
             columns[quantity.heading.replace("\n", " ")] = [_cell(text, "text-align:right") for text in texts]
     columns["Values"] = [_cell(_figures(result)) for result in results]
-    columns["Verdict"] = [_cell(each.verdict, f"color:{_COLOURS.get(each.verdict, 'inherit')}") for each in results]
+    columns["Verdict"] = [_verdict_cell(result) for result in results]
     columns["Reason"] = [_cell(result.reason or "") for result in results]
     columns = {heading: cells for heading, cells in columns.items() if set(cells) - {_cell("")}}
     headings = _row(f'<th style="text-align:left">{heading}</th>' for heading in columns)
@@ -54,6 +56,11 @@ def _figures(result: Result) -> str:
     return ", ".join(
         f"{QUANTITIES[name].label} {QUANTITIES[name].with_unit(result.values[name])}" for name in names[:_MOST_FIGURES]
     )
+
+
+def _verdict_cell(result: Result) -> str:
+    mark = "*" if result.indicative else ""
+    return _cell(result.verdict + mark, f"color:{_COLOURS.get(result.verdict, 'inherit')}")
 
 
 def _row(cells: Iterable[str]) -> str:

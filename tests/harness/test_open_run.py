@@ -200,7 +200,13 @@ def test_a_notebook_shows_a_row_for_each_result(made):
     failed = next(result for result in made.results if result.verdict == "fail")
     for shown in (html, failed._repr_html_()):
         assert failed.reason in shown and f">{failed.values['delay_ms']:.1f}" in shown
-    assert "noise -143.85 dBm0" in open_run(FIXTURES / "release-2/run")._repr_html_()
+    assert "*" not in html
+
+
+def test_a_notebook_marks_what_is_only_indicative():
+    stored = open_run(FIXTURES / "release-2/run")
+    assert all(words in stored._repr_html_() for words in ("noise -143.85 dBm0", ">pass*<", "* Indicative"))
+    assert "pass, indicative" in stored.result(test="noise-nb")._repr_html_()
 
 
 def test_a_notebook_gets_no_markup_from_a_user():
