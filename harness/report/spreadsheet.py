@@ -25,7 +25,8 @@ def _value_rows(result: Result) -> Iterator[_Row]:
         head = *_key(result), QUANTITIES[name].title, value, QUANTITIES[name].unit
         checks = [check for check in result.checks if check.name == name]
         doubts = (check.reason for check in checks if check.verdict == "skipped")
-        for judged in [(check.limit, check.margin, check.verdict) for check in checks] or [(None, None, None)]:
+        judgements: list[_Row] = [(check.limit, check.margin, check.verdict) for check in checks]
+        for judged in judgements or [(None, None, None)]:
             yield *head, *judged, name, next(doubts, result.reasons.get(name))
     for check in (check for check in result.checks if check.name not in result.values):
         head = *_key(result), QUANTITIES[check.name].title, None, QUANTITIES[check.name].unit
