@@ -1,5 +1,6 @@
 """What a run starts is gone after it, even after `kill -9`, and listens on loopback only."""
 
+import asyncio
 import os
 import shlex
 import signal
@@ -15,6 +16,7 @@ from command_line import refusal
 from traffic import VOIPBENCH
 
 from voipbench.harness.lab.loopback_only import loopback_child
+from voipbench.harness.lab.processes import child
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 
@@ -121,3 +123,13 @@ def test_a_device_listens_on_loopback_only(device, name):
     lines = subprocess.run(["unshare", "--net", "bash", "-ec", script], capture_output=True, text=True).stdout
     assert name in lines
     assert {line.split()[4].rpartition(":")[0] for line in lines.splitlines()} <= {"127.0.0.1", "[::1]"}
+
+
+async def test_a_program_can_be_run_and_ended_from_another_thread():
+    async def echo():
+        async with child(["cat"], ends_daemons=True) as program:
+            program.stdin.write(b"hello\n")
+            assert await program.stdout.readline() == b"hello\n"
+        return program.process.returncode
+
+    assert await asyncio.to_thread(asyncio.run, echo()) == -signal.SIGTERM

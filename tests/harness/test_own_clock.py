@@ -10,7 +10,7 @@ import rig
 from command_line import refusal, voipbench_json
 
 from voipbench.harness.lab.audio.own_clock import writes_that_waited
-from voipbench.harness.lab.audio.time_base import place
+from voipbench.harness.lab.audio.pipe_recorder import place
 from voipbench.netem.link import LinkLog, Sent
 
 SHORT = ("--sentences", 1, "--calls", 1, "--tolerance-ms", 1000)

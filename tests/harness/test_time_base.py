@@ -3,7 +3,7 @@ import pytest
 import rig
 
 from voipbench.analysis.pilot import find_pilot, pilot
-from voipbench.harness.lab.audio.time_base import place
+from voipbench.harness.lab.audio.pipe_recorder import place
 from voipbench.harness.lab.mqtt import remote
 
 RATE, BLOCK = 8000, 80

@@ -12,7 +12,7 @@ from pytest import approx
 from voipbench.analysis import quality_score
 from voipbench.harness.devices.sim import Sim, SimParameters
 from voipbench.harness.devices.sim.terminal import SimTerminal
-from voipbench.harness.lab.audio.time_base import place
+from voipbench.harness.lab.audio.pipe_recorder import place
 from voipbench.harness.planning.catalogue import select_tests
 from voipbench.scenarios.jitter import JITTER
 from voipbench.scenarios.judging import judge

@@ -9,7 +9,7 @@ import pytest
 import rig
 
 from voipbench.harness.devices.sim import Sim, SimParameters
-from voipbench.harness.lab.audio.time_base import place
+from voipbench.harness.lab.audio.pipe_recorder import place
 from voipbench.scenarios.procedure import Context, Setup
 from voipbench.scenarios.rig import rate_error_ppm
 from voipbench.scenarios.skew import SKEW

@@ -7,18 +7,26 @@ from collections.abc import AsyncIterator, Sequence
 
 import numpy as np
 
-from ....analysis.time_base import apparent_rate
+from ....analysis.alignment import Indices
+from ....analysis.signal import FloatArray
+from ....analysis.time_base import apparent_rate, lay_out
 from ...errors import DeviceError
 from ..processes import Child
 from ..tasks import BackgroundTasks
-from .port import DeviceOutput
-from .time_base import place
+from .port import DeviceOutput, Track
 
 START_TIMEOUT_S = 10.0
 
 _SAME_WRITE_S = 0.0005
 _GREATEST_RATE_ERROR = 0.05
 _FEWEST_WRITES = 8
+
+
+def place(samples: FloatArray, rate: int, positions: Indices, stamps_s: FloatArray, end_s: float) -> DeviceOutput:
+    """The output from time 0 to `end_s`, given that sample `positions[i]` played no later than `stamps_s[i]`."""
+    laid = lay_out(samples, rate, positions, stamps_s, end_s)
+    played = Track(laid.samples, laid.host_rate)
+    return DeviceOutput(played, time_base_error_ms=laid.error_ms, gaps=laid.gaps, writes=(stamps_s, laid.lateness_s))
 
 
 class PipeRecorder:
