@@ -1,8 +1,12 @@
-"""The errors that a user can mend."""
+"""The errors that the harness raises."""
 
 
-class InputError(ValueError):
-    """A setting or a file cannot be used. The message is one line that says where, what, and what to do."""
+class VoipbenchError(Exception):
+    """The base of all that `run` raises. Its message is one line for the user."""
+
+
+class InputError(VoipbenchError, ValueError):
+    """A setting or a file cannot be used. The message says where, what, and what to do."""
 
 
 class DeviceError(InputError):
@@ -13,8 +17,8 @@ class CodecRefused(DeviceError):
     """The device does not take the codec."""
 
 
-class RigError(RuntimeError):
-    """A part of the rig itself failed."""
+class RigError(VoipbenchError, RuntimeError):
+    """A part of the rig itself failed, such as a worker process. Neither the input nor the device is to blame."""
 
 
 def is_bad_input(error: Exception) -> bool:
