@@ -78,7 +78,7 @@ class DeviceBench(Bench):
         if audio.keys() & {Point.NETWORK_IN, Point.DI_R1} and (stand_in := self._device.rehearsal(setup)):
             rehearsed = await run_virtual(client.link()(), stand_in, setup.duration_s, on_progress)
             setup = replace(setup, rehearsal=rehearsed.output.played)
-        node = None if is_live else self._device.virtual_node(setup)
+        node = self._device.virtual_node(setup) if self._device.is_virtual and not is_live else None
         is_realtime = not node
         await self._lab.act("before-call")
         try:

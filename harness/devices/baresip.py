@@ -5,15 +5,15 @@ import contextlib
 from collections.abc import AsyncIterator
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
 from ...scenarios.bench import CODEC_CHANGE, RECEIVING, SENDING
 from ..config.bench_file import SipSettings
-from ..config.specs import parse_parameters
+from ..config.specs import Strict, parse_parameters
 from ..errors import CodecRefused, DeviceError
 from ..lab.audio.pulse import SINK, SOURCE, UNCALIBRATED, require_pulse, virtual_card
 from ..lab.lab import Lab
@@ -30,9 +30,7 @@ _USER = "baresip"
 _MODULES = {"pcmu": "g711", "pcma": "g711", "g722": "g722", "opus": "opus", "amr": "amr", "amr-wb": "amr"}
 
 
-class BaresipParameters(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
+class BaresipParameters(Strict):
     caller: Literal["bench", "device"] | None = None
     transport: Literal["udp", "tcp"] = "udp"
     min_frames: int = Field(default=5, ge=1, le=50)
@@ -46,7 +44,7 @@ class BaresipParameters(BaseModel):
 
 
 def module_folder() -> Path:
-    """Raises `DeviceError` if baresip, or its PulseAudio module, is missing."""
+    """Where baresip keeps its modules. Raises `DeviceError` if baresip, or its PulseAudio module, is missing."""
     prefix = Path(require_program("baresip", "baresip-core")).resolve().parents[1]
     for module in prefix.glob("lib*/baresip/modules/pulse.so"):
         return module.parent
@@ -66,13 +64,16 @@ def configuration(parameters: BaresipParameters, audio_lines: str) -> str:
 
 
 class Baresip(Device):
-    """It is started anew for each call, and registers with us."""
+    """baresip is started anew for each call, and registers with us."""
 
-    points, controls, notes = RECEIVING | SENDING, frozenset({CODEC_CHANGE}), (UNCALIBRATED,)
-    can_be_doubled = True
+    forms: ClassVar = {"baresip": "The softphone baresip, over SIP"}
+    is_self_contained = can_be_doubled = True
+    points = RECEIVING | SENDING
+    controls = frozenset({CODEC_CHANGE})
+    notes = (UNCALIBRATED,)
 
-    def __init__(self, parameters: BaresipParameters) -> None:
-        self._parameters = parameters
+    def __init__(self, text: str, lab: Lab) -> None:
+        self._parameters = parse_parameters(BaresipParameters, "baresip", text)
         module_folder()
         require_pulse()
 
@@ -109,7 +110,3 @@ class Baresip(Device):
             prompt = partial(asyncio.sleep, 0) if running else start
             async with sip_call(phone, setup, peer, lambda at: card.record(at, running), target, prompt) as endpoint:
                 yield endpoint
-
-
-def make(text: str, lab: Lab) -> Baresip:
-    return Baresip(parse_parameters(BaresipParameters, "baresip", text))

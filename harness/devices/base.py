@@ -3,10 +3,10 @@
 import asyncio
 import contextlib
 import time
-from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from ...netem.link import LinkLog
 from ...netem.pacer import Address, Node
@@ -17,20 +17,27 @@ from ...scenarios.bench import NETWORK, RECEIVING, Cue, Interface, Preset
 from ..errors import DeviceError
 from ..lab.audio.port import AudioJob, AudioPort, DeviceOutput, Record, Track
 from ..lab.call_log import CallLog
+from ..lab.lab import Lab
+from ..lab.pacing import LOOPBACK
 from .codec_schedule import Changes, stretches
 
 
 @dataclass(frozen=True)
 class CallSetup:
+    """What a device is told about one call before it begins."""
+
     codec: Codec
     seed: str
+    """For whatever the device does at random, so that the call can be repeated."""
     audio: AudioJob
+    """What to speak into the device, and what to record."""
     changes: Changes = ()
+    """The changes of codec or mode that the test plans."""
     cues: tuple[Cue, ...] = ()
     rehearsal: Track | None = None
     """What the device played in its `rehearsal`."""
     is_callee: bool | None = None
-    """In a call between two terminals, whether the other one calls."""
+    """In a call between two terminals, whether the other one calls this one. None in any other call."""
 
     @property
     def duration_s(self) -> float:
@@ -38,7 +45,7 @@ class CallSetup:
 
     @property
     def modes(self) -> list[Codec]:
-        """Those of the first codec that the call will use."""
+        """The modes of its first codec that the call will use, which an offer must allow."""
         return stretches(self.codec, self.changes)[0].modes
 
 
@@ -49,35 +56,60 @@ class Endpoint:
     rtp_address: Address
     rtcp_address: Address | None
     record: Record
+    """Is awaited with the call's start on the monotonic clock, and returns a `DeviceOutput` when the call is over."""
     terms: Terms | None = None
-    """If signalling has settled them."""
+    """The codec and payload types that signalling has settled. None for a device with no signalling."""
     agreements: asyncio.Queue[Agreement] | None = None
     """Later terms, as they are settled."""
     change_codec: Callable[[Sequence[Codec]], Awaitable[None]] | None = None
+    """Offers the device another codec, in these modes, during the call."""
     log: CallLog = field(default_factory=CallLog)
     examine: Callable[[DeviceOutput, LinkLog, Callable[[bytes], object]], Awaitable[DeviceOutput]] | None = None
     """Checks the recording once the call is over, and may send the device more packets for that."""
 
 
-class Device(ABC):
+class Device:
+    """A kind of device. It has `connect` if it runs on the wall clock, and `virtual_node` if it runs faster.
+
+    Args:
+        text: What follows the kind's name and its colon in `--device`. Raise `InputError` if it is wrong.
+        lab: The bench that the device is on.
+    """
+
+    forms: ClassVar[Mapping[str, str]] = {}
+    """Each way to write it after `--device`, with a line on what it is. `voipbench devices` lists them."""
+    is_virtual: ClassVar[bool] = False
+    """Whether it has a `virtual_node`. Then its calls may be made in any worker process."""
+    is_self_contained: ClassVar[bool] = False
+    """Whether its text can name no command, module or address, and so is safe to take from anyone's run folder."""
+    suits_an_agent: ClassVar[bool] = False
+    """Whether it needs no signalling, so that `voipbench agent` can work it for another machine."""
+    can_be_doubled: ClassVar[bool] = False
+    """Whether each call starts a copy of its own, so that it can be both terminals of a call between two."""
     points = RECEIVING
+    """Where the bench can put signals into it, or take them out."""
     interface = Interface()
     controls: frozenset[str] = frozenset()
-    is_virtual = False
-    """Whether it has a `virtual_node`."""
+    """The actions that it carries out itself, in `act`."""
     has_own_clock = False
     """Whether its audio runs on another clock than this host's."""
     notes: tuple[str, ...] = ()
     """What a reader of its results should know."""
-    address = "127.0.0.1"
-    """Ours, at which it reaches us."""
-    can_be_doubled = False
-    """Whether each `connect` starts one of its own."""
+    address = LOOPBACK
+    """The address of this machine at which the device reaches us."""
     answer_delay_s = 0.0
-    """Of a virtual device, whose signalling is simulated."""
+    """How long a virtual device takes to answer, where its signalling is simulated."""
 
-    async def open(self) -> None:  # noqa: B027
-        """Finds or starts what it needs for the whole run. The lab ends that."""
+    def __init__(self, text: str, lab: Lab) -> None:
+        pass
+
+    @classmethod
+    def parse(cls, text: str, lab: Lab) -> "Device":
+        """Makes the device. A kind overrides this only if its text chooses between classes, or the like."""
+        return cls(text, lab)
+
+    async def open(self) -> None:
+        """Finds or starts what it needs for the whole run. `lab.stack` is the place to have that ended."""
 
     def for_test(self, preset: Preset | None) -> "Device":
         """The device as one test gets it. `preset` is the kind of terminal to be, if it has the choice."""
@@ -87,32 +119,39 @@ class Device(ABC):
         """The codec in the form that the device takes. Raises `CodecRefused` if there is none."""
         return codec
 
-    def act(self, action: str, values: dict[str, str | float]) -> None:  # noqa: B027
+    def act(self, action: str, values: dict[str, str | float]) -> None:
         """Works one of its own `controls` between calls."""
 
     def rehearsal(self, setup: CallSetup) -> Node[DeviceOutput] | None:
-        """For a model whose echo is worked out in advance: a node that plays what the call will have it play."""
+        """For a model that works out its echo in advance: a node that plays what the call will have it play."""
         return None
 
-    def virtual_node(self, setup: CallSetup) -> Node[DeviceOutput] | None:
-        """The device as a node, if it can run in virtual time."""
-        return None
+    def virtual_node(self, setup: CallSetup) -> Node[DeviceOutput]:
+        """The device for one call in virtual time."""
+        raise DeviceError("This device runs on the wall clock only.")
 
-    @abstractmethod
     def connect(self, setup: CallSetup, peer: Address) -> AbstractAsyncContextManager[Endpoint]:
-        """Starts the device for one call with `peer`, and stops it afterwards."""
+        """Starts the device for one call on the wall clock, and stops it afterwards. Our RTP is at `peer`."""
+        raise DeviceError("This device runs in virtual time only.")
 
 
 class WiredDevice(Device):
-    """A device whose audio is the bench's affair. With none, it has only its network side."""
+    """A device whose audio the bench's sound card plays and records. With no card, it has only its network side."""
 
     has_own_clock = True
-    _port: AudioPort | None = None
 
-    def wire(self, port: AudioPort | None) -> None:
-        self._port, self.points = port, NETWORK | (port.points if port else frozenset())
-        if port:
-            self.interface, self.notes = port.interface, (*self.notes, *port.notes)
+    def __init__(self, text: str, lab: Lab) -> None:
+        self._lab = lab
+        self._port: AudioPort | None = None
+        self.address = lab.file.address
+        self.points = NETWORK
+
+    async def open(self) -> None:
+        self._port = await self._lab.audio()
+        if self._port:
+            self.points |= self._port.points
+            self.interface = self._port.interface
+            self.notes += self._port.notes
 
     @contextlib.asynccontextmanager
     async def _audio(self, setup: CallSetup) -> AsyncIterator[Record]:
@@ -124,10 +163,10 @@ class WiredDevice(Device):
             yield record
 
 
-def unless(fault: Callable[[], str | None], record: Record) -> Record:
+def watched(record: Record, fault: Callable[[], str | None]) -> Record:
     """Records until the call is over, or until `fault` says why it has broken off."""
 
-    async def watched(start_s: float) -> DeviceOutput:
+    async def record_or_fail(start_s: float) -> DeviceOutput:
         recording = asyncio.ensure_future(record(start_s))
         try:
             while not (await asyncio.wait([recording], timeout=0.1))[0]:
@@ -138,4 +177,4 @@ def unless(fault: Callable[[], str | None], record: Record) -> Record:
         finally:
             recording.cancel()
 
-    return watched
+    return record_or_fail

@@ -5,6 +5,8 @@ import contextlib
 import os
 import shutil
 from collections.abc import AsyncIterator
+from functools import partial
+from typing import ClassVar
 
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
@@ -43,11 +45,13 @@ def find_chromium() -> str:
 
 def chromium_argv(profile: str, url: str) -> list[str]:
     argv = [find_chromium(), *_FLAGS.split(), f"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {LOOPBACK}"]
-    return [*argv, *["--no-sandbox"] * (os.geteuid() == 0), f"--user-data-dir={profile}", f"{url}#start"]
+    if os.geteuid() == 0:  # as root, it starts in no other way
+        argv.append("--no-sandbox")
+    return [*argv, f"--user-data-dir={profile}", f"{url}#start"]
 
 
 async def _start_browser(page: Page, environment: dict[str, str], stack: contextlib.AsyncExitStack) -> Child:
-    """Returns once it has opened the page."""
+    """Starts the browser, and returns once it has opened the page."""
     profile = str(stack.enter_context(temporary_folder()))
     argv = chromium_argv(profile, page.url)
     if len(profile) <= _LONGEST_TMPDIR:
@@ -73,12 +77,15 @@ async def _start_browser(page: Page, environment: dict[str, str], stack: context
 
 
 class Chromium(Device):
-    """It is started anew for each call."""
+    """The browser is started anew for each call, and opens a page of ours."""
 
-    points, notes, can_be_doubled = RECEIVING | SENDING, (UNCALIBRATED,), True
+    forms: ClassVar = {"chromium": "Chromium's WebRTC"}
+    is_self_contained = can_be_doubled = True
+    points = RECEIVING | SENDING
+    notes = (UNCALIBRATED,)
 
-    def __init__(self, parameters: PageParameters) -> None:
-        self._processing = parameters.processing
+    def __init__(self, text: str, lab: Lab) -> None:
+        self._processing = parse_parameters(PageParameters, "chromium", text).processing
         find_chromium()
         require_pulse()
 
@@ -89,16 +96,11 @@ class Chromium(Device):
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
         async with contextlib.AsyncExitStack() as stack:
             page = await stack.enter_async_context(Page.serve(LOOPBACK, WebrtcSettings(timeout_s=40)))
-            card, log = await stack.enter_async_context(virtual_card(setup.audio)), CallLog()
+            card = await stack.enter_async_context(virtual_card(setup.audio))
+            log = CallLog()
             browser = await _start_browser(page, card.environment, stack)
             legs = [Leg("sendrecv", lambda offer: page.call(offer, log, microphone=True, processing=self._processing))]
-            watched = [("Chromium", browser)]
-            async with webrtc_call(
-                setup, peer, LOOPBACK, None, legs, lambda at: card.record(at, watched), log
-            ) as endpoint:
+            record = partial(card.record, watched=[("Chromium", browser)])
+            async with webrtc_call(setup, peer, LOOPBACK, None, legs, record, log) as endpoint:
                 await asyncio.sleep(_SETTLE_S)  # its start keeps the processors busy
                 yield endpoint
-
-
-def make(text: str, lab: Lab) -> Chromium:
-    return Chromium(parse_parameters(PageParameters, "chromium", text))

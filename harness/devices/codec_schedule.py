@@ -9,7 +9,7 @@ from ...rtp.client import Speech, Terms
 from ...rtp.codecs import Codec, Frame, to_pcm
 
 Changes = Sequence[tuple[int, Codec]]
-"""Each with the frame from which it holds."""
+"""The codecs or modes that a call changes to, each after the number of the frame from which it holds."""
 
 # A plan's rows code the same speech again and again, and AMR is slow to code and small to keep.
 _MOST_REMEMBERED = 64
@@ -23,6 +23,7 @@ class Stretch:
     first_frame: int
     codec: Codec
     switches: dict[int, Codec] = field(default_factory=dict)
+    """The codec's later modes, by their first frame."""
 
     @property
     def modes(self) -> list[Codec]:
@@ -30,6 +31,7 @@ class Stretch:
 
 
 def stretches(codec: Codec, changes: Changes) -> list[Stretch]:
+    """Cuts a call at each change to another codec. A change of mode stays within its stretch."""
     found = [Stretch(0, codec)]
     for frame, changed in changes:
         if changed.is_mode_of(found[-1].codec):
@@ -50,7 +52,7 @@ def planned_terms(codec: Codec, changes: Changes) -> list[tuple[int, Terms]]:
 def code(
     signal: FloatArray, sample_rate: int, agreed: Sequence[Codec], parts: Sequence[Stretch], dtx: bool = True
 ) -> Speech:
-    """`agreed` has the codec of each stretch as it goes on the wire."""
+    """Codes the whole signal once for each stretch. `agreed` has each stretch's codec as it goes on the wire."""
     coded = {}
     for codec, part in zip(agreed, parts, strict=True):
         switches = {frame: _as_agreed(mode, codec) for frame, mode in part.switches.items()}
@@ -65,4 +67,6 @@ def code(
 
 
 def _as_agreed(mode: Codec, agreed: Codec) -> Codec:
-    return mode.on_terms_of(agreed).requesting(mode.bitrate if agreed != agreed.requesting(None) else None)
+    """The mode as it goes on the wire. If the agreed codec asks the peer for a bit rate, it asks for its own."""
+    asks = agreed != agreed.requesting(None)
+    return mode.on_terms_of(agreed).requesting(mode.bitrate if asks else None)

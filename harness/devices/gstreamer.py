@@ -4,14 +4,14 @@ import asyncio
 import contextlib
 import subprocess
 from collections.abc import AsyncIterator
-from typing import Literal
+from typing import ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
 from ...rtp.codecs.amr import Amr
-from ..config.specs import parse_parameters
+from ..config.specs import Strict, parse_parameters
 from ..errors import CodecRefused, DeviceError
 from ..lab.audio.pipe_recorder import START_TIMEOUT_S
 from ..lab.audio.pulse import SINK, UNCALIBRATED, require_pulse, virtual_card
@@ -32,20 +32,20 @@ _DECODING = {
 }
 
 
-class GstreamerParameters(BaseModel):
+class GstreamerParameters(Strict):
     """Named as the properties of `rtpjitterbuffer`."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
     latency: int = Field(default=100, ge=0, le=1500)
     mode: Literal["none", "slave", "buffer", "synced"] = "synced"
 
 
 class Gstreamer(Device):
+    forms: ClassVar = {"gstreamer": "GStreamer's jitter buffer"}
+    is_self_contained = suits_an_agent = True
     notes = (UNCALIBRATED,)
 
-    def __init__(self, parameters: GstreamerParameters) -> None:
-        self._parameters = parameters
+    def __init__(self, text: str, lab: Lab) -> None:
+        self._parameters = parse_parameters(GstreamerParameters, "gstreamer", text)
         require_program("gst-launch-1.0", "gstreamer1.0-tools")
         require_pulse()
 
@@ -68,8 +68,7 @@ class Gstreamer(Device):
             child(self._argv(setup.codec, port), card.environment | {"LC_ALL": "C"}) as program,
         ):
             await _until_playing(program)
-            watched = [("GStreamer", program)]
-            yield Endpoint((self.address, port), None, lambda start_s: card.record(start_s, watched))
+            yield Endpoint((self.address, port), None, lambda start_s: card.record(start_s, [("GStreamer", program)]))
 
     def _argv(self, codec: Codec, port: int) -> list[str]:
         caps = f"application/x-rtp,media=audio,clock-rate={codec.clock_rate},encoding-name={codec.encoding_name}"
@@ -85,10 +84,6 @@ class Gstreamer(Device):
             # By default the sink closes up the gaps that DTX and loss leave, and jumps back a second later.
             " discont-wait=0 alignment-threshold=10000000"
         ).split()
-
-
-def make(text: str, lab: Lab) -> Gstreamer:
-    return Gstreamer(parse_parameters(GstreamerParameters, "gstreamer", text))
 
 
 async def _until_playing(program: Child) -> None:

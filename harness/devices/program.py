@@ -5,6 +5,7 @@ import shutil
 from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar
 
 from ...netem.link import LinkLog
 from ...netem.pacer import Address
@@ -24,17 +25,21 @@ _GREATEST_RATE_ERROR = 0.005
 
 
 class Program(Device):
-    def __init__(self, command: str) -> None:
-        self._words = split_command(command, "exec", required=())
-        self._takes_rtcp = "{rtcp_port}" in command
-        self._paces: set[str] = set()
+    forms: ClassVar = {"exec:COMMAND": "Any program that takes RTP and writes what it plays"}
+    suits_an_agent = True
+
+    def __init__(self, text: str, lab: Lab) -> None:
+        self._words = split_command(text, "exec", required=())
+        self._takes_rtcp = "{rtcp_port}" in text
+        self._paced_codecs: set[str] = set()
         """The codecs with which it has been seen to keep its own time."""
         if not shutil.which(self._words[0]):
             raise DeviceError(f'{_NAME} cannot start: there is no program "{self._words[0]}".')
 
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
-        port, codec = free_rtp_port(self.address), setup.codec
+        port = free_rtp_port(self.address)
+        codec = setup.codec
         values = {
             "address": self.address,
             "port": port,
@@ -59,20 +64,17 @@ class Program(Device):
     async def _examine(
         self, recorder: PipeRecorder, codec: Codec, output: DeviceOutput, log: LinkLog, send: Callable[[bytes], object]
     ) -> DeviceOutput:
+        """Refuses a program that does not play by a steady clock of its own, since its delay would be made up."""
         assert output.played and output.writes
-        if codec.spec not in self._paces:
+        if codec.spec not in self._paced_codecs:
             if sign := await sign_of_no_clock(recorder, log, codec, send):
                 raise DeviceError(
                     f"{_NAME} writes audio as its packets arrive, not as it would play: {sign}. Its delay cannot be "
                     "measured. Give it a jitter buffer, and make it write by a clock of its own."
                 )
-            self._paces.add(codec.spec)
+            self._paced_codecs.add(codec.spec)
         # On a host too busy for its time stamps, the run is invalid, and the device is not to blame.
         doubt = 4 * (output.time_base_error_ms or 0) / 1000 / (len(output.played.samples) / codec.sample_rate)
         if abs(output.played.sample_rate / codec.sample_rate - 1) > _GREATEST_RATE_ERROR + doubt:
             raise recorder.wrong_rate(output.played.sample_rate)
         return replace(output, waiting_writes=writes_that_waited(*output.writes, log))
-
-
-def make(text: str, lab: Lab) -> Program:
-    return Program(text)

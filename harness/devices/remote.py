@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import AsyncIterator
+from typing import ClassVar
 
 from ...netem.pacer import Address
 from ...rtp import get_codec
@@ -16,10 +17,15 @@ from .base import CallSetup, Device, Endpoint
 
 
 class RemoteDevice(Device):
+    forms: ClassVar = {"mqtt:AGENT": "The device of an agent on another machine"}
     has_own_clock = True
 
-    def __init__(self, name: str, lab: Lab) -> None:
-        self._name, self._lab, self.address = name, lab, lab.file.address
+    def __init__(self, text: str, lab: Lab) -> None:
+        if not re.fullmatch(NAME, text):
+            raise InputError("Write the device as mqtt:AGENT. The broker and its password belong in the bench file.")
+        self._name = text
+        self._lab = lab
+        self.address = lab.file.address
 
     async def open(self) -> None:
         if not (offer := (await self._lab.agent(self._name)).hello.device):
@@ -39,12 +45,5 @@ class RemoteDevice(Device):
             if not opened.rtp_address or "file=" in spec:
                 raise DeviceError(f"The agent {self._name} did not say where and how its device takes RTP.")
             require_route(self.address, opened.rtp_address[0])
-            yield Endpoint(
-                opened.rtp_address, opened.rtcp_address, record, None if spec == ours else Terms.usual(get_codec(spec))
-            )
-
-
-def make(text: str, lab: Lab) -> RemoteDevice:
-    if not re.fullmatch(NAME, text):
-        raise InputError("Write the device as mqtt:AGENT. The broker and its password belong in the bench file.")
-    return RemoteDevice(text, lab)
+            terms = None if spec == ours else Terms.usual(get_codec(spec))
+            yield Endpoint(opened.rtp_address, opened.rtcp_address, record, terms)

@@ -6,6 +6,7 @@ import ipaddress
 import re
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import ClassVar
 
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
@@ -21,16 +22,18 @@ from ..lab.sip.dialog import Dialog
 from ..lab.sip.message import Flow
 from ..lab.sip.phone import Phone
 from ..lab.sip.transactions import TIMEOUT_S
-from .base import CallSetup, Endpoint, WiredDevice, unless
+from .base import CallSetup, Endpoint, WiredDevice, watched
 
 _FAREWELL_S = 16.0
 
 
-class _Media:
+class _DeviceMedia:
     """Offers and answers for one call. After the first agreement, the device may choose any codec that we have."""
 
     def __init__(self, address: Address, modes: Sequence[Codec], log: CallLog) -> None:
-        self.modes, self._log, self._host = list(modes), log, address[0]
+        self.modes = list(modes)
+        self._log = log
+        self._host = address[0]
         self.agreements: asyncio.Queue[Agreement] = asyncio.Queue()
         self._negotiator = Negotiator(address, int(time.time()))
         self._last: Agreement | None = None
@@ -75,7 +78,8 @@ async def sip_call(
 ) -> AsyncIterator[Endpoint]:
     """Calls a URI, or waits for a user's call. `prompt` makes the device answer or dial."""
     log = CallLog()
-    media, malformed = _Media(peer, setup.modes, log), phone.agent.malformed
+    media = _DeviceMedia(peer, setup.modes, log)
+    malformed = phone.agent.malformed
     with phone.acting():
         dialog = phone.agent.await_call(target, media) if isinstance(target, str) else phone.agent.call(*target, media)
 
@@ -93,16 +97,15 @@ async def sip_call(
         assert dialog.setup_s is not None
         log.setup_ms = 1000 * dialog.setup_s
         first = media.agreements.get_nowait()
-        addresses, watched = (first.rtp_address, first.rtcp_address), unless(lambda: dialog.fault, record)
-        yield Endpoint(*addresses, watched, first.terms, media.agreements, change_codec, log)
+        record = watched(record, lambda: dialog.fault)
+        yield Endpoint(first.rtp_address, first.rtcp_address, record, first.terms, media.agreements, change_codec, log)
     finally:
         prompting.cancel()
         with phone.acting():
             dialog.hang_up()
         task = asyncio.current_task()
-        await phone.until(
-            lambda: dialog.state == "ended", 0.5 if dialog.fault or (task and task.cancelling()) else _FAREWELL_S
-        )
+        is_hurried = dialog.fault or (task and task.cancelling())
+        await phone.until(lambda: dialog.state == "ended", 0.5 if is_hurried else _FAREWELL_S)
         log.steps += dialog.steps
         if count := phone.agent.malformed - malformed:
             log.note(f"{count} malformed SIP messages were passed over")
@@ -113,7 +116,7 @@ def _error(dialog: Dialog) -> type[DeviceError]:
 
 
 async def _until_confirmed(phone: Phone, dialog: Dialog, prompting: "asyncio.Future[object]") -> None:
-    """An operator may take as long as they like: the time counts from the end of the prompt."""
+    """Waits for the call to be set up. The time limit counts from the end of the prompt, so an operator may be slow."""
     deadline_s = None
     while not await phone.until(lambda: dialog.state in ("confirmed", "ending", "ended"), 0.1):
         if prompting.done():
@@ -128,13 +131,24 @@ async def _until_confirmed(phone: Phone, dialog: Dialog, prompting: "asyncio.Fut
 
 
 class SipDevice(WiredDevice):
+    forms: ClassVar = {"sip:USER@HOST": "A SIP phone or server, with the bench's sound card or as an echo"}
     controls = frozenset({CODEC_CHANGE})
 
-    def __init__(self, uri: str | None, user: str, lab: Lab) -> None:
-        self._uri, self._user, self._lab, self.address = uri, user, lab, lab.file.address
+    def __init__(self, text: str, lab: Lab) -> None:
+        super().__init__(text, lab)
+        self._uri: str | None = None
+        if re.fullmatch(r"[\w.+-]*", text, re.ASCII) and (text or lab.file.sip.caller == "device"):
+            self._user = text
+        elif uri := parse_uri(f"sip:{text}"):
+            self._uri = f"sip:{text}"
+            self._user = uri.user
+        else:  # the text is not quoted, since it may hold a password
+            raise InputError(
+                "Write the device as sip:USER@HOST[:PORT][;transport=tcp]. A password belongs in the bench file."
+            )
 
     async def open(self) -> None:
-        self.wire(await self._lab.audio())
+        await super().open()
         await self._lab.phone()
 
     @contextlib.asynccontextmanager
@@ -158,19 +172,11 @@ class SipDevice(WiredDevice):
 
 async def registered(phone: Phone, user: str) -> tuple[str, Flow]:
     """Where a user can be called, once they have registered with us."""
-    find, identity = phone.agent.registrar.find, phone.agent.identity
+    find = phone.agent.registrar.find
+    identity = phone.agent.identity
     await phone.until(lambda: find(user, time.monotonic()), phone.settings.timeout_s)
     if not (binding := find(user, time.monotonic())):
         raise DeviceError(
             f"{user} did not register at {identity.host}:{identity.port} within {phone.settings.timeout_s:g} s."
         )
     return binding.uri, binding.flow
-
-
-def make(text: str, lab: Lab) -> SipDevice:
-    if re.fullmatch(r"[\w.+-]*", text, re.ASCII) and (text or lab.file.sip.caller == "device"):
-        return SipDevice(None, text, lab)
-    if uri := parse_uri(f"sip:{text}"):
-        return SipDevice(f"sip:{text}", uri.user, lab)
-    # The text is not quoted: it may hold a password.
-    raise InputError("Write the device as sip:USER@HOST[:PORT][;transport=tcp]. A password belongs in the bench file.")

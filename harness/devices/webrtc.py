@@ -2,14 +2,15 @@
 
 import contextlib
 from collections.abc import AsyncIterator
-from typing import Annotated
+from functools import partial
+from typing import Annotated, ClassVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
 from ...scenarios.bench import Point
-from ..config.specs import parse_parameters
+from ..config.specs import Strict, parse_parameters
 from ..console import warn
 from ..errors import CodecRefused, InputError
 from ..lab.call_log import CallLog
@@ -24,15 +25,11 @@ _BROWSER_CODECS = ("opus", "g722", "pcmu", "pcma")
 Url = Annotated[str, Field(pattern=r"^https?://[^\s/@]+(/\S*)?$")]
 
 
-class PageParameters(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
+class PageParameters(Strict):
     processing: bool = False
 
 
-class _ServerParameters(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
+class _ServerParameters(Strict):
     whip: Url | None = None
     whep: Url | None = None
 
@@ -43,29 +40,46 @@ def browser_codec(codec: Codec) -> Codec:
     return codec
 
 
-class Browser(WiredDevice):
-    def __init__(self, parameters: PageParameters, lab: Lab) -> None:
-        self._parameters, self._lab = parameters, lab
+class WebrtcDevice(WiredDevice):
+    forms: ClassVar = {
+        "webrtc:page": "Any browser, with the bench's sound card",
+        "webrtc:whip=URL,whep=URL": "A WebRTC server",
+    }
+
+    @classmethod
+    def parse(cls, text: str, lab: Lab) -> "WebrtcDevice":
+        first, _, rest = text.partition(",")
+        return Browser(rest, lab) if first.strip() in ("", "page") else Server(text, lab)
+
+
+class Browser(WebrtcDevice):
+    """A browser in which the user, or an action of the bench, opens a page of ours."""
+
+    def __init__(self, text: str, lab: Lab) -> None:
+        super().__init__(text, lab)
+        self._processing = parse_parameters(PageParameters, "webrtc:page", text).processing
         self._page: Page | None = None
 
     async def open(self) -> None:
-        if not (port := await self._lab.audio()):
+        await super().open()
+        if not self._port:
             raise InputError("webrtc:page needs a bench file with [audio], which records what the browser plays.")
-        self.wire(port)
 
     def negotiate(self, codec: Codec) -> Codec:
         return browser_codec(codec)
 
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
-        lab, log = self._lab, CallLog()
+        lab = self._lab
         if not self._page:
             self._page = await lab.stack.enter_async_context(Page.serve(lab.file.address, lab.file.webrtc))
             if not await lab.act("open-page", {"url": self._page.url}):
                 warn(f"Open {self._page.url} in the browser under test, and press Start.")
-        page, options = self._page, {"microphone": Point.DEVICE_IN in self.points, **self._parameters.model_dump()}
+        page = self._page
         await page.until_open()
-        legs = [Leg("sendrecv", lambda offer: page.call(offer, log, **options))]
+        log = CallLog()
+        call = partial(page.call, log=log, microphone=Point.DEVICE_IN in self.points, processing=self._processing)
+        legs = [Leg("sendrecv", call)]
         try:
             async with (
                 self._audio(setup) as record,
@@ -76,23 +90,27 @@ class Browser(WiredDevice):
             await page.hang_up()
 
 
-class Server(WiredDevice):
-    """With both URLs and no audio, it is a peer that echoes."""
+class Server(WebrtcDevice):
+    """A media server. With both URLs and no sound card, it is a peer that echoes."""
 
-    def __init__(self, parameters: _ServerParameters, lab: Lab) -> None:
-        self._parameters, self._lab, self._token = parameters, lab, lab.file.webrtc.secret("token")
+    def __init__(self, text: str, lab: Lab) -> None:
+        super().__init__(text, lab)
+        self._token = lab.file.webrtc.secret("token")
+        try:
+            self._parameters = parse_parameters(_ServerParameters, "webrtc", text)
+        except InputError:  # its message would quote a URL
+            forms = "webrtc:page, or webrtc:whip=URL,whep=URL with either or both"
+            raise InputError(f"Write the device as {forms}. A token belongs in the bench file.") from None
 
     async def open(self) -> None:
-        self.wire(await self._lab.audio())
+        await super().open()
         ways = {Point.NETWORK_IN: self._parameters.whip, Point.NETWORK_OUT: self._parameters.whep}
         self.points -= {point for point, url in ways.items() if not url}
 
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
-        bench, ways = (
-            self._lab.file,
-            (("WHIP", "sendonly", self._parameters.whip), ("WHEP", "recvonly", self._parameters.whep)),
-        )
+        bench = self._lab.file
+        ways = ("WHIP", "sendonly", self._parameters.whip), ("WHEP", "recvonly", self._parameters.whep)
         async with contextlib.AsyncExitStack() as stack:
             record = await stack.enter_async_context(self._audio(setup))
             legs = [
@@ -102,14 +120,3 @@ class Server(WiredDevice):
             ]
             async with webrtc_call(setup, peer, bench.address, bench.webrtc.stun, legs, record, CallLog()) as endpoint:
                 yield endpoint
-
-
-def make(text: str, lab: Lab) -> Browser | Server:
-    first, _, rest = text.partition(",")
-    if first.strip() in ("", "page"):
-        return Browser(parse_parameters(PageParameters, "webrtc:page", rest), lab)
-    try:
-        return Server(parse_parameters(_ServerParameters, "webrtc", text), lab)
-    except InputError:  # its message would quote a URL
-        forms = "webrtc:page, or webrtc:whip=URL,whep=URL with either or both"
-        raise InputError(f"Write the device as {forms}. A token belongs in the bench file.") from None

@@ -18,7 +18,7 @@ from ..lab.call_log import CallLog
 from ..lab.pacing import LOOPBACK
 from ..lab.processes import Child, child, python_command
 from ..lab.webrtc import bridge
-from .base import CallSetup, Endpoint, unless
+from .base import CallSetup, Endpoint, watched
 
 _CONNECT_TIMEOUT_S = 20.0
 
@@ -32,6 +32,7 @@ class Leg:
 
 
 async def _hear(process: Child) -> dict[str, Any]:
+    """The bridge's next message, which is a line of JSON of any length."""
     data = b""
     while not data.endswith(b"\n"):
         try:
@@ -49,18 +50,20 @@ async def _hear(process: Child) -> dict[str, Any]:
 async def webrtc_call(
     setup: CallSetup, pacer: Address, host: str, stun: str | None, legs: Sequence[Leg], record: Record, log: CallLog
 ) -> AsyncIterator[Endpoint]:
-    """Our packets go out on the first leg."""
+    """Sets up the connections, and gives the bridge as the device's endpoint. Our packets go out on the first leg."""
     ssrc = Sender.seeded(setup.codec, setup.seed, Clock()).ssrc
     audio = media_lines(9, "UDP/TLS/RTP/SAVPF", formats_for(setup.modes))
     source = ["a=msid:voipbench speech", f"a=ssrc:{ssrc} cname:voipbench"]
-    media = [[*audio, f"a={leg.direction}", *source * (leg.direction != "recvonly")] for leg in legs]
+    media = [[*audio, f"a={leg.direction}", *([] if leg.direction == "recvonly" else source)] for leg in legs]
     async with child(python_command(bridge.__name__)) as process:
 
         def tell(**document: Any) -> None:
             process.stdin.write(json.dumps(document).encode() + b"\n")
 
         tell(host=host, stun=stun, pacer=pacer, media=media)
-        offers, begun_s, agreements = (await _hear(process))["offers"], time.monotonic(), []
+        offers = (await _hear(process))["offers"]
+        begun_s = time.monotonic()
+        agreements = []
         try:
             for leg, offer in zip(legs, offers, strict=True):
                 log.note(f"offer sent ({leg.direction})")
@@ -76,8 +79,8 @@ async def webrtc_call(
         log.setup_ms = 1000 * (time.monotonic() - begun_s)
         ending = asyncio.ensure_future(_hear(process))
         try:
-            watched = unless(lambda: str(ending.exception()) if ending.done() else None, record)
-            yield Endpoint((LOOPBACK, port), (LOOPBACK, port), watched, agreements[0].terms, log=log)
+            record = watched(record, lambda: str(ending.exception()) if ending.done() else None)
+            yield Endpoint((LOOPBACK, port), (LOOPBACK, port), record, agreements[0].terms, log=log)
             process.stdin.write_eof()
             log.departures = [(time_s, sequence) for time_s, sequence in (await ending)["departures"]]
         except Disagreement as error:

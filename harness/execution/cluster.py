@@ -17,7 +17,7 @@ from ...scenarios import Result
 from ...scenarios.procedures import PROCEDURES
 from ..config.bench_file import Action, BenchFile
 from ..config.settings import Settings
-from ..devices import get_device, is_virtual
+from ..devices import get_device, kind_of
 from ..devices.base import Device
 from ..errors import InputError, RigError
 from ..inputs.speech.sounds import SoundLibrary
@@ -144,7 +144,7 @@ class Cluster:
         return lab
 
     def device(self, spec: str, lab: Lab) -> Device:
-        if is_virtual(spec):
+        if kind_of(spec).is_virtual:
             return get_device(spec, lab)
         vars(device := _Distant(spec, self._ask)).update(self._ask(_describe, spec))
         return device

@@ -26,7 +26,9 @@ class Lab:
     """Each connection is opened when it is first asked for. Their modules load late: most runs need none."""
 
     def __init__(self, path: Path | None = None) -> None:
-        self.path, self.file, self.stack = path, read_bench_file(path), contextlib.AsyncExitStack()
+        self.path = path
+        self.file = read_bench_file(path)
+        self.stack = contextlib.AsyncExitStack()
         self._phone: Phone | None = None
         self._broker: Broker | None = None
         self._agents: dict[str, RemoteAgent] = {}
@@ -83,7 +85,8 @@ class Lab:
 
     async def act(self, name: str, values: Values | None = None) -> bool:
         """Carries out an action, with `{KEY}` filled in from `values`. False if the bench has none of that name."""
-        action, values = self.file.actions.get(name), values or {}
+        action = self.file.actions.get(name)
+        values = values or {}
         if not action:
             return False
         self._settings.pop(name, None)
@@ -99,12 +102,12 @@ class Lab:
 
 
 async def _run_command(name: str, action: Action, values: Values) -> None:
-    """Neither the command nor its output is quoted in an error, which the run folder keeps."""
+    """Runs an action's command. No error quotes it or its output: they may hold secrets, and errors are stored."""
     argv = fill_in(split_command(action.command or "", name, required=()), values)
     try:
         async with child(argv) as program, asyncio.timeout(action.timeout_s):
             program.stdin.close()
-            reading = asyncio.ensure_future(program.stdout.read())
+            reading = asyncio.ensure_future(program.discard_output())
             try:
                 await program.exited()
             finally:

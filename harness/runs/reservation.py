@@ -12,6 +12,7 @@ from typing import Literal
 from ..config.secret_words import MASK, NUMBERED_MASK
 from ..config.settings import Settings
 from ..config.specs import validated
+from ..devices import kind_of
 from ..errors import InputError
 from ..execution.scorers import is_command
 from ..inputs.profile_files import files_of_profile
@@ -173,11 +174,11 @@ def stored_settings(settings: Settings, path: Path) -> tuple[Settings, Coordinat
         return None
     manifest = RunFolder(path).read_manifest()
     stored = manifest.settings
-    kinds = {spec.partition(":")[0] for spec in (*stored.device, stored.far_device or "sim")}
+    are_safe = all(kind_of(spec).is_self_contained for spec in (*stored.device, stored.far_device or "sim"))
     has_command = (
         is_command(stored.scorer) or stored.noise_scorer or stored.video_scorer or stored.bench or stored.far_bench
     )
-    if has_command or kinds - {"sim", "gstreamer", "baresip", "chromium"}:
+    if has_command or not are_safe:
         # A run folder may come from anyone.
         raise InputError(f"{path} names a command, a bench or an address. Give its whole command again, with --resume.")
     names = set(manifest.given or stored.model_dump(exclude_defaults=True)) - {"scheduler", "answers"}

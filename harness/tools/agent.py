@@ -14,7 +14,7 @@ from ...rtp.codecs import Codec
 from ...scenarios.bench import Point
 from ..config.secret_words import Redactor
 from ..config.specs import validated
-from ..devices import get_device
+from ..devices import get_device, kind_names, kind_of
 from ..devices.base import CallSetup, Device
 from ..errors import DeviceError, InputError
 from ..lab.audio.port import AudioJob, AudioPort, Record
@@ -32,7 +32,6 @@ from ..lab.mqtt.documents import (
 )
 from ..lab.pacing import require_route
 
-_DEVICE_KINDS = ("sim", "exec", "gstreamer", "rtp")
 _NOT_CARRIED = {Point.AMBIENT, Point.UNPROCESSED}
 _ABANDONED_AFTER_S = 300.0
 
@@ -156,8 +155,9 @@ async def run_agent(path: Path, on_ready: Callable[[str], None]) -> None:
         if not settings or (lab.file.audio and lab.file.audio.agent):
             raise InputError(f"{path} needs an [agent] table with a name, and may not borrow another agent's audio.")
         if settings.device:
-            if settings.device.partition(":")[0] not in _DEVICE_KINDS:
-                raise InputError(f"{path}: an agent's device is one of {', '.join(_DEVICE_KINDS)}.")
+            if not kind_of(settings.device).suits_an_agent:
+                kinds = ", ".join(name for name in kind_names() if kind_of(name).suits_an_agent)
+                raise InputError(f"{path}: an agent's device is one of {kinds}.")
             device = get_device(settings.device, lab)
             device.address = lab.file.address
             await device.open()

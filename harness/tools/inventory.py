@@ -10,24 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from ...rtp.codecs import CODECS, get_codec
-from ..devices import get_device
+from ..devices import get_device, kind_names, kind_of
 from ..errors import InputError, is_bad_input
 from ..lab.audio.duplex import CardError, sounddevice
+from ..lab.audio.port import AudioJob
 from ..lab.lab import Lab
-
-_DEVICES = {
-    "sim": "The built-in software terminal",
-    "exec:COMMAND": "Any program that takes RTP and writes what it plays",
-    "python:MODULE:CLASS": "Your own jitter buffer, in virtual time",
-    "gstreamer": "GStreamer's jitter buffer",
-    "baresip": "The softphone baresip, over SIP",
-    "chromium": "Chromium's WebRTC",
-    "rtp:HOST:PORT": "Plain RTP, with the bench's sound card or as an echo",
-    "sip:USER@HOST": "A SIP phone or server, with the bench's sound card or as an echo",
-    "webrtc:page": "Any browser, with the bench's sound card",
-    "webrtc:whip=URL,whep=URL": "A WebRTC server",
-    "mqtt:AGENT": "The device of an agent on another machine",
-}
 
 
 @dataclass(frozen=True)
@@ -49,13 +36,18 @@ def _finding(name: str, title: str, check: Callable[[], object]) -> Finding:
 
 
 def device_findings() -> list[Finding]:
-    """A kind that takes an address needs nothing installed."""
+    """One for each form of each kind of device. A form that takes an address or a command needs nothing installed."""
 
-    def check(spec: str) -> None:
-        if ":" not in spec:
-            get_device(spec, Lab()).negotiate(get_codec("g722"))
+    def check(form: str) -> None:
+        if ":" not in form:
+            get_device(form, Lab()).negotiate(get_codec("g722"))
 
-    return [_finding(spec, title, partial(check, spec)) for spec, title in _DEVICES.items()]
+    findings = []
+    for name in kind_names():
+        loaded = _finding(name, "Plug-in", partial(kind_of, name))
+        forms = {} if loaded.problem else kind_of(name).forms
+        findings += [_finding(form, title, partial(check, form)) for form, title in forms.items()] or [loaded]
+    return findings
 
 
 def sound_cards() -> list[dict[str, Any]]:
@@ -99,8 +91,6 @@ async def bench_findings(path: Path) -> list[Finding]:
 
 
 async def _check_audio(lab: Lab) -> None:
-    from ..lab.audio.port import AudioJob
-
     if port := await lab.audio():
         async with port.open(AudioJob(1, 16000, None, 16000)):
             pass

@@ -12,6 +12,7 @@ from rig import jitter_on_sim, long
 
 from voipbench.analysis import quality_score
 from voipbench.harness.devices.python import PythonBuffer
+from voipbench.harness.lab.lab import Lab
 from voipbench.profiles import Constant, Gaussian, Profile
 from voipbench.profiles.annex_e import ANNEX_E_PROFILES
 from voipbench.profiles.models import Pareto, Uniform
@@ -160,7 +161,7 @@ class CountingBuffer:
 def on_counting_buffer(profile, options="", sentences=6):
     """The result, and the buffer's own late loss in the speech that was heard."""
     codec = rig.codec("pcmu")
-    device = PythonBuffer(f"{__name__}:CountingBuffer{options}")
+    device = PythonBuffer(f"{__name__}:CountingBuffer{options}", Lab(), CountingBuffer, is_shared=True)
     setup = Setup(rig.windows(codec.sample_rate), sentences, 0, [profile], 0.0)
     recordings = asyncio.run(JITTER.measure(rig.bench(device, codec), setup))
     result = JITTER.evaluate(recordings, Context(codec, device.points, Scorer("builtin", "1", quality_score), 1.0))[1]

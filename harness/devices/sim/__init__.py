@@ -5,6 +5,7 @@ import math
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar
 
 from ....netem.pacer import Address
 from ....scenarios.bench import CODEC_CHANGE, FEEDS, RECEIVING, SENDING, TAPS, Preset
@@ -19,25 +20,33 @@ from .echo_path import has_echo
 from .parameters import SimParameters
 from .terminal import SimTerminal
 
-__all__ = ["Sim", "SimParameters", "make"]
+__all__ = ["Sim", "SimParameters"]
 
 
 class Sim(Device):
     """With a preset, it also takes the actions that an operator or a test system would carry out on such a terminal."""
 
-    is_virtual = can_be_doubled = True
+    forms: ClassVar = {"sim": "The built-in software terminal"}
+    is_virtual = is_self_contained = suits_an_agent = can_be_doubled = True
 
     def __init__(self, parameters: SimParameters) -> None:
-        self._parameters, self._handling = parameters, Handling()
+        self._parameters = parameters
+        self._handling = Handling()
         self._switches: dict[str, bool] = {}  # the processing stops if `enhancement` or `bluetooth` turns it off
-        self.has_own_clock, self.interface = parameters.skew_ppm != 0, parameters.interface
+        self.has_own_clock = parameters.skew_ppm != 0
+        self.interface = parameters.interface
         self.answer_delay_s = parameters.answer_delay_ms / 1000
-        self.points, self.controls = RECEIVING | SENDING, frozenset({CODEC_CHANGE})
+        self.points = RECEIVING | SENDING
+        self.controls = frozenset({CODEC_CHANGE})
         if self.interface.kind == "acoustic":
             self.points |= FEEDS | TAPS
             self.controls |= {"volume", "enhancement", "place", "shift", "reflector"}
         elif parameters.preset:
             self.controls |= {"enhancement", "echo-path", "bluetooth" if self.interface.kind == "digital" else "volume"}
+
+    @classmethod
+    def parse(cls, text: str, lab: Lab) -> "Sim":
+        return cls(parse_parameters(SimParameters, "sim", text))
 
     async def open(self) -> None:
         if self._parameters.canceller == "speexdsp":
@@ -65,9 +74,8 @@ class Sim(Device):
             self._handling = replace(handling, bench_echo_loss_db=loss_db, bench_echo_delay_ms=delay_ms)
         elif action != "reflector":  # that one moves only on a call's cue
             self._switches[action] = values["processing"] == "on"
-            self._handling = replace(
-                handling, is_enhancing=all(self._switches.values()) or not settings.stops_enhancing
-            )
+            is_enhancing = all(self._switches.values()) or not settings.stops_enhancing
+            self._handling = replace(handling, is_enhancing=is_enhancing)
 
     def rehearsal(self, setup: CallSetup) -> SimTerminal | None:
         if setup.audio.microphone is None or not has_echo(self._parameters, self._handling):
@@ -79,16 +87,11 @@ class Sim(Device):
 
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
+        make_node = partial(SimTerminal, self._parameters, self._handling, setup)
         with udp_socket(self.address) as udp:
-            async with paced(
-                partial(SimTerminal, self._parameters, self._handling, setup), udp, peer, peer, setup.duration_s
-            ) as pacer:
+            async with paced(make_node, udp, peer, peer, setup.duration_s) as pacer:
 
                 async def record(start_s: float) -> DeviceOutput:
                     return (await pacer.run(start_s))[0]
 
                 yield Endpoint(udp.getsockname(), udp.getsockname(), record)
-
-
-def make(text: str, lab: Lab) -> Sim:
-    return Sim(parse_parameters(SimParameters, "sim", text))

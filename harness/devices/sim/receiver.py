@@ -1,6 +1,7 @@
 """The sim's receiving side: a jitter buffer and a decoder for each stream."""
 
 import math
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -22,8 +23,11 @@ class Buffer(Protocol):
     def pull(self, now_s: float) -> Block: ...
 
 
-def play_arrivals(buffer: Buffer, sample_rate: int, arrivals: Arrivals, end_s: float) -> FloatArray:
-    """What is played from time 0 to `end_s`. The buffer sees a packet only once its time has come, as it would live."""
+def playing(buffer: Buffer, sample_rate: int, arrivals: Arrivals, end_s: float) -> Iterator[FloatArray | None]:
+    """Gives None after each pull, and at last all that was played from time 0 to `end_s`.
+
+    The buffer sees a packet only once its time has come, as it would live.
+    """
     audio = np.zeros(round(end_s * sample_rate) + sample_rate, np.float32)
     samples = round((arrivals[0][0] if arrivals else end_s) * sample_rate)
     for index, (time_s, data) in enumerate([*arrivals, (math.inf, b"")]):
@@ -31,20 +35,23 @@ def play_arrivals(buffer: Buffer, sample_rate: int, arrivals: Arrivals, end_s: f
             block = buffer.pull(samples / sample_rate)[: len(audio) - samples]
             audio[samples : samples + len(block)] = block
             samples += len(block)
+            yield None
         if data:
             buffer.push(RtpPacket.parse(data), time_s)
     audio /= 32768
-    return audio[: max(samples, round(end_s * sample_rate) + 1)]
+    yield audio[: max(samples, round(end_s * sample_rate) + 1)]
 
 
 def play_stream(
     parameters: SimParameters, codec: Codec, arrivals: Arrivals, end_s: float
 ) -> tuple[FloatArray, list[Played]]:
-    """With the buffer's log. Times are on the sim's clock."""
-    ticks, known = Unwrapper(TIMESTAMP_BITS), [] if codec.is_live else [RtpPacket.parse(data) for _, data in arrivals]
+    """What the sim plays of one stream, and its buffer's log. Times are on the sim's clock."""
+    # A codec whose tools work on whole files must be given the stream in advance.
+    known = [] if codec.is_live else [RtpPacket.parse(data) for _, data in arrivals]
+    ticks = Unwrapper(TIMESTAMP_BITS)
     stream = {ticks(packet.timestamp) // codec.frame_ticks: packet.payload for packet in known}
     buffer = _buffer(parameters, codec, ConcealingDecoder(codec, parameters.concealment, codec.decoder_for(stream)))
-    return play_arrivals(buffer, codec.sample_rate, arrivals, end_s), buffer.log
+    return next(audio for audio in playing(buffer, codec.sample_rate, arrivals, end_s) if audio is not None), buffer.log
 
 
 def _buffer(parameters: SimParameters, codec: Codec, decoder: ConcealingDecoder) -> JitterBuffer:

@@ -1,6 +1,5 @@
 """A forked process that runs a user's code, and whose end or hang we outlive. Linux only."""
 
-import asyncio
 import atexit
 import contextlib
 import faulthandler
@@ -19,6 +18,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ...errors import DeviceError
+from ...threads import stop_if_cancelled
 from ..leftovers import Family
 from ..processes import dying_with_parent
 from .in_place import flush_output
@@ -27,15 +27,8 @@ from .steps import POLL_S, HangWatch, Steps, Work
 _LAST_WORK_S = 5.0
 
 
-def _stop_if_interrupted() -> None:
-    """Ctrl-C comes as a cancellation, which a task that waits without `await` has to look for."""
-    with contextlib.suppress(RuntimeError):  # there is no event loop
-        if (task := asyncio.current_task()) and task.cancelling():
-            raise asyncio.CancelledError
-
-
 class Forked:
-    """It answers one request after another, until it is closed or has failed."""
+    """The process answers one request after another, until it is closed or has failed."""
 
     def __init__(self, work: Work, name: str, timeout_s: float) -> None:
         self._work = work
@@ -88,7 +81,7 @@ class Forked:
         return self._status is not None
 
     def _is_stopped(self) -> bool:
-        """As by gdb."""
+        """Whether the process has been stopped, as gdb stops it. That is no hang."""
         return Path(f"/proc/{self._pid}/stat").read_bytes().rpartition(b")")[2].split()[0] in (b"t", b"T")
 
     def _death(self) -> DeviceError:
@@ -100,8 +93,7 @@ class Forked:
 
     @property
     def is_usable(self) -> bool:
-        """A worker process inherits this object, but needs a child of its own."""
-        return os.getpid() == self._parent_pid and not self._answers.closed
+        return not self._answers.closed
 
     def call(self, request: object) -> Any:
         try:
@@ -124,7 +116,7 @@ class Forked:
                     return pickle.load(self._answers)
                 except (EOFError, pickle.UnpicklingError):
                     waiting.unregister(self._answers)
-            _stop_if_interrupted()
+            stop_if_cancelled()
             if self._has_ended():
                 raise self._death()
             if watch.has_hung(self._is_stopped()):
@@ -175,7 +167,7 @@ class Forked:
 
     def _answer(self, request: object) -> tuple[Any, Exception | None]:
         try:
-            return self._work(self._steps, request), None
+            return next((answer for answer in self._work(self._steps, request) if answer is not None), None), None
         except Exception as error:
             return None, error
         finally:

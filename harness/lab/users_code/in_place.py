@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 from ...errors import DeviceError
-from .steps import POLL_S, HangWatch, Steps, Work
+from .steps import POLL_S, HangWatch, Steps
 
 _REPEAT_S = 1.0  # the user's code may catch an interruption and hang again
 
 _lock = threading.Lock()
 _threads: list[int] = []
-"""Those that are running a user's code."""
+"""The threads that are running a user's code."""
 _undoing = contextlib.ExitStack()
 
 
@@ -30,7 +30,7 @@ def flush_output() -> None:
 
 @contextlib.contextmanager
 def prints_to_stderr() -> Iterator[None]:
-    """For Python and for C. Threads may overlap in it, as those of a Dask worker do."""
+    """Sends what Python or C prints to standard error. Several threads may be in it at once, as in a Dask worker."""
     with _lock:
         if not _threads:
             _redirect()
@@ -58,7 +58,7 @@ def _redirect() -> None:
 
 @contextlib.contextmanager
 def _exit_as_an_exception() -> Iterator[None]:
-    """`os._exit(0)` would end the calling program as if all were well."""
+    """Turns the user's `os._exit` into an exception. It would end the calling program as if all were well."""
     real_exit = os._exit
     pid = os.getpid()
 
@@ -103,7 +103,8 @@ def _interrupter(steps: Steps) -> Iterator[Callable[[], object]]:
         signal.signal(signal.SIGURG, before)
 
 
-def call_in_place(work: Work, steps: Steps, request: object, timeout_s: float) -> Any:
+def call_in_place(work: Callable[[], Any], steps: Steps, timeout_s: float) -> Any:
+    """Calls `work`, and raises `DeviceError` if one of its `steps` takes longer than `timeout_s`."""
     thread_id = threading.get_ident()
     watch = HangWatch(steps, timeout_s)
     has_ended = threading.Event()
@@ -123,7 +124,7 @@ def call_in_place(work: Work, steps: Steps, request: object, timeout_s: float) -
         try:
             try:
                 watchdog.start()
-                result = work(steps, request)
+                result = work()
             finally:
                 has_ended.set()
                 watchdog.join()

@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 from types import FrameType
 from typing import Any
@@ -67,7 +67,7 @@ class Steps:
 
     @property
     def looks(self) -> int:
-        """It stands still while C code holds the interpreter's lock."""
+        """How often `look_at` has run. The count stands still while C code holds the interpreter's lock."""
         return self._numbers[_LOOKS]
 
     @property
@@ -110,8 +110,11 @@ class Steps:
         self._numbers[_LOOKS] += 1
 
 
-Work = Callable[[Steps, Any], Any]
-"""It answers a request, and calls the user's code only through `Steps.run`."""
+Work = Callable[[Steps, Any], Iterator[Any]]
+"""Takes a request, and yields None wherever it can be paused, and at last its answer, if it has one.
+
+It calls the user's code only through `Steps.run`.
+"""
 
 
 def _hears_ctrl_c() -> bool:
@@ -142,7 +145,7 @@ class HangWatch:
         return self._locked_s > self._stuck_s / 2
 
     def has_hung(self, is_excused: bool = False) -> bool:
-        """To be asked every `POLL_S`, or more often."""
+        """Whether the step has run out of time. Ask every `POLL_S`, or more often."""
         steps = self._steps
         now_s = time.monotonic()
         passed_s = min(now_s - self._last_s, 2 * POLL_S)
