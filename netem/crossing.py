@@ -4,16 +4,39 @@ import math
 from dataclasses import replace
 
 from ..profiles import Profile
+from ..profiles.profile import NO_IMPAIRMENT
 from ..rtp import PacketError, RtpPacket
 from ..rtp.client import Terms
 from ..rtp.jitter_buffer import TIE_S
 from ..rtp.packet import is_rtcp
 from ..rtp.wrap import SEQUENCE_BITS, TIMESTAMP_BITS, Unwrapper
+from .detour import Detour
 from .link import Datagram, LinkLog, Sent
+from .pacer import Arrivals
 from .queue import ImpairmentQueue, Release
 from .transcoder import Transcoder
 
 _Held = tuple[int, int, float, RtpPacket]  # frame, number, when it was offered, content
+
+
+class _Numbering:
+    """Counts a terminal's frames and packets from 0. A new source or clock rate goes on where the last one ended."""
+
+    def __init__(self) -> None:
+        self._stream: tuple[int, int] | None = None
+        self._origins = self._next = 0, 0
+
+    def place(self, packet: RtpPacket, frame_ticks: int) -> tuple[int, int]:
+        """The packet's frame and its number."""
+        if (packet.ssrc, frame_ticks) != self._stream:
+            self._stream = packet.ssrc, frame_ticks
+            self._origins = self._next
+            self._ticks = Unwrapper(TIMESTAMP_BITS)
+            self._sequence = Unwrapper(SEQUENCE_BITS)
+        frame = self._origins[0] + self._ticks(packet.timestamp) // frame_ticks
+        number = self._origins[1] + self._sequence(packet.sequence)
+        self._next = max(self._next, (frame + 1, number + 1))
+        return frame, number
 
 
 class Crossing:
@@ -25,14 +48,40 @@ class Crossing:
 
     def __init__(self, profile: Profile, source: Terms, destination: Terms, seed: str) -> None:
         self._queue: ImpairmentQueue[_Held] = ImpairmentQueue(profile)
-        self._source, self._destination, self._log = source, destination, LinkLog([], [])
-        is_direct = source.codec.is_mode_of(destination.codec)
-        self._gateway = None if is_direct else Transcoder(source.codec, destination, seed)
-        self._ssrc: int | None = None
-        self._origins = self._next = 0, 0
+        self._source = source
+        self._destination = destination
+        self._seed = seed
+        self._gateway = self._new_gateway()
+        self._frame_ticks = dict.fromkeys(self._speech_types(), source.codec.frame_ticks)
+        """By payload type, for every codec that the source has had in this call."""
+        self._numbering = _Numbering()
+        self._log = LinkLog([], [])
         self._reports: list[bytes] = []
         self._leaving: list[Release[_Held]] = []
         self._leaving_data: list[bytes] = []
+
+    def agree(self, now_s: float, source: Terms, destination: Terms) -> None:
+        """Signalling has changed one terminal's terms. A gateway comes or goes as the two codecs need."""
+        is_same_source = source.codec.is_packed_like(self._source.codec)
+        is_same_path = is_same_source and destination == self._destination
+        self._source = source
+        self._destination = destination
+        self._frame_ticks |= dict.fromkeys(self._speech_types(), source.codec.frame_ticks)
+        if not is_same_path:
+            self._seed += " again"  # a new gateway is a new source, with an SSRC of its own
+            self._gateway = self._new_gateway()
+
+    def _new_gateway(self) -> Transcoder | None:
+        if self._source.codec.is_packed_like(self._destination.codec):
+            return None
+        return Transcoder(self._source.codec, self._destination, self._seed)
+
+    def _speech_types(self) -> tuple[int, int]:
+        """Some terminals send with their own number for the codec, and others with ours."""
+        return self._source.receive_type, self._source.send_type
+
+    def _place(self, packet: RtpPacket, numbering: _Numbering) -> tuple[int, int]:
+        return numbering.place(packet, self._frame_ticks.get(packet.payload_type, self._source.codec.frame_ticks))
 
     def receive(self, data: bytes, now_s: float) -> None:
         self._log.datagrams.append(Datagram(now_s, False, data))
@@ -43,30 +92,24 @@ class Crossing:
             packet = RtpPacket.parse(data)
         except PacketError:
             return
-        frame, number = self._place(packet)
+        frame, number = self._place(packet, self._numbering)
         if not self._queue.push((frame, number, now_s, packet), frame, now_s):
             self._log.sent.append(Sent(frame, number, now_s, math.nan, math.nan, False))
 
-    def _place(self, packet: RtpPacket) -> tuple[int, int]:
-        """Its frame and its number. A new source goes on where the last one ended."""
-        if packet.ssrc != self._ssrc:
-            self._ssrc, self._origins = packet.ssrc, self._next
-            self._ticks, self._sequence = Unwrapper(TIMESTAMP_BITS), Unwrapper(SEQUENCE_BITS)
-        frame = self._origins[0] + self._ticks(packet.timestamp) // self._source.codec.frame_ticks
-        number = self._origins[1] + self._sequence(packet.sequence)
-        self._next = max(self._next, (frame + 1, number + 1))
-        return frame, number
-
     def pop_due(self, now_s: float) -> list[bytes]:
-        self._leaving, packets = self._queue.pop_due(now_s), []
+        self._leaving = self._queue.pop_due(now_s)
+        packets = []
         for due_s, (*_, packet), _ in self._leaving:
-            is_speech = packet.payload_type in (self._source.receive_type, self._source.send_type)
-            if not self._gateway:
-                packets.append(replace(packet, payload_type=self._destination.send_type) if is_speech else packet)
-            elif is_speech:
+            if packet.payload_type not in self._speech_types():
+                # Telephone events and comfort noise pass. The last packets of a codec that was given up do not.
+                packets += [] if self._gateway or packet.payload_type in self._frame_ticks else [packet]
+            elif self._gateway:
                 self._gateway.push(packet, due_s)
+            else:
+                packets.append(replace(packet, payload_type=self._destination.send_type))
         packets += self._gateway.pop_due(now_s - TIE_S / 2) if self._gateway else []
-        self._leaving_data, self._reports = [packet.to_bytes() for packet in packets] + self._reports, []
+        self._leaving_data = [packet.to_bytes() for packet in packets] + self._reports
+        self._reports = []
         return self._leaving_data
 
     def sent(self, now_s: float) -> None:
@@ -74,14 +117,44 @@ class Crossing:
         self._log.datagrams.extend(Datagram(now_s, True, data) for data in self._leaving_data)
 
     def next_deadline_s(self) -> float:
-        held_s, gateway_s = (
-            self._queue.next_deadline_s(),
-            self._gateway.next_deadline_s() if self._gateway else math.inf,
-        )
+        held_s = self._queue.next_deadline_s()
+        gateway_s = self._gateway.next_deadline_s() if self._gateway else math.inf
         return min(0.0 if self._reports else math.inf, math.inf if held_s is None else held_s, gateway_s + TIE_S)
 
     def finish(self, now_s: float) -> LinkLog:
-        """Packets that the end of the call cut off have no actual time."""
-        self._leaving, self._leaving_data = self._queue.pop_due(math.inf), []
+        """The log. Packets that the end of the call cut off have no actual time."""
+        self._leaving = self._queue.pop_due(math.inf)
+        self._leaving_data = []
         self.sent(math.nan)
         return self._log
+
+
+class StagedCrossing(Crossing):
+    """A crossing whose network is a stage outside it, so that a gateway still stands behind the impairment.
+
+    The pacer tells it of each packet that enters the stage, and gives it those that come out.
+    """
+
+    def __init__(self, detour: Detour, source: Terms, destination: Terms, seed: str) -> None:
+        super().__init__(NO_IMPAIRMENT, source, destination, seed)
+        self._detour = detour
+        self._entry_numbering = _Numbering()
+        self._entries: list[tuple[Sent, bytes]] = []
+
+    def enter(self, data: bytes, now_s: float) -> None:
+        try:
+            frame, number = self._place(RtpPacket.parse(data), self._entry_numbering)
+        except PacketError:
+            return
+        self._entries.append((Sent(frame, number, now_s, now_s, now_s, False), data))
+
+    def finish(self, now_s: float) -> LinkLog:
+        """The log, with the times at which the terminal's packets entered the stage and left it."""
+        exits: Arrivals = []
+        datagrams = [Datagram(entry.offered_s, False, data) for entry, data in self._entries]
+        for datagram in super().finish(now_s).datagrams:
+            if datagram.to_device or is_rtcp(datagram.data):
+                datagrams.append(datagram)
+            else:
+                exits.append((datagram.time_s, datagram.data))
+        return LinkLog(self._detour.passages(self._entries, exits), sorted(datagrams, key=lambda each: each.time_s))

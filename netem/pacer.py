@@ -59,6 +59,11 @@ class Job:
     """Two sockets. RTP leaves by the first, and goes on to its peer when it comes out of the second."""
     sending_fd: int | None = None
     """The socket that datagrams leave by, if it is not the one at which they arrive."""
+    on_entry: Callable[[Any, bytes, float], None] | None = None
+    """Puts the detour in front of the node: RTP that arrives enters it, and goes to the node when it comes out.
+
+    This is called with the node, each packet that enters, and the time.
+    """
 
 
 @dataclass(frozen=True)
@@ -101,6 +106,7 @@ def _drive(node: Node[Any], job: Job, start_s: float) -> Arrivals:
     peers: Job | Order = job
     udp, *detour = (socket.socket(fileno=fd) for fd in (job.socket_fd, *(job.detour_fds or ())))
     out = udp if job.sending_fd is None else socket.socket(fileno=job.sending_fd)
+    on_entry = job.on_entry if detour else None
     arrivals: Arrivals = []
     while (now_s := time.monotonic() - start_s) < job.duration_s:
         deadline_s = node.next_deadline_s()
@@ -109,7 +115,7 @@ def _drive(node: Node[Any], job: Job, start_s: float) -> Arrivals:
             while time.monotonic() - start_s < deadline_s:
                 pass
             for data in due:
-                if detour and not is_rtcp(data):
+                if detour and not on_entry and not is_rtcp(data):
                     detour[0].send(data)
                 elif peer := peers.rtcp_peer if is_rtcp(data) else peers.rtp_peer:
                     out.sendto(data, peer)
@@ -123,11 +129,20 @@ def _drive(node: Node[Any], job: Job, start_s: float) -> Arrivals:
             peers = order
         if udp in readable:
             data, now_s = udp.recv(65536), time.monotonic() - start_s
-            if now_s >= 0:  # what a device sent while we got ready has waited in the socket
+            if now_s < 0:
+                pass  # what a device sent while we got ready has waited in the socket
+            elif on_entry and not is_rtcp(data):
+                detour[0].send(data)
+                on_entry(node, data, now_s)
+            else:
                 node.receive(data, now_s)
         if detour and detour[1] in readable:
-            udp.sendto(data := detour[1].recv(65536), peers.rtp_peer)
-            arrivals.append((time.monotonic() - start_s, data))
+            data = detour[1].recv(65536)
+            if on_entry:
+                node.receive(data, time.monotonic() - start_s)
+            else:
+                udp.sendto(data, peers.rtp_peer)
+                arrivals.append((time.monotonic() - start_s, data))
     return arrivals
 
 

@@ -14,12 +14,12 @@ import select
 import socket
 import sys
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from ..profiles import Profile
 from ..profiles.editing import join, loop
+from .detour import Stage
 from .kernel.claims import kernel_access
 from .kernel.gateway import open_gateway
 from .kernel.namespaces import enter_new_namespace, sockets_around_a_router
@@ -29,8 +29,6 @@ from .kernel.settings import NetemSettings, fit_profile
 from .pacer import raise_priority
 from .relay import Relay
 from .serving import Adapter, StageError, serve
-
-Stage = Literal["relay", "gateway", "netem"]
 
 _LOOPBACK = "127.0.0.1"
 
