@@ -16,7 +16,7 @@ RATE, LENGTH_S = 48000, 35
 
 
 def main() -> None:
-    sounds = SoundLibrary(load_speech(), None, None)
+    sounds = SoundLibrary(load_speech(), None, None).pick([], [])
     near, far = (sounds.sequence(name).samples[: LENGTH_S * RATE] for name in ("double-talk", "single-talk"))
     send = near * (1 + 0.8 * np.sin(np.arange(len(near)) * 20 / RATE)) + 0.05 * far
     ours_s = min(timeit.repeat(lambda: echo_control(send, near, far, RATE), number=1, repeat=7))

@@ -12,12 +12,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from voipbench.harness.call.drivers import processor_ticks, steal_percent
-from voipbench.harness.call.reference_client import Coder, ReferenceClient
+from voipbench.harness.call.ends import DeviceEnd, Party
+from voipbench.harness.call.reference_client import ReferenceClient
 from voipbench.harness.devices.base import CallSetup
+from voipbench.harness.devices.sim import Sim, SimParameters
 from voipbench.harness.lab.audio.port import AudioJob
 from voipbench.harness.lab.pacing import paced, udp_socket
 from voipbench.rtp import get_codec
-from voipbench.scenarios.bench import Call
+from voipbench.scenarios.bench import Call, Point
 
 PACKETS, ROUNDS, SO_TIMESTAMPNS = 500, 3, 35
 
@@ -25,7 +27,10 @@ PACKETS, ROUNDS, SO_TIMESTAMPNS = 500, 3, 35
 async def by_the_pacer(udp: socket.socket, address: tuple[str, int]) -> float:
     call = Call("timing", 0.02 * PACKETS)
     setup = CallSetup(get_codec("pcmu"), "", AudioJob(call.duration_s, 8000, None, 8000))
-    link = ReferenceClient(call, setup, np.zeros(160 * PACKETS), call.profile, Coder()).link()
+    near = Party(DeviceEnd(Sim(SimParameters()), setup.codec), setup)
+    (link,) = (
+        ReferenceClient().join(near, call, {Point.NETWORK_IN: np.zeros(160 * PACKETS)}).node_makers([None], False, ())
+    )
     async with paced(link, udp, address, None, call.duration_s) as pacer:
         await pacer.run(start_s := time.monotonic() + 0.2)
     return start_s

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import stats
 
 from voipbench.harness import run
-from voipbench.harness.api import evaluate_again
+from voipbench.harness.config.settings import Judging, Scoring
+from voipbench.harness.execution.running import evaluate_again
 
 CODECS = ["pcmu", "g722", "opus", "amr", "amr-wb"]
 LOSSES = [f"constant:loss_percent={percent}" for percent in (1, 3, 5, 10, 20)]
@@ -29,7 +30,7 @@ def scores(device: str, profiles: list[str], speech: str | None) -> np.ndarray:
     """By scorer, condition and sentence pair."""
     with tempfile.TemporaryDirectory() as out:
         ours = run(device=device, codec=CODECS, profile=profiles, speech=speech, sentences=8, calls=1, out=out)
-        theirs = evaluate_again(Path(out), "pesq", None, None, lambda step, fraction: None)
+        theirs = evaluate_again(Path(out), Scoring(scorer="pesq"), Judging())
     return np.array([[result.values["pair_scores"] for result in done.results] for done in (ours, theirs)], dtype=float)
 
 

@@ -1,39 +1,54 @@
 """The pytest fixture `voipbench`. Nothing heavy is imported until a test uses it."""
 
-import asyncio
 import tempfile
 from collections.abc import Generator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import pytest
 
 from .files import file_name
 
 if TYPE_CHECKING:
+    from .planning.options import PathLike, RunOptions
     from .runs.result import RunResult
 
 _REPORTS = pytest.StashKey[list[Path]]()
 
 
+@dataclass(frozen=True)
 class Runner:
     """Takes what `voipbench.harness.run` takes. A run that is invalid, or measures nothing, fails the test."""
 
-    def __init__(self, parent: Path, name: str, reports: list[Path]) -> None:
-        self._parent, self._name, self._reports = parent, name, reports
+    parent: Path
+    name: str
+    reports: list[Path]
+    """The report of each run, which a test that fails points to."""
 
-    def run(self, *tests: Any, **options: Any) -> "RunResult":
+    def run(self, *tests: "PathLike", out: "PathLike | None" = None, **options: "Unpack[RunOptions]") -> "RunResult":
         __tracebackhide__ = True
-        return asyncio.run(self.run_async(*tests, **options))
+        from .api import run
 
-    async def run_async(self, *tests: Any, **options: Any) -> "RunResult":
+        return self._checked(run(*tests, out=self._folder(out), **options))
+
+    async def run_async(
+        self, *tests: "PathLike", out: "PathLike | None" = None, **options: "Unpack[RunOptions]"
+    ) -> "RunResult":
         __tracebackhide__ = True
         from .api import run_async
 
-        self._parent.mkdir(parents=True, exist_ok=True)
-        out = Path(options.pop("out", None) or tempfile.mkdtemp(prefix=f"{file_name(self._name)}-", dir=self._parent))
-        self._reports.append(out.resolve() / "report.html")
-        outcome = await run_async(*tests, out=out, **options)
+        return self._checked(await run_async(*tests, out=self._folder(out), **options))
+
+    def _folder(self, out: "PathLike | None") -> Path:
+        self.parent.mkdir(parents=True, exist_ok=True)
+        folder = Path(out or tempfile.mkdtemp(prefix=f"{file_name(self.name)}-", dir=self.parent))
+        self.reports.append(folder.resolve() / "report.html")
+        return folder
+
+    @staticmethod
+    def _checked(outcome: "RunResult") -> "RunResult":
+        __tracebackhide__ = True
         if outcome.verdict == "invalid":
             cause = outcome.error or next(result.reason for result in outcome.results if result.verdict == "invalid")
             pytest.fail(f"The run is invalid: {cause}", pytrace=False)

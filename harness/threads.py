@@ -11,7 +11,6 @@ import contextvars
 import queue
 import threading
 from collections.abc import Callable, Coroutine
-from functools import partial
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
@@ -72,7 +71,8 @@ def run_to_end(coroutine: Coroutine[Any, Any, T]) -> T:
 async def run_aside(coroutine: Coroutine[Any, Any, T]) -> T:
     """Awaits a coroutine that blocks, and leaves this loop free meanwhile."""
     errands: asyncio.Queue[Errand | None] = asyncio.Queue()
-    thread = _RunThread(coroutine, partial(asyncio.get_running_loop().call_soon_threadsafe, errands.put_nowait))
+    loop = asyncio.get_running_loop()
+    thread = _RunThread(coroutine, lambda errand: loop.call_soon_threadsafe(errands.put_nowait, errand))
     try:
         while errand := await errands.get():
             errand()

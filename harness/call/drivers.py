@@ -1,159 +1,177 @@
-"""Runs one call between the link and a device, in virtual or in real time."""
+"""Runs one call: in virtual time, or on the wall clock with a pacer process for each node of the network."""
 
 import asyncio
 import contextlib
-import math
 import operator
+import socket
 import time
-from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ...netem.link import Link, LinkLog
+from ...netem.detour import Stage
+from ...netem.link import LinkLog
 from ...netem.pacer import Address, Node, Order
 from ...rtp.codecs import FRAME_S
-from ...scenarios.bench import Cue
-from ..devices.base import CallSetup, Device, Endpoint
+from ...scenarios.bench import CODEC_CHANGED, Cue, action_step
+from ..devices.base import Endpoint
 from ..devices.codec_schedule import stretches
 from ..lab.audio.port import DeviceOutput
-from ..lab.call_log import CallLog
-from ..lab.lab import Lab
 from ..lab.pacing import LOOPBACK, Pacer, free_rtp_port, paced, udp_socket
-from .detour import Detour, after_detour, open_detour
-from .reference_client import ReferenceClient
+from .ends import Network, Party, PartyLog
+from .stage_process import open_stage
 
-OnProgress = Callable[[float], None]
+OnFraction = Callable[[float], None]
+"""Is told how much of the call has passed, from 0 to 1."""
 
-VIRTUAL_ADDRESSES = (LOOPBACK, 40000), (LOOPBACK, 40002), (LOOPBACK, 40002)
 SETTLE_S = 0.4  # a sound card needs its signal this much in advance
+_VIRTUAL_PAUSE_EVERY_S = 10
 
 
-@dataclass(frozen=True)
-class Outcome:
-    log: LinkLog
-    output: DeviceOutput
-    our_address: Address
-    rtp_address: Address
-    rtcp_address: Address | None
-    start_unix_s: float
-    steal_percent: float | None = None
-    start_s: float = 0.0
-    """On the clock of `device_log`."""
-    device_log: CallLog = field(default_factory=CallLog)
-    far: "Outcome | None" = None
-    """The other terminal's, in a call between two."""
+def virtual_addresses(party: int) -> tuple[Address, Address, Address]:
+    """What a capture shows of a call that had no sockets: our address, and the device's for RTP and for RTCP."""
+    port = 40000 + 4 * party
+    return (LOOPBACK, port), (LOOPBACK, port + 2), (LOOPBACK, port + 2)
 
 
-async def step_nodes(routes: Sequence[tuple[Node[Any], Node[Any]]], duration_s: float, on_progress: OnProgress) -> None:
-    """Jumps from deadline to deadline. A route is a sender and who gets its datagrams at once. Ties go in order."""
-    now_s = pause_s = 0.0
+async def run_virtual(
+    network: Network, devices: Sequence[Node[DeviceOutput]], on_fraction: OnFraction
+) -> list[PartyLog]:
+    """Jumps from one node's deadline to the next."""
+    start_unix_s = time.time()
+    duration_s = network.parties[0].setup.duration_s
+    nodes = [make() for make in network.node_makers([None] * len(devices), False, ())]
+    routes = network.routes(devices, nodes)
     deadlines = [sender.next_deadline_s for sender, _ in routes]
+    now_s = pause_s = 0.0
     while True:
         deadlines_s = list(map(operator.call, deadlines))
         first_s = min(deadlines_s)
-        if (now_s := max(now_s, first_s)) >= duration_s:
-            return
+        now_s = max(now_s, first_s)
+        if now_s >= duration_s:
+            break
         sender, receiver = routes[deadlines_s.index(first_s)]
         for data in sender.pop_due(now_s):
             receiver.receive(data, now_s)
         sender.sent(now_s)
         if now_s >= pause_s:
-            pause_s += 10
-            on_progress(now_s / duration_s)
-            await asyncio.sleep(0)
-
-
-async def run_virtual(link: Link, device: Node[DeviceOutput], duration_s: float, on_progress: OnProgress) -> Outcome:
-    start_unix_s = time.time()
-    await step_nodes([(link, device), (device, link)], duration_s, on_progress)
-    return Outcome(link.finish(duration_s), device.finish(duration_s), *VIRTUAL_ADDRESSES, start_unix_s)
-
-
-async def until_done(
-    tasks: Sequence[asyncio.Future[Any]], start_s: float, duration_s: float, on_progress: OnProgress
-) -> None:
-    """If one of a call's tasks fails, the others are cancelled."""
-    try:
-        while not all(task.done() for task in tasks):
-            done, _ = await asyncio.wait(tasks, timeout=0.25, return_when=asyncio.FIRST_EXCEPTION)
-            for task in done:
-                task.result()
-            on_progress(min((time.monotonic() - start_s) / duration_s, 1))
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+            pause_s += _VIRTUAL_PAUSE_EVERY_S
+            on_fraction(now_s / duration_s)
+            await asyncio.sleep(0)  # lets a cancellation in
+    links = network.link_logs([node.finish(duration_s) for node in nodes], [])
+    return [
+        PartyLog(link, device.finish(duration_s), *virtual_addresses(index), start_unix_s)
+        for index, (link, device) in enumerate(zip(links, devices, strict=True))
+    ]
 
 
 async def run_realtime(
-    client: ReferenceClient, device: Device, setup: CallSetup, detour: Detour | None, lab: Lab, on_progress: OnProgress
-) -> Outcome:
-    """With a `detour`, the link should impair nothing itself."""
+    network: Network, parties: Sequence[Party], stage: Stage | None, on_fraction: OnFraction
+) -> list[PartyLog]:
+    """Each party has a call with a socket of ours. A pacer reads that socket, and sends by the other party's."""
+    duration_s = parties[0].setup.duration_s
+    detours = network.detours(stage) if stage else []
     async with contextlib.AsyncExitStack() as stack:
-        udp = stack.enter_context(udp_socket(device.address, lab.file.rtp_port or free_rtp_port(device.address)))
-        stage = await stack.enter_async_context(open_detour(detour, setup.duration_s)) if detour else None
-        endpoint = await stack.enter_async_context(device.connect(setup, ours := udp.getsockname()))
-        peers = endpoint.rtp_address, endpoint.rtcp_address
-        make_link = await asyncio.to_thread(client.link, endpoint.terms, endpoint.agreements is not None)
-        pacer = await stack.enter_async_context(
-            paced(make_link, udp, *peers, setup.duration_s, stage.socket_fds if stage else None)
-        )
+        stages = [await stack.enter_async_context(open_stage(detour, duration_s)) for detour in detours]
+        sockets = []
+        endpoints = []
+        for party in parties:
+            host = party.end.device.address
+            udp = stack.enter_context(udp_socket(host, party.end.lab.file.rtp_port or free_rtp_port(host)))
+            sockets.append(udp)
+            endpoints.append(await stack.enter_async_context(party.end.device.connect(party.setup, udp.getsockname())))
+        peers = [(endpoint.rtp_address, endpoint.rtcp_address) for endpoint in endpoints]
+        can_change = any(endpoint.agreements for endpoint in endpoints)
+        # In a thread, since coding the speech takes seconds, in which the devices must still be answered.
+        makers = await asyncio.to_thread(network.node_makers, [each.terms for each in endpoints], can_change, detours)
+        pacers = []
+        for here, make_node in enumerate(makers):
+            there = len(parties) - 1 - here
+            detour_fds = stages[here].socket_fds if stages else None
+            pacing = paced(
+                make_node, sockets[here], *peers[there], duration_s, detour_fds, sockets[there], network.on_entry
+            )
+            pacers.append(await stack.enter_async_context(pacing))
+
         ticks_before = processor_ticks()
-        start_s, start_unix_s = time.monotonic() + SETTLE_S, time.time() + SETTLE_S
-        if stage:
-            stage.start(start_s)
-        pacing, recording = asyncio.ensure_future(pacer.run(start_s)), asyncio.ensure_future(endpoint.record(start_s))
-        cues = asyncio.gather(*(_on_cue(cue, start_s, setup, endpoint, lab) for cue in setup.cues))
-        passing = asyncio.ensure_future(_pass_on_agreements(endpoint, client, pacer))
-        try:
-            await until_done([pacing, recording, cues], start_s, setup.duration_s, on_progress)
-        finally:
-            passing.cancel()
-            await asyncio.gather(passing, return_exceptions=True)
-        log = after_detour(*pacing.result(), detour) if detour else pacing.result()[0]
+        start_s = time.monotonic() + SETTLE_S
+        start_unix_s = time.time() + SETTLE_S
+        for opened in stages:
+            opened.start(start_s)
+        sending = [asyncio.ensure_future(pacer.run(start_s)) for pacer in pacers]
+        recording = [asyncio.ensure_future(endpoint.record(start_s)) for endpoint in endpoints]
+        cues = [asyncio.ensure_future(_on_cue(cue, start_s, parties[0], endpoints[0])) for cue in parties[0].setup.cues]
+        follow = partial(_follow_agreements, network, endpoints, pacers, list(peers))
+        following = [asyncio.ensure_future(follow(party)) for party in range(len(parties))]
+        await _until_done([*sending, *recording, *cues], following, start_s, duration_s, on_fraction)
         steal = steal_percent(ticks_before)
-        output = recording.result()
-        if endpoint.examine:
-            output = await endpoint.examine(output, log, lambda data: udp.sendto(data, endpoint.rtp_address))
-    if endpoint.log.departures is not None:
-        log = _as_departed(log, [(time_s - start_s, sequence) for time_s, sequence in endpoint.log.departures])
-    return Outcome(log, output, ours, *peers, start_unix_s, steal, start_s, endpoint.log)
+
+        logs, exits = zip(*(task.result() for task in sending), strict=True)
+        party_logs = []
+        for index, link in enumerate(network.link_logs(logs, exits)):
+            output = recording[index].result()
+            udp = sockets[index]
+            if examine := endpoints[index].examine:
+                output = await examine(output, link, partial(_send, udp, peers[index][0]))
+            addresses = udp.getsockname(), *peers[index]
+            party_logs.append(PartyLog(link, output, *addresses, start_unix_s, steal, start_s, endpoints[index].log))
+    return party_logs
 
 
-async def _on_cue(cue: Cue, start_s: float, setup: CallSetup, endpoint: Endpoint, lab: Lab) -> None:
+def _send(udp: socket.socket, address: Address, data: bytes) -> None:
+    udp.sendto(data, address)
+
+
+async def _until_done(
+    tasks: Sequence[asyncio.Future[Any]],
+    background: Sequence[asyncio.Future[Any]],
+    start_s: float,
+    duration_s: float,
+    on_fraction: OnFraction,
+) -> None:
+    """Waits for the `tasks`, and then cancels the `background`. If any of them fails, all the others are cancelled."""
+    every = [*tasks, *background]
+    try:
+        while not all(task.done() for task in tasks):
+            await asyncio.wait(tasks, timeout=0.25, return_when=asyncio.FIRST_EXCEPTION)
+            for task in every:
+                if task.done():
+                    task.result()
+            on_fraction(min((time.monotonic() - start_s) / duration_s, 1))
+    finally:
+        for task in every:
+            task.cancel()
+        await asyncio.gather(*every, return_exceptions=True)
+
+
+async def _on_cue(cue: Cue, start_s: float, party: Party, endpoint: Endpoint) -> None:
+    """Waits for the cue's moment, and then carries out its action and signals its change of codec."""
     await asyncio.sleep(start_s + cue.time_s - time.monotonic())
+    lab = party.end.lab
     if cue.action in lab.file.actions:
-        endpoint.log.note(f"action {cue.action} began")
-        await lab.act(str(cue.action), {"codec": cue.codec or setup.codec.spec, **cue.values})
-        endpoint.log.note(f"action {cue.action} ended")
-    for part in stretches(setup.codec, setup.changes)[1:]:
+        endpoint.log.note(action_step(str(cue.action), "began"))
+        await lab.act(str(cue.action), {"codec": cue.codec or party.setup.codec.spec, **cue.values})
+        endpoint.log.note(action_step(str(cue.action), "ended"))
+    for part in stretches(party.setup.codec, party.setup.changes)[1:]:
         if endpoint.change_codec and cue.codec and part.first_frame == round(cue.time_s / FRAME_S):
             await endpoint.change_codec(part.modes)
-            endpoint.log.note("the codec was changed")
+            endpoint.log.note(CODEC_CHANGED)
 
 
-async def _pass_on_agreements(endpoint: Endpoint, client: ReferenceClient, pacer: Pacer[LinkLog]) -> None:
-    while endpoint.agreements:
-        agreement = await endpoint.agreements.get()
-        client.terms.append(agreement.terms)
-        pacer.order(Order(partial(Link.agree, terms=agreement.terms), agreement.rtp_address, agreement.rtcp_address))
-
-
-def _as_departed(log: LinkLog, departures: list[tuple[float, int]]) -> LinkLog:
-    """The log with the times at which packets left what stands behind the pacer. One that never did has none."""
-    times_s: dict[int, deque[float]] = defaultdict(deque)
-    for time_s, sequence in departures:
-        times_s[sequence].append(time_s)
-    sent = [
-        entry._replace(actual_s=queue.popleft() if (queue := times_s[entry.sequence]) else math.nan)
-        if not math.isnan(entry.actual_s)
-        else entry
-        for entry in log.sent
-    ]
-    return LinkLog(sent, log.datagrams)
+async def _follow_agreements(
+    network: Network,
+    endpoints: Sequence[Endpoint],
+    pacers: Sequence[Pacer[LinkLog]],
+    peers: list[tuple[Address, Address | None]],
+    party: int,
+) -> None:
+    """Tells the pacers of each offer and answer that one party completes during the call. `peers` is kept current."""
+    while agreements := endpoints[party].agreements:
+        agreement = await agreements.get()
+        peers[party] = agreement.rtp_address, agreement.rtcp_address
+        for pacer, change, peer in zip(pacers, network.follow(party, agreement.terms), reversed(peers), strict=True):
+            pacer.order(Order(change, *peer))
 
 
 def processor_ticks() -> list[int]:

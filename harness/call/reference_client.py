@@ -1,28 +1,38 @@
-"""Our end of one call: what it sends, and through which profile."""
+"""The reference client as the far end: it sends the speech, and plays out what the device sends."""
 
+import math
 import time
-from collections.abc import Callable
-from dataclasses import replace
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
-from ...analysis.signal import FloatArray, resample
-from ...netem.link import Link
+from ...analysis.signal import FloatArray, excerpt, resample
+from ...netem.detour import Detour, Stage
+from ...netem.link import Link, LinkLog
+from ...netem.pacer import Arrivals, Node
 from ...profiles import Profile
+from ...profiles.profile import NO_IMPAIRMENT
 from ...rtp.client import Client, Speech, Terms
 from ...rtp.clock import Clock
 from ...rtp.codecs import FRAME_S, Codec, Pcm, get_codec, to_pcm
 from ...rtp.concealment import decode_all
-from ...scenarios.bench import Call
-from ..devices.base import CallSetup
+from ...rtp.static_buffer import StaticPlayout
+from ...scenarios.bench import Call, Point, Recording
 from ..devices.codec_schedule import Changes, code, planned_terms, stretches
+from ..lab.audio.port import DeviceOutput
+from .bench import packet_log
+from .ends import Audio, FarEnd, Network, Party, PartyLog, Route
+from .traffic import Traffic, last_report, play_out
 
 _SAMPLE_RATES = (8000, 16000, 32000, 48000)
 _MOST_KEPT_BYTES = 50_000_000
 
 
-class Coder:
+class _Coder:
     """Remembers the last signal that it coded: calls in a row play one, with more or less silence after it."""
 
     def __init__(self) -> None:
@@ -36,13 +46,15 @@ class Coder:
     ) -> Speech:
         key = sample_rate, agreed, changes, dtx
         if key != self._key or not self._has(signal, sample_rate):
-            self._key, self._signal, self._decoded = key, signal, None
+            self._key = key
+            self._signal = signal
+            self._decoded = None
             self._speech = code(np.pad(signal, (0, sample_rate)), sample_rate, agreed, stretches(codec, changes), dtx)
         count = round(len(signal) / sample_rate / FRAME_S - 0.499)
         return Speech({mode: frames[:count] for mode, frames in self._speech.coded.items()})
 
     def _has(self, signal: FloatArray, sample_rate: int) -> bool:
-        """A second of silence was coded after the last signal."""
+        """Whether the signal is a part of the last one and of the second of silence that was coded after it."""
         common, beyond = signal[: len(self._signal)], signal[len(self._signal) :]
         return len(beyond) <= sample_rate and not beyond.any() and np.array_equal(self._signal[: len(common)], common)
 
@@ -56,40 +68,124 @@ class Coder:
         return decoded
 
 
-class ReferenceClient:
-    """`terms` are all that have held in the call."""
+@dataclass(frozen=True)
+class ReferenceClient(FarEnd):
+    """Our own end, whose codec adds nothing but its lag and whose clock can be trimmed to the device's."""
 
-    def __init__(self, call: Call, setup: CallSetup, signal: FloatArray | None, profile: Profile, coder: Coder) -> None:
-        self._call, self._setup, self._signal, self._profile, self._coder = call, setup, signal, profile, coder
-        self.terms: list[Terms] = []
+    _coder: _Coder = field(default_factory=_Coder)
 
-    def link(self, settled: Terms | None = None, can_be_changed: bool = False) -> Callable[[], Link]:
-        """What makes the link, here or in a pacer. With signalling, a later codec waits for its agreement."""
-        setup, rate = self._setup, self._setup.audio.sample_rate
+    def join(self, near: Party, call: Call, audio: Audio) -> Network:
+        return _ReferenceLink(near, call, audio, self._coder)
+
+
+class _ReferenceLink(Network):
+    """One node, which is both the client and the impairment on the way to the device."""
+
+    def __init__(self, near: Party, call: Call, audio: Audio, coder: _Coder) -> None:
+        self.parties = [near]
+        self.has_downlink = Point.NETWORK_IN in audio or Point.DI_R1 in audio
+        self._setup = near.setup
+        self._call = call
+        self._signal = audio.get(Point.NETWORK_IN)
+        self._coder = coder
+        self._start_frame = round(call.profile_start_s / FRAME_S)
+        self._detours: Sequence[Detour] = ()
+        self._terms: list[Terms] = []
+        """All that have held in the call."""
+
+    def detours(self, stage: Stage) -> list[Detour]:
+        return [Detour(stage, self._call.profile, self._start_frame, self._setup.codec.clock_rate)]
+
+    def node_makers(
+        self, settled: Sequence[Terms | None], can_change: bool, detours: Sequence[Detour]
+    ) -> list[Callable[[], Node[LinkLog]]]:
+        setup = self._setup
         (_, first), *later = planned_terms(setup.codec, setup.changes)
-        self.terms = [settled or first, *(terms for _, terms in later)]
-        speech = Speech()
-        if self._signal is not None:
-            agreed = [terms.codec for terms in self.terms]
-            speech = self._coder.speech(self._signal, rate, agreed, setup.codec, setup.changes, self._call.dtx)
-            if can_be_changed:
-                speech = replace(speech, pcm={to: to_pcm(resample(self._signal, rate, to)) for to in _SAMPLE_RATES})
-        client = partial(
-            Client,
-            self.terms[0],
-            speech,
-            setup.seed,
-            Clock(self._call.clock_ppm),
-            planned=() if can_be_changed else later,
-            epoch_s=time.time(),
+        self._terms = [settled[0] or first, *(terms for _, terms in later)]
+        self._detours = detours
+        speech = self._speech(can_change)
+        planned = () if can_change else later  # with signalling, a later codec waits for its agreement
+        clock = Clock(self._call.clock_ppm)
+        client = partial(Client, self._terms[0], speech, setup.seed, clock, planned=planned, epoch_s=time.time())
+        profile = NO_IMPAIRMENT if detours else self._call.profile
+        return [partial(_make_link, client, profile, self._start_frame, self._call.loopback_s, bool(speech.pcm))]
+
+    def _speech(self, can_change: bool) -> Speech:
+        """The signal in the planned codecs, and uncoded too if the device may ask for another."""
+        if self._signal is None:
+            return Speech()
+        setup = self._setup
+        rate = setup.audio.sample_rate
+        agreed = [terms.codec for terms in self._terms]
+        speech = self._coder.speech(self._signal, rate, agreed, setup.codec, setup.changes, self._call.dtx)
+        if not can_change:
+            return speech
+        return replace(speech, pcm={other: to_pcm(resample(self._signal, rate, other)) for other in _SAMPLE_RATES})
+
+    def routes(self, devices: Sequence[Node[DeviceOutput]], nodes: Sequence[Node[LinkLog]]) -> list[Route]:
+        return [(nodes[0], devices[0]), (devices[0], nodes[0])]
+
+    def follow(self, party: int, terms: Terms) -> list[Callable[[Any, float], None]]:
+        self._terms.append(terms)
+        return [partial(Link.agree, terms=terms)]
+
+    def link_logs(self, logs: Sequence[LinkLog], exits: Sequence[Arrivals]) -> list[LinkLog]:
+        return [self._detours[0].behind_link(logs[0], exits[0]) if self._detours else logs[0]]
+
+    def completed(self, recording: Recording, logs: Sequence[PartyLog]) -> Recording:
+        call = recording.call
+        (log,) = logs
+        codec = self._setup.codec
+        rate = self._setup.audio.sample_rate
+        audio = dict(recording.audio)
+        is_plain = not (call.sample_rate or call.cues or codec.is_from_file)
+        if self._signal is not None and is_plain and (call.kept is None or Point.CODED in call.kept):
+            audio[Point.CODED] = excerpt(cast(FloatArray, self._coder.decoded()), 0, len(self._signal))
+        ours = Traffic.of(log.link, self._terms, to_device=True)
+        theirs = Traffic.of(log.link, self._terms, to_device=False)
+        is_only_heard_here = Point.NETWORK_OUT in self.parties[0].end.device.points and Point.DEVICE_OUT not in audio
+        playouts: list[StaticPlayout] = []
+        if (Point.DEVICE_IN in audio or is_only_heard_here) and not codec.is_from_file:
+            audio[Point.NETWORK_OUT], playouts = play_out(theirs, call, rate)
+        # After a planned change, it is the last stream that is measured. Otherwise it is the longest.
+        measured = max(playouts, key=lambda playout: np.count_nonzero(playout.pcm), default=None)
+        if playouts and self._setup.changes:
+            measured = playouts[-1]
+        report = next((last_report(log.link, first.ssrc) for _, first in ours.packets()), None)
+        rig = replace(
+            recording.rig,
+            buffer_delay_s=measured.delay_s if measured else None,
+            buffer_underruns=sum(playout.underruns for playout in playouts),
+            buffer_overruns=sum(playout.overruns for playout in playouts),
+            received_lost=sum(playout.lost for playout in playouts),
+            received_undecodable=sum(playout.undecodable for playout in playouts),
+            rtcp_lost=report.lost if report else None,
+            rtcp_jitter_ms=1000 * report.jitter_ticks / codec.clock_rate if report else None,
+            sent_modes=ours.modes(),
+            received_modes=theirs.modes(),
+            reported_delays_ms=[(round(time_s - log.start_s, 3), ms) for time_s, ms in log.noted.reported_delays_ms],
         )
-        start_frame = round(self._call.profile_start_s / FRAME_S)
-        return partial(_make_link, client, self._profile, start_frame, self._call.loopback_s, bool(speech.pcm))
+        packets = recording.packets if log.noted.departures is None else packet_log(_as_departed(log))
+        return Recording(call, audio, packets, rig)
 
 
 def _make_link(
-    client: Callable[[], Client], profile: Profile, start: int, loopback_s: float | None, warm: bool
+    client: Callable[[], Client], profile: Profile, start_frame: int, loopback_s: float | None, can_change: bool
 ) -> Link:
-    for name in ("pcmu", "pcma", "g722", "opus") * warm:  # loading a library in the middle of the call would stall it
-        get_codec(name).check()
-    return Link(client(), profile, start, loopback_s)
+    if can_change:  # loading a library in the middle of the call would stall it
+        for name in ("pcmu", "pcma", "g722", "opus"):
+            get_codec(name).check()
+    return Link(client(), profile, start_frame, loopback_s)
+
+
+def _as_departed(log: PartyLog) -> LinkLog:
+    """The log with the times at which packets left what stands behind the pacer. One that never did has none."""
+    times_s: dict[int, deque[float]] = defaultdict(deque)
+    for time_s, sequence in log.noted.departures or ():
+        times_s[sequence].append(time_s - log.start_s)
+    sent = []
+    for entry in log.link.sent:
+        departures_s = times_s[entry.sequence]
+        has_left = departures_s and not math.isnan(entry.actual_s)
+        sent.append(entry._replace(actual_s=departures_s.popleft() if has_left else math.nan))
+    return LinkLog(sent, log.link.datagrams)

@@ -4,8 +4,8 @@ import asyncio
 import math
 import random
 import time
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,46 +21,56 @@ from ...rtp.wrap import SEQUENCE_BITS, TIMESTAMP_BITS, wrap
 from ...scenarios.bench import Call, Recording, RigLog
 from ..inputs.video_library import VideoLibrary
 from ..lab.audio.port import DeviceOutput
-from .bench import Keep, packet_log
-from .drivers import VIRTUAL_ADDRESSES, Outcome
+from ..progress import OnProgress
+from .bench import CallStore, packet_log
+from .drivers import virtual_addresses
+from .ends import PartyLog
 
 BUFFER_S = 0.2
 
 _REQUEST_AGAIN_S, _MOST_REQUESTS = 0.5, 60
 
 
+@dataclass(frozen=True)
 class StreamBench:
     """Implements `scenarios.bench.VideoBench`. A packet gets the profile's entry for the time at which it is sent."""
 
-    def __init__(
-        self, library: VideoLibrary, profile: Profile, seed: int, keep: Keep, on_progress: Callable[[str, float], None]
-    ) -> None:
-        self._library, self._profile, self._seed, self.contents = library, profile, seed, library.descriptions
-        self._keep, self._on_progress = keep, on_progress
+    library: VideoLibrary
+    profile: Profile
+    seed: int
+    store: CallStore
+    on_progress: OnProgress
+
+    @property
+    def contents(self) -> Mapping[str, str]:
+        return self.library.descriptions
 
     async def stream(self, call: Call, content: str, keeps_pictures: bool) -> Recording:
-        self._on_progress(call.name, 0)
-        await asyncio.sleep(0)  # an interruption comes as a cancellation
-        clip, payloads = self._library.coded(content)
+        if stored := self.store.find(call):
+            return stored
+        self.on_progress(call.name, 0)
+        await asyncio.sleep(0)  # lets a cancellation in
+        clip, payloads = self.library.coded(content)
         once_s = clip.times_s[-1] + clip.frame_s
-        call = replace(call, profile=self._profile, duration_s=call.duration_s or once_s)
+        call = replace(call, profile=self.profile, duration_s=call.duration_s or once_s)
         times_s = (clip.times_s + once_s * np.arange(math.ceil(call.duration_s / once_s))[:, None]).ravel()
-        times_s, start_s = times_s[times_s < call.duration_s - 1e-6], self._request_arrival_s(call)
+        times_s = times_s[times_s < call.duration_s - 1e-6]
+        start_s = self._request_arrival_s(call)
         log = LinkLog([], []) if start_s is None else self._send(call, start_s, times_s, payloads, clip.frame_s)
-        first_s = log.datagrams[0].time_s if log.datagrams else None
         video = {"sent": clip} if keeps_pictures else {}
         if keeps_pictures and start_s is not None and (shown := self._play(log, start_s, clip, payloads)):
             video["shown"] = shown
-        rig = RigLog(setup_ms=None if first_s is None else 1000 * first_s)
-        outcome = Outcome(log, DeviceOutput(), *VIRTUAL_ADDRESSES, time.time())
-        return self._keep(Recording(call, {}, packet_log(log), rig, video=video), outcome)
+        rig = RigLog(setup_ms=1000 * log.datagrams[0].time_s if log.datagrams else None)
+        player = PartyLog(log, DeviceOutput(), *virtual_addresses(0), time.time())
+        return self.store.keep(Recording(call, {}, packet_log(log), rig, video=video), [player])
 
     @staticmethod
     def _frame(call: Call, time_s: float) -> int:
         return math.floor((time_s - call.profile_start_s) / FRAME_S + 1e-6)
 
     def _request_arrival_s(self, call: Call) -> float | None:
-        network: ImpairmentQueue[None] = ImpairmentQueue(self._profile)
+        """When the player's request, which it repeats, first reaches the server. None if it never does."""
+        network: ImpairmentQueue[None] = ImpairmentQueue(self.profile)
         for attempt in range(_MOST_REQUESTS):
             network.push(None, self._frame(call, attempt * _REQUEST_AGAIN_S), attempt * _REQUEST_AGAIN_S)
         return network.next_deadline_s()
@@ -68,23 +78,20 @@ class StreamBench:
     def _send(
         self, call: Call, start_s: float, times_s: FloatArray, payloads: list[list[bytes]], frame_s: float
     ) -> LinkLog:
-        """A frame's packets are spread over its time."""
-        network: ImpairmentQueue[tuple[int, int, float, bytes]] = ImpairmentQueue(self._profile)
-        draw, log, number = random.Random(f"{self._seed} {call.name}").getrandbits, LinkLog([], []), 0
-        ssrc, first_sequence, first_timestamp = draw(32), draw(SEQUENCE_BITS), draw(TIMESTAMP_BITS)
+        """Sends the video from `start_s` on. A frame's packets are spread over its time."""
+        network: ImpairmentQueue[tuple[int, int, float, bytes]] = ImpairmentQueue(self.profile)
+        draw = random.Random(f"{self.seed} {call.name}").getrandbits
+        ssrc, first_sequence, first_timestamp = map(draw, (32, SEQUENCE_BITS, TIMESTAMP_BITS))
+        payload_type = PAYLOAD_TYPES[self.library.codec]
+        log = LinkLog([], [])
+        number = 0
         for index, time_s in enumerate(times_s.tolist()):
-            parts, timestamp = (
-                payloads[index % len(payloads)],
-                wrap(first_timestamp + round(time_s * CLOCK_RATE), TIMESTAMP_BITS),
-            )
+            parts = payloads[index % len(payloads)]
+            timestamp = wrap(first_timestamp + round(time_s * CLOCK_RATE), TIMESTAMP_BITS)
             for place, payload in enumerate(parts):
-                sent_s, sequence = (
-                    start_s + time_s + frame_s * place / len(parts),
-                    wrap(first_sequence + number, SEQUENCE_BITS),
-                )
-                packet = RtpPacket(
-                    PAYLOAD_TYPES[self._library.codec], sequence, timestamp, ssrc, payload, place == len(parts) - 1
-                )
+                sent_s = start_s + time_s + frame_s * place / len(parts)
+                sequence = wrap(first_sequence + number, SEQUENCE_BITS)
+                packet = RtpPacket(payload_type, sequence, timestamp, ssrc, payload, place == len(parts) - 1)
                 held = self._frame(call, sent_s), number, sent_s
                 if not network.push((*held, packet.to_bytes()), held[0], sent_s):
                     log.sent.append(Sent(*held, math.nan, math.nan, False))
@@ -105,6 +112,6 @@ class StreamBench:
         numbers = iter(range(len(frame_of)))
         received = [[payload if next(numbers) in in_time else None for payload in parts] for parts in payloads]
         screen: list[np.ndarray] = []
-        for picture in decode_video(received, self._library.codec):
+        for picture in decode_video(received, self.library.codec):
             screen += screen[-1:] if picture is None else [picture]
         return Clip(np.array(screen), turns_s[-len(screen) :] - start_s) if screen else None

@@ -36,9 +36,8 @@ class Traffic:
     @classmethod
     def of(cls, log: LinkLog, terms: Sequence[Terms], to_device: bool) -> "Traffic":
         # Some devices send with their own numbers, not with ours.
-        ours, theirs = (
-            {getattr(entry, name): entry.codec for entry in terms} for name in ("receive_type", "send_type")
-        )
+        ours = {entry.receive_type: entry.codec for entry in terms}
+        theirs = {entry.send_type: entry.codec for entry in terms}
         return cls(log, to_device, theirs if to_device else theirs | ours)
 
     def packets(self) -> Iterator[tuple[float, RtpPacket]]:
@@ -50,19 +49,19 @@ class Traffic:
                     continue
 
     def modes(self) -> list[Mode]:
+        """The codec, bit rate and packet time at the start, and after each change."""
         modes: list[Mode] = []
-        highest, last_kind = dict[int, int](), None
+        highest: dict[int, int] = {}
+        last_kind = None
         for time_s, packet in self.packets():
             codec = self.codecs.get(packet.payload_type)
-            if (
-                not codec
-                or not packet.payload
-                or (packet.sequence - highest.get(packet.ssrc, packet.sequence)) & 0x8000
-            ):
+            is_overtaken = (packet.sequence - highest.get(packet.ssrc, packet.sequence)) & 0x8000
+            if not codec or not packet.payload or is_overtaken:
                 continue  # an overtaken packet is no change back
             highest[packet.ssrc] = packet.sequence
             # A payload's size and first bytes say what it is.
-            if (kind := (packet.payload_type, len(packet.payload), packet.payload[:2] * codec.has_dtx)) == last_kind:
+            kind = packet.payload_type, len(packet.payload), packet.payload[:2] if codec.has_dtx else b""
+            if kind == last_kind:
                 continue
             last_kind = kind
             with contextlib.suppress(PacketError):
@@ -77,32 +76,34 @@ class Traffic:
 def play_out(traffic: Traffic, call: Call, sample_rate: int) -> tuple[FloatArray, list[StaticPlayout]]:
     """The device's speech through the reference client's buffer: a new one for each source and codec."""
     packets: Packets = traffic.packets()
-    depth_s, on_the_way_s = DEPTH_S, 0.0
+    depth_s = DEPTH_S
+    on_the_way_s = 0.0
     if call.uplink:
         packets, on_the_way_s = _impaired(packets, call.uplink, call)
         depth_s += max(float(call.uplink.delays_ms.max()) - call.uplink.compensation_ms, 0) / 1000
     buffers: dict[tuple[int, int], StaticBuffer] = {}
     latest: dict[int, StaticBuffer] = {}
     for time_s, packet in packets:
-        key, codec = (packet.ssrc, packet.payload_type), traffic.codecs.get(packet.payload_type)
+        key = packet.ssrc, packet.payload_type
+        codec = traffic.codecs.get(packet.payload_type)
         if codec and key not in buffers and len(buffers) < _MOST_STREAMS:
             buffers[key] = StaticBuffer(codec, Clock(call.clock_ppm), depth_s, packet.payload_type)
         if buffer := buffers.get(key) or latest.get(packet.ssrc):
             latest[packet.ssrc] = buffer
             buffer.push(packet, time_s)
-    playouts, audio = [], np.zeros(round(call.duration_s * sample_rate), np.float32)
+    playouts = []
+    audio = np.zeros(round(call.duration_s * sample_rate), np.float32)
     for (_, payload_type), buffer in buffers.items():
         playout = buffer.play(call.duration_s)
         playouts.append(replace(playout, delay_s=playout.delay_s and playout.delay_s + on_the_way_s))
-        samples = resample_steeply(
-            playouts[-1].pcm / np.float32(32768), traffic.codecs[payload_type].sample_rate, sample_rate
-        )
+        codec_rate = traffic.codecs[payload_type].sample_rate
+        samples = resample_steeply(playout.pcm / np.float32(32768), codec_rate, sample_rate)
         audio += excerpt(samples, 0, len(audio))
     return audio, playouts
 
 
 def _impaired(packets: Packets, profile: Profile, call: Call) -> tuple[Packets, float]:
-    """With the packets' median delay."""
+    """The packets as they come out of the profile, and their median delay."""
     queue: ImpairmentQueue[tuple[float, RtpPacket]] = ImpairmentQueue(profile)
     for time_s, packet in packets:
         frame = math.floor((time_s / Clock(call.clock_ppm).second_s - call.profile_start_s) / FRAME_S + 1e-6)
@@ -113,6 +114,7 @@ def _impaired(packets: Packets, profile: Profile, call: Call) -> tuple[Packets, 
 
 
 def last_report(log: LinkLog, ssrc: int) -> ReportBlock | None:
+    """The last thing that the device said in RTCP about our stream."""
     blocks = []
     for _, to_device, data in log.datagrams:
         if not to_device and is_rtcp(data):

@@ -122,10 +122,10 @@ def quality(
 ) -> None:
     """Listening quality from 1 to 5. Long speech is scored in pieces of about 8 s."""
     from ...scenarios.scoring import score_speech, scoring_rate
-    from ..config.settings import Settings
+    from ..config.settings import SCORER_TIMEOUT_S
     from ..execution.scorers import open_scorer
 
-    with open_scorer(scorer or "builtin", scorer_timeout_s or Settings().scorer_timeout_s) as (opened, _):
+    with open_scorer(scorer or "builtin", scorer_timeout_s or SCORER_TIMEOUT_S) as (opened, _):
         signals = read_pair(reference, recording, channel, raw_rate, rate_if_long=scoring_rate(opened))
         scores, failures = score_speech(*signals, opened)
     known = [score for score in scores if score is not None]

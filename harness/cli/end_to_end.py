@@ -39,12 +39,12 @@ def video(
     """Align two video files, and give delay, freezes, skips, PSNR, SSIM and distortions."""
     from ...scenarios.end_to_end.pictures import add_pictures
     from ...scenarios.results import Findings
-    from ..config.settings import Settings
+    from ..config.settings import SCORER_TIMEOUT_S
     from ..execution.scorers import command
     from ..inputs.video_files import read_video
     from ..report.page import listed
 
-    scorer = command.video_scorer(video_scorer, scorer_timeout_s or Settings().scorer_timeout_s)
+    scorer = command.video_scorer(video_scorer, scorer_timeout_s or SCORER_TIMEOUT_S)
     original = read_video(reference)
     found = Findings()
     add_pictures(found, original, read_video(recording, original.size), scorer)

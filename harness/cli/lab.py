@@ -39,11 +39,10 @@ def devices(as_json: Json = False) -> None:
 
 def doctor(bench: BenchOption = None, as_json: Json = False) -> None:
     """Say what is missing, and how to get it. The default run needs none of it."""
-    import asyncio
-
+    from ..threads import run_to_end
     from ..tools.inventory import all_findings, bench_findings
 
-    found = all_findings() + (asyncio.run(bench_findings(bench)) if bench else [])
+    found = all_findings() + (run_to_end(bench_findings(bench)) if bench else [])
     lines = (f"{'missing' if f.problem else 'ok':8}{f.name:20}{f.problem or f.title}" for f in found)
     emit({"findings": [asdict(finding) for finding in found]}, as_json, lines)
 
@@ -61,13 +60,12 @@ def selftest(
     as_json: Json = False,
 ) -> None:
     """Measure known delays, skews, levels, responses and packet times on this machine."""
-    import asyncio
-
     from ...scenarios.results import overall_verdict
+    from ..threads import run_to_end
     from ..tools.selftest import selftest as measure
 
     with progress_bar() as on_progress:
-        readings = asyncio.run(measure(bench, on_progress))
+        readings = run_to_end(measure(bench, on_progress))
     verdict = overall_verdict(reading.verdict for reading in readings)
     keys = ("name", "unit", "known", "measured", "error", "allowed", "verdict", "reason")
     checks = [{key: getattr(reading, key) for key in keys} for reading in readings]
@@ -97,17 +95,16 @@ def calibrate(
     as_json: Json = False,
 ) -> None:
     """Measure a sound card's latency, gain and clock through a cable that takes the device's place."""
-    import asyncio
-
     from ..config.bench_file import read_bench_file
     from ..lab.audio.calibrate import calibrate as measure
     from ..lab.audio.calibration import calibration_path, write_calibration
+    from ..threads import run_to_end
 
     audio = read_bench_file(bench).audio
     if not audio or audio.agent:
         raise InputError(f"{bench} names no sound card in [audio]. An agent's card is calibrated on its own machine.")
     with progress_bar() as on_progress:
-        found = asyncio.run(measure(audio, seconds, on_progress))
+        found = run_to_end(measure(audio, seconds, on_progress))
     write_calibration(bench, found)
     lines = [
         f"Latency {found.latency_ms:.2f} ms, within {found.spread_ms:.2f} ms from start to start",
@@ -120,8 +117,7 @@ def calibrate(
 
 def agent(bench: RequiredBench, as_json: Json = False) -> None:
     """Work a device, a sound card and actions on this machine for runs elsewhere, until interrupted."""
-    import asyncio
-
+    from ..threads import run_to_end
     from ..tools.agent import run_agent
 
     ready = None
@@ -132,5 +128,5 @@ def agent(bench: RequiredBench, as_json: Json = False) -> None:
         warn(f"The agent {name} is ready.")
 
     with contextlib.suppress(KeyboardInterrupt):
-        asyncio.run(run_agent(bench, on_ready))
+        run_to_end(run_agent(bench, on_ready))
     emit({"name": ready}, as_json, [])

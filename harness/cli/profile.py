@@ -35,8 +35,7 @@ _STRIP_WIDTH = 50
 def _read(spec: str, output: Path | None, speech: Path | None = None, codec: str = "g722", seed: int = 0) -> "Profile":
     """The profile of a name, a model or a file. It refuses an `output` that would replace one of the files read."""
     from ...rtp import get_codec
-    from ..inputs.profile_files import files_of_profile
-    from ..inputs.profile_sources import Material, resolve_profile
+    from ..inputs.profile_sources import Material, files_of_profile, resolve_profile
 
     refuse_overwriting([output], [speech, *files_of_profile(spec)])
     return resolve_profile(spec, Material(speech, get_codec(codec)), seed)

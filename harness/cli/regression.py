@@ -1,7 +1,7 @@
 """`compare`, `search` and `history`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -15,10 +15,6 @@ ArchiveOption = Annotated[Path, Option(metavar="FILE", help="The SQLite archive.
 Filter = Annotated[str | None, Option(metavar="NAME", help="Only this one.")]
 
 _ARCHIVE = Path("voipbench-history.sqlite")
-
-
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
 
 
 def compare(
@@ -42,14 +38,21 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Hold a run against a baseline. The exit status is 1 on a regression."""
-    from ..config.specs import validated
+    from ..config.specs import from_flags
     from ..files import refuse_overwriting, write_atomically
     from ..tools.compare import changes, output
     from ..tools.compare.outcomes import Criteria
 
     values = {name: change for name, _, change in (entry.partition("=") for entry in value or ())}
-    given = _given(delay_ms=delay_ms, quality=quality, confidence_percent=confidence_percent, values=values)
-    criteria = validated(Criteria, "compare", given | {"fail_unclear": fail_unclear})
+    criteria = from_flags(
+        Criteria,
+        "compare",
+        delay_ms=delay_ms,
+        quality=quality,
+        confidence_percent=confidence_percent,
+        values=values,
+        fail_unclear=fail_unclear,
+    )
     refuse_overwriting([html, markdown], [])
     refuse_overwriting([path for path in (html, markdown) if path and not output.is_comparison(path)], [baseline, run])
     comparison = changes.compare(baseline, run, criteria)
@@ -101,22 +104,22 @@ def search(
     as_json: Json = False,
 ) -> None:
     """Find the profile that hurts a device most, and shrink it; or find the most loss or jitter that it bears."""
-    import asyncio
 
-    from ..api import make_settings
-    from ..config.specs import validated
+    from ..config.specs import from_flags
+    from ..planning.options import read_options
+    from ..threads import run_to_end
     from ..tools.search.command import Goal, find_threshold, find_worst
 
-    budget = _given(loss_percent=loss_percent, jitter_ms=jitter_ms, trials=trials, keep_percent=keep_percent)
-    goal = validated(Goal, "search", budget | _given(value=value, limit=limit, threshold=threshold))
-    options = _given(device=device, codec=codec, bench=bench, speech=speech, scorer=scorer, seed=seed, jobs=jobs)
-    settings = make_settings(
-        (), options | _given(tolerance_ms=tolerance_ms, sentences=sentences or (16 if threshold else 2))
-    )
+    budget = {"loss_percent": loss_percent, "jitter_ms": jitter_ms, "trials": trials, "keep_percent": keep_percent}
+    goal = from_flags(Goal, "search", value=value, limit=limit, threshold=threshold, **budget)
+    sentences = sentences or (16 if threshold else 2)
+    inputs = {"device": device, "codec": codec, "bench": bench, "speech": speech, "sentences": sentences}
+    settings, _ = read_options((), scorer=scorer, seed=seed, jobs=jobs, tolerance_ms=tolerance_ms, **inputs)
     with progress_bar() as on_progress:
-        found = asyncio.run(
-            find_threshold(settings, goal, on_progress) if threshold else find_worst(settings, goal, out, on_progress)
-        )
+        if threshold:
+            found = run_to_end(find_threshold(settings, goal, on_progress))
+        else:
+            found = run_to_end(find_worst(settings, goal, out, on_progress))
     lines = [f"With no impairment, {goal.value} is {found['reference']:g}."]
     for words, key in () if threshold else (("The worst", "worst"), ("Shrunk", "shrunk")):
         each = found[key]
@@ -151,7 +154,12 @@ def list_runs(archive: ArchiveOption = _ARCHIVE, as_json: Json = False) -> None:
     if as_json:
         return print_json(runs)
     rows = (
-        [run["started"], run["label"] or "", run["verdict"], run["folder"] + " (missing)" * run["is_missing"]]
+        [
+            run["started"],
+            run["label"] or "",
+            run["verdict"],
+            run["folder"] + (" (missing)" if run["is_missing"] else ""),
+        ]
         for run in runs
     )
     print_table(["Started", "Label", "Verdict", "Folder"], rows)

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from ...scenarios import Result
     from ..runs.result import RunResult
 
-_LONGEST_LISTING, _MOST_ROWS = 12, 600
-_NOT_SETTINGS = ("tests", "out", "as_json", "resume", "overwrite")
+_LONGEST_LISTING = 12
+_MOST_ROWS = 600
 _GOING_ON = "Go on with --resume --out {0}, or evaluate the finished calls with: voipbench report {0}"
 _SCORERS = "builtin, builtin:VERSION, pesq, visqol, polqa:COMMAND, command:COMMAND, or a plug-in's name."
 
@@ -59,12 +59,7 @@ def run(
     ] = None,
     device: Annotated[
         list[str] | None,
-        Option(
-            metavar="SPEC",
-            help="sim, gstreamer, baresip or chromium, each with [:KEY=VALUE,...]; or exec:COMMAND, rtp:HOST:PORT, "
-            "python:MODULE:CLASS, sip:USER@HOST[:PORT], webrtc:page, webrtc:whip=URL,whep=URL or mqtt:AGENT. "
-            "Repeats. Default: sim.",
-        ),
+        Option(metavar="SPEC", help="As in sim:buffer=fixed. `voipbench devices` lists them. Repeats. Default: sim."),
     ] = None,
     bench: BenchOption = None,
     codec: Annotated[
@@ -144,18 +139,50 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run tests, and store the results and the report."""
-    given = {name: value for name, value in locals().items() if value is not None and name not in _NOT_SETTINGS}
-    import asyncio
+    from ..execution.running import RunStopped, run_settings
+    from ..planning.options import read_options
+    from ..runs.reservation import Destination
+    from ..threads import run_to_end
 
-    from ..api import RunStopped, make_settings, run_settings, what_to_do
-
-    if resume and not out and len(tests or ()) == 1:
-        out, tests = Path(*tests or ()), None
-    existing, settings = what_to_do(resume, overwrite, out), make_settings(tuple(tests or ()), given)
+    if resume and not out and tests and len(tests) == 1:  # `run --resume DIR`
+        out = Path(tests.pop())
+    destination = Destination(out, resume, overwrite)
+    settings, _ = read_options(
+        tests or (),
+        device=device,
+        bench=bench,
+        codec=codec,
+        profile=profile,
+        limit=limit,
+        far_device=far_device,
+        far_bench=far_bench,
+        far_codec=far_codec,
+        video=video,
+        video_codec=video_codec,
+        video_scorer=video_scorer,
+        speech=speech,
+        noise=noise,
+        answers=answers,
+        scorer=scorer,
+        noise_scorer=noise_scorer,
+        scorer_timeout_s=scorer_timeout_s,
+        sentences=sentences,
+        calls=calls,
+        jobs=jobs,
+        realtime=realtime,
+        stage=stage,
+        seed=seed,
+        sweep=sweep,
+        scheduler=scheduler,
+        label=label,
+        skew_ppm=skew_ppm,
+        tolerance_ms=tolerance_ms,
+        anonymous=anonymous,
+    )
     folders: list[Path] = []
     try:
         with progress_bar() as on_progress:
-            result = asyncio.run(run_settings(settings, out, existing, on_progress, folders.append))
+            result = run_to_end(run_settings(settings, destination, None, on_progress, folders.append))
     except RunStopped as stopped:
         _show(stopped.result, as_json)
         raise typer.Exit(BAD_INPUT_STATUS) from None
@@ -183,21 +210,21 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Evaluate a stored run again."""
-    from ..api import evaluate_again
+    from ..config.settings import Judging, Scoring
+    from ..config.specs import from_flags
+    from ..execution.running import evaluate_again
 
+    scoring = from_flags(
+        Scoring,
+        "report",
+        scorer=scorer,
+        noise_scorer=noise_scorer,
+        video_scorer=video_scorer,
+        scorer_timeout_s=scorer_timeout_s,
+    )
+    judging = from_flags(Judging, "report", limit=limit, answers=answers, anonymous=anonymous)
     with progress_bar() as on_progress:
-        result = evaluate_again(
-            folder,
-            scorer,
-            noise_scorer,
-            video_scorer,
-            plan,
-            limit or (),
-            answers,
-            scorer_timeout_s,
-            anonymous,
-            on_progress,
-        )
+        result = evaluate_again(folder, scoring, judging, plan, on_progress)
     raise typer.Exit(_show(result, as_json))
 
 

@@ -48,6 +48,11 @@ def validated(model: type[M], name: str, values: Mapping[str, object]) -> M:
         raise InputError(f"{name}: {first_fault(error)}") from error
 
 
+def from_flags(model: type[M], command: str, **flags: object) -> M:
+    """The model of a command's flags. One that was not given is None, and keeps the model's default."""
+    return validated(model, command, {name: value for name, value in flags.items() if value is not None})
+
+
 def read_toml(path: Path, model: type[M], show_values: bool = True) -> M:
     """Reads a file that a user wrote into a model, whose validators get the file's folder as their context."""
     text = read_text(path, _MOST_TOML_MEGABYTES)

@@ -17,7 +17,6 @@ from ...rtp import RtpPacket
 from ...rtp.codecs import Codec
 from ...rtp.concealment import ConcealingDecoder
 from ...rtp.pitch import Block
-from ..config.settings import GIVEN_CLASSES
 from ..errors import DeviceError, InputError
 from ..lab.lab import Lab
 from ..lab.users_code import Guard, Step, Steps
@@ -126,8 +125,6 @@ class PythonBuffer(VirtualReceiver):
                 "Write the device as python:MODULE:CLASS[,KEY=VALUE...], with a module's name or its file."
             )
         arguments = {key.strip(): _value(value.strip()) for key, _, value in (each.partition("=") for each in entries)}
-        given = given or GIVEN_CLASSES.get(target)
-        is_shared = is_shared or bool(given) or module in sys.modules
         self._guard = Guard(_UsersClass(module, name, arguments, given).play, name, is_shared)
         lab.stack.callback(self._guard.close)
         self._guard.call(None)

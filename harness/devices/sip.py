@@ -18,7 +18,7 @@ from ..lab.audio.port import Record
 from ..lab.call_log import CallLog
 from ..lab.lab import Lab
 from ..lab.pacing import is_loopback
-from ..lab.sip.dialog import Dialog
+from ..lab.sip.dialog import Dialog, DialogState
 from ..lab.sip.message import Flow
 from ..lab.sip.phone import Phone
 from ..lab.sip.transactions import TIMEOUT_S
@@ -105,7 +105,7 @@ async def sip_call(
             dialog.hang_up()
         task = asyncio.current_task()
         is_hurried = dialog.fault or (task and task.cancelling())
-        await phone.until(lambda: dialog.state == "ended", 0.5 if is_hurried else _FAREWELL_S)
+        await phone.until(lambda: dialog.state is DialogState.ENDED, 0.5 if is_hurried else _FAREWELL_S)
         log.steps += dialog.steps
         if count := phone.agent.malformed - malformed:
             log.note(f"{count} malformed SIP messages were passed over")
@@ -118,14 +118,14 @@ def _error(dialog: Dialog) -> type[DeviceError]:
 async def _until_confirmed(phone: Phone, dialog: Dialog, prompting: "asyncio.Future[object]") -> None:
     """Waits for the call to be set up. The time limit counts from the end of the prompt, so an operator may be slow."""
     deadline_s = None
-    while not await phone.until(lambda: dialog.state in ("confirmed", "ending", "ended"), 0.1):
+    while not await phone.until(lambda: dialog.state is DialogState.CONFIRMED or dialog.is_over, 0.1):
         if prompting.done():
             prompting.result()
             deadline_s = deadline_s or time.monotonic() + phone.settings.timeout_s
             if time.monotonic() > deadline_s:
-                verb = "call" if dialog.state == "new" else "answer"
+                verb = "call" if dialog.state is DialogState.NEW else "answer"
                 raise DeviceError(f"The device did not {verb} within {phone.settings.timeout_s:g} s.")
-    if dialog.state != "confirmed":
+    if dialog.state is not DialogState.CONFIRMED:
         raise _error(dialog)(f"The call with the device was not set up: {dialog.fault}.")
     await prompting
 

@@ -60,10 +60,13 @@ class Site(contextlib.AsyncExitStack):
 
     def __init__(self, classes: BufferClasses, is_home: bool) -> None:
         super().__init__()
-        self._classes = classes
+        self.classes = classes
         self._is_home = is_home
         self._labs: dict[Side, Lab] = {}
         self._devices: dict[Station, Device] = {}
+
+    def given_class(self, station: Station) -> Callable[..., Any] | None:
+        return self.classes.get(station.device.partition(",")[0])
 
     async def lab(self, station: Station) -> Lab:
         if station.side not in self._labs:
@@ -73,7 +76,7 @@ class Site(contextlib.AsyncExitStack):
     async def device(self, station: Station) -> Device:
         if station not in self._devices:
             lab = await self.lab(station)
-            if given := self._classes.get(station.device.partition(",")[0]):
+            if given := self.given_class(station):
                 device: Device = PythonBuffer(station.device.partition(":")[2], lab, given, is_shared=self._is_home)
             else:
                 device = get_device(station.device, lab)

@@ -1,87 +1,157 @@
-"""Makes the calls of one cell that its folder lacks."""
+"""Builds a cell's bench and makes the calls that its folder lacks. Every process and cluster worker runs this."""
 
-import asyncio
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, cast
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
-from ...scenarios.bench import Bench, Call, Recording
-from ...scenarios.procedures import PROCEDURES
-from ..call.bench import DeviceBench, Keep, act_on
-from ..call.drivers import Outcome
-from ..call.pair.bench import PairBench
+from ...analysis.signal import FloatArray
+from ...profiles import Profile
+from ...profiles.profile import NO_IMPAIRMENT
+from ...scenarios.bench import Call, Point, Purpose, Recording, Values
+from ...scenarios.procedure import Setup
+from ..call.bench import CallBench, CallStore
+from ..call.ends import DeviceEnd, PartyLog
+from ..call.far_terminal import FarTerminal
+from ..call.reference_client import ReferenceClient
 from ..call.streaming import StreamBench
-from ..config.settings import Settings
-from ..planning.planner import Job
+from ..config.settings import Timing
+from ..devices.site import Site
+from ..inputs.video_library import VideoLibrary
+from ..planning.cell import Cell, PlannedCell
 from ..progress import OnProgress, quietly
 from ..runs.folder import RunFolder
-from .workers import spread, workers_for_calls
+from .workers import Workers
+
+Signals = Mapping[Point, FloatArray]
 
 
-class _Resuming:
-    """A bench that answers with the calls that are stored. Actions still take place, since later calls rest on them."""
+@dataclass(frozen=True)
+class CellOrder:
+    """All that it takes to make one cell's calls, as plain data."""
 
-    def __init__(self, job: Job, settings: Settings, folder: RunFolder, on_progress: OnProgress) -> None:
-        self._cell, self._folder, self._stored = job.cell, folder, folder.recordings(job.cell)
-        self._jobs = settings.jobs if job.is_virtual and not settings.is_live else 1
-        self._numbers: dict[str, int] = {}
-        self._bench: Any = _bench(job, settings, self._keep, on_progress)
+    planned: PlannedCell
+    setup: Setup
+    timing: Timing
+    videos: VideoLibrary
+    folder: RunFolder
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._bench, name)
-
-    def _keep(self, made: Recording, outcome: Outcome) -> Recording:
-        return self._folder.keep(self._cell, self._numbers[made.call.name], made, outcome)
-
-    def _found(self, call: Call) -> Recording | None:
-        self._numbers.setdefault(call.name, len(self._numbers) + 1)
-        return self._stored.get(call.name)
-
-    async def call(self, call: Call, *more: Any) -> Recording:
-        return self._found(call) or await self._bench.call(call, *more)
-
-    async def stream(self, call: Call, *more: Any, **options: Any) -> Recording:
-        return self._found(call) or await self._bench.stream(call, *more, **options)
-
-    async def calls(self, planned: Sequence[tuple[Call, Any]]) -> list[Recording]:
-        missing = [each for each in planned if not self._found(each[0])]
-        if (workers := workers_for_calls(self._jobs, [call.duration_s for call, _ in missing])) > 1:
-            for _ in spread(lambda each: asyncio.run(self.call(*each)).call.name, missing, workers):
-                await asyncio.sleep(0)  # an interruption comes as a cancellation
-            self._stored = self._folder.recordings(self._cell)
-        return [await self.call(*each) for each in planned]
-
-
-def _bench(job: Job, settings: Settings, keep: Keep, on_progress: OnProgress) -> object:
-    seed, realtime = job.cell.seed or 0, settings.realtime
-
-    def on_call(call: str, fraction: float) -> None:
-        on_progress(f"{job.cell.test.id}: {call}", fraction)
-
-    if job.stream:
-        return StreamBench(*job.stream, seed, keep, on_call)
-    if job.connection:
-        return PairBench(job.connection, realtime=realtime, seed=seed, keep=keep, on_progress=on_call)
-    stage = None if settings.stage == "builtin" else settings.stage
-    return DeviceBench(
-        job.device, job.codec, realtime=realtime, stage=stage, seed=seed, keep=keep, on_progress=on_call, lab=job.lab
-    )
+    @property
+    def network(self) -> Profile:
+        """The profile of all its calls, in a cell that has only one."""
+        return next((each for each in self.setup.profiles if each.name == self.planned.cell.network), NO_IMPAIRMENT)
 
 
 async def make_calls(
-    job: Job, settings: Settings, folder: RunFolder, trim_ppm: float | None, on_progress: OnProgress = quietly
+    site: Site, order: CellOrder, workers: Workers | None = None, on_progress: OnProgress = quietly
 ) -> None:
-    """`trim_ppm` is the device's clock, if another cell has measured it."""
-    assert job.setup
-    cell, setup = job.cell, job.setup()
-    bench = cast(Bench, _Resuming(job, settings, folder, on_progress))
-    if job.connection:
-        for action, values in job.far_state.settings.items():
-            await act_on(job.connection.other.device, job.connection.other.lab, action, values)
-    for action, values in job.state.settings.items():
+    """With `workers`, calls that do not depend on each other may be spread over them."""
+    cell = order.planned.cell
+    store = _CellStore(order.folder, cell, order.folder.recordings(cell))
+
+    def on_call(call: str, fraction: float) -> None:
+        on_progress(f"{cell.test.id}: {call}", fraction)
+
+    if measure_video := cell.procedure.measure_video:
+        recordings = await measure_video(
+            StreamBench(order.videos, order.network, cell.seed or 0, store, on_call), order.setup
+        )
+    else:
+        bench = await _bench(site, order, store, on_call)
+        bench.workers = workers
+        recordings = await cell.procedure.measure(bench, order.setup)
+    trims_ppm = [made.call.clock_ppm for made in recordings.values() if made.call.purpose is not Purpose.CLOCK]
+    order.folder.mark_finished(cell, trims_ppm[-1] if trims_ppm else 0.0)
+
+
+@dataclass
+class _CellStore(CallStore):
+    """A cell's part of the run folder. A call that is there is not made again."""
+
+    folder: RunFolder
+    cell: Cell
+    stored: Mapping[str, Recording] = field(default_factory=dict)
+    numbers: dict[str, int] = field(default_factory=dict)
+    """By each call's name: its place in the order in which the procedure asks for them."""
+
+    def find(self, call: Call) -> Recording | None:
+        self.numbers.setdefault(call.name, len(self.numbers) + 1)
+        return self.stored.get(call.name)
+
+    def keep(self, recording: Recording, logs: Sequence[PartyLog]) -> Recording:
+        return self.folder.keep(self.cell, self.numbers[recording.call.name], recording, logs)
+
+
+@dataclass(frozen=True)
+class _CallOrder:
+    """One call of a cell, for another process."""
+
+    order: CellOrder
+    actions: Sequence[tuple[str, Values]]
+    """What the procedure has done to the bench before it."""
+    number: int
+    call: Call
+    signals: Signals
+
+
+@dataclass(kw_only=True)
+class _CellBench(CallBench):
+    """A bench that can have other processes build its like, to make calls side by side."""
+
+    store: _CellStore
+    order: CellOrder
+    workers: Workers | None = None
+    actions: list[tuple[str, Values]] = field(default_factory=list)
+
+    async def act(self, action: str, values: Values) -> None:
+        self.actions.append((action, values))
+        await super().act(action, values)
+
+    async def calls(self, planned: Sequence[tuple[Call, Signals]]) -> list[Recording]:
+        store = self.store
+        missing = [(call, signals) for call, signals in planned if not store.find(call)]
+        count = self.workers.count_for_calls([call.duration_s for call, _ in missing]) if self.workers else 1
+        if self.workers and count > 1 and self.workers.can_open(end.station for end in self.order.planned.ends):
+            # A call brings its own signals and profile. Those of a large sweep are too many to send with each.
+            order = replace(self.order, setup=replace(self.order.setup, sentences=(), profiles=[self.order.network]))
+            tasks = [
+                _CallOrder(order, self.actions, store.numbers[call.name], call, signals) for call, signals in missing
+            ]
+            done: list[int] = []
+
+            def on_done(index: int, _: None) -> None:
+                done.append(index)
+                self.on_progress(tasks[index].call.name, len(done) / len(tasks))
+
+            await self.workers.map_at_sites(_make_one_call, tasks, count, on_done)
+            store.stored = store.folder.recordings(store.cell)
+        return await super().calls(planned)
+
+
+async def _make_one_call(site: Site, task: _CallOrder) -> None:
+    store = _CellStore(task.order.folder, task.order.planned.cell, numbers={task.call.name: task.number})
+    bench = await _bench(site, task.order, store, quietly)
+    for action, values in task.actions:
         await bench.act(action, values)
-    recordings = await PROCEDURES[cell.test.procedure].measure(
-        bench, setup if trim_ppm is None else replace(setup, skew_ppm=trim_ppm)
+    await bench.call(task.call, task.signals)
+
+
+async def _bench(site: Site, order: CellOrder, store: _CellStore, on_call: OnProgress) -> _CellBench:
+    """The bench in the cell's state. That is set even for a cell that goes on from stored calls."""
+    planned = order.planned
+    ends: list[DeviceEnd] = []
+    for end in reversed(planned.ends):
+        device = (await site.device(end.station)).for_test(end.preset)
+        ends.insert(0, DeviceEnd(device, end.codec, await site.lab(end.station), end.station.side))
+        for action, values in end.state.settings.items():
+            await ends[0].act(action, values)
+    return _CellBench(
+        near=ends[0],
+        far=FarTerminal(ends[1], order.network) if len(ends) > 1 else ReferenceClient(),
+        codec=planned.codec,
+        points=frozenset(planned.cell.points),
+        seed=planned.cell.seed or 0,
+        realtime=order.timing.realtime,
+        stage=order.timing.outside_stage,
+        on_progress=on_call,
+        store=store,
+        order=order,
     )
-    trims_ppm = [made.call.clock_ppm for name, made in recordings.items() if not name.startswith("skew-")]
-    folder.mark_finished(cell, trims_ppm[-1] if trims_ppm else 0.0)

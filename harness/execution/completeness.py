@@ -1,53 +1,51 @@
 """What a run lacks: calls that its folder should hold, and conditions that its limits name."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from ...profiles.profile import REFERENCE
 from ...scenarios import Result
 from ...scenarios.plan import PlannedTest
 from ...scenarios.procedure import UNFINISHED, Recordings
-from ...scenarios.procedures import PROCEDURES
 from ...scenarios.terminal.calls import MAXIMUM_VOLUME, NO_VOLUME
+from ..config.settings import Stimuli
 from ..planning.cell import Cell
 from ..planning.limits import condition_names
 from ..runs.folder import RunFolder
-from ..runs.manifest import Manifest
-
-# The procedures that end with `--calls` calls, by how those are named, and that take no other number of them.
-_REPEATED = {"jitter": ("css-",), "call-delay": ("css-",), "round-trip": ("echo-", "peer-"), "call-setup": ("call-",)}
 
 
-def why_incomplete(cell: Cell, folder: RunFolder, manifest: Manifest, recordings: Recordings) -> str | None:
-    """From the folder alone. The first release did not list a cell's calls, so there they are counted."""
+def why_incomplete(
+    cell: Cell, folder: RunFolder, recordings: Recordings, stimuli: Stimuli, has_stopped: bool
+) -> str | None:
+    """What the folder shows to be missing. The first release did not list a cell's calls, so there they are counted."""
     where = f"calls/{cell.folder}"
     if lacking := folder.lacking_calls(cell):
         return f"the run folder is damaged: {where} lacks {', '.join(lacking)}"
     # A cell with no seed of its own is older than the mark of a finished one.
-    if folder.finished_trim_ppm(cell) is None and (cell.seed is not None or manifest.error):
+    if folder.finished_trim_ppm(cell) is None and (cell.seed is not None or has_stopped):
         return f"the test is unfinished: {where} does not have all its calls. Go on with --resume"
-    if prefixes := _REPEATED.get(cell.test.procedure):
-        settings = manifest.settings
-        count = settings.calls if "calls" in manifest.given else cell.test.calls or settings.calls
-        if (made := sum(name.startswith(prefixes) for name in recordings)) < count:
+    if purposes := cell.procedure.repeated_calls:
+        count = stimuli.calls_in(cell.test)
+        made = sum(recording.call.purpose in purposes for recording in recordings.values())
+        if made < count:
             return f"the run folder is damaged: {where} has {made} of its {count} short calls"
     return None
 
 
-def with_lacking_conditions(cell: Cell, manifest: Manifest, results: list[Result]) -> list[Result]:
+def with_lacking_conditions(
+    cell: Cell, results: list[Result], stimuli: Stimuli, bench_actions: Iterable[str]
+) -> list[Result]:
     """Adds a result for each condition that the procedure makes, and that is not there."""
     made = {result.condition for result in results}
-    procedure = PROCEDURES[cell.test.procedure]
+    procedure = cell.procedure
     lacking = [name for name in procedure.conditions_for(cell.test.parameters) if name not in made]
     if (procedure.takes_profiles or procedure.takes_radio) and not procedure.is_video:
-        profiles = (
-            {*(manifest.settings.profile or cell.test.conditions)} - {REFERENCE} if procedure.takes_profiles else ()
-        )
+        profiles = {*(stimuli.profile or cell.test.conditions)} - {REFERENCE} if procedure.takes_profiles else ()
         radio = [radio.name for radio in cell.test.radio if radio.changes_codec == bool(cell.next_codec)]
         # Conditions are made in order, and the folder has no gap, so it is the last that are gone.
         if len(made) < 1 + len(profiles) + len(radio):
             lacking += [name for name in radio if name not in made] or ["a profile"]
-    if MAXIMUM_VOLUME in lacking and "volume" not in {*cell.settings, *manifest.bench.get("actions", ())}:
+    if MAXIMUM_VOLUME in lacking and "volume" not in {*cell.settings, *bench_actions}:
         lacking.remove(MAXIMUM_VOLUME)
         results = [*results, Result("", MAXIMUM_VOLUME, skipped_reason=NO_VOLUME)]
     reason = f"the run folder is damaged: calls/{cell.folder} lacks a call of this condition"
@@ -59,7 +57,7 @@ def with_lacking_conditions(cell: Cell, manifest: Manifest, results: list[Result
 
 
 def note_on_replaced(test: PlannedTest, results: Sequence[Result]) -> list[str]:
-    """For a run in which `--profile` took the place of the plan's conditions."""
+    """Names the conditions whose limits are left out, for a run in which `--profile` took their place."""
     limited = {name for limit in test.limit for name in limit.conditions} - {result.condition for result in results}
     names = [name for name in condition_names(test) if name in limited]
     return [f"Not judged, since --profile replaced them: {', '.join(names)}."] if names else []

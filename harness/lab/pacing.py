@@ -5,7 +5,7 @@ import pickle
 import socket
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from ...netem import pacer
 from ..errors import DeviceError, InputError, RigError
@@ -48,6 +48,7 @@ def is_loopback(host: str) -> bool:
 
 
 def require_route(ours: str, theirs: str) -> None:
+    """Raises `DeviceError` if a socket at our address could not reach theirs."""
     if is_loopback(ours) and not is_loopback(theirs):
         raise DeviceError(
             f"{theirs} is not on this machine, and we listen on loopback only. "
@@ -57,10 +58,12 @@ def require_route(ours: str, theirs: str) -> None:
 
 @dataclass(frozen=True)
 class Pacer(Generic[R]):
+    """A pacer process that is ready."""
+
     _child: Child
 
     def order(self, order: pacer.Order) -> None:
-        """Only while it runs."""
+        """Has the pacer change its node and its peers. That works only once `run` has begun."""
         self._child.stdin.write(pacer.framed(order))
 
     async def run(self, start_s: float) -> tuple[R, pacer.Arrivals]:
@@ -82,12 +85,12 @@ async def paced(
     duration_s: float,
     detour_fds: tuple[int, int] | None = None,
     sends_by: socket.socket | None = None,
+    on_entry: Callable[[Any, bytes, float], None] | None = None,
 ) -> AsyncIterator[Pacer[R]]:
     """A pacer that has built its node and waits for its start time. `make_node` must be picklable."""
-    job = pacer.Job(
-        make_node, udp.fileno(), rtp_peer, rtcp_peer, duration_s, detour_fds, sends_by.fileno() if sends_by else None
-    )
-    fds = [udp.fileno(), *(detour_fds or ()), *([sends_by.fileno()] if sends_by else [])]
+    sending_fd = sends_by.fileno() if sends_by and sends_by is not udp else None
+    job = pacer.Job(make_node, udp.fileno(), rtp_peer, rtcp_peer, duration_s, detour_fds, sending_fd, on_entry)
+    fds = [fd for fd in (udp.fileno(), sending_fd, *(detour_fds or ())) if fd is not None]
     async with child(python_command(pacer.__name__), pass_fds=fds) as process:
         process.stdin.write(pacer.framed(job))
         if await process.stdout.readline() != pacer.READY:

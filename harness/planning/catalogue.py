@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from ...scenarios.plan import BUILT_IN_PLANS, Plan, PlannedTest
+from ..config.settings import is_plan_file
 from ..config.specs import read_toml, suggest
 from ..errors import InputError
 
@@ -16,7 +17,7 @@ def load_plan(path: Path) -> tuple[PlannedTest, ...]:
 
 @cache
 def _built_in_plan(path: Path) -> tuple[PlannedTest, ...]:
-    """Read once, for a program that makes many runs. A user's plan may change between them."""
+    """A built-in plan is read only once in a process. A user's plan is not, since it may change between runs."""
     return load_plan(path)
 
 
@@ -32,13 +33,14 @@ def select_tests(names: Sequence[str]) -> list[tuple[PlannedTest, Path]]:
     """Each test, with the folder in which to look for its profile files. A prefix stands for all tests under it."""
     # Most runs name only the three basic tests, which the first plan has.
     known = {test.id: test for test in _built_in_plan(BUILT_IN_PLANS[0])}
-    known = known if known.keys() >= {*names} else {test.id: test for test in built_in_tests()}
+    if not known.keys() >= {*names}:
+        known = {test.id: test for test in built_in_tests()}
     selected: list[tuple[PlannedTest, Path]] = []
     for name in dict.fromkeys(names):
         under = [test for test in known.values() if any(_is_under(each, name) for each in (test.id, *test.groups))]
         if under:
             selected += [(test, Path()) for test in under if (test, Path()) not in selected]
-        elif name.lower().endswith(".toml"):
+        elif is_plan_file(name):
             selected += [(test, Path(name).parent) for test in load_plan(Path(name))]
         else:
             choices = known if ":" in name else dict.fromkeys(id_.partition(":")[0] for id_ in known)

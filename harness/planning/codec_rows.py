@@ -11,16 +11,19 @@ from ...scenarios.stimuli import BANDS
 
 
 @dataclass(frozen=True)
-class Row:
+class CodecRow:
+    """The codec that a test runs with once."""
+
     codec: Codec
     next_codec: Codec | None = None
     """The one that it changes to during the call."""
     is_planned: bool = False
     """Whether the plan chose it. Then a missing codec skips it, where the user's own choice would be an error."""
     is_fallback: bool = False
+    """Whether it runs only if none of the plan's other rows can."""
 
     @classmethod
-    def parse(cls, text: str) -> "Row":
+    def parse(cls, text: str) -> "CodecRow":
         first, _, second = (text, "", "") if "file=" in text else text.partition(">")
         return cls(get_codec(first), get_codec(second) if second else None)
 
@@ -29,43 +32,41 @@ class Row:
         return [self.codec, *([self.next_codec] if self.next_codec else [])]
 
 
-def rows_of(test: PlannedTest, asked: Sequence[str], by_default: bool) -> list[Row]:
-    """A codec's bare name stands for all the plan's rows that begin with it."""
-    planned = [replace(Row.parse(text), is_planned=True) for text in test.codecs]
-    fallback = [replace(Row.parse(text), is_planned=True, is_fallback=True) for text in test.fallback]
+def rows_of(test: PlannedTest, asked: Sequence[str], by_default: bool) -> list[CodecRow]:
+    """The plan's rows if the user has `asked` for no codec, and otherwise the user's."""
+    planned = [replace(CodecRow.parse(text), is_planned=True) for text in test.codecs]
+    fallback = [replace(CodecRow.parse(text), is_planned=True, is_fallback=True) for text in test.fallback]
     if by_default and planned:
         return planned + fallback
-    rows: list[Row] = []
+    rows: list[CodecRow] = []
     for text in asked:
-        given = Row.parse(text)
-
-        def matching(
-            known: list[Row], given: Row = given, is_bare: bool = text.strip().lower() == given.codec.name
-        ) -> list[Row]:
-            same = [
-                row for row in known if (row.codec.name == given.codec.name if is_bare else row.codec == given.codec)
-            ]
-            return [] if given.next_codec else [Row(row.codec, row.next_codec) for row in same]
-
-        rows += matching(planned) or matching(fallback) or _in_place_of(fallback, given)
+        rows += _matching(planned, text) or _matching(fallback, text) or _in_place_of(fallback, CodecRow.parse(text))
     return list(dict.fromkeys(rows))
 
 
-def _in_place_of(fallback: list[Row], given: Row) -> list[Row]:
+def _matching(rows: list[CodecRow], text: str) -> list[CodecRow]:
+    """The rows that begin with the user's codec, now as the user's own. A bare name stands for all its modes."""
+    given = CodecRow.parse(text)
+    is_bare = text.strip().lower() == given.codec.name
+    same = [row for row in rows if row.codec == given.codec or (is_bare and row.codec.name == given.codec.name)]
+    return [] if given.next_codec else [CodecRow(row.codec, row.next_codec) for row in same]
+
+
+def _in_place_of(fallback: list[CodecRow], given: CodecRow) -> list[CodecRow]:
     """Where the fallback changes to another codec, so does the user's."""
     rows = []
     for row in fallback:
         is_usable = not given.next_codec and row.next_codec and not row.next_codec.is_mode_of(row.codec)
         other = row.codec if given.codec == row.next_codec else row.next_codec
-        rows.append(Row(given.codec, other) if is_usable else given)
+        rows.append(CodecRow(given.codec, other) if is_usable else given)
     return rows or [given]
 
 
-def why_unfit(row: Row, test: PlannedTest) -> str | None:
-    """Raises `CodecError` for a missing library that the user asked for. The EVS tools are harder to get."""
-    codec, procedure = row.codec, PROCEDURES[test.procedure]
+def why_unfit(row: CodecRow, test: PlannedTest) -> str | None:
+    """Why the test cannot run with this row. Raises `CodecError` for a missing library that the user asked for."""
+    codec = row.codec
     is_file = codec.is_from_file
-    if is_file != procedure.plays_coded_file:
+    if is_file != PROCEDURES[test.procedure].plays_coded_file:
         return "a coded file cannot carry this test's signals" if is_file else "it needs --codec evs:file=FILE"
     if bool(row.next_codec) not in ({radio.changes_codec for radio in test.radio} or {False}):
         return "this test changes no codec" if row.next_codec else "it needs a change, as in --codec 'opus:24>opus:12'"
@@ -82,8 +83,10 @@ def why_unfit(row: Row, test: PlannedTest) -> str | None:
     return None
 
 
-def is_stand_in(row: Row, test: PlannedTest) -> bool:
-    def modes(row: Row) -> list[tuple[str, int]]:
+def is_stand_in(row: CodecRow, test: PlannedTest) -> bool:
+    """Whether the row is none of those that the plan prescribes."""
+
+    def modes(row: CodecRow) -> list[tuple[str, int]]:
         return [(codec.name, codec.bitrate) for codec in row.codecs]
 
-    return bool(test.codecs) and modes(row) not in [modes(Row.parse(text)) for text in test.codecs]
+    return bool(test.codecs) and modes(row) not in [modes(CodecRow.parse(text)) for text in test.codecs]

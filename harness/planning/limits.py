@@ -10,7 +10,7 @@ from ...scenarios.plan import Limit, PlannedTest
 from ...scenarios.procedures import PROCEDURES
 from ..config.specs import suggest
 from ..errors import InputError
-from ..inputs.profile_sources import MODELS, NAMED
+from ..inputs.profile_sources import GIVEN, is_built_in
 
 _LIMIT = re.compile(r"\s*(\w+)\s*(<=|>=|≤|≥)\s*([-+]?(?:[0-9]{1,12}\.?[0-9]*|\.[0-9]+))\s*")
 
@@ -25,12 +25,13 @@ def parse_limit(text: str) -> Limit:
 
 
 def _numbers_of(test: PlannedTest) -> frozenset[str]:
+    """The names of the test's values that are no curves."""
     procedure = PROCEDURES[test.procedure]
     return procedure.values_for(test.parameters).difference(procedure.masked_values)
 
 
 def with_given_limits(test: PlannedTest, texts: Sequence[str]) -> PlannedTest:
-    """Each holds, beside the plan's limits, in all conditions of every test that gives its value."""
+    """The test with those of the `--limit` texts added whose value it gives. They hold in all its conditions."""
     given = [limit for limit in map(parse_limit, dict.fromkeys(texts)) if limit.value in _numbers_of(test)]
     return test.model_copy(update={"limit": (*test.limit, *given)}) if given else test
 
@@ -44,19 +45,22 @@ def check_given_limits(texts: Sequence[str], tests: Iterable[PlannedTest]) -> No
 
 
 def condition_names(test: PlannedTest) -> list[str]:
-    """Of the results that its plan asks for. No file is read."""
+    """The conditions of the results that the test's plan asks for. No file is read."""
     names = [REFERENCE] if test.takes_profiles else []
     names += PROCEDURES[test.procedure].conditions_for(test.parameters)
     for spec in test.conditions:
-        if spec in NAMED or spec.partition(":")[0] in MODELS:
-            names.append(spec)
+        if is_built_in(spec) or spec.startswith(GIVEN):
+            names.append(spec.removeprefix(GIVEN))
         else:  # a file, which import options may follow
             names += [Path(name.removesuffix(".gz")).stem for name in (spec.rpartition(":")[0], spec) if name]
     return list(dict.fromkeys([*names, *(radio.name for radio in test.radio)]))
 
 
 def check_limits(test: PlannedTest, conditions: Sequence[str] | None) -> None:
-    """`conditions` are all that the test can have, or None if that is not known."""
+    """Refuses a limit on a value, codec or condition that the test cannot have.
+
+    `conditions` are all that the test can have, or None if that is not known.
+    """
     given = PROCEDURES[test.procedure].values_for(test.parameters)
     for limit in test.limit:
         if limit.value not in given:

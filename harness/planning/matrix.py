@@ -5,17 +5,16 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from pathlib import Path
 from typing import Any
 
 from ...scenarios.plan import Plan, PlannedTest
 from ..config.settings import Settings
 from ..config.specs import read_toml, validated
 from ..errors import InputError
-from .matrix_size import MOST_CELLS as MOST_CELLS
-from .matrix_size import Counts, check_frames, check_size
+from .matrix_size import MOST_CELLS, MatrixCounts, check_frames, check_size
 
 _SWEPT = ("device", "codec", "profile")
+_PARAMETER = "parameters."  # how the name of a sweep over a test's parameter begins
 _NUMBER = r"\s*(-?[0-9]{1,12}(?:\.[0-9]{1,9})?)\s*"
 
 Coordinates = dict[str, dict[str, str]]
@@ -23,7 +22,7 @@ Coordinates = dict[str, dict[str, str]]
 
 
 def parse_sweeps(texts: Sequence[str]) -> dict[str, list[str]]:
-    """Each is `NAME=A,B,C` or `NAME=FIRST:LAST[:STEP]`."""
+    """The values of each sweep, by its name. A text is `NAME=A,B,C` or `NAME=FIRST:LAST[:STEP]`."""
     sweeps: dict[str, list[str]] = {}
     for text in texts:
         name, _, listed = (part.strip() for part in text.partition("="))
@@ -63,26 +62,27 @@ def _names_for(kind: str, spec: str, sweeps: Mapping[str, list[str]]) -> list[st
 
 
 def _check_size(settings: Settings, sweeps: Mapping[str, list[str]]) -> None:
-    """`settings` are those before the sweeps."""
+    """Counts what the sweeps would make of the settings, without making it."""
     devices, codecs, profiles = (
         sum(_count(sweeps, _names_for(kind, spec, sweeps)) for spec in set(getattr(settings, kind))) for kind in _SWEPT
     )
-    parameters = _count(sweeps, [name for name in sweeps if name.startswith("parameters.")])
-    check_size(settings, Counts(devices, codecs, profiles, len(settings.all_seeds), parameters))
+    parameters = _count(sweeps, [name for name in sweeps if name.startswith(_PARAMETER)])
+    check_size(settings, MatrixCounts(devices, codecs, profiles, len(settings.all_seeds), parameters))
     if max(devices, codecs, profiles) > MOST_CELLS:  # even where no test takes them
         raise InputError(f"The sweeps give more than {MOST_CELLS} combinations. Split them into runs.")
 
 
 def check_written_out(settings: Settings) -> None:
-    """Refuses a matrix that is too large."""
+    """Refuses stored settings whose matrix is too large, or that were never written out."""
     sweeps = parse_sweeps(settings.sweep)
-    if any(not name.startswith("parameters.") for name in sweeps):
+    if any(not name.startswith(_PARAMETER) for name in sweeps):
         raise InputError("The stored sweeps are damaged. Give the run's whole command again.")
     _check_size(settings, sweeps)
     check_frames(settings.profile)
 
 
 def _swept(kind: str, spec: str, sweeps: Mapping[str, list[str]]) -> Coordinates:
+    """A device, codec or profile once for each combination of the sweeps that concern it."""
     made = {}
     for values in _combinations(sweeps, _names_for(kind, spec, sweeps)):
         text = spec
@@ -94,9 +94,9 @@ def _swept(kind: str, spec: str, sweeps: Mapping[str, list[str]]) -> Coordinates
 
 
 def _with_plans(settings: Settings) -> dict[str, Any]:
-    """What was given, over the matrices of the plan files."""
+    """The settings that the user gave, and for the others what the matrices in the plan files say."""
     given = {name: getattr(settings, name) for name in settings.model_fields_set}
-    for path in (Path(name) for name in settings.tests if name.lower().endswith(".toml")):
+    for path in settings.plan_files:
         matrix = read_toml(path, Plan).matrix
         profiles = [
             str(path.parent / spec) if (path.parent / spec.partition(":")[0]).is_file() else spec
@@ -116,8 +116,9 @@ def _with_plans(settings: Settings) -> dict[str, Any]:
 
 
 def written_out(settings: Settings) -> tuple[Settings, Coordinates]:
-    """Only the sweeps over a test's parameters are left."""
-    given, coordinates = _with_plans(settings), Coordinates()
+    """The settings with every swept device, codec, profile and seed listed. Sweeps over a test's parameters stay."""
+    given = _with_plans(settings)
+    coordinates: Coordinates = {}
     sweeps = parse_sweeps(given.pop("sweep", ()))
     given |= {"seeds": sweeps.pop("seed")} if "seed" in sweeps else {}
     _check_size(validated(Settings, "the matrix", given), sweeps)
@@ -128,23 +129,24 @@ def written_out(settings: Settings) -> tuple[Settings, Coordinates]:
             for text, values in _swept(kind, spec, sweeps).items()
         }
         if any(made.values()):
-            given[kind], coordinates = list(made), coordinates | made
+            given[kind] = list(made)
+            coordinates |= made
     left = [name for name in sweeps if not any(name in values for values in coordinates.values())]
-    for name in (name for name in left if not name.startswith("parameters.")):
-        raise InputError(
-            f"--sweep {name}: "
-            + ("give --profile too." if "." in name else f"no device, codec or profile has {{{name}}} in it.")
-        )
+    for name in left:
+        if not name.startswith(_PARAMETER):
+            remedy = "give --profile too" if "." in name else f"no device, codec or profile has {{{name}}} in it"
+            raise InputError(f"--sweep {name}: {remedy}.")
     given |= {"sweep": [f"{name}={','.join(sweeps[name])}" for name in left]} if left else {}
     check_frames(given.get("profile", ()))
     return validated(Settings, "the matrix", given), {text: values for text, values in coordinates.items() if values}
 
 
-def swept_tests(test: PlannedTest, settings: Settings) -> list[PlannedTest]:
-    """The values stand in the id."""
-    sweeps, tests = parse_sweeps(settings.sweep), []
+def swept_tests(test: PlannedTest, sweep: Sequence[str]) -> list[PlannedTest]:
+    """One copy of the test for each combination of swept parameters, with the values added to its id."""
+    sweeps = parse_sweeps(sweep)
+    tests = []
     for values in _combinations(sweeps, list(sweeps)) if sweeps else ():
-        changes = {name.removeprefix("parameters."): value for name, value in values.items()}
+        changes = {name.removeprefix(_PARAMETER): value for name, value in values.items()}
         name = f"{test.id}[{','.join(f'{key}={value}' for key, value in changes.items())}]"
         tests.append(validated(PlannedTest, name, dict(test) | {"id": name, "parameters": test.parameters | changes}))
     return tests or [test]

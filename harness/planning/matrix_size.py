@@ -19,7 +19,7 @@ _FRAMES = re.compile(r"[:,] *frames *= *([0-9]{1,7})\b")
 
 
 @dataclass(frozen=True)
-class Counts:
+class MatrixCounts:
     """How many of each the sweeps will make."""
 
     devices: int
@@ -29,7 +29,7 @@ class Counts:
     parameters: int = 1
 
 
-def check_size(settings: Settings, counts: Counts) -> None:
+def check_size(settings: Settings, counts: MatrixCounts) -> None:
     """Codecs are counted as they are given, and calls as those of `jitter`: the short ones, and one a condition."""
     cells = calls = 0
     for test, _ in select_tests(settings.tests):
@@ -41,15 +41,14 @@ def check_size(settings: Settings, counts: Counts) -> None:
         if test.pair or is_video:  # each condition is a cell of its own
             own_cells *= 1 + conditions
             conditions = 0
-        short_calls = settings.calls if "calls" in settings.model_fields_set else test.calls or settings.calls
         cells += own_cells
-        calls += own_cells * (short_calls + 1 + conditions)
+        calls += own_cells * (settings.calls_in(test) + 1 + conditions)
     _refuse_above(MOST_CELLS, cells, "cells", "Split it into runs.")
     _refuse_above(MOST_CALLS, calls, "calls", "Split it into runs.")
 
 
 def check_frames(profiles: Iterable[str]) -> None:
-    """For the models that are given a length of their own."""
+    """Refuses models whose own `frames` add up to too many."""
     frames = sum(int(found[1]) for spec in profiles if (found := _FRAMES.search(spec)))
     _refuse_above(MOST_FRAMES, frames, "frames in its profiles", "Give fewer or shorter ones.")
 

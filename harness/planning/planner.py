@@ -2,127 +2,104 @@
 
 import hashlib
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
 from ...netem.kernel.settings import STATISTICAL
 from ...profiles import Profile
-from ...profiles.profile import NO_IMPAIRMENT
-from ...rtp.codecs import Codec
-from ...scenarios.actions import BenchState
-from ...scenarios.bench import CODEC_CHANGE, SENDING
-from ...scenarios.plan import PlannedTest
-from ...scenarios.procedure import Equipment, Setup
+from ...profiles.profile import REFERENCE
+from ...rtp import get_codec
+from ...scenarios.bench import CODEC_CHANGE, SENDING, Point
+from ...scenarios.plan import Pair, PlannedTest
+from ...scenarios.procedure import Equipment
 from ...scenarios.procedures import PROCEDURES
-from ..call.pair.bench import Connection
-from ..call.pair.drivers import Side
-from ..config.settings import Settings
-from ..devices.base import Device
+from ..config.settings import Settings, Subjects
+from ..devices.site import Station
 from ..errors import CodecRefused, InputError
 from ..files import file_name
-from ..inputs.speech.sentences import Speech
-from ..inputs.video_library import VideoLibrary
-from ..lab.lab import Lab
-from .bench_states import States, check_actions
+from .bench_states import BenchStates
 from .catalogue import select_tests
-from .cell import Cell
-from .codec_rows import Row, is_stand_in, rows_of, why_unfit
+from .cell import Cell, PlannedCell, PlannedEnd
+from .codec_rows import CodecRow, is_stand_in, rows_of, why_unfit
 from .limits import check_given_limits, check_limits, condition_names
-from .matrix import MOST_CELLS, swept_tests
-from .pairings import FarEnd, pairings
+from .matrix import swept_tests
+from .matrix_size import MOST_CELLS
+from .pairings import pairings, preset_for
 from .setups import Setups
+from .survey import Survey
 
 PLAYER = "built-in player"
+_UNNAMED = "unnamed"
 
 
-@dataclass(frozen=True)
-class Job:
-    cell: Cell
-    device: Device
-    codec: Codec
-    row: Row
-    setup: Callable[[], Setup] | None
-    """None for a cell that is skipped."""
-    lacks_codec: bool = False
-    connection: Connection | None = None
-    stream: tuple[VideoLibrary, Profile] | None = None
-    lab: Lab | None = None
-    """The one that `device` is on."""
-    state: BenchState = field(default_factory=BenchState)
-    """Applied before its first call."""
-    far_state: BenchState = field(default_factory=BenchState)
-    """That of the other terminal's bench, between two."""
-
-    @property
-    def is_virtual(self) -> bool:
-        return bool(self.stream) or (self.connection or self.device).is_virtual
+def stations_of(subjects: Subjects) -> tuple[list[Station], Station | None]:
+    """The station of each `--device`, and that of `--far-device`."""
+    if subjects.far_bench and not subjects.far_device:
+        raise InputError("--far-bench needs --far-device.")
+    near = [Station("A", subjects.bench, device) for device in dict.fromkeys(subjects.device)]
+    return near, Station("B", subjects.far_bench, subjects.far_device) if subjects.far_device else None
 
 
-def prepare_jobs(settings: Settings, speech: Speech, devices: Mapping[str, Device], lab: Lab, far: FarEnd) -> list[Job]:
+async def plan_cells(settings: Settings, survey: Survey, setups: Setups) -> list[PlannedCell]:
     """A test's fallback rows follow its others, and are for the run to drop if they are not needed."""
-    tests = [(each, folder) for test, folder in select_tests(settings.tests) for each in swept_tests(test, settings)]
-    _check_options(settings, [test for test, _ in tests])
-    _check_limits(settings, [test for test, _ in tests])
-    states = States()
-    by_default = "codec" not in settings.model_fields_set
-    planned = [(test, folder, row) for test, folder in tests for row in rows_of(test, settings.codec, by_default)]
-    if not any(test.codecs for test, _ in tests):
-        order = {row: place for place, row in enumerate(dict.fromkeys(row for _, _, row in planned))}
-        planned.sort(key=lambda entry: order[entry[2]])
-    setups, jobs = Setups(settings, speech, lab.file), list[Job]()
-    library = VideoLibrary(settings.video, settings.video_codec or "h264")
-    seeds, streamed = settings.all_seeds, set[tuple[str, int]]()
-    if len(planned) * len(seeds) * len(devices) > MOST_CELLS:
+    planner = _Planner(settings, survey, setups)
+    await planner.open_devices()
+    rows = _rows(settings)
+    seeds = settings.all_seeds
+    if len(rows) * len(seeds) * len(planner.stations) > MOST_CELLS:
         raise InputError(f"The matrix has more than {MOST_CELLS} cells.")
-    for (test, plan_folder, row), seed in itertools.product(planned, seeds):
-        # A setup is made again when it is needed: a thousand would not fit into memory.
-        setup_for = partial(setups.make, test, plan_folder, seed=seed)
-        setup, made = partial(setup_for, row), list[Job]()
-        if PROCEDURES[test.procedure].is_video:
-            if (test.id, seed) not in streamed:
-                made += _video_jobs(test, row, next(iter(devices.values())), setup, library)
-            streamed.add((test.id, seed))
-        elif test.pair:
-            for spec, device in devices.items():
-                made += _pair_jobs(test, row, spec, Side("A", device, row.codec, lab), far, setup_for)
-        else:
-            made += [_job(test, row, spec, device, setup, lab) for spec, device in devices.items()]
-            if test.each_terminal and far.spec and far.device:
-                alone = replace(row, codec=far.codec or row.codec)
-                made.append(_job(test, alone, far.spec, far.device, partial(setup_for, alone), far.lab))
-                made[-1].cell.path = "B alone"
-        checked = next((job.setup for job in made if job.setup and seed == seeds[0] and not row.is_fallback), None)
-        digest = _digest(checked().profiles) if checked else ""
-        for job in made:
-            cell = job.cell
-            cell.folder = file_name(f"{len(jobs) + 1:02}-{test.id}-{cell.device.partition(':')[0]}-{job.codec.name}")
-            cell.notes += [STATISTICAL] * (settings.stage == "netem")
-            cell.seed, cell.profiles_digest = seed, digest
-            jobs.append(_with_state(job, states))
-    return jobs
+    states = BenchStates()
+    cells: list[PlannedCell] = []
+    for (test, plan_folder, row), seed in itertools.product(rows, seeds):
+        made = await planner.cells(test, plan_folder, row, seed)
+        first = next((planned for planned in made if not planned.cell.why_skipped), None)
+        digest = ""
+        if first and seed == seeds[0] and not row.is_fallback:
+            # This also reads the profiles and sounds, and so finds their faults now.
+            digest = _digest(setups.make(test, plan_folder, first.row, seed).profiles)
+        for planned in made:
+            cell = planned.cell
+            codec = planned.row.codec if cell.why_skipped else planned.codec
+            folder = file_name(f"{len(cells) + 1:02}-{test.id}-{cell.device.partition(':')[0]}-{codec.name}")
+            notes = (*cell.notes, STATISTICAL) if settings.stage == "netem" else cell.notes
+            cell = cell.model_copy(update={"folder": folder, "notes": notes, "seed": seed, "profiles_digest": digest})
+            cells.append(states.applied_to(replace(planned, cell=cell)))
+    return cells
 
 
-def _with_state(job: Job, states: States) -> Job:
-    """A cell that makes no calls leaves the bench alone, but its actions are checked all the same."""
-    cell, test = job.cell, job.cell.test
-    if not (job.setup and job.lab):
-        check_actions(test.id, test.actions, job.device, job.lab)
-        return job
-    state, cell.settings = states.next(test.id, test.actions, job.device, job.lab)
-    if not (job.connection and test.pair):
-        return replace(job, state=state)
-    other = job.connection.other
-    far_state, far_words = states.next(test.id, test.pair.actions, other.device, other.lab)
-    cell.settings |= {f"other terminal's {name}": words for name, words in far_words.items()}
-    return replace(job, state=state, far_state=far_state)
+def _rows(settings: Settings) -> list[tuple[PlannedTest, Path, CodecRow]]:
+    """Each test with its plan's folder, once for each of its codecs."""
+    selected = select_tests(settings.tests)
+    tests = [(each, folder) for test, folder in selected for each in swept_tests(test, settings.sweep)]
+    _check_options(settings, [test for test, _ in tests])
+    by_default = "codec" not in settings.model_fields_set
+    rows = [(test, folder, row) for test, folder in tests for row in rows_of(test, settings.codec, by_default)]
+    if not any(test.codecs for test, _ in tests):  # then all tests run with one codec before any with the next
+        order = {row: place for place, row in enumerate(dict.fromkeys(row for _, _, row in rows))}
+        rows.sort(key=lambda entry: order[entry[2]])
+    return rows
 
 
-def _check_limits(settings: Settings, tests: Sequence[PlannedTest]) -> None:
+def _check_options(settings: Settings, tests: Sequence[PlannedTest]) -> None:
+    """Refuses an option that none of the tests takes, and a limit that could never be judged."""
+    if settings.profile and not any(test.takes_profiles for test in tests):
+        raise InputError(f"{tests[0].id} runs with no impairment, so it takes no --profile.")
+    has_video = any(PROCEDURES[test.procedure].is_video for test in tests)
+    has_far_end = any(test.pair or test.each_terminal for test in tests)
+    is_taken = dict.fromkeys(("far_device", "far_bench", "far_codec"), has_far_end)
+    is_taken |= dict.fromkeys(("video", "video_codec", "video_scorer"), has_video)
+    is_taken["answers"] = any(PROCEDURES[test.procedure].takes_answers for test in tests)
+    for name in is_taken:
+        if getattr(settings, name) and not is_taken[name]:
+            plan = "p1100:C" if name == "answers" else "a test of ts103189"
+            raise InputError(f"None of these tests takes --{name.replace('_', '-')}. Add {plan}.")
+    if settings.outside_stage and has_video:
+        raise InputError("Video runs in virtual time, and takes no --stage.")
     check_given_limits(settings.limit, tests)
     for test in tests:
         # A profile's name is checked once it has been read, and the answers name a questionnaire's conditions.
-        is_open = test.takes_profiles or test.procedure == "questionnaire"
+        is_open = test.takes_profiles or PROCEDURES[test.procedure].takes_answers
         check_limits(test, None if is_open else condition_names(test))
 
 
@@ -133,108 +110,133 @@ def _digest(profiles: Sequence[Profile]) -> str:
     return digest.hexdigest()[:16]
 
 
-def _check_options(settings: Settings, tests: Sequence[PlannedTest]) -> None:
-    if settings.profile and not any(test.takes_profiles for test in tests):
-        raise InputError(f"{tests[0].id} runs with no impairment, so it takes no --profile.")
-    has_pair, has_video = any(test.pair for test in tests), any(PROCEDURES[test.procedure].is_video for test in tests)
-    uses = dict.fromkeys(
-        ("far_device", "far_bench", "far_codec"), has_pair or any(test.each_terminal for test in tests)
-    )
-    uses |= dict.fromkeys(("video", "video_codec", "video_scorer"), has_video)
-    uses["answers"] = any(test.procedure == "questionnaire" for test in tests)
-    for name in (name for name, is_used in uses.items() if getattr(settings, name) and not is_used):
-        plan = "p1100:C" if name == "answers" else "a test of ts103189"
-        raise InputError(f"None of these tests takes --{name.replace('_', '-')}. Add {plan}.")
-    if settings.stage != "builtin" and (has_pair or has_video):
-        raise InputError("Calls between two terminals, and video, take no --stage.")
+class _Planner:
+    """Makes the cells of one test, codec and seed, which have no number yet."""
 
+    def __init__(self, subjects: Subjects, survey: Survey, setups: Setups) -> None:
+        self.stations, self._far = stations_of(subjects)
+        self._far_codec = get_codec(subjects.far_codec) if subjects.far_codec else None
+        self._survey = survey
+        self._setups = setups
+        self._streamed: set[tuple[str, int]] = set()
 
-def _job(test: PlannedTest, row: Row, spec: str, device: Device, setup: Callable[[], Setup], lab: Lab) -> Job:
-    device = device.for_test(test.preset or next(iter(test.terminals), None))
-    agreed, unfit, is_refused = row.codecs, why_unfit(row, test), False
-    try:
-        agreed = agreed if unfit else [device.negotiate(codec) for codec in agreed]
-    except CodecRefused as error:
-        if not row.is_planned:
-            raise
-        unfit, is_refused = str(error).removesuffix("."), True
-    equipment = Equipment(device.points, device.controls.union(lab.file.actions), device.interface)
-    lacking = _why_unable(test, row, equipment)
-    cell = _cell(test, spec, agreed[0], equipment, lacking or unfit)
-    cell.next_codec, cell.notes = agreed[1].spec if row.next_codec else None, list(device.notes)
-    cell.caveats = [f"{agreed[0].spec} stands in for the standard's codec"] * is_stand_in(row, test)
-    cell.is_refused = is_refused and not lacking
-    return Job(cell, device, agreed[0], row, setup if _is_able(cell) else None, bool(unfit) and not lacking, lab=lab)
+    async def open_devices(self) -> None:
+        """A device that cannot start is refused, even if no test would use it."""
+        for station in filter(None, (*self.stations, self._far)):
+            await self._survey.end(station, None, get_codec("pcmu"))
 
+    async def cells(self, test: PlannedTest, plan_folder: Path, row: CodecRow, seed: int) -> list[PlannedCell]:
+        if PROCEDURES[test.procedure].is_video:
+            return self._of_video(test, plan_folder, row, seed)
+        cells = []
+        for station in self.stations:
+            if test.pair:
+                cells += await self._of_pair(test, test.pair, plan_folder, row, seed, station)
+            else:
+                cells.append(await self._of_one(test, plan_folder, row, station))
+        if test.each_terminal and self._far and not test.pair:
+            far_row = replace(row, codec=self._far_codec or row.codec)
+            cells.append(await self._of_one(test, plan_folder, far_row, self._far, path="B alone"))
+        return cells
 
-def _pair_jobs(
-    test: PlannedTest, row: Row, spec: str, near: Side, far: FarEnd, setup_for: Callable[[Row], Setup]
-) -> Iterator[Job]:
-    """One for each network and each subject. A terminal that is not of the test's kind gives way to one that is."""
-    cells, unfit = [], why_unfit(row, test) or (why_unfit(Row(far.codec), test) if far.codec else None)
-    for pairing in pairings(test, spec, near, far):
-        link, subject = pairing.connection, pairing.connection.subject
-        equipment = Equipment(
-            link.points, subject.device.controls.union(subject.lab.file.actions), subject.device.interface
+    async def _of_one(
+        self, test: PlannedTest, plan_folder: Path, row: CodecRow, station: Station, path: str = ""
+    ) -> PlannedCell:
+        agreed = row.codecs
+        unfit = why_unfit(row, test)
+        is_refused = False
+        try:
+            agreed = agreed if unfit else [await self._survey.negotiate(station, codec) for codec in agreed]
+        except CodecRefused as error:
+            if not row.is_planned:
+                raise
+            unfit = str(error).removesuffix(".")
+            is_refused = True
+        end = await self._survey.end(station, preset_for(test), agreed[0])
+        lacking = _why_unable(test, row, end, end.device.points)
+        cell = Cell(
+            folder=_UNNAMED,
+            test=test,
+            device=station.device,
+            codec=agreed[0].spec,
+            next_codec=agreed[1].spec if row.next_codec else None,
+            points=tuple(sorted(end.device.points)),
+            notes=end.device.notes,
+            caveats=(f"{agreed[0].spec} stands in for the standard's codec",) if is_stand_in(row, test) else (),
+            interface=end.device.interface,
+            skipped=lacking or unfit,
+            is_refused=is_refused and not lacking,
+            path=path,
         )
-        cell = _cell(
-            test, pairing.device, link.codec, equipment, _why_unable(test, row, equipment) or pairing.unfit or unfit
-        )
-        cell.path, cell.codec_label, cell.connection = pairing.path, pairing.codec, pairing.description
-        cell.notes, cell.caveats = [*subject.device.notes, *link.other.device.notes], link.caveats
-        cells.append((cell, link))
-    able, setup = [entry for entry in cells if _is_able(entry[0])], partial(setup_for, Row(cells[0][1].codec))
-    if not able:
-        yield Job(cells[0][0], near.device, row.codec, row, None)
-    for profile in [NO_IMPAIRMENT, *setup().profiles] if able else []:
-        for cell, link in able:
-            cell, subject = cell.model_copy(update={"network": profile.name, "notes": cell.notes[:]}), link.subject
-            yield Job(
-                cell, subject.device, link.codec, row, setup, connection=replace(link, profile=profile), lab=subject.lab
+        return PlannedCell(cell, (end,), row, plan_folder, lacks_codec=bool(unfit) and not lacking)
+
+    async def _of_pair(
+        self, test: PlannedTest, pair: Pair, plan_folder: Path, row: CodecRow, seed: int, station: Station
+    ) -> list[PlannedCell]:
+        """One for each network and each subject. A terminal that is not of the test's kind gives way to one that is."""
+        unfit = why_unfit(row, test) or (why_unfit(CodecRow(self._far_codec), test) if self._far_codec else None)
+        codecs = row.codec, self._far_codec or row.codec
+        found = await pairings(test, pair, self._survey, (station, self._far), codecs)
+        cells = []
+        for pairing in found:
+            subject = pairing.subject
+            lacking = _why_unable(test, row, subject, pairing.points)
+            cell = Cell(
+                folder=_UNNAMED,
+                test=test,
+                device=" + ".join(end.station.device for end in pairing.a_and_b),
+                codec=pairing.codec.spec,
+                points=tuple(sorted(pairing.points)),
+                notes=subject.device.notes + pairing.other.device.notes,
+                caveats=pairing.caveats,
+                interface=subject.device.interface,
+                skipped=lacking or pairing.why_unfit(pair, bool(self._far)) or unfit,
+                path=pairing.path(test, pair),
+                codec_label=" + ".join(dict.fromkeys(end.codec.spec for end in pairing.a_and_b)),
+                connection=pairing.description,
             )
+            cells.append(PlannedCell(cell, (subject, pairing.other), row, plan_folder))
+        wider = replace(row, codec=found[0].codec, next_codec=None)
+        able = [replace(planned, row=wider) for planned in cells if not planned.cell.why_skipped]
+        return self._for_each_network(able, seed) if able else cells[:1]
+
+    def _of_video(self, test: PlannedTest, plan_folder: Path, row: CodecRow, seed: int) -> list[PlannedCell]:
+        """The devices and the speech codecs take no part, so each test is streamed once for each seed."""
+        if (test.id, seed) in self._streamed:
+            return []
+        self._streamed.add((test.id, seed))
+        label = self._setups.videos.codec
+        cell = Cell(
+            folder=_UNNAMED, test=test, device=PLAYER, codec=row.codec.spec, points=(), notes=(), codec_label=label
+        )
+        return self._for_each_network([PlannedCell(cell, (), row, plan_folder)], seed)
+
+    def _for_each_network(self, cells: Sequence[PlannedCell], seed: int) -> list[PlannedCell]:
+        first = cells[0]
+        profiles = self._setups.make(first.cell.test, first.plan_folder, first.row, seed).profiles
+        return [
+            replace(planned, cell=planned.cell.model_copy(update={"network": name}))
+            for name in (REFERENCE, *(profile.name for profile in profiles))
+            for planned in cells
+        ]
 
 
-def _video_jobs(
-    test: PlannedTest, row: Row, device: Device, setup: Callable[[], Setup], library: VideoLibrary
-) -> Iterator[Job]:
-    """The device takes no part."""
-    for profile in (NO_IMPAIRMENT, *setup().profiles):
-        cell = _cell(test, PLAYER, row.codec, Equipment(frozenset(), frozenset(), Device.interface), None)
-        cell.network, cell.codec_label = profile.name, library.codec
-        yield Job(cell, device, row.codec, row, setup, stream=(library, profile))
-
-
-def _cell(test: PlannedTest, device: str, codec: Codec, equipment: Equipment, skipped: str | None) -> Cell:
-    return Cell(
-        folder="unnamed",
-        test=test,
-        device=device,
-        codec=codec.spec,
-        points=sorted(equipment.points),
-        notes=[],
-        interface=equipment.interface,
-        skipped=skipped,
-    )
-
-
-def _is_able(cell: Cell) -> bool:
-    return not cell.skipped and not PROCEDURES[cell.test.procedure].why_skipped(frozenset(cell.points))
-
-
-def _why_unable(test: PlannedTest, row: Row, equipment: Equipment) -> str | None:
-    procedure, terminal = PROCEDURES[test.procedure], equipment.interface.terminal_kind
-    if reason := procedure.why_skipped(equipment.points):
+def _why_unable(test: PlannedTest, row: CodecRow, end: PlannedEnd, points: frozenset[Point]) -> str | None:
+    """What the device or its bench lacks for the test, with the remedy."""
+    procedure = PROCEDURES[test.procedure]
+    if reason := procedure.why_skipped(points):
         return reason
-    unfit = procedure.why_unfit(equipment, test.parameters)
-    if unfit and not equipment.points >= SENDING:  # then no other kind of terminal would mend it
+    unfit = procedure.why_unfit(Equipment(points, end.controls, end.device.interface), test.parameters)
+    if unfit and not points >= SENDING:  # then no other kind of terminal would mend it
         return unfit
-    if terminal not in (test.terminals or [terminal]):
+    terminal = end.device.interface.terminal_kind
+    if test.terminals and terminal not in test.terminals:
         return (
             f"the test is for {' or '.join(test.terminals)} terminals, and this one is of the kind {terminal}: "
             "choose the clause for that kind, or name the kind with terminal under [audio] in the bench file"
         )
-    if row.next_codec and not row.next_codec.is_mode_of(row.codec) and CODEC_CHANGE not in equipment.controls:
+    if row.next_codec and not row.next_codec.is_mode_of(row.codec) and CODEC_CHANGE not in end.controls:
         return "the device cannot change codec during a call"
-    if absent := [action for action in test.needs if action not in equipment.controls]:
+    if absent := [action for action in test.needs if action not in end.controls]:
         return f"the bench has no action {' or '.join(absent)}: add [actions.{absent[0]}] to the bench file"
     return unfit

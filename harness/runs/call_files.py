@@ -16,7 +16,7 @@ from ...rtp.codecs.base import BLOCK
 from ...rtp.packet import is_rtcp
 from ...rtp.pcap_writer import Address, write_pcap
 from ...scenarios.bench import PacketLog, Point
-from ..call.drivers import Outcome
+from ..call.ends import PartyLog
 from ..errors import InputError
 
 _ROWS_AT_ONCE = 10_000
@@ -25,14 +25,15 @@ K = TypeVar("K")
 V = TypeVar("V")
 
 
-class Stored(Mapping[K, V]):
-    """Reads a signal when it is asked for, so that a run's memory does not grow with its number of calls."""
+class FileMapping(Mapping[K, V]):
+    """Reads a file when its key is asked for, so that a run's memory does not grow with its number of calls."""
 
-    def __init__(self, paths: Mapping[K, Path], read: Callable[[K, Path], V]) -> None:
-        self._paths, self._read = paths, read
+    def __init__(self, paths: Mapping[K, Path], read: Callable[[Path], V]) -> None:
+        self._paths = paths
+        self._read = read
 
     def __getitem__(self, key: K) -> V:
-        return self._read(key, self._paths[key])
+        return self._read(self._paths[key])
 
     def __contains__(self, key: object) -> bool:
         return key in self._paths
@@ -44,10 +45,15 @@ class Stored(Mapping[K, V]):
         return len(self._paths)
 
 
-class StoredAudio(Stored[Point, FloatArray]):
+class StoredAudio(FileMapping[Point, FloatArray]):
+    """A call's audio. `scales` undoes the division that brought a loud signal within full scale."""
+
     def __init__(self, paths: Mapping[Point, Path], scales: Mapping[Point, int]) -> None:
-        super().__init__(paths, lambda point, path: _read_flac(path, scales.get(point, 1)))
+        super().__init__(paths, _read_flac)
         self._scales = scales
+
+    def __getitem__(self, point: Point) -> FloatArray:
+        return _read_flac(self._paths[point], self._scales.get(point, 1))
 
     def excerpt(self, point: Point, start: int, length: int) -> FloatArray:
         """Reads no more than is asked for."""
@@ -56,7 +62,7 @@ class StoredAudio(Stored[Point, FloatArray]):
 
 
 def stored_profile(path: Path, title: dict[str, str]) -> Profile:
-    """We wrote it, so it needs none of the care that a user's file gets."""
+    """Reads a profile that we wrote, which needs none of the care that a user's file gets."""
     if " " not in (text := path.read_text()):
         return Profile(title["name"], np.array(text.split(), float), description=title["description"])
     rows = np.array([f"{line} -1".split()[:2] for line in text.splitlines()], float)
@@ -80,7 +86,7 @@ def write_flac(path: Path, samples: FloatArray, sample_rate: int, pad: int = 0) 
         raise OSError(f"cannot write {path}: {error.error_string}") from error
 
 
-def _read_flac(path: Path, scale: int, start: int = 0, stop: int | None = None) -> FloatArray:
+def _read_flac(path: Path, scale: int = 1, start: int = 0, stop: int | None = None) -> FloatArray:
     try:
         samples = soundfile.read(path, start=start, stop=stop, dtype="float32")[0]
     except soundfile.LibsndfileError as error:
@@ -105,17 +111,17 @@ def read_packet_log(path: Path) -> PacketLog:
 
 @lru_cache(maxsize=16)
 def _parsed_packet_log(path: Path, *stamp: int) -> PacketLog:
-    """A run reads each call three times."""
+    """Cached by the file's `stamp`, because a run reads each call three times."""
     text = path.read_text().partition("\n")[2].replace(",,", ",nan,").replace(",,", ",nan,")
     table = np.loadtxt(io.StringIO(text), delimiter=",") if text else np.zeros(0)
     return PacketLog.from_table(table.reshape(-1, len(fields(PacketLog))))
 
 
-def write_capture(path: Path, outcome: Outcome) -> None:
+def write_capture(path: Path, party: PartyLog) -> None:
     def datagrams() -> Iterator[tuple[float, Address, Address, bytes]]:
-        for time_s, to_device, data in outcome.log.datagrams:
-            if device := outcome.rtcp_address if is_rtcp(data) else outcome.rtp_address:
-                source, destination = (outcome.our_address, device) if to_device else (device, outcome.our_address)
-                yield outcome.start_unix_s + time_s, source, destination, data
+        for time_s, to_device, data in party.link.datagrams:
+            if device := party.rtcp_address if is_rtcp(data) else party.rtp_address:
+                source, destination = (party.our_address, device) if to_device else (device, party.our_address)
+                yield party.start_unix_s + time_s, source, destination, data
 
     write_pcap(path, datagrams())

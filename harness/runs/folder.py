@@ -5,8 +5,8 @@ import json
 import math
 import re
 import shutil
-from collections.abc import Mapping
-from dataclasses import asdict, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
 import numpy as np
@@ -31,14 +31,14 @@ from ...scenarios.bench import (
     RigLog,
     purpose_of_early_call,
 )
-from ..call.drivers import Outcome
+from ..call.ends import PartyLog
 from ..config.specs import first_fault
 from ..errors import InputError
 from ..files import file_name, replacing, write_json
 from ..inputs.video_files import read_video, write_video
 from ..planning.cell import Cell
 from .call_files import (
-    Stored,
+    FileMapping,
     StoredAudio,
     read_packet_log,
     stored_profile,
@@ -49,7 +49,7 @@ from .call_files import (
 from .containment import check_contained
 from .manifest import FORMAT, Manifest
 from .redaction import redacted
-from .stored_limits import take_built_in_limits
+from .stored_limits import with_built_in_limits
 
 _FINISHED = "finished.json"
 _RECORDED = (Point.DEVICE_OUT, Point.NETWORK_OUT)
@@ -57,9 +57,11 @@ _RECORDED = (Point.DEVICE_OUT, Point.NETWORK_OUT)
 _UNBOUNDED = {Point.DEVICE_IN, Point.CLEAN, *FEEDS, *TAPS}
 
 
+@dataclass(frozen=True)
 class RunFolder:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    """Reads and writes `run.json` and the calls. It holds only the path, so any process may have a copy."""
+
+    path: Path
 
     def write_manifest(self, manifest: Manifest) -> None:
         write_json(self.path / "run.json", redacted(manifest).model_dump(mode="json"))
@@ -78,18 +80,18 @@ class RunFolder:
             raise InputError(f"{path} is damaged: {first_fault(error)}") from error
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged: {error}.") from error
-        if not manifest.has_advice:
-            take_built_in_limits(manifest)
-        return manifest
+        return manifest if manifest.has_advice else with_built_in_limits(manifest)
 
-    def keep(self, cell: Cell, number: int, recording: Recording, outcome: Outcome) -> Recording:
+    def keep(self, cell: Cell, number: int, recording: Recording, logs: Sequence[PartyLog]) -> Recording:
         """Stores a call, and returns it as it will be read from now on."""
         call = recording.call
         sample_rate = call.sample_rate or get_codec(call.codec or cell.codec).sample_rate
         folder = self.path / "calls" / cell.folder / f"{number:03}-{file_name(call.name)}"
         with replacing(folder) as partial:
             partial.mkdir(parents=True)
-            played, scales, unbounded = {}, {}, _UNBOUNDED.union(NETWORK if recording.uplink_packets else ())
+            played = {}
+            scales = {}
+            unbounded = _UNBOUNDED.union(NETWORK if recording.uplink_packets else ())
             for point, samples in recording.audio.items():
                 if point in unbounded and (peak := float(np.abs(samples).max())) > 1:
                     scales[point] = 2 ** math.ceil(math.log2(peak))
@@ -102,10 +104,10 @@ class RunFolder:
             if call.uplink:
                 write_profile(call.uplink, partial / "uplink.dat")
             write_packet_log(partial / "packets.csv", recording.packets)
-            write_capture(partial / "call.pcap", outcome)
-            if outcome.far and recording.uplink_packets:
+            write_capture(partial / "call.pcap", logs[0])
+            if recording.uplink_packets:
                 write_packet_log(partial / "uplink.csv", recording.uplink_packets)
-                write_capture(partial / "far.pcap", outcome.far)
+                write_capture(partial / "far.pcap", logs[1])
             document = {
                 **{field.name: getattr(call, field.name) for field in fields(call)},
                 "profile": _title(call.profile),
@@ -122,7 +124,8 @@ class RunFolder:
         return self._read_call(folder, cell)
 
     def mark_finished(self, cell: Cell, trim_ppm: float) -> None:
-        (path := self.path / "calls" / cell.folder).mkdir(parents=True, exist_ok=True)
+        path = self.path / "calls" / cell.folder
+        path.mkdir(parents=True, exist_ok=True)
         write_json(path / _FINISHED, {"trim_ppm": trim_ppm, "calls": [call.name for call in self.call_folders(cell)]})
 
     def finished_trim_ppm(self, cell: Cell) -> float | None:
@@ -173,7 +176,8 @@ class RunFolder:
     def _keep_signal(self, samples: FloatArray, sample_rate: int) -> str:
         """Many calls play one signal, so it is stored once, under a name made from its content."""
         samples = np.ascontiguousarray(samples[: _end_of_sound(samples)])
-        (digest := hashlib.sha256(samples.data)).update(b"%d" % sample_rate)
+        digest = hashlib.sha256(samples.data)
+        digest.update(b"%d" % sample_rate)
         name = f"{digest.hexdigest()[:16]}.flac"
         if not (self.path / "signals" / name).exists():
             with replacing(self.path / "signals" / name) as partial:
@@ -208,7 +212,7 @@ class RunFolder:
             audio = StoredAudio(paths, document.pop("scales", {}))
             clips = {role: self.path / "signals" / Path(name).name for role, name in document.pop("video", {}).items()}
             uplink = read_packet_log(folder / "uplink.csv") if (folder / "uplink.csv").exists() else None
-            video = Stored(clips, lambda _, path: read_video(path))
+            video = FileMapping(clips, read_video)
             packets = read_packet_log(folder / "packets.csv")
             if (count := document.pop("packets", len(packets.frames))) != len(packets.frames):
                 raise ValueError(f"packets.csv has {len(packets.frames)} of its {count} packets.")

@@ -2,7 +2,7 @@
 
 from typing import Any, Final, Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 
 from ..config.settings import Settings
 from ..planning.cell import Cell
@@ -18,7 +18,9 @@ class SpeechRecord(BaseModel):
 
 
 class Manifest(BaseModel):
-    """`run.json`."""
+    """The content of `run.json`."""
+
+    model_config = ConfigDict(frozen=True)
 
     format: Literal[1] = 1
     has_advice: bool = False
@@ -27,7 +29,7 @@ class Manifest(BaseModel):
     settings: Settings
     speech: SpeechRecord
     scorer: str
-    """With its version, so that the run is scored the same way again."""
+    """The scorer with its version, so that the run is scored the same way again."""
     versions: dict[str, str]
     cells: list[Cell]
     bench: dict[str, Any] = {}
@@ -38,6 +40,6 @@ class Manifest(BaseModel):
     swept: dict[str, dict[str, str]] = {}
     """The swept values, by the device, codec or profile that has them."""
     answers: dict[str, dict[str, list[int]]] = {}
-    """To the questionnaire."""
+    """The grades that raters gave in the questionnaire, by condition and question."""
     error: str | None = "The run was interrupted."
     """Why the run did not make all its calls. Cleared once it has."""

@@ -11,10 +11,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..config.settings import Settings
+from ..config.settings import Settings, is_plan_file
 from ..config.specs import without_secrets
 from ..files import write_json
-from ..inputs.profile_sources import MODELS, NAMED
+from ..inputs.profile_sources import is_built_in
 from .manifest import Manifest
 
 _HASH_ROUNDS = 100_000
@@ -23,15 +23,15 @@ _HASH_ROUNDS = 100_000
 def named_files(settings: Settings) -> list[str]:
     """The options that have a run read files or folders."""
     return [
-        *(name for name in settings.tests if name.lower().endswith(".toml")),
-        *(spec for spec in settings.profile if spec not in NAMED and spec.partition(":")[0] not in MODELS),
+        *filter(is_plan_file, settings.tests),
+        *(spec for spec in settings.profile if not is_built_in(spec)),
         *(spec for spec in (*settings.codec, settings.far_codec or "") if "file=" in spec),
         *(str(path) for path in (settings.speech, settings.noise, settings.video) if path),
     ]
 
 
 def note_run(folder: Path, manifest: Manifest) -> None:
-    """With no cache to write to, the run can only be resumed with its whole command."""
+    """Notes the run's files and secrets. With no cache to write to, only its whole command can resume it."""
     note = {"files": named_files(manifest.settings), "devices": _secrets_digest(manifest)}
     if any(note.values()):
         with contextlib.suppress(OSError):
@@ -52,8 +52,8 @@ def had_other_secrets(folder: Path, manifest: Manifest) -> bool:
 
 
 def _secrets_digest(manifest: Manifest) -> str | None:
-    specs = (*manifest.settings.device, manifest.settings.far_device or "")
-    if not (with_secrets := [spec for spec in specs if without_secrets(spec) != spec]):
+    with_secrets = [spec for spec in manifest.settings.all_devices if without_secrets(spec) != spec]
+    if not with_secrets:
         return None
     return hashlib.pbkdf2_hmac(
         "sha256", json.dumps(with_secrets).encode(), manifest.started.encode(), _HASH_ROUNDS

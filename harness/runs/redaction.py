@@ -40,7 +40,7 @@ class Redaction:
     def __init__(self, manifest: Manifest) -> None:
         settings = manifest.settings
         redactor = Redactor()
-        self._names = shown_names(filter(None, (*settings.device, settings.far_device)), redactor)
+        self._names = shown_names(settings.all_devices, redactor)
         self._changed = [spec for spec in sorted(self._names, key=len, reverse=True) if self._names[spec] != spec]
         commands = {name: getattr(settings, name) for name in ("noise_scorer", "video_scorer", "scheduler", "label")}
         shown = {name: command and redactor.command(command) for name, command in commands.items()} | {

@@ -1,21 +1,21 @@
 """Takes a folder for a run: a new one, one to go on in, or one to replace."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from ..config.secret_words import MASK, NUMBERED_MASK
 from ..config.settings import Settings
 from ..config.specs import validated
 from ..devices import kind_of
 from ..errors import InputError
-from ..execution.scorers import is_command
-from ..inputs.profile_files import files_of_profile
+from ..inputs.profile_sources import GIVEN, files_of_profile
 from ..planning.matrix import Coordinates, check_written_out
 from .containment import OUR_NAMES, OUTPUTS, check_contained
 from .folder import RunFolder
@@ -23,30 +23,45 @@ from .manifest import Manifest
 from .private_notes import files_given_for, had_other_secrets, named_files, note_run
 from .redaction import redact_folder, redacted
 
-Existing = Literal["refuse", "resume", "overwrite"]
-
 _MAY_CHANGE = {"jobs", "scheduler", "scorer_timeout_s", "anonymous", "answers"}
 _LOCK_WAIT_S = 3.0
+# Versions that make the same calls, so that one can finish what another began.
+_ALIKE_VERSIONS = {"0.1.0", "0.2.0"}
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where a run is stored, by default in a new folder, and what becomes of a run that is there."""
+
+    path: Path | None = None
+    resume: bool = False
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.resume and self.overwrite) or ((self.resume or self.overwrite) and not self.path):
+            raise InputError("Give one of --resume and --overwrite, and the run's folder as --out.")
 
 
 def _new_path() -> Path:
-    stamp, number = time.strftime("%Y%m%d-%H%M%S"), 1
-    while True:
+    stamp = time.strftime("%Y%m%d-%H%M%S")
+    for number in itertools.count(1):
+        path = Path("voipbench-runs", stamp if number == 1 else f"{stamp}-{number}")
         with contextlib.suppress(FileExistsError):
-            (path := Path("voipbench-runs", stamp + f"-{number}" * (number > 1))).mkdir(parents=True)
-            return path
-        number += 1
+            path.mkdir(parents=True)
+            break
+    return path
 
 
 @contextlib.contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """The workers of a run that was killed hold the lock for a moment longer."""
+    """Keeps other runs out. It waits a little, since a run that was killed may take a moment to let go."""
     if sys.platform == "win32":
         yield
         return
     import fcntl
 
-    descriptor, deadline_s = os.open(path, os.O_RDONLY), time.monotonic() + _LOCK_WAIT_S
+    descriptor = os.open(path, os.O_RDONLY)
+    deadline_s = time.monotonic() + _LOCK_WAIT_S
     try:
         while True:
             try:
@@ -64,7 +79,10 @@ def _locked(path: Path) -> Iterator[None]:
 
 
 def _remove(path: Path) -> None:
-    shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
 
 
 def _remove_partials(path: Path) -> None:
@@ -74,24 +92,29 @@ def _remove_partials(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def claimed(path: Path | None, manifest: Manifest, existing: Existing) -> Iterator[RunFolder]:
-    """With the manifest written. That comes first, so a folder with none holds nothing of ours."""
+def reserved(destination: Destination, manifest: Manifest) -> Iterator[tuple[RunFolder, Manifest]]:
+    """Gives the folder, and its manifest. That is written first, so in a folder with none nothing is ours."""
     try:
-        (path := path or _new_path()).mkdir(parents=True, exist_ok=True)
+        path = destination.path or _new_path()
+        path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be the run folder: {error.strerror}.") from error
     with _locked(path):
         check_contained(path)
-        folder, is_run = RunFolder(path), (path / "run.json").exists()
+        folder = RunFolder(path)
+        is_run = (path / "run.json").exists()
         taken = [name for name in ("run.json", *OUTPUTS) if (path / name).exists()]
-        if taken and (existing == "refuse" or not is_run):
-            advice = ", --resume or --overwrite" * is_run
+        if taken and not (is_run and (destination.resume or destination.overwrite)):
+            advice = ", --resume or --overwrite" if is_run else ""
             raise InputError(f"{path} already holds {taken[0]}. Give --out a new folder{advice}.")
         if is_run:
-            refuse_replacing(path, _inputs(manifest.settings), is_emptied=existing == "overwrite")
-        if is_run and existing == "resume":
+            refuse_replacing(path, _inputs(manifest.settings), is_emptied=destination.overwrite)
+        if is_run and destination.resume:
             stored = folder.read_manifest()
-            _take_over(stored, manifest, path)
+            manifest = manifest.model_copy(
+                update={"started": stored.started, "answers": manifest.answers or stored.answers}
+            )
+            _refuse_mixing(stored, manifest, path)
             redact_folder(path, stored)
         elif is_run:
             folder.read_manifest()  # only a run is replaced
@@ -103,7 +126,7 @@ def claimed(path: Path | None, manifest: Manifest, existing: Existing) -> Iterat
         for name in ("calls", "signals"):
             (path / name).mkdir(exist_ok=True)
         try:
-            yield folder
+            yield folder, manifest
         finally:
             # When one worker fails, the others are killed wherever they are.
             with contextlib.suppress(OSError):
@@ -113,7 +136,7 @@ def claimed(path: Path | None, manifest: Manifest, existing: Existing) -> Iterat
 def _inputs(settings: Settings) -> list[Path | None]:
     return [
         *(settings.bench, settings.far_bench, settings.speech, settings.noise, settings.video, settings.answers),
-        *(Path(name) for name in settings.tests if name.lower().endswith(".toml")),
+        *settings.plan_files,
         *(path for spec in settings.profile for path in files_of_profile(spec)),
         *(Path(spec.partition("file=")[2]) for spec in settings.codec if "file=" in spec),
     ]
@@ -129,56 +152,53 @@ def refuse_replacing(folder: Path, inputs: Iterable[Path | None], *, is_emptied:
             raise InputError(f"{path} is an input, and would be replaced with the run in {folder}. Copy it elsewhere.")
 
 
-def _take_over(stored: Manifest, given: Manifest, path: Path) -> None:
-    """Refuses to mix calls that were made from different input."""
+def _refuse_mixing(stored: Manifest, given: Manifest, path: Path) -> None:
+    """Refuses to resume a run whose calls were made from other input."""
     old, new = redacted(stored), redacted(given)
-    before, now = (_comparable(each.settings) for each in (old, new))
-    differences = [
-        f"--{name.replace('_', '-')}".replace("--tests", "the tests") for name in now if now[name] != before[name]
-    ]
-    differences += ["the speech"] * (old.speech.digests != new.speech.digests)
-    differences += ["the bench file"] * ((old.bench, old.far_bench) != (new.bench, new.far_bench))
-    differences += ["voipbench's version"] * (old.versions["voipbench"] != new.versions["voipbench"])
+    before, now = _comparable(old.settings), _comparable(new.settings)
+    versions = {old.versions["voipbench"], new.versions["voipbench"]}
     cells = {cell.folder: cell for cell in old.cells}
-    for cell, earlier in ((cell, cells.get(cell.folder)) for cell in new.cells):
-        if not earlier or earlier.test.model_dump(mode="json") != cell.test.model_dump(mode="json"):
-            differences.append("the plan")
-        elif earlier.profiles_digest not in ("", cell.profiles_digest):
-            differences.append("a profile")
-    given.started = stored.started
-    if had_other_secrets(path, given) or _shows_other_secrets(stored.settings, given.settings):
-        differences.append("a device's secret")
-    if differences:
-        raise InputError(f"{path} cannot be resumed: it differs in {differences[0]}.")
-    given.answers = given.answers or stored.answers
+    kept = [(cells[cell.folder], cell) for cell in new.cells if cell.folder in cells]
+    differs = {"the tests": before.pop("tests") != now.pop("tests")}
+    differs |= {f"--{name.replace('_', '-')}": now[name] != before[name] for name in now}
+    differs |= {
+        "the speech": old.speech.digests != new.speech.digests,
+        "the bench file": (old.bench, old.far_bench) != (new.bench, new.far_bench),
+        "voipbench's version": len(versions) > 1 and not versions <= _ALIKE_VERSIONS,
+        "the plan": len(kept) < len(new.cells)
+        or any(earlier.test.model_dump(mode="json") != cell.test.model_dump(mode="json") for earlier, cell in kept),
+        "a profile": any(earlier.profiles_digest not in ("", cell.profiles_digest) for earlier, cell in kept),
+        "a device's secret": had_other_secrets(path, given) or _shows_other_secrets(stored.settings, given.settings),
+    }
+    for name in filter(differs.get, differs):
+        raise InputError(f"{path} cannot be resumed: it differs in {name}.")
 
 
 def _comparable(settings: Settings) -> dict[str, str]:
-    """An early release did not number the devices whose addresses differ only in a secret."""
+    """Each setting as text, less the numbers on devices that differ only in a secret. An early release had none."""
     values = settings.model_dump(mode="json", exclude=_MAY_CHANGE)
     return {name: NUMBERED_MASK.sub(MASK, repr(value)) for name, value in values.items()}
 
 
 def _shows_other_secrets(stored: Settings, given: Settings) -> bool:
-    """An early release stored a device's command whole."""
-    pairs = zip((*stored.device, stored.far_device), (*given.device, given.far_device), strict=False)
-    return any(old != new for old, new in pairs if old and new and MASK not in old + new)
+    """Compares the devices that an early release stored with their secrets."""
+    pairs = zip(stored.all_devices, given.all_devices, strict=False)
+    return any(old != new for old, new in pairs if MASK not in old + new)
 
 
-def stored_settings(settings: Settings, path: Path) -> tuple[Settings, Coordinates] | None:
-    """Those to resume with, as they were written out. None if the command line gives its own."""
-    given = {
-        name: getattr(settings, name) for name in settings.model_fields_set if getattr(settings, name) is not False
-    }
-    if given.keys() - _MAY_CHANGE:
+def stored_settings(settings: Settings, destination: Destination) -> tuple[Settings, Coordinates] | None:
+    """The settings of the run to resume, as they were written out. None for a new run, or if the user gives them."""
+    # The command line cannot tell a switch that is off from one that was not given.
+    given = {name: value for name, value in settings.model_dump(exclude_unset=True).items() if value is not False}
+    path = destination.path
+    if not (destination.resume and path) or given.keys() - _MAY_CHANGE:
         return None
     manifest = RunFolder(path).read_manifest()
     stored = manifest.settings
-    are_safe = all(kind_of(spec).is_self_contained for spec in (*stored.device, stored.far_device or "sim"))
-    has_command = (
-        is_command(stored.scorer) or stored.noise_scorer or stored.video_scorer or stored.bench or stored.far_bench
-    )
-    if has_command or not are_safe:
+    if any(spec.startswith(GIVEN) for spec in stored.profile):
+        raise InputError(f"{path} was given a profile as an object. Resume it from Python, with all its options.")
+    are_safe = all(kind_of(spec).is_self_contained for spec in stored.all_devices)
+    if stored.commands or stored.bench or stored.far_bench or not are_safe:
         # A run folder may come from anyone.
         raise InputError(f"{path} names a command, a bench or an address. Give its whole command again, with --resume.")
     names = set(manifest.given or stored.model_dump(exclude_defaults=True)) - {"scheduler", "answers"}

@@ -104,7 +104,7 @@ def _labels(cell: Cell, run_seed: int) -> dict[str, Any]:
     return {
         "test": cell.test.id,
         "device": cell.device,
-        "codec": cell.codec_label or " > ".join(filter(None, (cell.codec, cell.next_codec))),
+        "codec": cell.shown_codec,
         "seed": run_seed if cell.seed is None else cell.seed,
         "path": cell.path,
     }

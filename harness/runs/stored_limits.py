@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ...scenarios.plan import PlannedTest
+from ..config.settings import is_plan_file
 from ..errors import InputError
 from ..planning.catalogue import load_plan, select_tests
 from ..planning.cell import Cell
@@ -11,46 +12,51 @@ from .manifest import Manifest
 
 
 def _planned_id(cell: Cell) -> str:
-    """Without the values that a sweep has added."""
+    """The id of the cell's test in its plan: without the values that a sweep has added."""
     return cell.test.id.partition("[")[0] if cell.test.id.endswith("]") else cell.test.id
 
 
-def take_built_in_limits(manifest: Manifest) -> None:
+def with_built_in_limits(manifest: Manifest) -> Manifest:
     """The first release stored the built-in plans' advice as requirements, and no quality limit for fullband."""
-    names = [name for name in manifest.settings.tests if not name.lower().endswith(".toml")]
+    names = [name for name in manifest.settings.tests if not is_plan_file(name)]
     try:
         tests = {(test.id, test.procedure): test for test, _ in select_tests(names)}
     except InputError:  # not a run of ours as it was written, so its limits stay
-        return
+        return manifest
+    cells = []
     for cell in manifest.cells:
         if test := tests.get((_planned_id(cell), cell.test.procedure)):
-            cell.test = cell.test.model_copy(update={"limit": test.limit})
+            cell = cell.model_copy(update={"test": cell.test.model_copy(update={"limit": test.limit})})
+        cells.append(cell)
+    return manifest.model_copy(update={"cells": cells})
 
 
-def take_limits_of(plan: Path, manifest: Manifest, folder: Path) -> None:
-    """A test of the plan that has limits, and that the run lacks, is added as skipped."""
+def with_limits_of(plan: Path, manifest: Manifest, folder: Path) -> Manifest:
+    """The run with a plan's limits. A test of the plan that has limits, and that the run lacks, is added as skipped."""
     tests = {(test.id, test.procedure): test for test in load_plan(plan)}
-    unused, changed = dict(tests), dict[str, PlannedTest]()
+    unused = dict(tests)
+    changed: dict[str, PlannedTest] = {}
+    cells = []
     for cell in manifest.cells:
-        key = cell.test.id, cell.test.procedure
-        if (key := key if key in tests else (_planned_id(cell), cell.test.procedure)) in tests:
+        keys = (cell.test.id, cell.test.procedure), (_planned_id(cell), cell.test.procedure)
+        if key := next((key for key in keys if key in tests), None):
             if cell.test.id not in changed:
-                changed[cell.test.id] = _with_limits_of(tests[key], cell.test, manifest)
-            cell.test = changed[cell.test.id]
+                changed[cell.test.id] = _limited_as(tests[key], cell.test, manifest)
+            cell = cell.model_copy(update={"test": changed[cell.test.id]})
             unused.pop(key, None)
+        cells.append(cell)
     if not changed:
         raise InputError(f"{plan} has no test with the id and procedure of one in {folder}.")
     for test in (test for test in unused.values() if test.limit):
         check_limits(test, None)
-        absent = {
-            "folder": f"{len(manifest.cells) + 1}-absent",
-            "test": test,
-            "skipped": "the stored run has no test with this id and procedure",
-        }
-        manifest.cells.append(manifest.cells[0].model_copy(update=absent))
+        reason = "the stored run has no test with this id and procedure"
+        cells.append(
+            cells[0].model_copy(update={"folder": f"{len(cells) + 1}-absent", "test": test, "skipped": reason})
+        )
+    return manifest.model_copy(update={"cells": cells})
 
 
-def _with_limits_of(given: PlannedTest, stored: PlannedTest, manifest: Manifest) -> PlannedTest:
+def _limited_as(given: PlannedTest, stored: PlannedTest, manifest: Manifest) -> PlannedTest:
     test = stored.model_copy(update={"limit": given.limit, "segment": given.segment or stored.segment})
     profiles = (*given.conditions, *stored.conditions, *manifest.settings.profile) if test.takes_profiles else ()
     every = test.model_copy(update={"conditions": profiles, "radio": (*given.radio, *stored.radio)})

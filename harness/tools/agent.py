@@ -19,7 +19,7 @@ from ..devices.base import CallSetup, Device
 from ..errors import DeviceError, InputError
 from ..lab.audio.port import AudioJob, AudioPort, Record
 from ..lab.lab import Lab
-from ..lab.mqtt.commands import VERSION, CommandServer, Document, Reply
+from ..lab.mqtt.commands import VERSION, CommandServer, Document, Operation, Reply
 from ..lab.mqtt.documents import (
     CHUNK_BYTES,
     LARGEST_AUDIO_BYTES,
@@ -37,21 +37,23 @@ _ABANDONED_AFTER_S = 300.0
 
 
 class Agent:
-    """Holds one call at a time."""
+    """Carries out the operations that runs send. It holds one call at a time."""
 
     def __init__(self, lab: Lab, device: Device | None, port: AudioPort | None) -> None:
-        self._lab, self._device, self._port = lab, device, port
+        self._lab = lab
+        self._device = device
+        self._port = port
         self._audio = bytearray()
         self._call: asyncio.Task[None] | None = None
         self._record: Record | None = None
 
     async def handle(self, operation: str, arguments: Document, data: bytes) -> Reply:
-        if operation == "clock":
+        if operation == Operation.CLOCK:
             return {"now_s": time.monotonic()}, b""
-        if operation == "get":
+        if operation == Operation.GET:
             return {}, bytes(self._audio[int(arguments["at"]) : int(arguments["at"]) + CHUNK_BYTES])
         if (
-            operation == "put"
+            operation == Operation.PUT
             and not self._call
             and 0 <= (at := int(arguments["at"])) <= len(self._audio) < LARGEST_AUDIO_BYTES
         ):
@@ -65,33 +67,28 @@ class Agent:
             raise type(error)(redactor.quotation(str(error))) from None
 
     async def close(self) -> None:
-        call, self._call, self._record, self._audio = self._call, None, None, bytearray()
+        call = self._call
+        self._call = self._record = None
+        self._audio = bytearray()
         if call:
             call.cancel()
             await asyncio.gather(call, return_exceptions=True)
 
     async def _carry_out(self, operation: str, arguments: Document) -> Document:
-        if operation == "hello":
-            device, port = self._device, self._port
-            offers = [
-                None
-                if x is None
-                else Capabilities(points=x.points - _NOT_CARRIED, interface=x.interface, notes=x.notes)
-                for x in (device, port)
-            ]
-            if device and offers[0]:
-                offers[0] = offers[0].model_copy(update={"controls": device.controls})
-            return Hello(version=VERSION, device=offers[0], audio=offers[1]).model_dump(mode="json")
-        if operation == "negotiate" and self._device:
+        if operation == Operation.HELLO:
+            device = _capabilities(self._device, self._device.controls) if self._device else None
+            audio = _capabilities(self._port, frozenset()) if self._port else None
+            return Hello(version=VERSION, device=device, audio=audio).model_dump(mode="json")
+        if operation == Operation.NEGOTIATE and self._device:
             return {"codec": self._device.negotiate(_codec(arguments["codec"])).spec}
-        if operation == "open" and not self._call:
+        if operation == Operation.OPEN and not self._call:
             return (await self._open(validated(Opening, "open", arguments))).model_dump(mode="json")
-        if operation == "record" and self._record:
+        if operation == Operation.RECORD and self._record:
             return (await self._take(self._record, float(arguments["start_s"]))).model_dump(mode="json")
-        if operation == "close":
+        if operation == Operation.CLOSE:
             await self.close()
             return {}
-        if operation == "act":
+        if operation == Operation.ACT:
             acting = validated(Acting, "act", arguments)
             if self._device and acting.name in self._device.controls:
                 self._device.act(acting.name, acting.values)
@@ -143,6 +140,12 @@ class Agent:
         return Recorded(played=played, microphone=microphone, **faults)
 
 
+def _capabilities(part: Device | AudioPort, controls: frozenset[str]) -> Capabilities:
+    return Capabilities(
+        points=part.points - _NOT_CARRIED, interface=part.interface, notes=part.notes, controls=controls
+    )
+
+
 def _codec(spec: str) -> Codec:
     if "file=" in spec:
         raise InputError("It takes no file name from a message.")
@@ -151,7 +154,8 @@ def _codec(spec: str) -> Codec:
 
 async def run_agent(path: Path, on_ready: Callable[[str], None]) -> None:
     async with Lab.open(path) as lab:
-        settings, device = lab.file.agent, None
+        settings = lab.file.agent
+        device = None
         if not settings or (lab.file.audio and lab.file.audio.agent):
             raise InputError(f"{path} needs an [agent] table with a name, and may not borrow another agent's audio.")
         if settings.device:

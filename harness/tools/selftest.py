@@ -14,14 +14,16 @@ from ...analysis.signal import FloatArray, apply_gains, resample
 from ...rtp.codecs import FRAME_S
 from ...scenarios.bench import FULL_RATE, NOMINAL_DBOV, Point
 from ...scenarios.results import Result, Verdict
-from ..api import run_async
 from ..call.drivers import SETTLE_S
+from ..config.settings import Settings
 from ..errors import InputError
+from ..execution.running import run_settings
 from ..inputs.speech.sentences import load_speech
 from ..lab.audio.port import AudioJob, AudioPort
 from ..lab.lab import Lab
 from ..lab.leftovers import temporary_folder
 from ..progress import OnProgress
+from ..runs.reservation import Destination
 
 # Tables 1a and 1b.
 _TIME_SHARE, _FREQUENCY_SHARE, _CLOCK_PPM, _EXCITATION_DB = 0.05, 0.002, 5.0, 0.4
@@ -106,7 +108,7 @@ def of_signals() -> list[Reading]:
 
 async def _on_sim(test: str, **options: Any) -> Result:
     with temporary_folder() as out:
-        return (await run_async(test, out=out, calls=1, **options)).results[0]
+        return (await run_settings(Settings(tests=(test,), calls=1, **options), Destination(out))).results[0]
 
 
 def _number(result: Result, name: str) -> float | None:

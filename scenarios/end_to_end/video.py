@@ -1,13 +1,13 @@
 """A stream of video from a server to a player (TS 103 189 6.2)."""
 
-from typing import Any, Literal, cast
+from typing import Literal
 
 import numpy as np
 
 from ...analysis import SignalError
 from ...profiles.profile import REFERENCE
 from ..bench import Call, Recording, VideoBench
-from ..procedure import Context, Procedure, Recordings, Setup
+from ..procedure import Context, Procedure, Recordings, Setup, no_calls
 from ..results import Findings, Plot, Result
 from .network import NETWORK_VALUES, NetworkParameters, add_logged
 from .pictures import PICTURE_VALUES, add_pictures
@@ -100,7 +100,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
 
 
 VIDEO = Procedure(
-    cast(Any, measure),
+    no_calls,
     evaluate,
     (frozenset(),),
     NETWORK_VALUES | {*PICTURE_VALUES, "access_time_ms"},

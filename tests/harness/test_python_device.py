@@ -21,7 +21,7 @@ from traffic import VOIPBENCH
 
 from voipbench.harness import run
 from voipbench.harness.errors import RigError
-from voipbench.harness.execution.workers import spread
+from voipbench.harness.execution.workers import Workers
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only on Linux is the class run in a fork")
 
@@ -294,5 +294,5 @@ def test_a_limit_that_is_no_time_is_bad_input(monkeypatch):
 
 @pytest.mark.parametrize("leave", [sys.exit, os._exit])
 def test_a_worker_that_ends_early_is_the_rigs_fault(leave):
-    with pytest.raises(RigError, match="worker process died"):
-        list(spread(leave, [0, 0], 2))
+    with pytest.raises(RigError, match="worker process died"), Workers(2) as workers:
+        workers.map(leave, [0, 0], 2, print)

@@ -13,7 +13,9 @@ import pytest
 from left_out import NEEDS_DATA
 
 from voipbench.analysis import quality_score
-from voipbench.harness.call.bench import DeviceBench
+from voipbench.harness.call.bench import CallBench, CallStore
+from voipbench.harness.call.ends import DeviceEnd
+from voipbench.harness.call.reference_client import ReferenceClient
 from voipbench.harness.devices.sim import Sim, SimParameters
 from voipbench.harness.inputs.speech.sentences import load_speech
 from voipbench.rtp import CodecError, get_codec
@@ -106,7 +108,7 @@ class WatchedSim(Sim):
 
 def bench(device, codec):
     """It makes calls in virtual time, and stores none."""
-    return DeviceBench(device, codec, realtime=False, seed=0, keep=lambda made, _: made, on_progress=lambda *_: None)
+    return CallBench(DeviceEnd(device, codec), ReferenceClient(), codec, device.points, 0, CallStore())
 
 
 def jitter_on_sim(profile, spec="pcmu", sentences=6, calls=1, folder=None, **parameters):

@@ -4,23 +4,43 @@ import importlib.metadata
 import importlib.util
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import dataclass
 
 from ....analysis import quality_score
 from ....analysis.quality.score import VERSIONS
-from ....scenarios.procedure import Scorer
+from ....scenarios.procedure import NoiseScorer, Scorer, VideoScorer
+from ...config.settings import COMMAND_SCORERS, Scoring
 from ...config.specs import suggest
 from ...errors import InputError
-from .command import CommandScorer
+from .command import CommandScorer, noise_scorer, video_scorer
 from .isolated import IsolatedScorer
 
 ENTRY_POINTS = "voipbench.scorers"
 
-_COMMANDS = ("polqa", "command")
 _EXTRAS = {"pesq": "pesq", "visqol": "visqol-python"}
 
 
-def is_command(spec: str) -> bool:
-    return spec.partition(":")[0] in _COMMANDS
+@dataclass(frozen=True)
+class Scorers:
+    quality: Scorer
+    spec: str
+    """What selects this same version of `quality` in any later release."""
+    noise: NoiseScorer | None
+    video: VideoScorer | None
+
+    @property
+    def are_ours(self) -> bool:
+        """Only ours can go to a worker. Another's scorer is a process or a licence that workers cannot share."""
+        return self.quality.score is quality_score and not (self.noise or self.video)
+
+
+@contextmanager
+def open_scorers(scoring: Scoring) -> Iterator[Scorers]:
+    timeout_s = scoring.scorer_timeout_s
+    with open_scorer(scoring.scorer, timeout_s) as (quality, spec):
+        yield Scorers(
+            quality, spec, noise_scorer(scoring.noise_scorer, timeout_s), video_scorer(scoring.video_scorer, timeout_s)
+        )
 
 
 @contextmanager
@@ -34,7 +54,7 @@ def open_scorer(spec: str, timeout_s: float) -> Iterator[tuple[Scorer, str]]:
                 f'The built-in scorer has no version "{version}". Choose from {", ".join(map(str, VERSIONS))}.'
             )
         yield Scorer(name, version, quality_score), f"{name}:{version}"
-    elif name in _COMMANDS:
+    elif name in COMMAND_SCORERS:
         command = CommandScorer(rest, name, timeout_s)
         yield Scorer(name, command.program, command, is_p863=name == "polqa"), spec
     else:
@@ -53,6 +73,8 @@ def _find_function(name: str) -> tuple[str, str]:
         return f"{__name__}.extras:{name}_score", importlib.metadata.version(_EXTRAS[name])
     plugins = {entry.name: entry for entry in importlib.metadata.entry_points(group=ENTRY_POINTS)}
     if name not in plugins:
-        raise InputError(f'"{name}" is not a scorer. {suggest(name, ["builtin", *_EXTRAS, *_COMMANDS, *plugins])}')
+        raise InputError(
+            f'"{name}" is not a scorer. {suggest(name, ["builtin", *_EXTRAS, *COMMAND_SCORERS, *plugins])}'
+        )
     distribution = plugins[name].dist
     return plugins[name].value, distribution.version if distribution else "unknown"

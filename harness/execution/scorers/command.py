@@ -28,8 +28,10 @@ class _Program:
     """It gets WAV files at 48 kHz, and prints its scores as the only numbers on its last line."""
 
     def __init__(self, template: str, name: str, timeout_s: float, roles: tuple[str, ...]) -> None:
-        self._words, self._timeout_s = split_command(template, name, required=roles), timeout_s
-        self.program, self._roles = Path(self._words[0]).name, roles
+        self._words = split_command(template, name, required=roles)
+        self._timeout_s = timeout_s
+        self._roles = roles
+        self.program = Path(self._words[0]).name
         if not shutil.which(self._words[0]):
             raise InputError(f'{name}: there is no program "{self._words[0]}".')
 
@@ -92,7 +94,8 @@ def noise_scorer(template: str | None, timeout_s: float) -> NoiseScorer | None:
 def video_scorer(template: str | None, timeout_s: float) -> VideoScorer | None:
     if template is None:
         return None
-    program = _Program(template, "--video-scorer", timeout_s, roles := ("reference", "degraded"))
+    roles = "reference", "degraded"
+    program = _Program(template, "--video-scorer", timeout_s, roles)
 
     def score(*clips: Clip) -> float:
         with temporary_folder() as folder:

@@ -3,7 +3,7 @@
 import hashlib
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 
@@ -27,13 +27,14 @@ _WINDOW_STEPS = round(WINDOW_S / _STEP_S)
 class Sentence:
     """One sentence, at the level and the sample rate of its file."""
 
-    samples: FloatArray
+    samples: FloatArray = field(compare=False)
     sample_rate: int
+    digest: str = field(init=False)
+    """A hash of the samples and their rate, which identifies the sentence in a cache and in comparisons."""
 
-    @property
-    def digest(self) -> str:
-        """A hash of the samples and their rate, which identifies the sentence in a cache."""
-        return hashlib.sha256(self.samples.astype("<f4").tobytes() + b"%d" % self.sample_rate).hexdigest()[:16]
+    def __post_init__(self) -> None:
+        content = self.samples.astype("<f4").tobytes() + b"%d" % self.sample_rate
+        object.__setattr__(self, "digest", hashlib.sha256(content).hexdigest()[:16])
 
     def window(self, sample_rate: int) -> FloatArray:
         """The sentence as a test plays it: at -16 dBm0, in a window of 4 s."""
@@ -44,7 +45,7 @@ class Sentence:
 
 
 @dataclass(frozen=True)
-class Speech:
+class SentenceSet:
     """The sentences of a run, with the names of their files and a description for the report."""
 
     description: str
@@ -53,7 +54,7 @@ class Speech:
     is_p501: bool = False
 
 
-def load_speech(folder: Path | None = None) -> Speech:
+def load_speech(folder: Path | None = None) -> SentenceSet:
     """The sentences of a folder's audio files in the order of their names, or the built-in ones.
 
     Where a folder holds sentence pairs of P.501 Annex C under their ITU names, only those are taken.
@@ -61,7 +62,7 @@ def load_speech(folder: Path | None = None) -> Speech:
     if folder is None:
         paths = sorted(Path(__file__).parent.glob("synthetic_*.flac"))
         sentences = tuple(Sentence(*read_audio(path)) for path in paths)
-        return Speech("built-in synthetic speech, not P.501", tuple(path.name for path in paths), sentences)
+        return SentenceSet("built-in synthetic speech, not P.501", tuple(path.name for path in paths), sentences)
     if not folder.exists():
         raise InputError(f"{folder}: no such folder of speech.")
     paths = [folder]
@@ -80,7 +81,7 @@ def load_speech(folder: Path | None = None) -> Speech:
     sentences = tuple(sentence for path in paths for sentence in _sentences_of(path))
     is_p501 = bool(annex_c) and len(sentences) == 8
     description = "the sentence pairs of P.501 Annex C" if is_p501 else f"{len(sentences)} of the user's sentences"
-    return Speech(description, tuple(path.name for path in paths), sentences, is_p501)
+    return SentenceSet(description, tuple(path.name for path in paths), sentences, is_p501)
 
 
 def _sentences_of(path: Path) -> list[Sentence]:

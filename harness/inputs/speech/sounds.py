@@ -1,7 +1,8 @@
 """P.501's sequences and the standard's noises: the user's files where they are given, and stand-ins for the rest."""
 
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,38 @@ from ....scenarios.procedure import Sound
 from ....scenarios.sequences import SEQUENCES
 from ...errors import InputError
 from ..audio_files import read_audio
-from .sentences import SUFFIXES, Speech
+from .sentences import SUFFIXES, SentenceSet
 
 _NOISE_S = 30.0
+
+
+@dataclass(frozen=True)
+class CellSounds:
+    """Implements `scenarios.procedure.Sounds`, with no file to read. What the user has not given is generated."""
+
+    speech: SentenceSet
+    sequences: Mapping[str, Sound]
+    noises: Mapping[str, Sound]
+
+    def sequence(self, name: str) -> Sound:
+        return self.sequences.get(name) or _generated_sequence(self.speech, name)
+
+    def noise(self, name: str, kind: str) -> Sound:
+        if name in self.noises:
+            return self.noises[name]
+        noise = stand_ins.ambient_noise(kind, _at_full_rate(self.speech), FULL_RATE, _NOISE_S, sum(name.encode()))
+        return Sound(noise, ("generated noise stands in for the standard's recording",))
+
+
+@lru_cache(maxsize=1)
+def _at_full_rate(speech: SentenceSet) -> list[FloatArray]:
+    return [resample(sentence.samples, sentence.sample_rate, FULL_RATE) for sentence in speech.sentences]
+
+
+@lru_cache(maxsize=len(SEQUENCES))
+def _generated_sequence(speech: SentenceSet, name: str) -> Sound:
+    wanted = SEQUENCES[name]
+    return Sound(wanted.stand_in(_at_full_rate(speech)), (f"generated speech stands in for {wanted.title}",))
 
 
 def _files(folder: Path | None, suffixes: set[str]) -> list[Path]:
@@ -24,63 +54,40 @@ def _files(folder: Path | None, suffixes: set[str]) -> list[Path]:
 
 
 class SoundLibrary:
-    """Implements `scenarios.procedure.Sounds`."""
+    """The user's folders of speech and noise, in which sounds are found by their names."""
 
-    def __init__(self, speech: Speech, speech_folder: Path | None, noise_folder: Path | None) -> None:
-        self._speech, self._made = speech, dict[str, Sound]()
-        self._speech_files, self._noise_files = (
-            _files(speech_folder, SUFFIXES | {".pcm"}),
-            _files(noise_folder, SUFFIXES),
-        )
-        self._noises: dict[str, Sound] = {}
+    def __init__(self, speech: SentenceSet, speech_folder: Path | None, noise_folder: Path | None) -> None:
+        self._speech = speech
+        self._speech_files = _files(speech_folder, SUFFIXES | {".pcm"})
+        self._noise_files = _files(noise_folder, SUFFIXES)
+        self._sequence = cache(self._read_sequence)
         if noise_folder and not self._noise_files:
             raise InputError(f"{noise_folder}: not a folder of WAV or FLAC files of noise.")
 
-    @cached_property
-    def _sentences(self) -> list[FloatArray]:
-        return [resample(sentence.samples, sentence.sample_rate, FULL_RATE) for sentence in self._speech.sentences]
+    def pick(self, sequences: Iterable[str], noises: Iterable[str]) -> CellSounds:
+        """Reads those of these sounds that the user has."""
+        return CellSounds(
+            self._speech,
+            {name: sound for name in sequences if (sound := self._sequence(name))},
+            {name: sound for name in noises if (sound := self._read_noise(name))},
+        )
 
-    def portable(self, sequences: Iterable[str], noises: Iterable[str]) -> "SoundLibrary":
-        """One that has these of the user's sounds in it, and reads no file."""
-        copy = SoundLibrary(self._speech, None, None)
-        copy._made = {name: sound for name in sequences if not (sound := self.sequence(name)).caveats}
-        given = [
-            name for name in noises if any(path.name.lower().startswith(name.lower()) for path in self._noise_files)
-        ]
-        copy._noises = {name: self.noise(name, "") for name in given}
-        return copy
+    def _read_sequence(self, name: str) -> Sound | None:
+        wanted = SEQUENCES[name]
+        paths = (path for form in wanted.files for path in self._speech_files if Path(path.name.lower()).match(form))
+        if not (path := next(paths, None)):
+            return None
+        samples, rate = read_audio(path, raw_rate=FULL_RATE if path.suffix.lower() == ".pcm" else None)
+        if not 0.98 < len(samples) / rate / wanted.length_s < 1.1 or not speech_level(samples, rate).activity:
+            raise InputError(f"{path}: by its name this is {wanted.title}, which is {wanted.length_s:g} s of speech.")
+        return Sound(resample(samples, rate, FULL_RATE))
 
-    def sequence(self, name: str) -> Sound:
-        if name not in self._made:
-            wanted = SEQUENCES[name]
-            paths = [
-                path
-                for pattern in wanted.files
-                for path in self._speech_files
-                if Path(path.name.lower()).match(pattern)
-            ]
-            if paths:
-                samples, rate = read_audio(paths[0], raw_rate=FULL_RATE if paths[0].suffix.lower() == ".pcm" else None)
-                if not 0.98 < len(samples) / rate / wanted.length_s < 1.1 or not speech_level(samples, rate).activity:
-                    raise InputError(
-                        f"{paths[0]}: by its name this is {wanted.title}, which is {wanted.length_s:g} s of speech."
-                    )
-                self._made[name] = Sound(resample(samples, rate, FULL_RATE))
-            else:
-                self._made[name] = Sound(
-                    wanted.stand_in(self._sentences), (f"generated speech stands in for {wanted.title}",)
-                )
-        return self._made[name]
-
-    def noise(self, name: str, kind: str) -> Sound:
+    def _read_noise(self, name: str) -> Sound | None:
         """Of a recording with several channels, the first is taken."""
-        if name in self._noises:
-            return self._noises[name]
         for path in self._noise_files:
             if path.name.lower().startswith(name.lower()):
                 samples, rate = read_audio(path, channel=1)
                 if len(samples) < rate or not np.ptp(samples):
                     raise InputError(f"{path}: the noise is silent, or shorter than 1 s.")
                 return Sound(resample(samples, rate, FULL_RATE))
-        noise = stand_ins.ambient_noise(kind, self._sentences, FULL_RATE, _NOISE_S, sum(name.encode()))
-        return Sound(noise, ("generated noise stands in for the standard's recording",))
+        return None

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from ....analysis.delay import WINDOW_S
 from ....profiles import Profile, write_profile
@@ -19,26 +19,24 @@ from ....rtp import get_codec
 from ....rtp.codecs import FRAME_S
 from ....scenarios.bench import RECEIVING
 from ....scenarios.procedure import Context, Setup
-from ...call.bench import DeviceBench
 from ...config.settings import Settings
-from ...config.specs import without_secrets
-from ...devices import get_device
+from ...config.specs import Strict, without_secrets
+from ...devices.site import Site, Station
 from ...errors import InputError
-from ...execution.scorers import open_scorer
-from ...execution.workers import worker_count
+from ...execution.scorers import open_scorers
+from ...execution.workers import Workers
 from ...files import replacing
 from ...inputs.profile_sources import resolve_profile
 from ...inputs.speech.sentences import load_speech
-from ...lab.lab import Lab
-from ...progress import OnProgress, quietly
+from ...progress import OnProgress
 from . import methods
-from .trials import Harm, Trial, Trials
+from .trials import Harm, Trial, TrialRig, Trials
 
 _CALM_FRAMES = 250  # so that the profile does not wrap before the call ends
 
 
-class Goal(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+class Goal(Strict):
+    """What to search for, and within which budget."""
 
     loss_percent: float = Field(default=2, ge=0, le=100)
     jitter_ms: float = Field(default=100, ge=0, le=1500)
@@ -57,50 +55,41 @@ class Goal(BaseModel):
 
 @contextlib.asynccontextmanager
 async def _trials(settings: Settings, value: Harm, on_progress: OnProgress) -> AsyncIterator[Trials]:
-    async with Lab.open(settings.bench) as lab:
-        scorer, spec = lab.stack.enter_context(open_scorer(settings.scorer, settings.scorer_timeout_s))
-        await (device := get_device(settings.device[0], lab)).open()
+    station = Station("A", settings.bench, settings.device[0])
+    async with Site({}, is_home=True) as site:
+        scorers = site.enter_context(open_scorers(settings))
+        device = await site.device(station)
         if not device.points >= RECEIVING:
             raise InputError("The bench does not record what this device plays.")
-        (codec := device.negotiate(get_codec(settings.codec[0]))).check()
+        codec = device.negotiate(get_codec(settings.codec[0]))
+        codec.check()
         sentences = load_speech(settings.speech).sentences[: settings.sentences]
         setup = Setup([sentence.window(codec.sample_rate) for sentence in sentences], settings.sentences, 1, (), "auto")
-        bench = DeviceBench(
-            device, codec, realtime=False, seed=settings.seed, keep=lambda made, _: made, on_progress=quietly, lab=lab
-        )
-        is_shared = not device.is_virtual or settings.bench or not spec.startswith("builtin")
-        workers = 1 if is_shared else worker_count(settings.jobs, 8)
-        yield Trials(
-            bench, setup, Context(codec, device.points, scorer, settings.tolerance_ms), value, workers, on_progress
-        )
+        context = Context(codec, device.points, scorers.quality, settings.tolerance_ms)
+        workers = site.enter_context(Workers(settings.jobs, site))
+        can_spread = device.is_virtual and scorers.are_ours and not settings.bench
+        processes = workers.count_for(methods.BATCH) if can_spread else 1
+        yield Trials(TrialRig(station, settings.seed, setup, context, value), site, workers, processes, on_progress)
 
 
 def _replay(settings: Settings, profile: str) -> str:
+    """The command that plays a profile as the search did."""
     given = settings.model_dump(include=settings.model_fields_set - {"device", "codec", "sentences", "jobs"})
     given |= {"scorer": without_secrets(settings.scorer)} if "scorer" in given else {}
-    options: dict[str, object] = {
-        "device": without_secrets(settings.device[0]),
-        "codec": settings.codec[0],
-        "profile": profile,
-    }
-    options |= {"sentences": settings.sentences, "calls": 1} | dict(sorted(given.items()))
-    return shlex.join(
-        [
-            "voipbench",
-            "run",
-            "jitter",
-            *(word for name, value in options.items() for word in (f"--{name.replace('_', '-')}", str(value))),
-        ]
-    )
+    options = {"device": without_secrets(settings.device[0]), "codec": settings.codec[0], "profile": profile}
+    options |= {"sentences": str(settings.sentences), "calls": "1"} | dict(sorted(given.items()))
+    flags = [word for name, value in options.items() for word in (f"--{name.replace('_', '-')}", str(value))]
+    return shlex.join(["voipbench", "run", "jitter", *flags])
 
 
-def _told(delays_ms: FloatArray, trial: Trial, path: Path) -> dict[str, Any]:
-    counts = {"packets": int(np.count_nonzero(delays_ms)), "lost": int(np.sum(delays_ms == LOST))}
+def _described(delays_ms: FloatArray, trial: Trial, path: Path) -> dict[str, Any]:
     return {
         "file": str(path),
         "harm": trial.harm if math.isfinite(trial.harm) else None,
         "reason": trial.reason,
-    } | counts
+        "packets": int(np.count_nonzero(delays_ms)),
+        "lost": int(np.sum(delays_ms == LOST)),
+    }
 
 
 def _save(profile: Profile, path: Path, command: str) -> None:
@@ -128,22 +117,25 @@ async def find_worst(settings: Settings, goal: Goal, path: Path, on_progress: On
         async def judge(candidates: Sequence[FloatArray]) -> list[Trial]:
             return await trials.of(list(map(profile, candidates)))
 
-        calm, budget = await trials.start(), Budget(frames, lost_frames, goal.jitter_ms, trials.speech_frames())
+        calm = await trials.start()
+        budget = Budget(frames, lost_frames, goal.jitter_ms, trials.speech_frames())
         whole, harm = await methods.worst(budget, judge, goal.trials, settings.seed)
         _save(profile(whole), whole_path, _replay(settings, str(whole_path)))
         is_failed = goal.limit is not None and harm.harm > goal.limit
         least = calm + goal.keep_percent / 100 * (harm.harm - calm)
-        least = math.nextafter(goal.limit or 0, math.inf) if is_failed and math.isfinite(least) else least
+        if is_failed and math.isfinite(least):  # then the shrunk profile need only break the limit
+            least = math.nextafter(goal.limit or 0, math.inf)
         small, is_minimal = await methods.shrunk(whole, judge, least, goal.trials)
-        _save(profile(small), path, replay := _replay(settings, str(path)))
+        replay = _replay(settings, str(path))
+        _save(profile(small), path, replay)
         verdict = "fail" if is_failed else "measured" if goal.limit is None else "pass"
         return {
             "verdict": "invalid" if harm.is_unknown else verdict,
             "value": goal.value,
             "reference": calm,
-            "worst": _told(whole, harm, whole_path),
-            "shrunk": _told(small, (await judge([small]))[0], path) | {"is_minimal": is_minimal},
-            "trials": trials.count,
+            "worst": _described(whole, harm, whole_path),
+            "shrunk": _described(small, (await judge([small]))[0], path) | {"is_minimal": is_minimal},
+            "trials": len(trials.known),
             "replay": replay,
         }
 
@@ -151,15 +143,15 @@ async def find_worst(settings: Settings, goal: Goal, path: Path, on_progress: On
 async def find_threshold(settings: Settings, goal: Goal, on_progress: OnProgress) -> dict[str, Any]:
     """Loss is random, and jitter is spread evenly from 0. One seed serves all, so more of either only adds."""
     assert goal.limit is not None
-    limit, is_loss, steps = goal.limit, goal.threshold == "loss", []
+    limit = goal.limit
+    is_loss = goal.threshold == "loss"
+    steps = []
     name, default = ("loss_percent", 50.0) if is_loss else ("jitter_ms", 1000.0)
 
     def spec(amount: float) -> str:
-        return (
-            f"constant:loss_percent={amount:g}"
-            if is_loss
-            else f"uniform:mean_ms={amount / 2:g},sigma_ms={amount / 12**0.5:.5g}"
-        )
+        if is_loss:
+            return f"constant:loss_percent={amount:g}"
+        return f"uniform:mean_ms={amount / 2:g},sigma_ms={amount / 12**0.5:.5g}"
 
     async with _trials(settings, goal.value, on_progress) as trials:
 
@@ -168,7 +160,8 @@ async def find_threshold(settings: Settings, goal: Goal, on_progress: OnProgress
             steps.append({name: amount, "harm": trial.harm if math.isfinite(trial.harm) else None})
             return trial.harm <= limit
 
-        calm, most = await trials.start(), getattr(goal, name) if name in goal.model_fields_set else default
+        calm = await trials.start()
+        most = getattr(goal, name) if name in goal.model_fields_set else default
         met, missed = (None, 0.0) if calm > limit else await methods.threshold(meets, most)
     head = {"verdict": "fail" if met is None else "measured", "value": goal.value, "reference": calm, "limit": limit}
     return head | {

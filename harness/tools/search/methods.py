@@ -13,32 +13,37 @@ from .trials import Trial
 Judge = Callable[[Sequence[FloatArray]], Awaitable[list[Trial]]]
 
 # The batch is the same for any number of workers, and so is the result.
-_BATCH, _PARENTS, _EXPLORING_SHARE, _BISECTIONS = 8, 4, 0.3, 8
+BATCH = 8
+_PARENTS = 4
+_EXPLORING_SHARE = 0.3
+_BISECTIONS = 8
 
 
 async def worst(budget: Budget, judge: Judge, trials: int, seed: int) -> tuple[FloatArray, Trial]:
     """Random profiles first, and then changes to the worst so far."""
-    draw, best = random.Random(seed), list[tuple[Trial, Genes]]()
-    done, exploring = 0, math.ceil(_EXPLORING_SHARE * trials)
+    draw = random.Random(seed)
+    best: list[tuple[Trial, Genes]] = []
+    exploring = math.ceil(_EXPLORING_SHARE * trials)
+    done = 0
+
+    def child() -> Genes:
+        mother = best[int(len(best) * draw.random() ** 2)]  # the more harm, the likelier
+        return budget.changed(mother[1], draw.choice(best)[1], draw)
+
     while done < trials and not (best and best[0][0].harm == math.inf):
-        parents, count = [genes for _, genes in best], min(_BATCH, (exploring if done < exploring else trials) - done)
-        batch = [
-            budget.fresh(draw)
-            if done < exploring
-            else budget.changed(parents[int(len(parents) * draw.random() ** 2)], draw.choice(parents), draw)
-            for _ in range(count)
-        ]
-        tried = {
-            trial.harm: (trial, genes)
-            for trial, genes in [*best, *zip(await judge(list(map(budget.delays_ms, batch))), batch, strict=True)]
-        }
-        best, done = [tried[harm] for harm in sorted(tried, reverse=True)[:_PARENTS]], done + count
+        count = min(BATCH, (exploring if done < exploring else trials) - done)
+        batch = [budget.fresh(draw) if done < exploring else child() for _ in range(count)]
+        judged = zip(await judge(list(map(budget.delays_ms, batch))), batch, strict=True)
+        by_harm = {trial.harm: (trial, genes) for trial, genes in [*best, *judged]}
+        best = [by_harm[harm] for harm in sorted(by_harm, reverse=True)[:_PARENTS]]
+        done += count
     return budget.delays_ms(best[0][1]), best[0][0]
 
 
 async def shrunk(delays_ms: FloatArray, judge: Judge, least_harm: float, trials: int) -> tuple[FloatArray, bool]:
-    """With as few impaired packets as still do that harm, and whether no single one more can go."""
-    kept, parts = np.flatnonzero(delays_ms), 2
+    """The profile with as few impaired packets as still do that harm, and whether no single one more can go."""
+    kept = np.flatnonzero(delays_ms)
+    parts = 2
 
     def only(frames: np.ndarray) -> FloatArray:
         fewer = np.zeros(len(delays_ms))
@@ -46,18 +51,19 @@ async def shrunk(delays_ms: FloatArray, judge: Judge, least_harm: float, trials:
         return fewer
 
     while len(kept) > 1:
-        pieces = np.array_split(kept, parts := min(parts, len(kept)))
+        parts = min(parts, len(kept))
+        pieces = np.array_split(kept, parts)
         candidates = [*pieces, *(np.setdiff1d(kept, piece) for piece in pieces if parts > 2)]
         for first in range(0, len(candidates), 2):
-            if (trials := trials - 2) < 0:
+            trials -= 2
+            if trials < 0:
                 return only(kept), False
             pair = candidates[first : first + 2]
             harms = [trial.harm for trial in await judge(list(map(only, pair)))]
             if max(harms) >= least_harm:
-                kept, parts = (
-                    pair[int(np.argmax(harms))],
-                    2 if first + int(np.argmax(harms)) < parts else max(parts - 1, 2),
-                )
+                chosen = first + int(np.argmax(harms))
+                kept = candidates[chosen]
+                parts = 2 if chosen < len(pieces) else max(parts - 1, 2)
                 break
         else:
             if parts == len(kept):

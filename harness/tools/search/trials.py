@@ -1,9 +1,8 @@
 """Plays one profile after another to a device, by the jitter test's method."""
 
-import asyncio
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -13,18 +12,22 @@ from ....profiles import Profile
 from ....profiles.profile import NO_IMPAIRMENT
 from ....scenarios.bench import Recording
 from ....scenarios.guards import guards_for
-from ....scenarios.jitter.delays import call_delays
+from ....scenarios.jitter.delays import CallDelays, call_delays
 from ....scenarios.jitter.evaluate import evaluate_call, hear_call
 from ....scenarios.jitter.measure import long_call, long_signals
+from ....scenarios.jitter.quality import PairScores
 from ....scenarios.jitter.short_calls import short_calls
 from ....scenarios.procedure import Context, Setup
 from ....scenarios.results import Findings, margin_to
 from ....scenarios.rig import check_rig
 from ....scenarios.skew import clock_trim_ppm
 from ....scenarios.stimuli import speech
-from ...call.bench import DeviceBench
+from ...call.bench import CallBench, CallStore
+from ...call.ends import DeviceEnd
+from ...call.reference_client import ReferenceClient
+from ...devices.site import Site, Station
 from ...errors import DeviceError, RigError
-from ...execution.workers import spread
+from ...execution.workers import Workers
 from ...progress import OnProgress
 
 Harm = Literal["quality_loss", "max_quality_loss", "delay_ms", "max_delay_ms", "late_loss_percent", "dropouts"]
@@ -51,69 +54,95 @@ def _broken_guard(found: Findings, context: Context) -> str | None:
     return None
 
 
-class Trials:
-    def __init__(
-        self, bench: DeviceBench, setup: Setup, context: Context, value: Harm, workers: int, on_progress: OnProgress
-    ) -> None:
-        self._bench, self._setup, self._context, self._value = bench, setup, context, value
-        self._workers, self._on_progress = workers, on_progress
-        self._known: dict[bytes, Trial] = {}
+@dataclass(frozen=True)
+class TrialRig:
+    """What all trials share, as data that a worker can be sent. The last three fields come from `Trials.start`."""
 
-    @property
-    def count(self) -> int:
-        return len(self._known)
+    station: Station
+    seed: int
+    setup: Setup
+    context: Context
+    value: Harm
+    far: ReferenceClient = field(default_factory=ReferenceClient)
+    """One for all the calls, so that the speech is coded once."""
+    trim_ppm: float = 0.0
+    short_calls: CallDelays | None = None
+    reference_scores: PairScores | None = None
+
+    async def bench(self, site: Site) -> CallBench:
+        near = DeviceEnd(await site.device(self.station), self.context.codec, await site.lab(self.station))
+        return CallBench(near, self.far, near.codec, near.device.points, self.seed, CallStore())
+
+    async def call(self, site: Site, profile: Profile) -> Recording:
+        signals = long_signals(self.context.codec.sample_rate, self.setup)
+        return await (await self.bench(site)).call(long_call(self.setup, profile, self.trim_ppm), signals)
+
+
+async def _try(site: Site, task: tuple[TrialRig, Profile]) -> Trial:
+    """Plays one profile, and plays it again if the rig was late."""
+    rig, profile = task
+    assert rig.short_calls
+    context = rig.context
+    for _ in range(_ATTEMPTS):
+        try:
+            made = await rig.call(site, profile)
+        except DeviceError as error:
+            return Trial(math.inf, str(error))
+        found = Findings()
+        if late := check_rig([made], context.tolerance_ms, found):
+            continue
+        evaluate_call(made, hear_call(made, context), rig.short_calls, rig.reference_scores, context, found)
+        if fault := _broken_guard(found, context):
+            return Trial(math.inf, fault)
+        value = found.values[rig.value]
+        if isinstance(value, int | float):
+            return Trial(value)
+        return Trial(math.inf, found.reasons[rig.value], is_unknown=not found.values["missing_sentences"])
+    raise RigError(f"In {_ATTEMPTS} calls in a row, {late}.")
+
+
+@dataclass
+class Trials:
+    """Tries each profile only once."""
+
+    rig: TrialRig
+    site: Site
+    workers: Workers
+    processes: int
+    on_progress: OnProgress
+    known: dict[bytes, Trial] = field(default_factory=dict)
 
     def speech_frames(self) -> list[int]:
-        codec, spoken = self._context.codec, speech(self._setup.sentences, self._setup.sentence_count)
+        """The numbers of the frames that hold speech."""
+        codec = self.rig.context.codec
+        spoken = speech(self.rig.setup.sentences, self.rig.setup.sentence_count)
         activity = speech_activity(spoken, codec.sample_rate).reshape(-1, codec.frame_samples).mean(axis=1)
         return np.flatnonzero(activity >= 0.5).tolist()
 
     async def start(self) -> float:
         """Makes the calls that all trials are held against, and gives the value with no impairment."""
-        self._trim_ppm = await clock_trim_ppm(self._bench, self._setup)
-        calls = await self._bench.calls(short_calls(self._bench, self._setup.calls, self._trim_ppm))
-        self._calls, found = call_delays(calls, self._context.codec), Findings()
-        heard = hear_call(made := await self._call(NO_IMPAIRMENT), self._context)
-        self._reference = heard.scores
-        evaluate_call(made, heard, self._calls, None, self._context, found)
-        if found.values["missing_sentences"] or not isinstance(value := found.values[self._value], int | float):
-            raise DeviceError(
-                f"With no impairment, the device gives no {self._value}, or does not play all the speech."
-            )
-        if fault := _broken_guard(found, self._context):
+        bench = await self.rig.bench(self.site)
+        rig = replace(self.rig, trim_ppm=await clock_trim_ppm(bench, self.rig.setup))
+        calls = call_delays(await bench.calls(short_calls(bench, rig.setup.calls, rig.trim_ppm)), bench.codec)
+        made = await rig.call(self.site, NO_IMPAIRMENT)
+        heard = hear_call(made, rig.context)
+        self.rig = replace(rig, short_calls=calls, reference_scores=heard.scores)
+        found = Findings()
+        evaluate_call(made, heard, calls, None, rig.context, found)
+        value = found.values[rig.value]
+        if found.values["missing_sentences"] or not isinstance(value, int | float):
+            raise DeviceError(f"With no impairment, the device gives no {rig.value}, or does not play all the speech.")
+        if fault := _broken_guard(found, rig.context):
             raise DeviceError(f"The device fails before any search: {fault}. `voipbench run` shows more.")
         return value
 
-    async def _call(self, profile: Profile) -> Recording:
-        signals = long_signals(self._context.codec.sample_rate, self._setup)
-        return await self._bench.call(long_call(self._setup, profile, self._trim_ppm), signals)
-
-    async def _try(self, profile: Profile) -> Trial:
-        for _ in range(_ATTEMPTS):
-            try:
-                made, found = await self._call(profile), Findings()
-            except DeviceError as error:
-                return Trial(math.inf, str(error))
-            if not (late := check_rig([made], self._context.tolerance_ms, found)):
-                evaluate_call(made, hear_call(made, self._context), self._calls, self._reference, self._context, found)
-                if fault := _broken_guard(found, self._context):
-                    return Trial(math.inf, fault)
-                value = found.values[self._value]
-                if isinstance(value, int | float):
-                    return Trial(value)
-                return Trial(math.inf, found.reasons[self._value], is_unknown=not found.values["missing_sentences"])
-        raise RigError(f"In {_ATTEMPTS} calls in a row, {late}.")
-
     async def of(self, profiles: Sequence[Profile]) -> list[Trial]:
-        new = {key: profile for profile in profiles if (key := profile.delays_ms.tobytes()) not in self._known}
-        if self._workers > 1 < len(new):
-            keys = list(new)
-            for index, trial in spread(
-                lambda key: asyncio.run(self._try(new[key])), keys, min(self._workers, len(new))
-            ):
-                self._known[keys[index]] = trial
-            await asyncio.sleep(0)  # an interruption comes as a cancellation
-        for key in (key for key in new if key not in self._known):
-            self._known[key] = await self._try(new[key])
-        self._on_progress(f"{self.count} trials", 0)
-        return [self._known[profile.delays_ms.tobytes()] for profile in profiles]
+        keys = [profile.delays_ms.tobytes() for profile in profiles]
+        new = {key: (self.rig, profile) for key, profile in zip(keys, profiles, strict=True) if key not in self.known}
+
+        def on_done(index: int, trial: Trial) -> None:
+            self.known[list(new)[index]] = trial
+
+        await self.workers.map_at_sites(_try, new.values(), min(self.processes, len(new)), on_done)
+        self.on_progress(f"{len(self.known)} trials", 0)
+        return [self.known[key] for key in keys]

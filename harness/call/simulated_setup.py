@@ -3,20 +3,22 @@
 import math
 import random
 
-from ....netem.queue import ImpairmentQueue
-from ....profiles import Profile
-from ....rtp.codecs import FRAME_S, Codec
-from ....rtp.offer_answer import Negotiator, read_answer
-from ...lab.call_log import CallLog
-from ...lab.pacing import LOOPBACK
-from ...lab.sip.identity import LocalParty
-from ...lab.sip.message import Flow
-from ...lab.sip.user_agent import UserAgent
+from ...netem.queue import ImpairmentQueue
+from ...profiles import Profile
+from ...rtp.codecs import FRAME_S, Codec
+from ...rtp.offer_answer import Negotiator, read_answer
+from ..lab.call_log import CallLog
+from ..lab.pacing import LOOPBACK
+from ..lab.sip.dialog import DialogState
+from ..lab.sip.identity import LocalParty
+from ..lab.sip.message import Flow
+from ..lab.sip.user_agent import UserAgent
 
 
-class _Media:
+class _SimulatedMedia:
     def __init__(self, codec: Codec) -> None:
-        self._codecs, self._negotiator = [codec], Negotiator((LOOPBACK, 40000), 1)
+        self._codecs = [codec]
+        self._negotiator = Negotiator((LOOPBACK, 40000), 1)
 
     def offer(self) -> str:
         return self._negotiator.offer(self._codecs)
@@ -34,19 +36,21 @@ def simulated_setup(codec: Codec, answer_delay_s: float, profile: Profile, first
     agents = [
         UserAgent(LocalParty("sim", LOOPBACK, flow.port, LOOPBACK, None, random.Random(flow.port))) for flow in flows
     ]
-    agents[1].await_call("", _Media(codec))
-    dialog, now_s = agents[0].call(f"sip:sim@{LOOPBACK}:{flows[1].port}", flows[1], _Media(codec)), 0.0
+    agents[1].await_call("", _SimulatedMedia(codec))
+    dialog = agents[0].call(f"sip:sim@{LOOPBACK}:{flows[1].port}", flows[1], _SimulatedMedia(codec))
+    now_s = 0.0
     network: ImpairmentQueue[tuple[int, bytes]] = ImpairmentQueue(profile)
-    while dialog.state == "calling" and now_s < math.inf:
+    while dialog.state is DialogState.CALLING and now_s < math.inf:
         for _, (side, data), _ in network.pop_due(now_s):
             agents[side].receive(data, flows[1 - side], now_s)
         for side, agent in enumerate(agents):
-            leaving_s = now_s + answer_delay_s * side
+            leaving_s = now_s + (answer_delay_s if side else 0)
             for _, data in agent.pop_due(now_s):
                 network.push((1 - side, data), first_frame + int(leaving_s / FRAME_S + 1e-6), leaving_s)
         held_s = network.next_deadline_s()
         now_s = min(math.inf if held_s is None else held_s, *(agent.next_deadline_s() for agent in agents))
     end_s = dialog.steps[-1][0]
     return CallLog(
-        [(time_s - end_s, step) for time_s, step in dialog.steps], 1000 * end_s if dialog.state == "confirmed" else None
+        [(time_s - end_s, step) for time_s, step in dialog.steps],
+        1000 * end_s if dialog.state is DialogState.CONFIRMED else None,
     )

@@ -1,1 +1,0 @@
-"""Two terminals, with the impaired network between them."""
