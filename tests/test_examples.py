@@ -7,7 +7,7 @@ import re
 
 import pytest
 
-PACKAGES = ("analysis", "netem", "profiles", "rtp", "scenarios")
+PACKAGES = ("analysis", "harness", "netem", "profiles", "rtp", "scenarios")
 
 
 def exported(is_wanted):
@@ -34,7 +34,9 @@ def section(text, title):
     return found[1] if found else ""
 
 
-@pytest.mark.parametrize(("package", "thing"), exported(callable))
+@pytest.mark.parametrize(
+    ("package", "thing"), exported(lambda thing: inspect.isclass(thing) or inspect.isfunction(thing))
+)
 def test_a_public_name_has_a_docstring_whose_examples_run(package, thing):
     """An example sees only its package's public names."""
     assert thing.__doc__ and not thing.__doc__.startswith(f"{thing.__name__}("), "a dataclass's own does not count"

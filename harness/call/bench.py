@@ -17,7 +17,7 @@ from ..devices.base import CallSetup
 from ..lab.audio.port import AudioJob
 from ..progress import OnProgress, quietly
 from .drivers import OnFraction, run_realtime, run_virtual
-from .ends import Audio, DeviceEnd, FarEnd, Network, Party, PartyLog
+from .ends import Audio, CallNetwork, DeviceEnd, FarEnd, Party, PartyLog
 
 
 class CallStore:
@@ -96,7 +96,7 @@ class CallBench(Bench):
         codec = self._agreed(call.codec) if call.codec else self.near.codec
         return CallSetup(codec, f"{self.seed} {call.name}", job, changes, call.cues)
 
-    async def _run(self, network: Network, on_fraction: OnFraction) -> tuple[list[PartyLog], bool]:
+    async def _run(self, network: CallNetwork, on_fraction: OnFraction) -> tuple[list[PartyLog], bool]:
         """What was seen of each party, and whether the call ran on the wall clock."""
         parties = network.parties
         are_virtual = all(party.end.device.is_virtual for party in parties)
@@ -113,7 +113,7 @@ class CallBench(Bench):
             return await run_virtual(network, devices, on_fraction), False
 
 
-async def _rehearsed(network: Network, on_fraction: OnFraction) -> Sequence[Party]:
+async def _rehearsed(network: CallNetwork, on_fraction: OnFraction) -> Sequence[Party]:
     """The parties, of which each that works out its echo in advance has been told what it will play."""
     stand_ins = [party.end.device.rehearsal(party.setup) for party in network.parties]
     if not any(stand_ins):

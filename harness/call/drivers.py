@@ -19,7 +19,7 @@ from ..devices.base import Endpoint
 from ..devices.codec_schedule import stretches
 from ..lab.audio.port import DeviceOutput
 from ..lab.pacing import LOOPBACK, Pacer, free_rtp_port, paced, udp_socket
-from .ends import Network, Party, PartyLog
+from .ends import CallNetwork, Party, PartyLog
 from .stage_process import open_stage
 
 OnFraction = Callable[[float], None]
@@ -36,7 +36,7 @@ def virtual_addresses(party: int) -> tuple[Address, Address, Address]:
 
 
 async def run_virtual(
-    network: Network, devices: Sequence[Node[DeviceOutput]], on_fraction: OnFraction
+    network: CallNetwork, devices: Sequence[Node[DeviceOutput]], on_fraction: OnFraction
 ) -> list[PartyLog]:
     """Jumps from one node's deadline to the next."""
     start_unix_s = time.time()
@@ -67,7 +67,7 @@ async def run_virtual(
 
 
 async def run_realtime(
-    network: Network, parties: Sequence[Party], stage: Stage | None, on_fraction: OnFraction
+    network: CallNetwork, parties: Sequence[Party], stage: Stage | None, on_fraction: OnFraction
 ) -> list[PartyLog]:
     """Each party has a call with a socket of ours. A pacer reads that socket, and sends by the other party's."""
     duration_s = parties[0].setup.duration_s
@@ -160,7 +160,7 @@ async def _on_cue(cue: Cue, start_s: float, party: Party, endpoint: Endpoint) ->
 
 
 async def _follow_agreements(
-    network: Network,
+    network: CallNetwork,
     endpoints: Sequence[Endpoint],
     pacers: Sequence[Pacer[LinkLog]],
     peers: list[tuple[Address, Address | None]],

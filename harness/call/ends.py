@@ -66,7 +66,7 @@ class PartyLog:
     noted: CallLog = field(default_factory=CallLog)
 
 
-class Network(ABC):
+class CallNetwork(ABC):
     """What lies between the devices in one call. It has one node for each party.
 
     That node takes the party's packets, and sends to the other party, or to the same one if it is alone.
@@ -114,5 +114,5 @@ class FarEnd(ABC):
         return call
 
     @abstractmethod
-    def join(self, near: Party, call: Call, audio: Audio) -> Network:
+    def join(self, near: Party, call: Call, audio: Audio) -> CallNetwork:
         """The network for one call. `audio` has the signals to play, by their points."""

@@ -20,7 +20,7 @@ from ..devices.base import CallSetup
 from ..errors import DeviceError
 from ..lab.audio.port import AudioJob, DeviceOutput
 from .bench import packet_log
-from .ends import Audio, DeviceEnd, FarEnd, Network, Party, PartyLog, Route
+from .ends import Audio, CallNetwork, DeviceEnd, FarEnd, Party, PartyLog, Route
 from .simulated_setup import simulated_setup
 
 
@@ -36,7 +36,7 @@ class FarTerminal(FarEnd):
         longer_s = math.ceil(self.profile.compensation_ms / 20) / 50
         return replace(call, profile=self.profile, duration_s=call.duration_s + longer_s)
 
-    def join(self, near: Party, call: Call, audio: Audio) -> Network:
+    def join(self, near: Party, call: Call, audio: Audio) -> CallNetwork:
         job = near.setup.audio
         # A terminal with nothing to say still sends, as it would in a real call.
         silence = np.zeros(round(call.duration_s * job.sample_rate), np.float32)
@@ -48,7 +48,7 @@ class FarTerminal(FarEnd):
         return _Crossings([Party(near.end, near_setup), Party(self.end, far_setup)], self.profile)
 
 
-class _Crossings(Network):
+class _Crossings(CallNetwork):
     """One crossing for each direction."""
 
     has_downlink = True

@@ -25,7 +25,7 @@ from ...scenarios.bench import Call, Point, Recording
 from ..devices.codec_schedule import Changes, code, planned_terms, stretches
 from ..lab.audio.port import DeviceOutput
 from .bench import packet_log
-from .ends import Audio, FarEnd, Network, Party, PartyLog, Route
+from .ends import Audio, CallNetwork, FarEnd, Party, PartyLog, Route
 from .traffic import Traffic, last_report, play_out
 
 _SAMPLE_RATES = (8000, 16000, 32000, 48000)
@@ -74,11 +74,11 @@ class ReferenceClient(FarEnd):
 
     _coder: _Coder = field(default_factory=_Coder)
 
-    def join(self, near: Party, call: Call, audio: Audio) -> Network:
+    def join(self, near: Party, call: Call, audio: Audio) -> CallNetwork:
         return _ReferenceLink(near, call, audio, self._coder)
 
 
-class _ReferenceLink(Network):
+class _ReferenceLink(CallNetwork):
     """One node, which is both the client and the impairment on the way to the device."""
 
     def __init__(self, near: Party, call: Call, audio: Audio, coder: _Coder) -> None:

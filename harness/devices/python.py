@@ -19,7 +19,7 @@ from ...rtp.concealment import ConcealingDecoder
 from ...rtp.pitch import Block
 from ..errors import DeviceError, InputError
 from ..lab.lab import Lab
-from ..lab.users_code import Guard, Step, Steps
+from ..lab.users_code import CodeGuard, Step, Steps
 from .sim.receiver import playing
 from .virtual_receiver import VirtualReceiver
 
@@ -113,7 +113,7 @@ def _value(text: str) -> object:
 
 
 class PythonBuffer(VirtualReceiver):
-    """`given` is the class itself, if the calling program knows it. `is_shared` is as for `Guard`."""
+    """`given` is the class itself, if the calling program knows it. `is_shared` is as for `CodeGuard`."""
 
     forms: ClassVar = {"python:MODULE:CLASS": "Your own jitter buffer, in virtual time"}
 
@@ -125,7 +125,7 @@ class PythonBuffer(VirtualReceiver):
                 "Write the device as python:MODULE:CLASS[,KEY=VALUE...], with a module's name or its file."
             )
         arguments = {key.strip(): _value(value.strip()) for key, _, value in (each.partition("=") for each in entries)}
-        self._guard = Guard(_UsersClass(module, name, arguments, given).play, name, is_shared)
+        self._guard = CodeGuard(_UsersClass(module, name, arguments, given).play, name, is_shared)
         lab.stack.callback(self._guard.close)
         self._guard.call(None)
 

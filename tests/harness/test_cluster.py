@@ -13,7 +13,10 @@ import pytest
 import rig
 import soundfile
 from command_line import refusal, voipbench_json
+from faulty_buffers import Sound
 from traffic import VOIPBENCH
+
+from voipbench.harness import run
 
 MATRIX = "--sentences", 2, "--calls", 1, "--profile", "net.dat", "--profile", "gaussian", "--sweep", "seed=1:10"
 
@@ -31,7 +34,7 @@ def cluster():
     commands = {
         "scheduler": ["scheduler", "--port", str(port), *quiet],
         "a": worker,
-        "b": [*worker, "--resources", "phone=1"],
+        "b": [*worker, "--resources", "phone=1,far=1"],
     }
     with contextlib.ExitStack() as stack:
         processes = {}
@@ -91,3 +94,30 @@ def test_a_real_device_runs_on_the_worker_that_has_its_bench(cluster, timing):
     assert "lab 2" in next(Path("voipbench-runs").glob("*/report.html")).read_text()
     if timing.holds:
         assert result["values"]["delay_ms"] == pytest.approx(80, abs=3)
+
+
+@pytest.mark.long
+def test_two_real_terminals_run_on_the_worker_that_has_both_benches(cluster, timing):
+    rig.program("baresip")
+    for name in ("phone", "far"):
+        Path(f"b/{name}.toml").write_text(f'[actions.before-call]\ncommand = "touch called-{name}"')
+    options = "ts103189:QoS_Voice_el_04", "--device", "baresip", "--far-device", "baresip", "--bench", "phone.toml"
+    options += "--profile", "reference", "--calls", 1, "--scheduler", cluster[0]
+    assert '--resources "phone=1,other=1"' in refusal("run", *options, "--far-bench", "other.toml")
+    found = timing.run(*options, "--far-bench", "far.toml")
+    assert sorted(Path().rglob("called-*")) == [Path("b/called-far"), Path("b/called-phone")]
+    assert [result["path"] for result in found] == ["A to B", "B to A"]
+    if timing.holds:
+        assert all(120 < result["values"]["end_to_end_delay_ms"] < 180 for result in found)
+
+
+@pytest.mark.long
+def test_a_class_that_no_worker_could_import_is_sent_to_them(cluster):
+    class InTheTest(Sound):
+        def __init__(self, codec):
+            super().__init__(codec, depth_ms=80)
+            Path("built").touch()
+
+    outcome = run(device=InTheTest, codec="pcmu", profile="reference", sentences=1, calls=1, scheduler=cluster[0])
+    assert outcome.results[0].values["delay_ms"] == pytest.approx(80, abs=0.1)
+    assert list(Path().glob("[ab]/built")) and not Path("built").exists()

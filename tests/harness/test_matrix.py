@@ -1,6 +1,5 @@
 """Matrices, and runs that are cut short."""
 
-import contextlib
 import csv
 import json
 import os
@@ -20,7 +19,6 @@ from traffic import VOIPBENCH
 
 from voipbench.harness import run
 from voipbench.harness.execution import evaluation
-from voipbench.harness.runs import folder as store
 
 SHORT = "--sentences", 2, "--calls", 1, "--codec", "pcmu"
 MATRIX = (*SHORT, "--device", "sim:call_variation_ms=9", "--profile", "gaussian:loss_percent=3", "--sweep", "seed=1:6")
@@ -147,14 +145,15 @@ def test_a_run_goes_on_after_the_disk_was_full(whole):
 
 
 def test_a_run_that_fails_removes_what_its_other_workers_had_half_written(monkeypatch):
-    def write_flac(*_, **__):
-        """The first worker to come here stays in the middle of its call's folder, and the second one fails."""
-        with contextlib.suppress(FileExistsError):
-            os.mkdir("taken")
-            time.sleep(60)
-        raise OSError("the disk is full")
-
-    monkeypatch.setattr(store, "write_flac", write_flac)
+    """The first worker to write audio stays in the middle of its call's folder, and the second one fails."""
+    Path("sitecustomize.py").write_text(
+        "import contextlib, os, time\nfrom voipbench.harness.runs import folder\n"
+        "def write_flac(*_, **__):\n"
+        "    with contextlib.suppress(FileExistsError):\n        os.mkdir('taken')\n        time.sleep(60)\n"
+        "    raise OSError('the disk is full')\n"
+        "folder.write_flac = write_flac\n"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(Path.cwd()))
     assert "the disk is full" in refusal("run", *MATRIX, "--jobs", 2, "--out", "out")
     assert not list(Path("out").rglob(".*"))
 

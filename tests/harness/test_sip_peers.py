@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 import random
 import shlex
@@ -16,13 +17,19 @@ from command_line import refusal, voipbench_json
 from sipp import expect, reply
 from traffic import VOIPBENCH, udp_socket
 
+from voipbench.harness.call.bench import CallBench, CallStore
+from voipbench.harness.call.ends import DeviceEnd
+from voipbench.harness.call.far_terminal import FarTerminal
 from voipbench.harness.devices import get_device
 from voipbench.harness.devices.base import CallSetup
 from voipbench.harness.lab.audio.port import AudioJob
 from voipbench.harness.lab.lab import Lab
 from voipbench.harness.lab.pacing import free_rtp_port
 from voipbench.harness.lab.sip.user_agent import UserAgent
+from voipbench.profiles.profile import NO_IMPAIRMENT
 from voipbench.rtp import get_codec
+from voipbench.rtp.packet import is_rtcp
+from voipbench.scenarios.bench import Call, Point
 
 ONE_CALL = ("round-trip", "--calls", 1)
 
@@ -195,3 +202,30 @@ def test_a_device_that_hangs_up_stops_the_run():
     bench = bench_for_caller([*sipp.invite(1), sipp.pause(2500), sipp.request("BYE", 2), expect(200)])
     assert "it hung up" in refusal("run", "round-trip", "--codec", "pcmu", "--device", "sip:", "--bench", bench)
     assert not list(Path().glob("voipbench-runs/*/calls/*/*/call.json"))
+
+
+@pytest.mark.realtime
+async def test_a_terminal_that_changes_its_codec_is_followed_through_a_gateway():
+    """SIPp echoes what sim says to it, and after a re-INVITE takes only PCMA. sim must hear itself throughout."""
+    bench = bench_for_caller([*sipp.invite(1), sipp.pause(3000), *sipp.invite(2, ("8",)), *sipp.hung_up()])
+    codec, seen = get_codec("pcmu"), []
+    tone = 0.2 * np.sin(2 * np.pi * 440 / 8000 * np.arange(5 * 8000))
+
+    class Watching(CallStore):
+        def keep(self, recording, logs):
+            seen.extend(logs)
+            return recording
+
+    async with Lab.open(Path(bench)) as lab:
+        await (echo := get_device("sip:", lab)).open()
+        near = DeviceEnd(get_device("sim:buffer=fixed,depth_ms=100", Lab()), codec)
+        far = FarTerminal(DeviceEnd(echo, codec, lab, "B"), NO_IMPAIRMENT)
+        made = await CallBench(near, far, codec, near.device.points, 0, Watching()).call(
+            Call("call", 5), {Point.DEVICE_IN: tone}
+        )
+    to_sim, to_sipp = (
+        [each.data[1] & 127 for each in log.link.datagrams if each.to_device and not is_rtcp(each.data)] for log in seen
+    )
+    assert set(to_sim) == {0} and [number for number, _ in itertools.groupby(to_sipp)] == [0, 8]
+    assert made.call.caveats == ("terminal B changed to pcma during the call",)
+    assert np.median(made.audio[Point.DEVICE_OUT][-8000:].reshape(50, -1).std(axis=1)) == pytest.approx(0.141, rel=0.05)

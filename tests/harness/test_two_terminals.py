@@ -6,6 +6,7 @@ import re
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pytest
 import rig
@@ -15,6 +16,7 @@ from pytest import approx
 from scapy.layers.inet import IP, TCP, UDP
 from scapy.utils import wrpcap
 
+from voipbench.harness import open_run
 from voipbench.rtp import RtpPacket
 
 VOICE = "ts103189:QoS_Voice_"
@@ -106,6 +108,30 @@ def test_two_sims_on_the_wall_clock_read_as_they_do_in_virtual_time(timing):
     if timing.holds:
         delays_ms = [result["values"]["end_to_end_delay_ms"] for result in found]
         timing.assert_delay(delays_ms, [40 + 40 + 80 + 1.4] * 2, within_ms=3)
+
+
+@pytest.mark.parametrize(("stage", "far_codec"), [("relay", "pcmu"), rig.long("gateway", "g722")])
+def test_a_stage_between_two_sims_gives_what_the_built_in_network_does(stage, far_codec, timing):
+    if stage == "gateway":
+        rig.root()
+    Path("net.dat").write_text(LOSSY)
+    Path("plan.toml").write_text(
+        '[[test]]\nid = "one-way"\nprocedure = "path-delay"\nconditions = ["net.dat"]\npair = {impaired = true, subject = "A"}'
+    )
+    options = "plan.toml", "--device", "sim:buffer=fixed,depth_ms=80", "--far-codec", far_codec, "--calls", 1
+    virtual = [result["values"]["end_to_end_delay_ms"] for result in voipbench_json("run", *options)["results"]]
+    staged = timing.run(*options, "--stage", stage)
+    folder = sorted(Path("voipbench-runs").iterdir())[-1]
+    (call,) = open_run(folder).calls("net")
+    for packets in (call.packets, call.uplink_packets):
+        is_lost = np.isnan(packets["planned_s"])
+        assert {frame % 50 for frame in packets["frame"][is_lost]} == {47, 48}
+        if timing.holds:
+            assert np.isnan(packets["actual_s"][is_lost]).all()
+            assert np.nanmedian(packets["actual_s"] - packets["offered_s"]) == approx(0.08, abs=0.001)
+    assert virtual[1] - virtual[0] == approx(80, abs=0.1)
+    if timing.holds:
+        timing.assert_delay([result["values"]["end_to_end_delay_ms"] for result in staged], virtual, within_ms=3)
 
 
 @pytest.mark.long

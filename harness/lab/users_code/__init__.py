@@ -13,7 +13,7 @@ from .forked import Forked
 from .in_place import call_in_place, prints_to_stderr
 from .steps import Step, Steps, Work, is_debugger, timeout_s
 
-__all__ = ["Guard", "Step", "Steps"]
+__all__ = ["CodeGuard", "Step", "Steps"]
 
 _SLICE_S = 0.02
 _UNFINISHED = object()
@@ -39,7 +39,7 @@ def _advance(progress: Iterator[Any], slice_s: float) -> Any:
     return None
 
 
-class Guard:
+class CodeGuard:
     """Calls `work` in a process of its own, which lasts from call to call, unless it has to run in this one.
 
     It has to if it `is_shared`: the calling program knows the code, and may look at what it has changed. It then runs

@@ -1,0 +1,69 @@
+"""The device of the architecture page, installed with pip as another package would be."""
+
+import re
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+from command_line import refusal, voipbench, voipbench_json
+
+PAGE = (Path(__file__).parents[2] / "docs/architecture.md").read_text(encoding="utf-8").partition("### A device")[2]
+QUICK = "--codec", "pcmu", "--sentences", 2, "--calls", 1
+BROKEN = {"absent": "fifo_absent:Device", "function": "os:getcwd", "sim": "os:getcwd"}
+
+
+def example(language):
+    return re.search(rf"^```{language}\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)[1]
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plug-in")
+    ((group, entries),) = tomllib.loads(example("toml"))["project"]["entry-points"].items()
+    info = "voipbench_fifo-1.0.dist-info"
+    wheel = folder / "voipbench_fifo-1.0-py3-none-any.whl"
+    with zipfile.ZipFile(wheel, "w") as file:
+        file.writestr("voipbench_fifo.py", example("python"))
+        file.writestr(f"{info}/METADATA", "Metadata-Version: 2.1\nName: voipbench-fifo\nVersion: 1.0\n")
+        file.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
+        file.writestr(f"{info}/entry_points.txt", "\n".join([f"[{group}]", *map("=".join, (entries | BROKEN).items())]))
+        file.writestr(f"{info}/RECORD", "")
+    pip = [sys.executable, "-m", "pip", "install", "--no-index", "--disable-pip-version-check"]
+    subprocess.run([*pip, "--target", folder / "site", wheel], check=True, capture_output=True)
+    return folder / "site"
+
+
+@pytest.fixture(autouse=True)
+def installed(site, monkeypatch):
+    monkeypatch.syspath_prepend(site)
+
+
+def test_a_plug_in_is_measured_in_workers():
+    devices = "--device", "fifo:{ms}", "--sweep", "ms=40,90", "--profile", "constant:delay_ms=25"
+    results = voipbench_json("run", *devices, *QUICK, "--jobs", 2, "--out", "out")["results"]
+    assert [result["values"]["delay_ms"] for result in results] == pytest.approx([40, 40, 90, 90], abs=0.1)
+    assert {result["verdict"] for result in results} <= {"pass", "measured"}
+    assert "Give its whole command again" in refusal("run", "--resume", "--out", "out")
+
+
+def test_it_is_listed_beside_those_that_are_broken():
+    listed = {each["name"]: each["problem"] for each in voipbench_json("devices")["devices"]}
+    assert listed["fifo:MS"] is None and listed["sim"] is None
+    assert "No module named 'fifo_absent'" in listed["absent"] and "no subclass" in listed["function"]
+    assert "fifo_absent" in voipbench("doctor").stdout
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (("--device", "fifo:soon"), "fifo:MS"),
+        (("--device", "fifi"), 'Did you mean "fifo"'),
+        (("--device", "absent"), "could not be loaded"),
+        (("--device", "fifo:40", "--realtime"), "virtual time only"),
+    ],
+)
+def test_what_a_plug_in_cannot_do_is_one_line(options, words):
+    assert words in refusal("run", *options, *QUICK)
