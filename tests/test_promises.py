@@ -48,7 +48,8 @@ def python_names():
             if inspect.isclass(thing):
                 parts = [f".{key}" for key in vars(thing) if not key.startswith(("_", "model_"))]
                 parts += [f".{field.name}" for field in fields(thing)] if is_dataclass(thing) else []
-            if typing.get_origin(thing):  # the alias of a type has no parts
+                parts += [f".{key}" for key in thing.__annotations__] if typing.is_typeddict(thing) else []
+            if typing.get_origin(thing) or not callable(thing):  # a constant or the alias of a type has no parts
                 yield f"python {package}.{name}"
                 continue
             with contextlib.suppress(ValueError):  # an exception has no signature

@@ -7,12 +7,12 @@ from ...netem.queue import ImpairmentQueue
 from ...profiles import Profile
 from ...rtp.codecs import FRAME_S, Codec
 from ...rtp.offer_answer import Negotiator, read_answer
+from ...rtp.sip.dialog import DialogState
+from ...rtp.sip.identity import LocalParty
+from ...rtp.sip.message import Flow
+from ...rtp.sip.user_agent import UserAgent
 from ..lab.call_log import CallLog
 from ..lab.pacing import LOOPBACK
-from ..lab.sip.dialog import DialogState
-from ..lab.sip.identity import LocalParty
-from ..lab.sip.message import Flow
-from ..lab.sip.user_agent import UserAgent
 
 
 class _SimulatedMedia:

@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, WithJsonSchema, model_validator
 
+from ...rtp.sip.uri import parse_uri
 from ...scenarios.bench import FEEDS, TAPS, Point, Terminal
 from ...scenarios.procedure import Line
 from ..errors import InputError
 from .curve_files import read_curve
-from .sip_uri import parse_uri
 from .specs import Strict, read_toml
 
 NAME = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"

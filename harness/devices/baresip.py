@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
+from ...rtp.sip.message import Flow
 from ...scenarios.bench import CODEC_CHANGE, RECEIVING, SENDING
 from ..config.bench_file import SipSettings
 from ..config.specs import Strict, parse_parameters
@@ -21,8 +22,7 @@ from ..lab.leftovers import temporary_folder
 from ..lab.loopback_only import loopback_child
 from ..lab.pacing import LOOPBACK
 from ..lab.processes import Child, require_program
-from ..lab.sip.message import Flow
-from ..lab.sip.phone import Phone
+from ..lab.sip_phone import Phone
 from .base import CallSetup, Device, Endpoint
 from .sip import registered, sip_call
 

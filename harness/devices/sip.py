@@ -11,17 +11,17 @@ from typing import ClassVar
 from ...netem.pacer import Address
 from ...rtp.codecs import Codec
 from ...rtp.offer_answer import Agreement, Disagreement, Negotiator, read_answer
+from ...rtp.sip.dialog import Dialog, DialogState
+from ...rtp.sip.message import Flow
+from ...rtp.sip.transactions import TIMEOUT_S
+from ...rtp.sip.uri import parse_uri
 from ...scenarios.bench import CODEC_CHANGE
-from ..config.sip_uri import parse_uri
 from ..errors import CodecRefused, DeviceError, InputError
 from ..lab.audio.port import Record
 from ..lab.call_log import CallLog
 from ..lab.lab import Lab
 from ..lab.pacing import is_loopback
-from ..lab.sip.dialog import Dialog, DialogState
-from ..lab.sip.message import Flow
-from ..lab.sip.phone import Phone
-from ..lab.sip.transactions import TIMEOUT_S
+from ..lab.sip_phone import Phone
 from .base import CallSetup, Endpoint, WiredDevice, watched
 
 _FAREWELL_S = 16.0

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .audio.port import AudioPort
     from .mqtt.broker import Broker
     from .mqtt.remote import RemoteAgent
-    from .sip.phone import Phone
+    from .sip_phone import Phone
 
 
 class Lab:
@@ -45,7 +45,7 @@ class Lab:
             yield lab
 
     async def phone(self) -> "Phone":
-        from .sip.phone import Phone
+        from .sip_phone import Phone
 
         self._phone = self._phone or await self.stack.enter_async_context(Phone.open(self.file.address, self.file.sip))
         return self._phone

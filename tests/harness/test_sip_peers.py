@@ -25,10 +25,10 @@ from voipbench.harness.devices.base import CallSetup
 from voipbench.harness.lab.audio.port import AudioJob
 from voipbench.harness.lab.lab import Lab
 from voipbench.harness.lab.pacing import free_rtp_port
-from voipbench.harness.lab.sip.user_agent import UserAgent
 from voipbench.profiles.profile import NO_IMPAIRMENT
 from voipbench.rtp import get_codec
 from voipbench.rtp.packet import is_rtcp
+from voipbench.rtp.sip.user_agent import UserAgent
 from voipbench.scenarios.bench import Call, Point
 
 ONE_CALL = ("round-trip", "--calls", 1)

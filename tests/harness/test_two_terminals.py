@@ -116,7 +116,8 @@ def test_a_stage_between_two_sims_gives_what_the_built_in_network_does(stage, fa
         rig.root()
     Path("net.dat").write_text(LOSSY)
     Path("plan.toml").write_text(
-        '[[test]]\nid = "one-way"\nprocedure = "path-delay"\nconditions = ["net.dat"]\npair = {impaired = true, subject = "A"}'
+        '[[test]]\nid = "one-way"\nprocedure = "path-delay"\nconditions = ["net.dat"]\n'
+        'pair = {impaired = true, subject = "A"}'
     )
     options = "plan.toml", "--device", "sim:buffer=fixed,depth_ms=80", "--far-codec", far_codec, "--calls", 1
     virtual = [result["values"]["end_to_end_delay_ms"] for result in voipbench_json("run", *options)["results"]]

@@ -21,10 +21,6 @@ from voipbench.harness.inputs.captures import open_capture
 from voipbench.harness.inputs.importing.any_file import import_file
 from voipbench.harness.inputs.importing.options import ImportOptions
 from voipbench.harness.inputs.questionnaire import blank_form, read_answers
-from voipbench.harness.lab.sip import digest
-from voipbench.harness.lab.sip.identity import LocalParty
-from voipbench.harness.lab.sip.message import Flow, SipError, parse_message, split_stream
-from voipbench.harness.lab.sip.user_agent import UserAgent
 from voipbench.harness.planning.catalogue import load_plan
 from voipbench.profiles import read_profile, write_profile
 from voipbench.rtp import PacketError, RtpPacket, get_codec
@@ -33,6 +29,10 @@ from voipbench.rtp.codecs import amr_payload, evs_files, evs_payload
 from voipbench.rtp.offer_answer import Disagreement, Negotiator, read_answer
 from voipbench.rtp.rtcp import Report, ReportBlock, SenderInfo, parse_reports
 from voipbench.rtp.sdp import parse_media
+from voipbench.rtp.sip import digest
+from voipbench.rtp.sip.identity import LocalParty
+from voipbench.rtp.sip.message import Flow, SipError, parse_message, split_stream
+from voipbench.rtp.sip.user_agent import UserAgent
 
 _FOLDER = tempfile.TemporaryDirectory()
 _FIXTURES = Path(__file__).parents[1] / "fixtures"

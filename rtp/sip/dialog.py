@@ -4,11 +4,11 @@ from dataclasses import replace
 from enum import StrEnum
 from typing import Protocol
 
-from ....rtp.offer_answer import Disagreement
-from ...config.sip_uri import parse_uri
+from ..offer_answer import Disagreement
 from .identity import ALLOWED, Conversation, LocalParty, failure
 from .message import Flow, Message, uri_in
 from .transactions import companion, response_to
+from .uri import parse_uri
 
 _SDP = ("content-type", "application/sdp")
 _NOT_ACCEPTABLE = (415, 488, 606)

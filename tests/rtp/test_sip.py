@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from voipbench.harness.lab.sip import digest
-from voipbench.harness.lab.sip.identity import LocalParty
-from voipbench.harness.lab.sip.message import Flow, Message, SipError, parse_message, split_stream
-from voipbench.harness.lab.sip.registration import Registration
-from voipbench.harness.lab.sip.user_agent import UserAgent
+from voipbench.rtp.sip import digest
+from voipbench.rtp.sip.identity import LocalParty
+from voipbench.rtp.sip.message import Flow, Message, SipError, parse_message, split_stream
+from voipbench.rtp.sip.registration import Registration
+from voipbench.rtp.sip.user_agent import UserAgent
 
 COMPACT_INVITE = (
     b"INVITE sip:b@127.0.0.1 SIP/2.0\r\nv: SIP/2.0/UDP 127.0.0.1:1;branch=z9hG4bK1,\r\n SIP/2.0/UDP far;branch=2\r\n"

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from ...config.sip_uri import QUOTED, parameter
+from .uri import QUOTED, parameter
 
 LARGEST_BYTES = 65535
 

@@ -3,9 +3,9 @@
 import re
 from dataclasses import dataclass
 
-from ...config.sip_uri import parameter, parse_uri
 from .identity import Conversation, LocalParty, failure
 from .message import Flow, Message, uri_in
+from .uri import parameter, parse_uri
 
 _USUAL_LIFE_S = 600
 _MOST_BINDINGS = 1000

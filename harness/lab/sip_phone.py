@@ -8,17 +8,17 @@ import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from typing import cast
 
-from ...config.bench_file import SipSettings
-from ...config.sip_uri import parse_uri
-from ...errors import DeviceError, InputError
-from ..pacing import require_route
-from ..tasks import BackgroundTasks
-from .digest import Credentials
-from .identity import LocalParty
-from .message import Flow, SipError, split_stream
-from .registration import Registration
-from .transactions import TIMEOUT_S
-from .user_agent import UserAgent
+from ...rtp.sip.digest import Credentials
+from ...rtp.sip.identity import LocalParty
+from ...rtp.sip.message import Flow, SipError, split_stream
+from ...rtp.sip.registration import Registration
+from ...rtp.sip.transactions import TIMEOUT_S
+from ...rtp.sip.uri import parse_uri
+from ...rtp.sip.user_agent import UserAgent
+from ..config.bench_file import SipSettings
+from ..errors import DeviceError, InputError
+from .pacing import require_route
+from .tasks import BackgroundTasks
 
 _FAREWELL_S = 4.0
 

@@ -7,8 +7,8 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from ...config.sip_uri import DEFAULT_PORT, parameter
 from .message import Flow, Message
+from .uri import DEFAULT_PORT, parameter
 
 T1_S = 0.5  # the first interval between repeats
 T2_S = 4.0  # the longest
