@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, RigError, VoipbenchError
 
 if TYPE_CHECKING:
-    from ..scenarios import Result
     from .api import run, run_async
     from .devices.base import CallSetup, Device, Endpoint
     from .devices.virtual_receiver import VirtualReceiver
@@ -25,7 +24,6 @@ __all__ = [
     "DeviceOutput",
     "Endpoint",
     "InputError",
-    "Result",
     "RigError",
     "RunOptions",
     "RunResult",
@@ -42,7 +40,6 @@ __all__ = [
 
 # Each is imported on first use, so that the command line and pytest start without numpy.
 _NAMES_BY_MODULE = {
-    "..scenarios": ["Result"],
     ".api": ["run", "run_async"],
     ".devices.base": ["CallSetup", "Device", "Endpoint"],
     ".devices.virtual_receiver": ["VirtualReceiver"],

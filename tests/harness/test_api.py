@@ -114,7 +114,7 @@ def test_a_run_of_the_last_version_can_be_resumed():
     shutil.copytree(ROOT / "tests/fixtures/release-2", ".", dirs_exist_ok=True)
     before = json.loads(Path("run/result.json").read_text())
     shutil.rmtree(next(Path("run/calls").glob("02-*")))
-    resumed = run("plan.toml", out="run", resume=True)
+    resumed = run("plan.toml", out="run", resume=True, label="first")
     assert [result.verdict for result in resumed.results] == [result["verdict"] for result in before["results"]]
 
 
