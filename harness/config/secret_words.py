@@ -25,6 +25,7 @@ _SETTING = re.compile(r"[0-9]{1,2}|true|false|yes|no|on|off|none|auto", re.IGNOR
 
 _NAME = r"[A-Za-z_][\w.-]{0,63}"
 _WORD = re.compile(r"""(?:[^\s'"\\]++|'[^']*+'|"(?:[^"\\]++|\\.)*+"|\\.|\S)++""", re.DOTALL)
+_COMMAND = re.compile(r"[^\s,=]+\s+[^\s,=]")
 _OPTION = re.compile(rf"--?(?!no-)({_NAME})")
 _WHOLE_WORD = re.compile(rf"(--?{_NAME}=|[A-Z_][A-Z0-9_]*=|{_NAME}: +)(.+)", re.DOTALL)
 _ASSIGNMENT = re.compile(rf"(?<![\w.])({_NAME}) *= *")
@@ -67,6 +68,8 @@ class Redactor:
             return kind + colon + self.command(rest)
         if kind == "sip":
             return self.command(spec)
+        if _COMMAND.match(rest):  # a plug-in's device may take one too
+            rest = self.command(rest)
         return kind + colon + ",".join(map(self._parameter, self._urls(rest).split(",")))
 
     def command(self, text: str) -> str:

@@ -70,6 +70,7 @@ def content(file):
         ("exec:curl -u me:hunter2 https://hunter2@lab/x?y=hunter2", "exec:curl -u me:... https://...@lab/x?..."),
         ("exec:curl -H 'Authorization: Bearer hunter2' x", "exec:curl -H 'Authorization: ...' x"),
         ("""exec:phone '{"password": "hunter2", "a": 1}'""", """exec:phone '{"password": "...", "a": 1}'"""),
+        ("plug-in:phone --password hunter2 -p 1,2", "plug-in:phone --password ... -p 1,2"),
         ("exec:sshpass -p hunter2 ssh -p 22 lab", "exec:sshpass -p ... ssh -p 22 lab"),
         ("python:mine:Buffer,token=a hunter2;b=c,depth_ms=40", "python:mine:Buffer,token=...,depth_ms=40"),
         ("python:mine:Buffer,server=me:hunter2@lab,apiKey=hunter2", "python:mine:Buffer,server=me:...@lab,apiKey=..."),
