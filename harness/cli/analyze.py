@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Argument
 
 from ..console import warn
 from ..errors import InputError
+from .options import ScorerOption, ScorerTimeout, option
 from .output import Json, emit
-from .tests import ScorerOption, ScorerTimeout
 
 if TYPE_CHECKING:
     from ...analysis.signal import FloatArray
@@ -20,12 +20,12 @@ app = typer.Typer(help="Measure audio, video and capture files.", no_args_is_hel
 AudioFile = Annotated[Path, Argument(metavar="FILE")]
 ReferenceFile = Annotated[Path, Argument(metavar="REFERENCE")]
 RecordingFile = Annotated[Path, Argument(metavar="RECORDING")]
-ChannelOption = Annotated[int | None, Option(metavar="N", help="The channel to take from a file with several, from 1.")]
+ChannelOption = Annotated[int | None, option("N", "The channel to take from a file with several, from 1.")]
 RawRate = Annotated[
     str | None,
-    Option(
-        metavar="HZ[,FORMAT[,CHANNELS]]",
-        help="For files with no header, as in 16000 or 48000,s24le,2. Default: s16le and one channel.",
+    option(
+        "HZ[,FORMAT[,CHANNELS]]",
+        "For files with no header, as in 16000 or 48000,s24le,2. Default: s16le and one channel.",
     ),
 ]
 
@@ -66,7 +66,7 @@ def delay(
     recording: RecordingFile,
     channel: ChannelOption = None,
     loopback_channel: Annotated[
-        int | None, Option(metavar="N", help="The recording's channel that took the reference through a plain cable.")
+        int | None, option("N", "The recording's channel that took the reference through a plain cable.")
     ] = None,
     raw_rate: RawRate = None,
     as_json: Json = False,

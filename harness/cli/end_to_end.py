@@ -4,11 +4,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Typer
 
 from .analyze import RecordingFile, ReferenceFile
+from .options import ScorerTimeout, VideoScorerOption, option
 from .output import Json, emit
-from .tests import ScorerTimeout, VideoScorerOption
 
 if TYPE_CHECKING:
     from ...scenarios.results import Findings
@@ -59,11 +59,10 @@ def network(
     a: Annotated[Path, Argument(metavar="CAPTURE_A")],
     b: Annotated[Path, Argument(metavar="CAPTURE_B")],
     clock_offset_ms: Annotated[
-        float | None,
-        Option(metavar="MS", min=-1e13, max=1e13, help="How far B's clock is ahead. Default: from a ping in both."),
+        float | None, option("MS", "How far B's clock is ahead. Default: from a ping in both.", min=-1e13, max=1e13)
     ] = None,
-    interval_s: Annotated[float, Option(metavar="S", help="Of the figures over time.")] = 60,
-    loss_constraint: Annotated[int, Option(metavar="N", help="RFC 3357's delta, in packets.")] = 10,
+    interval_s: Annotated[float, option("S", "Of the figures over time.")] = 60,
+    loss_constraint: Annotated[int, option("N", "RFC 3357's delta, in packets.")] = 10,
     as_json: Json = False,
 ) -> None:
     """One-way delay, its variation and patterns of loss, from captures at both ends."""
@@ -85,9 +84,7 @@ def network(
 @app.command()
 def access(
     capture: Annotated[Path, Argument(metavar="CAPTURE")],
-    portal: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Where streams are requested. Default: their source.")
-    ] = None,
+    portal: Annotated[str | None, option("ADDRESS", "Where streams are requested. Default: their source.")] = None,
     as_json: Json = False,
 ) -> None:
     """Streaming service access time, from the TCP SYN to the first RTP packet."""

@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
 
 from ..console import warn
 from ..errors import InputError
+from .options import BenchOption, option
 from .output import STATUSES, Json, emit, print_json, print_table, progress_bar, say
-from .tests import BenchOption
 
-RequiredBench = Annotated[Path, Option(metavar="FILE", help="The bench file.")]
+RequiredBench = Annotated[Path, option("FILE", "The bench file.")]
 
 
 def devices(as_json: Json = False) -> None:
@@ -55,7 +54,7 @@ def _cell(value: str | float | None) -> str:
 
 def selftest(
     bench: Annotated[
-        Path | None, Option(metavar="FILE", help="Test its sound card too, with a cable in the device's place.")
+        Path | None, option("FILE", "Test its sound card too, with a cable in the device's place.")
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -84,13 +83,7 @@ def selftest(
 def calibrate(
     bench: RequiredBench,
     seconds: Annotated[
-        float,
-        Option(
-            metavar="S",
-            min=3,
-            max=600,
-            help="How long to watch the card's clock. Under 16 is too short, and becomes 30.",
-        ),
+        float, option("S", "How long to watch the card's clock. Under 16 is too short, and becomes 30.", min=3, max=600)
     ] = 30,
     as_json: Json = False,
 ) -> None:

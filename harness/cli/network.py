@@ -15,6 +15,7 @@ from typer import Argument, Option
 
 from ..console import warn
 from ..errors import InputError
+from .options import option
 from .output import Json, emit
 
 if TYPE_CHECKING:
@@ -23,12 +24,10 @@ if TYPE_CHECKING:
     from ...netem.serving import Adapter
     from ...profiles import Profile
 
-ProfileOption = Annotated[str, Option(metavar="SPEC", help="A name, a model or a file.")]
-ReturnProfile = Annotated[str | None, Option(metavar="SPEC", help="For the way back. Default: no impairment.")]
-ClockRate = Annotated[int | None, Option(metavar="HZ", min=1000, help="Of dynamic payload types. Default: inferred.")]
-Duration = Annotated[
-    float, Option(metavar="S", min=0, show_default=False, help="Stop after this long. Default: at Ctrl-C.")
-]
+ProfileOption = Annotated[str, option("SPEC", "A name, a model or a file.")]
+ReturnProfile = Annotated[str | None, option("SPEC", "For the way back. Default: no impairment.")]
+ClockRate = Annotated[int | None, option("HZ", "Of dynamic payload types. Default: inferred.", min=1000)]
+Duration = Annotated[float, option("S", "Stop after this long. Default: at Ctrl-C.", min=0, show_default=False)]
 
 
 def _profile(spec: str | None) -> "Profile | None":
@@ -77,8 +76,8 @@ def _address(text: str) -> tuple[str, int]:
 
 
 def relay(
-    listen: Annotated[str, Option(metavar="HOST:PORT", help="Where callers send. A bare port is on 127.0.0.1.")],
-    to: Annotated[str, Option(metavar="HOST:PORT", help="Where their packets go.")],
+    listen: Annotated[str, option("HOST:PORT", "Where callers send. A bare port is on 127.0.0.1.")],
+    to: Annotated[str, option("HOST:PORT", "Where their packets go.")],
     profile: ProfileOption,
     return_profile: ReturnProfile = None,
     clock_rate: ClockRate = None,
@@ -115,10 +114,10 @@ def _ports(text: str | None) -> "Ports | None":
 def gateway(
     profile: ProfileOption,
     return_profile: ReturnProfile = None,
-    src: Annotated[str | None, Option(metavar="NET", help="Only packets from this address or network.")] = None,
-    dst: Annotated[str | None, Option(metavar="NET", help="Only packets to this address or network.")] = None,
-    src_port: Annotated[str | None, Option(metavar="PORT[-PORT]", help="Only packets from these ports.")] = None,
-    dst_port: Annotated[str | None, Option(metavar="PORT[-PORT]", help="Only packets to these ports.")] = None,
+    src: Annotated[str | None, option("NET", "Only packets from this address or network.")] = None,
+    dst: Annotated[str | None, option("NET", "Only packets to this address or network.")] = None,
+    src_port: Annotated[str | None, option("PORT[-PORT]", "Only packets from these ports.")] = None,
+    dst_port: Annotated[str | None, option("PORT[-PORT]", "Only packets to these ports.")] = None,
     clock_rate: ClockRate = None,
     duration_s: Duration = math.inf,
     as_json: Json = False,
@@ -165,10 +164,8 @@ def netem(
             "Repeats, for steps over time.",
         ),
     ] = None,
-    profile: Annotated[str | None, Option(metavar="SPEC", help="Fit the settings to this profile.")] = None,
-    step_s: Annotated[
-        float | None, Option(metavar="S", min=0.1, help="Fit each S seconds of the profile apart.")
-    ] = None,
+    profile: Annotated[str | None, option("SPEC", "Fit the settings to this profile.")] = None,
+    step_s: Annotated[float | None, option("S", "Fit each S seconds of the profile apart.", min=0.1)] = None,
     duration_s: Duration = math.inf,
     as_json: Json = False,
 ) -> None:

@@ -4,18 +4,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from ..console import warn
 from ..files import refuse_overwriting
+from .options import DstPort, Ssrc, option
 from .output import Json, print_json, print_table, say
 
 if TYPE_CHECKING:
     from ...rtp.capture.statistics import StreamStatistics
     from ...rtp.capture.streams import Stream
-
-Ssrc = Annotated[str | None, Option(metavar="0xHEX", help="Only the stream with this SSRC.")]
-DstPort = Annotated[int | None, Option(metavar="PORT", help="Only the stream to this port.")]
 
 
 def pcap(
@@ -23,10 +21,10 @@ def pcap(
     ssrc: Ssrc = None,
     dst_port: DstPort = None,
     codec: Annotated[
-        list[str] | None, Option(metavar="[TYPE=]NAME", help="What a payload type is, where no SDP says. Repeats.")
+        list[str] | None, option("[TYPE=]NAME", "What a payload type is, where no SDP says. Repeats.")
     ] = None,
-    audio: Annotated[Path | None, Option(metavar="FILE.wav", help="Write a stream's audio.")] = None,
-    plot: Annotated[Path | None, Option(metavar="FILE.html", help="Write a plot of each stream's delay.")] = None,
+    audio: Annotated[Path | None, option("FILE.wav", "Write a stream's audio.")] = None,
+    plot: Annotated[Path | None, option("FILE.html", "Write a plot of each stream's delay.")] = None,
     as_json: Json = False,
 ) -> None:
     """Find the RTP streams in a capture, and measure their loss, jitter and skew."""

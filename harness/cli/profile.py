@@ -9,9 +9,8 @@ import typer
 from typer import Argument, Option
 
 from ..files import refuse_overwriting
+from .options import DstPort, SpeechOption, Ssrc, option
 from .output import Json, emit
-from .pcap import DstPort, Ssrc
-from .tests import SpeechOption
 
 if TYPE_CHECKING:
     from ...profiles import Profile
@@ -23,10 +22,10 @@ app = typer.Typer(
 Spec = Annotated[
     str, Argument(metavar="NAME_OR_FILE", help="A built-in name, MODEL:KEY=VALUE,... or FILE[:KEY=VALUE,...].")
 ]
-CodecOption = Annotated[str, Option(metavar="NAME[:BITRATE]", help="The codec to build the Annex F profile for.")]
-Seed = Annotated[int, Option(metavar="N", help="Seed of a model that names none.")]
+CodecOption = Annotated[str, option("NAME[:BITRATE]", "The codec to build the Annex F profile for.")]
+Seed = Annotated[int, option("N", "Seed of a model that names none.")]
 Output = Annotated[Path, Option("--output", "-o", metavar="FILE")]
-Length = Annotated[float, Option(metavar="S", min=0.02)]
+Length = Annotated[float, option("S", min=0.02)]
 
 _BARS = "▁▂▃▄▅▆▇█"
 _STRIP_WIDTH = 50
@@ -94,7 +93,7 @@ def list_profiles(as_json: Json = False) -> None:
 @app.command()
 def show(
     spec: Spec,
-    plot: Annotated[Path | None, Option(metavar="FILE.html", help="Write a zoomable plot.")] = None,
+    plot: Annotated[Path | None, option("FILE.html", "Write a zoomable plot.")] = None,
     speech: SpeechOption = None,
     codec: CodecOption = "g722",
     seed: Seed = 0,
@@ -128,41 +127,26 @@ def import_(
         Path, Argument(metavar="SOURCE", help="A capture, a Mahimahi trace, a table of delays, or ping's output.")
     ],
     output: Output,
-    kind: Annotated[
-        str | None, Option(metavar="KIND", help="capture, mahimahi, table, ping or profile. Default: detected.")
-    ] = None,
-    base_ms: Annotated[float | None, Option(metavar="MS", help="Add this to every delay.")] = None,
+    kind: Annotated[str | None, option("KIND", "capture, mahimahi, table, ping or profile. Default: detected.")] = None,
+    base_ms: Annotated[float | None, option("MS", "Add this to every delay.")] = None,
     keep_order: Annotated[bool | None, Option("--keep-order", help="Let no frame overtake another.")] = None,
     ssrc: Ssrc = None,
     dst_port: DstPort = None,
-    codec: Annotated[str | None, Option(metavar="NAME", help="Capture: the codec, where no SDP says.")] = None,
-    sent: Annotated[
-        Path | None, Option(metavar="FILE", help="Capture: the same packets, captured at the sender.")
-    ] = None,
+    codec: Annotated[str | None, option("NAME", "Capture: the codec, where no SDP says.")] = None,
+    sent: Annotated[Path | None, option("FILE", "Capture: the same packets, captured at the sender.")] = None,
     clock_offset_ms: Annotated[
-        float | None,
-        Option(metavar="MS", help="With --sent: how far SOURCE's clock is ahead. Default: from a ping in both."),
+        float | None, option("MS", "With --sent: how far SOURCE's clock is ahead. Default: from a ping in both.")
     ] = None,
-    tethering_rtt_ms: Annotated[
-        float | None, Option(metavar="MS", help="With --sent: half of this is taken off.")
-    ] = None,
-    packet_bytes: Annotated[
-        int | None, Option(metavar="N", help="Mahimahi: size of a speech packet. Default: 200.")
-    ] = None,
-    cross_kbps: Annotated[float | None, Option(metavar="N", help="Mahimahi: other traffic in the same queue.")] = None,
-    queue_bytes: Annotated[
-        int | None, Option(metavar="N", help="Mahimahi: size of the queue. Default: 250000.")
-    ] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="Mahimahi: seed of the cross traffic.")] = None,
-    time_column: Annotated[str | None, Option(metavar="NAME|N", help="Table: the sending times.")] = None,
-    delay_column: Annotated[str | None, Option(metavar="NAME|N", help="Table: the delays.")] = None,
-    time_unit: Annotated[
-        str | None, Option(metavar="UNIT", help="Table: s, ms, us or ns. Default: from the header.")
-    ] = None,
-    delay_unit: Annotated[str | None, Option(metavar="UNIT", help="Table: likewise, or else ms.")] = None,
-    interval_ms: Annotated[
-        float | None, Option(metavar="MS", help="Ping, or a table with no times: time between probes.")
-    ] = None,
+    tethering_rtt_ms: Annotated[float | None, option("MS", "With --sent: half of this is taken off.")] = None,
+    packet_bytes: Annotated[int | None, option("N", "Mahimahi: size of a speech packet. Default: 200.")] = None,
+    cross_kbps: Annotated[float | None, option("N", "Mahimahi: other traffic in the same queue.")] = None,
+    queue_bytes: Annotated[int | None, option("N", "Mahimahi: size of the queue. Default: 250000.")] = None,
+    seed: Annotated[int | None, option("N", "Mahimahi: seed of the cross traffic.")] = None,
+    time_column: Annotated[str | None, option("NAME|N", "Table: the sending times.")] = None,
+    delay_column: Annotated[str | None, option("NAME|N", "Table: the delays.")] = None,
+    time_unit: Annotated[str | None, option("UNIT", "Table: s, ms, us or ns. Default: from the header.")] = None,
+    delay_unit: Annotated[str | None, option("UNIT", "Table: likewise, or else ms.")] = None,
+    interval_ms: Annotated[float | None, option("MS", "Ping, or a table with no times: time between probes.")] = None,
     round_trip: Annotated[
         bool | None,
         Option("--round-trip/--one-way", help="Whether to halve the delays. Default: for ping, and a column named so."),
@@ -170,34 +154,14 @@ def import_(
     as_json: Json = False,
 ) -> None:
     """Make a profile from what was measured on a real network."""
-    from ..config.specs import validated
+    # All the other parameters have the names of the import's options.
+    options = {name: value for name, value in locals().items() if name not in ("source", "output", "as_json")}
+    from ..config.specs import from_flags
     from ..inputs.importing.any_file import import_file
     from ..inputs.importing.options import ImportOptions
 
     refuse_overwriting([output], [source, sent])
-    options = {
-        "kind": kind,
-        "base_ms": base_ms,
-        "keep_order": keep_order,
-        "ssrc": ssrc,
-        "dst_port": dst_port,
-        "codec": codec,
-        "sent": sent,
-        "clock_offset_ms": clock_offset_ms,
-        "tethering_rtt_ms": tethering_rtt_ms,
-        "packet_bytes": packet_bytes,
-        "cross_kbps": cross_kbps,
-        "queue_bytes": queue_bytes,
-        "seed": seed,
-        "time_column": time_column,
-        "delay_column": delay_column,
-        "time_unit": time_unit,
-        "delay_unit": delay_unit,
-        "interval_ms": interval_ms,
-        "round_trip": round_trip,
-    }
-    given = {name: value for name, value in options.items() if value is not None}
-    profile, measured = import_file(source, validated(ImportOptions, str(source), given))
+    profile, measured = import_file(source, from_flags(ImportOptions, str(source), **options))
     _finish(profile, output, as_json, **(asdict(measured) if measured else {}))
 
 
@@ -205,8 +169,8 @@ def import_(
 def cut(
     spec: Spec,
     output: Output,
-    start_s: Annotated[float, Option(metavar="S", min=0)] = 0,
-    length_s: Annotated[float | None, Option(metavar="S", min=0.02, help="Default: up to the end.")] = None,
+    start_s: Annotated[float, option("S", min=0)] = 0,
+    length_s: Annotated[float | None, option("S", "Default: up to the end.", min=0.02)] = None,
     as_json: Json = False,
 ) -> None:
     """Take a part of a profile."""

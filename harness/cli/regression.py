@@ -6,40 +6,36 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from ..errors import InputError
+from ..files import refuse_overwriting, write_atomically
+from .options import BenchOption, ScorerOption, SpeechOption, option
 from .output import STATUSES, Json, emit, print_json, print_table, progress_bar, say
-from .tests import BenchOption, ScorerOption, SpeechOption
 
 history = typer.Typer(help="Index runs, and follow a value across them.", no_args_is_help=True, rich_markup_mode=None)
 
-ArchiveOption = Annotated[Path, Option(metavar="FILE", help="The SQLite archive.")]
-Filter = Annotated[str | None, Option(metavar="NAME", help="Only this one.")]
+ArchiveOption = Annotated[Path, option("FILE", "The SQLite archive.")]
+Filter = Annotated[str | None, option("NAME", "Only this one.")]
 
 _ARCHIVE = Path("voipbench-history.sqlite")
+_TREND_COLUMNS = ("started", "label", "test", "condition", "path", "device", "codec")
 
 
 def compare(
     baseline: Annotated[Path, Argument(metavar="BASELINE_DIR")],
     run: Annotated[Path, Argument(metavar="RUN_DIR")],
-    delay_ms: Annotated[
-        float | None, Option(metavar="MS", help="The least change of delay that matters. Default: 10.")
-    ] = None,
-    quality: Annotated[
-        float | None, Option(metavar="MOS", help="The least change of quality that matters. Default: 0.1.")
-    ] = None,
+    delay_ms: Annotated[float | None, option("MS", "The least change of delay that matters. Default: 10.")] = None,
+    quality: Annotated[float | None, option("MOS", "The least change of quality that matters. Default: 0.1.")] = None,
     value: Annotated[
-        list[str] | None, Option(metavar="NAME=CHANGE", help="Another value to watch, as in echo_loss_db=-3. Repeats.")
+        list[str] | None, option("NAME=CHANGE", "Another value to watch, as in echo_loss_db=-3. Repeats.")
     ] = None,
-    confidence_percent: Annotated[
-        float | None, Option(metavar="N", help="Of all comparisons together. Default: 95.")
-    ] = None,
+    confidence_percent: Annotated[float | None, option("N", "Of all comparisons together. Default: 95.")] = None,
     fail_unclear: Annotated[bool, Option("--fail-unclear", help="Exit with 1 also if a change is unclear.")] = False,
-    html: Annotated[Path | None, Option(metavar="FILE", help="Write it as a page.")] = None,
-    markdown: Annotated[Path | None, Option(metavar="FILE", help="Write it for a pull request.")] = None,
+    html: Annotated[Path | None, option("FILE", "Write it as a page.")] = None,
+    markdown: Annotated[Path | None, option("FILE", "Write it for a pull request.")] = None,
     as_json: Json = False,
 ) -> None:
     """Hold a run against a baseline. The exit status is 1 on a regression."""
     from ..config.specs import from_flags
-    from ..files import refuse_overwriting, write_atomically
     from ..tools.compare import changes, output
     from ..tools.compare.outcomes import Criteria
 
@@ -66,45 +62,40 @@ def compare(
 
 
 def search(
-    device: Annotated[str, Option(metavar="SPEC", help="As for run.")] = "sim",
-    codec: Annotated[str, Option(metavar="NAME[:BITRATE]")] = "g722",
-    loss_percent: Annotated[
-        float | None, Option(metavar="N", help="The most loss. Default: 2, or 50 for a threshold.")
-    ] = None,
+    device: Annotated[str, option("SPEC", "As for run.")] = "sim",
+    codec: Annotated[str, option("NAME[:BITRATE]")] = "g722",
+    loss_percent: Annotated[float | None, option("N", "The most loss. Default: 2, or 50 for a threshold.")] = None,
     jitter_ms: Annotated[
-        float | None, Option(metavar="MS", help="The most delay of a packet. Default: 100, or 1000 for a threshold.")
+        float | None, option("MS", "The most delay of a packet. Default: 100, or 1000 for a threshold.")
     ] = None,
     value: Annotated[
         str | None,
-        Option(
-            metavar="NAME",
-            help="quality_loss (the default), max_quality_loss, delay_ms, max_delay_ms, late_loss_percent or dropouts.",
+        option(
+            "NAME",
+            "quality_loss (the default), max_quality_loss, delay_ms, max_delay_ms, late_loss_percent or dropouts.",
         ),
     ] = None,
-    limit: Annotated[float | None, Option(metavar="N", help="The most that the value may be.")] = None,
+    limit: Annotated[float | None, option("N", "The most that the value may be.")] = None,
     threshold: Annotated[
-        str | None, Option(metavar="loss|jitter", help="Find the most of this at which the limit is still met.")
+        str | None, option("loss|jitter", "Find the most of this at which the limit is still met.")
     ] = None,
     trials: Annotated[
-        int | None, Option(metavar="N", help="Calls to search with, and as many to shrink with. Default: 200.")
+        int | None, option("N", "Calls to search with, and as many to shrink with. Default: 200.")
     ] = None,
     keep_percent: Annotated[
-        float | None, Option(metavar="N", help="Of the harm, to keep in shrinking if no limit is broken. Default: 70.")
+        float | None, option("N", "Of the harm, to keep in shrinking if no limit is broken. Default: 70.")
     ] = None,
-    sentences: Annotated[
-        int | None, Option(metavar="N", min=2, help="In each call. Default: 2, or 16 for a threshold.")
-    ] = None,
+    sentences: Annotated[int | None, option("N", "In each call. Default: 2, or 16 for a threshold.", min=2)] = None,
     bench: BenchOption = None,
     speech: SpeechOption = None,
     scorer: ScorerOption = None,
-    seed: Annotated[int | None, Option(metavar="N")] = None,
-    jobs: Annotated[int | None, Option(metavar="N", help="Processes, in virtual time.")] = None,
-    tolerance_ms: Annotated[float | None, Option(metavar="MS", help="As for run.")] = None,
+    seed: Annotated[int | None, option("N")] = None,
+    jobs: Annotated[int | None, option("N", "Processes, in virtual time.")] = None,
+    tolerance_ms: Annotated[float | None, option("MS", "As for run.")] = None,
     out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="The profile to write.")] = Path("worst.dat"),
     as_json: Json = False,
 ) -> None:
     """Find the profile that hurts a device most, and shrink it; or find the most loss or jitter that it bears."""
-
     from ..config.specs import from_flags
     from ..planning.options import read_options
     from ..threads import run_to_end
@@ -121,11 +112,11 @@ def search(
         else:
             found = run_to_end(find_worst(settings, goal, out, on_progress))
     lines = [f"With no impairment, {goal.value} is {found['reference']:g}."]
-    for words, key in () if threshold else (("The worst", "worst"), ("Shrunk", "shrunk")):
-        each = found[key]
-        harm = each["reason"] or f"{goal.value} {each['harm']:g}"
-        lines.append(f"{words}: {each['packets']} packets, {each['lost']} of them lost, in {each['file']}: {harm}")
-    if threshold and found["threshold"] is not None:
+    if not threshold:
+        for words, each in (("The worst", found["worst"]), ("Shrunk", found["shrunk"])):
+            harm = each["reason"] or f"{goal.value} {each['harm']:g}"
+            lines.append(f"{words}: {each['packets']} packets, {each['lost']} of them lost, in {each['file']}: {harm}")
+    elif found["threshold"] is not None:
         missed = "the most that was tried" if found["missed_at"] is None else f"and missed at {found['missed_at']:g}"
         lines.append(f"The limit is met at {found['swept']} {found['threshold']:g}, {missed}.")
     emit(found, as_json, [*lines, f"Replay: {found['replay']}"])
@@ -153,15 +144,10 @@ def list_runs(archive: ArchiveOption = _ARCHIVE, as_json: Json = False) -> None:
         runs = opened.runs()
     if as_json:
         return print_json(runs)
-    rows = (
-        [
-            run["started"],
-            run["label"] or "",
-            run["verdict"],
-            run["folder"] + (" (missing)" if run["is_missing"] else ""),
-        ]
-        for run in runs
-    )
+    rows = []
+    for run in runs:
+        folder = f"{run['folder']} (missing)" if run["is_missing"] else run["folder"]
+        rows.append([run["started"], run["label"] or "", run["verdict"], folder])
     print_table(["Started", "Label", "Verdict", "Folder"], rows)
 
 
@@ -182,14 +168,12 @@ def trend(
     condition: Filter = None,
     device: Filter = None,
     codec: Filter = None,
-    plot: Annotated[Path | None, Option(metavar="FILE.html", help="Write a plot.")] = None,
+    plot: Annotated[Path | None, option("FILE.html", "Write a plot.")] = None,
     archive: ArchiveOption = _ARCHIVE,
     as_json: Json = False,
 ) -> None:
     """Give a value across the runs, as the mean over each run's seeds."""
     from ..config.specs import suggest
-    from ..errors import InputError
-    from ..files import refuse_overwriting
     from ..report.plots import write_trend_plot
     from ..report.summary import shown
     from ..tools.history import Archive
@@ -199,20 +183,15 @@ def trend(
         names = opened.names()
         folders = [(archive.resolve().parent / run["folder"]).resolve() for run in opened.runs()]
     if not points:
-        raise InputError(
-            f'No run has "{name}" '
-            + ("for that choice." if name in names else f"among its values. {suggest(name, names)}")
-        )
+        ending = "for that choice." if name in names else f"among its values. {suggest(name, names)}"
+        raise InputError(f'No run has "{name}" {ending}')
     if plot:
-        refuse_overwriting([plot], [archive, *filter(plot.resolve().is_relative_to, folders)])
+        around_plot = [folder for folder in folders if plot.resolve().is_relative_to(folder)]
+        refuse_overwriting([plot], [archive, *around_plot])
         write_trend_plot(plot, name, points)
     if as_json:
         return print_json([{key: value for key, value in point.items() if key != "speech"} for point in points])
-    keys = [
-        key
-        for key in ("started", "label", "test", "condition", "path", "device", "codec")
-        if any(point[key] for point in points)
-    ]
+    keys = [key for key in _TREND_COLUMNS if any(point[key] for point in points)]
     rows = ([*(point[key] or "" for key in keys), shown(name, point["value"])] for point in points)
     print_table([*map(str.capitalize, keys), name], rows, numbers=[len(keys)])
     if len({(point["scorer"], point["speech"]) for point in points}) > 1:

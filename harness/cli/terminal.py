@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option, Typer
 
 from .analyze import AudioFile, ChannelOption, RawRate, RecordingFile, ReferenceFile, read_all, read_pair
+from .options import option
 from .output import Json, emit
 
 if TYPE_CHECKING:
     from ...analysis.response import Response
 
 app = Typer()
-Correction = Annotated[Path | None, Option(metavar="FILE", help="A table of Hz and dB to add, such as the ear's.")]
+Correction = Annotated[Path | None, option("FILE", "A table of Hz and dB to add, such as the ear's.")]
 
 _NO_BAND = "the reference has too little in some bands"
 _NO_BAND_OR_NOISE = f"{_NO_BAND}, or the recording too much noise"
@@ -43,7 +44,7 @@ def _emit_one(name: str, value: float | None, unit: str, unless: str | None, as_
 def response(
     reference: ReferenceFile,
     recording: RecordingFile,
-    bands_per_octave: Annotated[int, Option(metavar="3|12", help="Thirds or twelfths of an octave.")] = 12,
+    bands_per_octave: Annotated[int, option("3|12", "Thirds or twelfths of an octave.")] = 12,
     correction: Correction = None,
     channel: ChannelOption = None,
     raw_rate: RawRate = None,
@@ -67,17 +68,13 @@ def loudness(
     recording: RecordingFile,
     weights: Annotated[
         str,
-        Option(
-            metavar="NAME|FILE",
-            help="junction, send, receive, sidetone, send-narrowband, receive-narrowband, or a table of Hz and dB.",
+        option(
+            "NAME|FILE",
+            "junction, send, receive, sidetone, send-narrowband, receive-narrowband, or a table of Hz and dB.",
         ),
     ] = "junction",
-    offset_db: Annotated[
-        float, Option(metavar="DB", min=-200, max=200, help="The sensitivity that a gain of 0 dB stands for.")
-    ] = 0,
-    exponent: Annotated[
-        float | None, Option(metavar="M", min=0.01, max=1, help="Default: 0.175, or 0.225 for sidetone.")
-    ] = None,
+    offset_db: Annotated[float, option("DB", "The sensitivity that a gain of 0 dB stands for.", min=-200, max=200)] = 0,
+    exponent: Annotated[float | None, option("M", "Default: 0.175, or 0.225 for sidetone.", min=0.01, max=1)] = None,
     correction: Correction = None,
     channel: ChannelOption = None,
     raw_rate: RawRate = None,
@@ -97,8 +94,8 @@ def loudness(
 @app.command()
 def noise(
     file: AudioFile,
-    weighting: Annotated[str, Option(metavar="NAME", help="A, psophometric or none.")] = "A",
-    high_hz: Annotated[float, Option(metavar="HZ", min=200, help="The upper end of the range from 100 Hz.")] = 20000,
+    weighting: Annotated[str, option("NAME", "A, psophometric or none.")] = "A",
+    high_hz: Annotated[float, option("HZ", "The upper end of the range from 100 Hz.", min=200)] = 20000,
     correction: Correction = None,
     channel: ChannelOption = None,
     raw_rate: RawRate = None,
@@ -117,7 +114,7 @@ def noise(
 @app.command()
 def distortion(
     file: AudioFile,
-    frequency_hz: Annotated[float, Option(metavar="HZ", help="The tone, which must last through the file.")] = 1020,
+    frequency_hz: Annotated[float, option("HZ", "The tone, which must last through the file.")] = 1020,
     correction: Correction = None,
     channel: ChannelOption = None,
     raw_rate: RawRate = None,
@@ -135,9 +132,9 @@ def distortion(
 def echo_loss(
     reference: ReferenceFile,
     recording: RecordingFile,
-    skip_s: Annotated[float, Option(metavar="S", min=0, max=1e5, help="Time left to the echo canceller.")] = 17,
+    skip_s: Annotated[float, option("S", "Time left to the echo canceller.", min=0, max=1e5)] = 17,
     high_hz: Annotated[
-        float | None, Option(metavar="HZ", min=1000, max=16000, help="Default: 6700, or 3400 for files at 8 kHz.")
+        float | None, option("HZ", "Default: 6700, or 3400 for files at 8 kHz.", min=1000, max=16000)
     ] = None,
     channel: ChannelOption = None,
     raw_rate: RawRate = None,
@@ -189,9 +186,7 @@ def echo_control(
     send: Annotated[Path, Argument(metavar="SEND")],
     near_end: Annotated[Path, Argument(metavar="NEAR_END")],
     far_end: Annotated[Path, Argument(metavar="FAR_END")],
-    skip_s: Annotated[
-        float, Option(metavar="S", min=0, max=1e5, help="Length of the conditioning, if the files hold it.")
-    ] = 0,
+    skip_s: Annotated[float, option("S", "Length of the conditioning, if the files hold it.", min=0, max=1e5)] = 0,
     channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
@@ -234,7 +229,7 @@ def noise_reduction(
 def interruption(
     file: AudioFile,
     threshold_dbov: Annotated[
-        float | None, Option(metavar="DB", min=-140, max=0, help="Default: 12 dB under the signal's level.")
+        float | None, option("DB", "Default: 12 dB under the signal's level.", min=-140, max=0)
     ] = None,
     channel: ChannelOption = None,
     raw_rate: RawRate = None,

@@ -1,6 +1,7 @@
 """`run`, `report`, `list` and `form`."""
 
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,48 +9,31 @@ import typer
 from typer import Argument, Option
 
 from ..console import warn
+from ..errors import InputError
+from ..files import writing
+from .options import (
+    AnonymousOption,
+    AnswersOption,
+    BenchOption,
+    LimitOption,
+    NoiseScorerOption,
+    ScorerOption,
+    ScorerTimeout,
+    SpeechOption,
+    VideoScorerOption,
+    option,
+)
 from .output import BAD_INPUT_STATUS, INVALID_STATUS, STATUSES, Json, emit, print_json, print_table, progress_bar, say
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from ...scenarios import Result
     from ..runs.result import RunResult
 
 _LONGEST_LISTING = 12
 _MOST_ROWS = 600
+_LABELS = ("test", "device", "codec", "seed")
+_NOT_SETTINGS = ("tests", "out", "resume", "overwrite", "as_json")
 _GOING_ON = "Go on with --resume --out {0}, or evaluate the finished calls with: voipbench report {0}"
-_SCORERS = "builtin, builtin:VERSION, pesq, visqol, polqa:COMMAND, command:COMMAND, or a plug-in's name."
-
-ScorerOption = Annotated[
-    str | None, Option(metavar="NAME", help=f"{_SCORERS} Default: builtin, or a stored run's own.")
-]
-ScorerTimeout = Annotated[
-    float | None, Option(metavar="S", help="Time for another's scorer to score one pair. Default: 120.")
-]
-NoiseScorerOption = Annotated[
-    str | None,
-    Option(metavar="COMMAND", help="Your TS 103 106 scorer, with {clean}, {unprocessed}, {processed} and {band}."),
-]
-BenchOption = Annotated[
-    Path | None, Option(metavar="FILE", help="The bench file: address, sound card, SIP, MQTT and actions.")
-]
-AnswersOption = Annotated[Path | None, Option(metavar="FILE", help="The questionnaire of `voipbench form`, filled in.")]
-VideoScorerOption = Annotated[
-    str | None, Option(metavar="COMMAND", help="Your PEVQ, with {reference} and {degraded}. It prints the DMOS.")
-]
-LimitOption = Annotated[
-    list[str] | None,
-    Option(
-        metavar="'NAME<=N'", help="A limit of your own, with <= or >=, on every result that has the value. Repeats."
-    ),
-]
-AnonymousOption = Annotated[
-    bool, Option("--anonymous", help="Also write the reports with nothing that names a device, under anonymous/.")
-]
-SpeechOption = Annotated[
-    Path | None, Option(metavar="DIR", help="Folder of sentences. Default: built-in synthetic speech.")
-]
 
 
 def run(
@@ -59,86 +43,75 @@ def run(
     ] = None,
     device: Annotated[
         list[str] | None,
-        Option(metavar="SPEC", help="As in sim:buffer=fixed. `voipbench devices` lists them. Repeats. Default: sim."),
+        option("SPEC", "As in sim:buffer=fixed. `voipbench devices` lists them. Repeats. Default: sim."),
     ] = None,
     bench: BenchOption = None,
     codec: Annotated[
         list[str] | None,
-        Option(
-            metavar="NAME[:BITRATE]",
-            help="pcmu, pcma, g722, l16, opus, amr, amr-wb or evs. Repeats. Default: the plan's, or g722.",
+        option(
+            "NAME[:BITRATE]", "pcmu, pcma, g722, l16, opus, amr, amr-wb or evs. Repeats. Default: the plan's, or g722."
         ),
     ] = None,
     profile: Annotated[
-        list[str] | None,
-        Option(metavar="SPEC", help="A name, a model or a file, in place of the test's conditions. Repeats."),
+        list[str] | None, option("SPEC", "A name, a model or a file, in place of the test's conditions. Repeats.")
     ] = None,
     limit: LimitOption = None,
     far_device: Annotated[
-        str | None, Option(metavar="SPEC", help="Terminal B of a call between two. Default: a second like --device.")
+        str | None, option("SPEC", "Terminal B of a call between two. Default: a second like --device.")
     ] = None,
-    far_bench: Annotated[Path | None, Option(metavar="FILE", help="Terminal B's bench file.")] = None,
+    far_bench: Annotated[Path | None, option("FILE", "Terminal B's bench file.")] = None,
     far_codec: Annotated[
-        str | None, Option(metavar="NAME[:BITRATE]", help="Terminal B's codec. Another one puts a gateway in the path.")
+        str | None, option("NAME[:BITRATE]", "Terminal B's codec. Another one puts a gateway in the path.")
     ] = None,
-    video: Annotated[
-        Path | None, Option(metavar="DIR", help="Folder of videos. Default: three generated ones.")
-    ] = None,
-    video_codec: Annotated[str | None, Option(metavar="NAME", help="h264 or vp8. Default: h264.")] = None,
+    video: Annotated[Path | None, option("DIR", "Folder of videos. Default: three generated ones.")] = None,
+    video_codec: Annotated[str | None, option("NAME", "h264 or vp8. Default: h264.")] = None,
     video_scorer: VideoScorerOption = None,
     speech: SpeechOption = None,
     noise: Annotated[
-        Path | None, Option(metavar="DIR", help="Folder of the standard's ambient noises. Default: generated ones.")
+        Path | None, option("DIR", "Folder of the standard's ambient noises. Default: generated ones.")
     ] = None,
     answers: AnswersOption = None,
     scorer: ScorerOption = None,
     noise_scorer: NoiseScorerOption = None,
     scorer_timeout_s: ScorerTimeout = None,
-    sentences: Annotated[
-        int | None, Option(metavar="N", help="Sentences per long call. Default: the standard's.")
-    ] = None,
-    calls: Annotated[int | None, Option(metavar="N", help="Short calls. Default: the standard's.")] = None,
+    sentences: Annotated[int | None, option("N", "Sentences per long call. Default: the standard's.")] = None,
+    calls: Annotated[int | None, option("N", "Short calls. Default: the standard's.")] = None,
     jobs: Annotated[
-        int | None,
-        Option(
-            metavar="N", help="Processes for calls in virtual time and for evaluation. Default: the cores, up to 4."
-        ),
+        int | None, option("N", "Processes for calls in virtual time and for evaluation. Default: the cores, up to 4.")
     ] = None,
     realtime: Annotated[bool, Option("--realtime", help="Run sim against the wall clock, over UDP.")] = False,
     stage: Annotated[
-        str | None,
-        Option(metavar="NAME", help="What impairs the packets: builtin, or in real time relay, gateway or netem."),
+        str | None, option("NAME", "What impairs the packets: builtin, or in real time relay, gateway or netem.")
     ] = None,
-    seed: Annotated[list[int] | None, Option(metavar="N", help="Of all that is random. Repeats. Default: 0.")] = None,
+    seed: Annotated[list[int] | None, option("N", "Of all that is random. Repeats. Default: 0.")] = None,
     sweep: Annotated[
         list[str] | None,
-        Option(
-            metavar="NAME=VALUES",
-            help="As in device.depth_ms=20:100:20, profile.sigma_ms=5,10 or seed=1:10. Any other name fills {NAME} in "
+        option(
+            "NAME=VALUES",
+            "As in device.depth_ms=20:100:20, profile.sigma_ms=5,10 or seed=1:10. Any other name fills {NAME} in "
             "devices, codecs and profiles. Repeats.",
         ),
     ] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run the cells on this Dask scheduler.")] = None,
-    label: Annotated[str | None, Option(metavar="TEXT", help="Names the run in the history, as a commit does.")] = None,
+    scheduler: Annotated[str | None, option("ADDRESS", "Run the cells on this Dask scheduler.")] = None,
+    label: Annotated[str | None, option("TEXT", "Names the run in the history, as a commit does.")] = None,
     resume: Annotated[bool, Option("--resume", help="Make only the calls that the run in --out lacks.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in --out.")] = False,
     skew_ppm: Annotated[
         str | None,
-        Option(
-            metavar="PPM|measure",
-            help="The device's skew, to trim our clock to. Default: measured if it has a clock of its own.",
+        option(
+            "PPM|measure", "The device's skew, to trim our clock to. Default: measured if it has a clock of its own."
         ),
     ] = None,
     tolerance_ms: Annotated[
-        float | None, Option(metavar="MS", help="Send error at p99 above which a run is invalid. Default: 1.")
+        float | None, option("MS", "Send error at p99 above which a run is invalid. Default: 1.")
     ] = None,
     anonymous: AnonymousOption = False,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="Run folder. Default: a new one under voipbench-runs.")
-    ] = None,
+    out: Annotated[Path | None, option("DIR", "Run folder. Default: a new one under voipbench-runs.")] = None,
     as_json: Json = False,
 ) -> None:
     """Run tests, and store the results and the report."""
+    # The parameters have the names of the settings, but for those that say what to run and where the results go.
+    options = {name: value for name, value in locals().items() if name not in _NOT_SETTINGS}
     from ..execution.running import RunStopped, run_settings
     from ..planning.options import read_options
     from ..runs.reservation import Destination
@@ -147,38 +120,7 @@ def run(
     if resume and not out and tests and len(tests) == 1:  # `run --resume DIR`
         out = Path(tests.pop())
     destination = Destination(out, resume, overwrite)
-    settings, _ = read_options(
-        tests or (),
-        device=device,
-        bench=bench,
-        codec=codec,
-        profile=profile,
-        limit=limit,
-        far_device=far_device,
-        far_bench=far_bench,
-        far_codec=far_codec,
-        video=video,
-        video_codec=video_codec,
-        video_scorer=video_scorer,
-        speech=speech,
-        noise=noise,
-        answers=answers,
-        scorer=scorer,
-        noise_scorer=noise_scorer,
-        scorer_timeout_s=scorer_timeout_s,
-        sentences=sentences,
-        calls=calls,
-        jobs=jobs,
-        realtime=realtime,
-        stage=stage,
-        seed=seed,
-        sweep=sweep,
-        scheduler=scheduler,
-        label=label,
-        skew_ppm=skew_ppm,
-        tolerance_ms=tolerance_ms,
-        anonymous=anonymous,
-    )
+    settings, _ = read_options(tests or (), **options)
     folders: list[Path] = []
     try:
         with progress_bar() as on_progress:
@@ -204,7 +146,7 @@ def report(
     scorer_timeout_s: ScorerTimeout = None,
     video_scorer: VideoScorerOption = None,
     anonymous: AnonymousOption = False,
-    plan: Annotated[Path | None, Option(metavar="PLAN.toml", help="Take the limits from this plan.")] = None,
+    plan: Annotated[Path | None, option("PLAN.toml", "Take the limits from this plan.")] = None,
     limit: LimitOption = None,
     answers: AnswersOption = None,
     as_json: Json = False,
@@ -238,12 +180,10 @@ def list_tests(as_json: Json = False) -> None:
 
 def form(
     file: Annotated[Path, Argument(metavar="FILE.csv")],
-    raters: Annotated[int, Option(metavar="N", min=1, max=100, help="Columns for grades.")] = 3,
+    raters: Annotated[int, option("N", "Columns for grades.", min=1, max=100)] = 3,
     as_json: Json = False,
 ) -> None:
     """Write the questionnaire of P.1100 Annex C, to fill in with a spreadsheet."""
-    from ..errors import InputError
-    from ..files import writing
     from ..inputs.questionnaire import blank_form
 
     if file.exists():
@@ -268,28 +208,30 @@ def _show(run: "RunResult", as_json: bool) -> int:
 
 
 def _print_summary(run: "RunResult") -> None:
+    """Prints the table of results, what a reader should know about them, and the verdict."""
     from ...scenarios.results import is_profile_note
     from ..report.coverage import coverage
     from ..report.summary import figure, headlines, shown
 
-    results, figures = run.results, headlines(run.results)
-    varying = [
-        name for name in ("test", "device", "codec", "seed") if len({getattr(result, name) for result in results}) > 1
-    ]
-    labels, has_figures = [*varying, "case"], any(map(figure, results))
+    results = run.results
+    columns = headlines(results)
+    varying = [key for key in _LABELS if len({getattr(result, key) for result in results}) > 1]
+    labels = [*varying, "case"]
+    has_figures = any(map(figure, results))
     # A whole standard's skipped rows are many, and are listed by their reason.
     is_long = len(results) > _LONGEST_LISTING
     rows = [
         [
             *(str(getattr(result, label)) for label in labels),
-            *(shown(name, result.values[name]) if name in result.values else "" for name in figures),
-            *[figure(result)] * has_figures,
-            result.verdict + "*" * result.indicative,
+            *(shown(name, result.values[name]) if name in result.values else "" for name in columns),
+            *([figure(result)] if has_figures else []),
+            f"{result.verdict}*" if result.indicative else result.verdict,
         ]
         for result in results[:_MOST_ROWS]
         if not (is_long and result.skipped_reason)
     ]
-    headings = [*map(str.capitalize, varying), "Condition", *figures.values(), *["Result"] * has_figures, "Verdict"]
+    headings = [*map(str.capitalize, varying), "Condition", *columns.values()]
+    headings += ["Result", "Verdict"] if has_figures else ["Verdict"]
     print_table(headings, rows, numbers=range(len(labels), len(headings)))
     print()
     if len(results) > _MOST_ROWS:
@@ -303,31 +245,30 @@ def _print_summary(run: "RunResult") -> None:
         say(note)
     for result in results:
         name = " ".join(str(getattr(result, label)) for label in labels)
+        main_values = [key for key in columns if key in result.values] or list(result.values)[:1]
+        absent = [key for key in main_values if result.values[key] is None and key not in result.inapplicable]
         if result.reason and not (is_long and result.skipped_reason):
             say(f"{name}: {result.verdict}: {result.reason}.")
-        elif absent := [
-            key
-            for key in (figures if figures.keys() & result.values else list(result.values)[:1])
-            if result.values.get(key, 0) is None and key not in result.inapplicable
-        ]:
+        elif absent:
             say(f"{name}: no {absent[0]}: {result.reasons[absent[0]]}.")
-    for reason, count in Counter(
-        result.skipped_reason for result in results if is_long and result.skipped_reason
-    ).items():
+    skipped = Counter(result.skipped_reason for result in results if is_long and result.skipped_reason)
+    for reason, count in skipped.items():
         say(f"{count} skipped: {reason}.")
     _print_open_checks(results)
     say(f"Speech: {run.speech}. Scorer: {run.scorer} {run.scorer_version}.")
     say(f"{run.verdict.capitalize()}. {coverage(results)} Report: {run.folder / 'report.html'}")
 
 
-def _print_open_checks(results: "Sequence[Result]") -> None:
-    """Those that decide no verdict, and so stand in no result's reason. Each is said once, for its first result."""
+def _print_open_checks(results: Sequence["Result"]) -> None:
+    """Prints the advice that was missed and the limits that were not judged, each once, for its first result.
+
+    They decide no verdict, so no result's reason names them.
+    """
     lines: dict[tuple[str, ...], str] = {}
     for result in (result for result in results if not (result.skipped_reason or result.invalid_reason)):
         for check in (check for check in result.checks if check.verdict in ("skipped", "missed")):
-            outcome = (
-                "advice missed" if check.verdict == "missed" else f"{check.name} {check.limit}".strip() + " not judged"
-            )
+            limit = f"{check.name} {check.limit}".strip()
+            outcome = "advice missed" if check.verdict == "missed" else f"{limit} not judged"
             words = f"{result.test} {result.case}: {outcome}: {check.reason}."
             lines.setdefault((result.test, check.name, check.source, check.verdict), words)
     for words in list(lines.values())[:_LONGEST_LISTING]:
