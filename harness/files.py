@@ -82,6 +82,13 @@ def _files_under(folder: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in names)
 
 
+def cache_folder() -> Path:
+    """Where we keep, for this user, what lasts from run to run."""
+    import platformdirs
+
+    return Path(os.environ.get("VOIPBENCH_CACHE") or platformdirs.user_cache_dir("voipbench"))
+
+
 def file_name(text: str) -> str:
     """A user's text, made safe as part of a file's name."""
     return re.sub(r"[^A-Za-z0-9_-]+", "_", text)[:60]

@@ -13,7 +13,7 @@ from typing import Any
 
 from ..config.settings import Settings, is_plan_file
 from ..config.specs import without_secrets
-from ..files import write_json
+from ..files import cache_folder, write_json
 from ..inputs.profile_sources import is_built_in
 from .manifest import Manifest
 
@@ -68,7 +68,5 @@ def _note(folder: Path, manifest: Manifest) -> dict[str, Any]:
 
 
 def _note_path(folder: Path, manifest: Manifest) -> Path:
-    import platformdirs
-
     name = hashlib.sha256(json.dumps([os.path.realpath(folder), manifest.started]).encode()).hexdigest()[:32]
-    return Path(os.environ.get("VOIPBENCH_CACHE") or platformdirs.user_cache_dir("voipbench"), "runs", f"{name}.json")
+    return cache_folder() / "runs" / f"{name}.json"

@@ -2,13 +2,12 @@
 
 import contextlib
 import json
-import os
 from pathlib import Path
 
 from ....analysis.quality.score import VERSIONS
 from ....rtp.codecs import Codec
 from ....scenarios.sensitivity import rank_frames
-from ...files import write_atomically
+from ...files import cache_folder, write_atomically
 from .sentences import Sentence
 
 SHIPPED = Path(__file__).with_name("rankings.json")
@@ -25,7 +24,7 @@ def ranking(sentence: Sentence, codec: Codec) -> list[int]:
     shipped = json.loads(SHIPPED.read_text(encoding="utf-8"))
     if key in shipped:
         return shipped[key]
-    cached = _cache_folder() / f"{key}.json"
+    cached = cache_folder() / "rankings" / f"{key}.json"
     with contextlib.suppress(OSError, ValueError, TypeError):  # not cached yet, or damaged
         return [int(frame) for frame in json.loads(cached.read_text(encoding="utf-8"))]
     frames = rank_frames(sentence.window(codec.sample_rate), codec)
@@ -33,9 +32,3 @@ def ranking(sentence: Sentence, codec: Codec) -> list[int]:
         cached.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(cached, json.dumps(frames))
     return frames
-
-
-def _cache_folder() -> Path:
-    import platformdirs
-
-    return Path(os.environ.get("VOIPBENCH_CACHE") or platformdirs.user_cache_dir("voipbench")) / "rankings"
