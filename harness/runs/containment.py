@@ -31,7 +31,10 @@ def check_contained(folder: Path) -> None:
 
 
 def _files(folder: Path, root: Path) -> Iterator[str]:
-    """Each is checked before it is given. A folder's listing tells plain files and folders apart at no cost."""
+    """The path of each of our files in the folder, at any depth, once it has been checked.
+
+    A folder's listing shows which entries are plain files, so only the others need a look of their own.
+    """
     waiting = [os.fspath(folder / name) for name in OUR_NAMES]
     while waiting:
         path = waiting.pop()
@@ -55,6 +58,7 @@ def _files(folder: Path, root: Path) -> Iterator[str]:
 
 
 def _check_file(path: str, mode: int, root: Path) -> None:
+    """Refuses all but a plain file, or a link to one inside `root`."""
     if stat.S_ISLNK(mode):
         target = Path(os.path.realpath(path))
         if not target.is_relative_to(root):
@@ -66,6 +70,7 @@ def _check_file(path: str, mode: int, root: Path) -> None:
 
 
 def _check_codecs(path: str) -> None:
+    """Refuses a `run.json` or a `call.json` that names a codec which would read a file."""
     try:
         with open(path, "rb") as file:
             document = json.load(file)
@@ -81,6 +86,7 @@ def _check_codecs(path: str) -> None:
 
 
 def _texts(value: object) -> Iterator[str]:
+    """All the strings in a JSON value, at any depth."""
     if isinstance(value, str):
         yield value
     elif isinstance(value, dict | list):

@@ -1,6 +1,6 @@
 """Takes the secrets out of all that a run stores, shows or publishes.
 
-While it runs, its manifest holds what the user gave. So does the `run.json` of an early release.
+A manifest in memory holds the secrets as the user gave them. So does the `run.json` of an early release.
 """
 
 import json
@@ -17,13 +17,16 @@ from .manifest import Manifest
 
 T = TypeVar("T")
 
-# Where a device's or a scorer's own words may be quoted. No other text is searched, since a password such as
+# The fields that may quote a device's or a scorer's own words. No other text is searched, since a password such as
 # "pass" must not change a verdict.
 _QUOTING = re.compile(r"(\w+_)?reasons?|error|notes|caveats|skipped")
 
 
 def shown_names(specs: Iterable[str], redactor: Redactor) -> dict[str, str]:
-    """Each device's name. Those that differ only in a secret are numbered, since a digest would give it away."""
+    """For each device's spec, the name under which it is shown, with its secrets masked.
+
+    Devices that differ only in a secret are told apart by a number, since a digest would give the secret away.
+    """
     alike: dict[str, list[str]] = {}
     for spec in dict.fromkeys(specs):
         alike.setdefault(redactor.spec(spec), []).append(spec)
@@ -35,11 +38,11 @@ def shown_names(specs: Iterable[str], redactor: Redactor) -> dict[str, str]:
 
 
 class Redaction:
-    """Knows the secrets of one run. `manifest` is the run's, less those."""
+    """Knows the secrets of one run. `manifest` is the run's manifest with those masked."""
 
     def __init__(self, manifest: Manifest) -> None:
         settings = manifest.settings
-        redactor = Redactor()
+        redactor = self._redactor = Redactor()
         self._names = shown_names(settings.all_devices, redactor)
         self._changed = [spec for spec in sorted(self._names, key=len, reverse=True) if self._names[spec] != spec]
         commands = {name: getattr(settings, name) for name in ("noise_scorer", "video_scorer", "scheduler", "label")}
@@ -59,14 +62,13 @@ class Redaction:
         self.manifest = manifest
         if not self.has_secrets:
             return
-        self._redactor = redactor
         changes["swept"] = {self.device(spec): self._swept(spec, values) for spec, values in manifest.swept.items()}
         changes["cells"] = [self._cell(cell, actions.get(cell.test.id, {})) for cell in manifest.cells]
         changes["error"] = manifest.error and redactor.quotation(manifest.error)
         self.manifest = manifest.model_copy(update=changes)
 
     def device(self, text: str) -> str:
-        """A device's name, or words that hold some, as "A + B" does."""
+        """Masks the secrets in a device's spec, or in a text that holds several, as "A + B" does."""
         if text in self._names:
             return self._names[text]
         for spec in self._changed:
@@ -74,10 +76,11 @@ class Redaction:
         return text
 
     def hidden_in(self, results: T) -> T:
-        """A `RunResult`, or the content of a `result.json`, less the secrets."""
+        """A `RunResult`, or the content of a `result.json`, with the secrets masked."""
         return self._field("", results) if self.has_secrets else results
 
     def _field(self, name: str, value: Any) -> Any:
+        """Masks the secrets in the value of a field, at any depth. The field's `name` says whether it may have any."""
         if isinstance(value, str):
             if name == "device":
                 return self.device(value)
@@ -95,7 +98,7 @@ class Redaction:
         return value
 
     def _swept(self, spec: str, values: Mapping[str, str]) -> dict[str, str]:
-        """A swept value is a secret if it is gone from the device's name, whatever the sweep is called."""
+        """Masks each swept value that is gone from the device's shown name, whatever the sweep is called."""
         if self.device(spec) == spec:
             return dict(values)
         shown = NUMBERED_MASK.sub(MASK, self.device(spec))
@@ -111,7 +114,10 @@ class Redaction:
 
 
 def _table(table: Mapping[str, Any], redactor: Redactor, title: str = "") -> dict[str, Any]:
-    """A bench file, or a test's actions. The `key` of a connection is the name of a file."""
+    """Masks the secrets in a bench file's table of this `title`, or in a test's actions.
+
+    In `[webrtc]` and `[mqtt]`, `key` is the name of a file and no secret.
+    """
     shown: dict[str, Any] = {}
     for name, value in table.items():
         if isinstance(value, Mapping):

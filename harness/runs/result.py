@@ -17,7 +17,7 @@ from ..files import replacing
 from .flat_table import FlatTable, Swept
 from .manifest import FORMAT
 from .notebook import results_html
-from .result_format import ResultJson, RunJson, quantity_to_json, result_to_json
+from .result_format import RunJson, to_json
 from .stored_calls import StoredCall, read_calls
 
 _RESULT_KEYS = {"test", "condition", "device", "codec", "verdict", "reason", "values", "checks"}
@@ -119,16 +119,8 @@ class RunResult:
             >>> [call.name for call in outcome.calls("reference", test="jitter")]
             ['speech-reference', 'css-1']
         """
-        given = {
-            "condition": condition,
-            "test": test,
-            "device": device,
-            "codec": codec,
-            "path": path,
-            "seed": seed,
-            "name": name,
-        }
-        return read_calls(self.folder, {key: value for key, value in given.items() if value is not None})
+        labels = {"test": test, "device": device, "codec": codec, "path": path, "seed": seed}
+        return read_calls(self.folder, condition=condition, name=name, **labels)
 
     def rows(self) -> list[dict[str, Any]]:
         """Gives the results as flat rows, which `pandas.DataFrame` takes as they are.
@@ -159,9 +151,9 @@ class RunResult:
             >>> document["verdict"], document["quantities"]["delay_ms"]["unit"]
             ('pass', 'ms')
         """
-        return dict(self._document([result_to_json(result) for result in self.results]))
+        return dict(self._document([to_json(result) for result in self.results]))
 
-    def _document(self, results: Sequence[ResultJson]) -> RunJson:
+    def _document(self, results: Sequence[Any]) -> RunJson:
         names = dict.fromkeys(name for result in self.results for name in result.values)
         return {
             "format": FORMAT,
@@ -171,7 +163,7 @@ class RunResult:
             "scorer_version": self.scorer_version,
             "speech": self.speech,
             "results": results,
-            "quantities": {name: quantity_to_json(QUANTITIES[name]) for name in names},
+            "quantities": {name: to_json(QUANTITIES[name]) for name in names},
         }
 
     def __repr__(self) -> str:
@@ -185,10 +177,10 @@ class RunResult:
 def write_result(path: Path, run: RunResult) -> None:
     """Writes `result.json`. One that differs is first copied to `earlier`: its scorer may not be at hand again."""
     # There may be thousands of results, so `default` converts them one at a time as they are written.
-    document = run._document([]) | {"results": list(run.results)}
+    document = run._document(list(run.results))
     with replacing(path) as partial:
         with partial.open("w", encoding="ascii") as file:
-            json.dump(document, file, indent=1, allow_nan=False, default=result_to_json)
+            json.dump(document, file, indent=1, allow_nan=False, default=to_json)
             file.write("\n")
         if path.exists() and not filecmp.cmp(path, partial, shallow=False):
             earlier = path.with_name("earlier")

@@ -3,8 +3,9 @@
 A key that is `NotRequired` is always written today, but the files of early releases lack it.
 """
 
-from collections.abc import Sequence
-from typing import Literal, NotRequired
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any, Literal, NotRequired
 
 from pydantic import ConfigDict, with_config
 from typing_extensions import TypedDict  # before Python 3.12, pydantic cannot read that of `typing`
@@ -118,108 +119,38 @@ class RunJson(TypedDict):
     """The meaning of each value in the results, by its name."""
 
 
-def quantity_to_json(quantity: Quantity) -> QuantityJson:
-    return {"title": quantity.title, "unit": quantity.unit, "clause": quantity.clause, "method": quantity.method}
+_LAYOUTS = {Result: ResultJson, Check: CheckJson, Event: EventJson, Quantity: QuantityJson}
 
 
-def result_to_json(result: Result) -> ResultJson:
-    return {
-        "test": result.test,
-        "condition": result.condition,
-        "path": result.path,
-        "seed": result.seed,
-        "device": result.device,
-        "codec": result.codec,
-        "verdict": result.verdict,
-        "reason": result.reason,
-        "values": dict(result.values),
-        "reasons": dict(result.reasons),
-        "checks": [_check_to_json(check) for check in result.checks],
-        "indicative": result.indicative,
-        "caveats": list(result.caveats),
-        "emulated": result.emulated,
-        "settings": dict(result.settings),
-        "notes": list(result.notes),
-        "events": [_event_to_json(event) for event in result.events],
-    }
+def to_json(value: object) -> Any:
+    """A result, a check, an event or a quantity as the file holds it. Each key is the attribute of that name."""
+    if layout := _LAYOUTS.get(type(value)):
+        return {key: to_json(getattr(value, key)) for key in layout.__annotations__}
+    if isinstance(value, tuple | list):
+        return [to_json(entry) for entry in value]
+    return dict(value) if isinstance(value, Mapping) else value
 
 
 def result_from_json(stored: ResultJson, run_seed: int) -> Result:
     """The result as far as the file holds it: it has no curves, and any invalid one has an `invalid_reason`."""
-    return Result(
-        test=stored["test"],
-        condition=stored["condition"],
-        path=stored.get("path", ""),
-        seed=stored.get("seed", run_seed),
-        device=stored["device"],
-        codec=stored["codec"],
-        invalid_reason=stored["reason"] if stored["verdict"] == "invalid" else None,
-        skipped_reason=stored["reason"] if stored["verdict"] == "skipped" else None,
-        values=stored["values"],
-        reasons=stored["reasons"],
-        checks=tuple(_check_from_json(check, stored) for check in stored["checks"]),
-        caveats=tuple(stored.get("caveats", ())),
-        emulated=stored.get("emulated", False),
-        settings=stored.get("settings", {}),
-        notes=tuple(stored["notes"]),
-        events=tuple(_event_from_json(event) for event in stored["events"]),
-    )
-
-
-def _check_to_json(check: Check) -> CheckJson:
-    return {
-        "name": check.name,
-        "verdict": check.verdict,
-        "value": check.value,
-        "minimum": check.minimum,
-        "maximum": check.maximum,
-        "objective": check.objective,
-        "source": check.source,
-        "indicative": check.indicative,
-        "caveats": list(check.caveats),
-        "force": check.force,
-        "reason": check.reason,
-        "margin": check.margin,
-    }
+    attributes = _attributes(Result, stored)
+    attributes.setdefault("seed", run_seed)
+    attributes["invalid_reason"] = stored["reason"] if stored["verdict"] == "invalid" else None
+    attributes["skipped_reason"] = stored["reason"] if stored["verdict"] == "skipped" else None
+    attributes["checks"] = tuple(_check_from_json(check, stored) for check in stored["checks"])
+    attributes["events"] = tuple(Event(**_attributes(Event, event)) for event in stored["events"])
+    return Result(**attributes)
 
 
 def _check_from_json(stored: CheckJson, result: ResultJson) -> Check:
+    attributes = _attributes(Check, stored)
     # Early releases gave a reason only to the whole result. It belongs to the checks that decided the verdict.
-    early_reason = result["reason"] if stored["verdict"] == result["verdict"] else None
-    return Check(
-        name=stored["name"],
-        verdict=stored["verdict"],
-        value=stored["value"],
-        minimum=stored["minimum"],
-        maximum=stored["maximum"],
-        objective=stored["objective"],
-        source=stored["source"],
-        indicative=stored["indicative"],
-        caveats=tuple(stored["caveats"]),
-        force=stored.get("force", "requirement"),
-        reason=stored.get("reason", early_reason),
-    )
+    if stored["verdict"] == result["verdict"]:
+        attributes.setdefault("reason", result["reason"])
+    return Check(**attributes)
 
 
-def _event_to_json(event: Event) -> EventJson:
-    return {
-        "kind": event.kind,
-        "time_s": event.time_s,
-        "duration_ms": event.duration_ms,
-        "change_ms": event.change_ms,
-        "distortion": event.distortion,
-        "lost_frames": list(event.lost_frames),
-        "late_frames": list(event.late_frames),
-    }
-
-
-def _event_from_json(stored: EventJson) -> Event:
-    return Event(
-        kind=stored["kind"],
-        time_s=stored["time_s"],
-        duration_ms=stored["duration_ms"],
-        change_ms=stored["change_ms"],
-        distortion=stored["distortion"],
-        lost_frames=tuple(stored["lost_frames"]),
-        late_frames=tuple(stored["late_frames"]),
-    )
+def _attributes(kind: type, stored: Mapping[str, object]) -> dict[str, Any]:
+    """The stored entries that are fields of the dataclass `kind`, with tuples in place of lists."""
+    own = {field.name: stored[field.name] for field in fields(kind) if field.name in stored}
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in own.items()}

@@ -87,8 +87,12 @@ class _AudioByName(Mapping[str, FloatArray]):
         return f"<recordings of {', '.join(self)}>"
 
 
-def read_calls(path: Path, wanted: Mapping[str, object]) -> list[StoredCall]:
-    """The calls whose attributes have the wanted values. The files of a cell that cannot have any are not read."""
+def read_calls(path: Path, **given: object) -> list[StoredCall]:
+    """The calls whose attributes have the given values, of which None stands for any.
+
+    The files of a cell that cannot have such a call are not read.
+    """
+    wanted = {key: value for key, value in given.items() if value is not None}
     folder = RunFolder(path)
     manifest = redacted(folder.read_manifest())
     calls = []
