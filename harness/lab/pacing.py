@@ -16,29 +16,22 @@ R = TypeVar("R")
 LOOPBACK = "127.0.0.1"
 
 
-def _bound(host: str, port: int) -> socket.socket:
+def udp_socket(host: str = LOOPBACK, port: int = 0) -> socket.socket:
     udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     try:
         udp.bind((host, port))
-    except OSError:
-        udp.close()
-        raise
-    return udp
-
-
-def udp_socket(host: str = LOOPBACK, port: int = 0) -> socket.socket:
-    try:
-        return _bound(host, port)
     except OSError as error:
+        udp.close()
         raise InputError(f"We cannot listen on {host}:{port}: {error.strerror}.") from error
+    return udp
 
 
 def free_rtp_port(host: str = LOOPBACK) -> int:
     """An even port that is free, as is the one above it."""
     for _ in range(100):
-        with udp_socket(host) as first, contextlib.suppress(OSError):
+        with udp_socket(host) as first, contextlib.suppress(InputError):
             port: int = first.getsockname()[1]
-            with _bound(host, port ^ 1):
+            with udp_socket(host, port ^ 1):
                 return port & ~1
     raise RigError("No pair of UDP ports is free.")
 

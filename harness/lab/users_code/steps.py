@@ -1,6 +1,7 @@
 """Counts the calls into a user's code, and tells when one of them has hung."""
 
 import contextlib
+import ctypes
 import math
 import mmap
 import os
@@ -21,8 +22,7 @@ POLL_S = 0.05
 _VARIABLE = "VOIPBENCH_PYTHON_TIMEOUT_S"
 _USUAL_TIMEOUT_S = 20.0
 _START_FACTOR = 2  # an import or a constructor may have a model to load
-_COUNT, _STEP, _LOOKS, _IS_EXCUSED, _PLACE_SIZE = range(5)
-_PLACE_OFFSET = 64
+_MOST_PLACE_BYTES = 1000
 
 
 class Step(IntEnum):
@@ -48,42 +48,36 @@ def is_debugger(module: str) -> bool:
     return module.lstrip("_").startswith(("bdb", "pdb", "ipdb", "pudb", "pydev", "debugpy"))
 
 
+class _Position(ctypes.Structure):
+    """Where the user's code has got to, in a form that two processes can share."""
+
+    _fields_ = (
+        ("count", ctypes.c_int64),  # of the steps that have begun
+        ("step", ctypes.c_int64),
+        ("looks", ctypes.c_int64),  # how often `look_at` has run, which it cannot while C code holds the interpreter
+        ("is_excused", ctypes.c_bool),  # whether a debugger has the code
+        ("place", ctypes.c_char * _MOST_PLACE_BYTES),
+    )
+
+
 class Steps:
-    """Where the user's code has got to. It is kept in memory that a forked child shares with its parent."""
+    """Calls the user's code, and keeps its `position` in memory that a forked child shares with its parent."""
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self._memory = mmap.mmap(-1, mmap.PAGESIZE)
-        self._numbers = memoryview(self._memory)[:_PLACE_OFFSET].cast("q")
+        self.position = _Position.from_buffer(mmap.mmap(-1, ctypes.sizeof(_Position)))
         self.is_abandoned = False
 
     @property
-    def count(self) -> int:
-        return self._numbers[_COUNT]
-
-    @property
     def step(self) -> Step:
-        return Step(self._numbers[_STEP])
-
-    @property
-    def looks(self) -> int:
-        """How often `look_at` has run. The count stands still while C code holds the interpreter's lock."""
-        return self._numbers[_LOOKS]
-
-    @property
-    def is_excused(self) -> bool:
-        return bool(self._numbers[_IS_EXCUSED])
-
-    @property
-    def place(self) -> str:
-        return self._memory[_PLACE_OFFSET : _PLACE_OFFSET + self._numbers[_PLACE_SIZE]].decode(errors="replace")
+        return Step(self.position.step)
 
     def run(self, step: Step, function: Callable[..., Any], *arguments: object) -> Any:
         """Calls the user's code. Whatever it raises becomes a `DeviceError`."""
         if self.is_abandoned:
             raise DeviceError(f"{self.name} was given up.")
-        self._numbers[_STEP] = step
-        self._numbers[_COUNT] += 1
+        self.position.step = step
+        self.position.count += 1
         try:
             return function(*arguments)
         except BaseException as error:
@@ -103,11 +97,9 @@ class Steps:
             for (each, line), module in zip(stack, modules, strict=True)
             if module not in sys.stdlib_module_names
         )
-        place = next(places, "").encode(errors="replace")[-1000:]
-        self._memory[_PLACE_OFFSET : _PLACE_OFFSET + len(place)] = place
-        self._numbers[_PLACE_SIZE] = len(place)
-        self._numbers[_IS_EXCUSED] = any(map(is_debugger, modules))
-        self._numbers[_LOOKS] += 1
+        self.position.place = next(places, "").encode(errors="replace")[-_MOST_PLACE_BYTES:]
+        self.position.is_excused = any(map(is_debugger, modules))
+        self.position.looks += 1
 
 
 Work = Callable[[Steps, Any], Iterator[Any]]
@@ -134,27 +126,23 @@ class HangWatch:
     def __init__(self, steps: Steps, limit_s: float) -> None:
         self._steps = steps
         self._limit_s = limit_s
-        self._count = steps.count
-        self._looks = steps.looks
+        self._count = steps.position.count
+        self._looks = steps.position.looks
         self._last_s = time.monotonic()
         self._stuck_s = 0.0
         self._locked_s = 0.0
 
-    @property
-    def holds_the_interpreter(self) -> bool:
-        return self._locked_s > self._stuck_s / 2
-
     def has_hung(self, is_excused: bool = False) -> bool:
         """Whether the step has run out of time. Ask every `POLL_S`, or more often."""
-        steps = self._steps
+        position = self._steps.position
         now_s = time.monotonic()
         passed_s = min(now_s - self._last_s, 2 * POLL_S)
-        is_fine = is_excused or steps.is_excused or steps.count != self._count
+        is_fine = is_excused or position.is_excused or position.count != self._count
         self._stuck_s = 0.0 if is_fine else self._stuck_s + passed_s
-        self._locked_s = 0.0 if steps.looks != self._looks else self._locked_s + passed_s
+        self._locked_s = 0.0 if position.looks != self._looks else self._locked_s + passed_s
         self._last_s = now_s
-        self._count = steps.count
-        self._looks = steps.looks
+        self._count = position.count
+        self._looks = position.looks
         return self._stuck_s > self._allowed_s()
 
     def _allowed_s(self) -> float:
@@ -162,7 +150,8 @@ class HangWatch:
 
     def error(self) -> DeviceError:
         steps = self._steps
-        place = "in C code" if self.holds_the_interpreter else f"at {steps.place}"
+        holds_the_interpreter = self._locked_s > self._stuck_s / 2
+        place = "in C code" if holds_the_interpreter else f"at {steps.position.place.decode(errors='replace')}"
         return DeviceError(
             f"{steps.name} hung {steps.step} for {self._allowed_s():g} s, {place}. "
             f"If it is only slow, raise {_VARIABLE} from {self._limit_s:g}."
