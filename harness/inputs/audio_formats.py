@@ -171,8 +171,7 @@ def _by_ffmpeg(file: io.BufferedReader, path: Path) -> Iterator[OpenAudio]:
                 raise InputError(f"{path}: the file holds no audio.")
             floats = av.AudioResampler("fltp")
             frames = (planar for frame in container.decode(stream) for planar in floats.resample(frame))
-            yield OpenAudio(
-                stream.rate, stream.channels, None, (np.asarray(f.to_ndarray().T, np.float32) for f in frames)
-            )
+            blocks = (np.asarray(frame.to_ndarray().T, np.float32) for frame in frames)
+            yield OpenAudio(stream.rate, stream.channels, None, blocks)
     except av.FFmpegError as error:
         raise InputError(f"{path}: the file is damaged or cut off.") from error

@@ -65,9 +65,8 @@ def write_capture_plot(path: Path, name: str, streams: Sequence[tuple[Stream, St
         if line := stream.timeline:
             delays_ms = 1000 * (line.arrivals_s - line.media_s)
             lost_s = (line.media_s + line.durations_s)[line.missing_after > 0]
-            chart = _network_chart(
-                line.media_s, delays_ms - delays_ms.min(), lost_s, "Delay above the fastest packet, ms"
-            )
+            delays_ms -= delays_ms.min()
+            chart = _network_chart(line.media_s, delays_ms, lost_s, "Delay above the fastest packet, ms")
         sections.append({"title": title(figures), "facts": remarks(figures), "chart": chart})
     _write(path, name, sections, [HEADINGS, *(row(figures) for _, figures in streams)])
 
@@ -85,10 +84,6 @@ def write_trend_plot(path: Path, name: str, points: Sequence[dict[str, Any]]) ->
         lines.setdefault(", ".join(filter(None, words)) or name, {})[point["folder"]] = point["value"]
     series = [(words, list(map(values.get, runs))) for words, values in lines.items()]
     quantity = QUANTITIES[name]
-    chart = {
-        "kind": "trend",
-        "runs": list(runs.values()),
-        "series": series,
-        "axis": f"{quantity.title}, {quantity.unit}",
-    }
+    axis = f"{quantity.title}, {quantity.unit}"
+    chart = {"kind": "trend", "runs": list(runs.values()), "series": series, "axis": axis}
     _write(path, f"{quantity.title} across runs", [{"title": name, "facts": [quantity.method], "chart": chart}])

@@ -52,13 +52,11 @@ class Agent:
             return {"now_s": time.monotonic()}, b""
         if operation == Operation.GET:
             return {}, bytes(self._audio[int(arguments["at"]) : int(arguments["at"]) + CHUNK_BYTES])
-        if (
-            operation == Operation.PUT
-            and not self._call
-            and 0 <= (at := int(arguments["at"])) <= len(self._audio) < LARGEST_AUDIO_BYTES
-        ):
-            self._audio[at : at + len(data)] = data
-            return {}, b""
+        if operation == Operation.PUT and not self._call:
+            at = int(arguments["at"])
+            if 0 <= at <= len(self._audio) < LARGEST_AUDIO_BYTES:
+                self._audio[at : at + len(data)] = data
+                return {}, b""
         try:
             return await self._carry_out(operation, arguments), b""
         except DeviceError as error:  # the device may have repeated a secret of its command
@@ -77,7 +75,7 @@ class Agent:
     async def _carry_out(self, operation: str, arguments: Document) -> Document:
         if operation == Operation.HELLO:
             device = _capabilities(self._device, self._device.controls) if self._device else None
-            audio = _capabilities(self._port, frozenset()) if self._port else None
+            audio = _capabilities(self._port) if self._port else None
             return Hello(version=VERSION, device=device, audio=audio).model_dump(mode="json")
         if operation == Operation.NEGOTIATE and self._device:
             return {"codec": self._device.negotiate(_codec(arguments["codec"])).spec}
@@ -140,10 +138,9 @@ class Agent:
         return Recorded(played=played, microphone=microphone, **faults)
 
 
-def _capabilities(part: Device | AudioPort, controls: frozenset[str]) -> Capabilities:
-    return Capabilities(
-        points=part.points - _NOT_CARRIED, interface=part.interface, notes=part.notes, controls=controls
-    )
+def _capabilities(part: Device | AudioPort, controls: frozenset[str] = frozenset()) -> Capabilities:
+    points = part.points - _NOT_CARRIED
+    return Capabilities(points=points, interface=part.interface, notes=part.notes, controls=controls)
 
 
 def _codec(spec: str) -> Codec:

@@ -184,10 +184,8 @@ def _attribute_docstrings(module: str) -> dict[str, dict[str, str]]:
     if not module.startswith("voipbench."):
         return {}
     found: dict[str, dict[str, str]] = {}
-    classes = (
-        node for node in ast.parse(inspect.getsource(sys.modules[module])).body if isinstance(node, ast.ClassDef)
-    )
-    for node in classes:
+    tree = ast.parse(inspect.getsource(sys.modules[module]))
+    for node in (node for node in tree.body if isinstance(node, ast.ClassDef)):
         for statements in pairwise(node.body):
             match statements:
                 case ast.AnnAssign(target=ast.Name(id=name)), ast.Expr(value=ast.Constant(value=str(text))):

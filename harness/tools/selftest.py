@@ -1,4 +1,4 @@
-"""Measures what is known, on this machine and bench, and holds each error against TS 26.132 5.3."""
+"""Measures quantities whose true values are known, and holds each error against TS 26.132 5.3."""
 
 import time
 from dataclasses import dataclass, replace
@@ -25,9 +25,12 @@ from ..lab.leftovers import temporary_folder
 from ..progress import OnProgress
 from ..runs.reservation import Destination
 
-# Tables 1a and 1b.
-_TIME_SHARE, _FREQUENCY_SHARE, _CLOCK_PPM, _EXCITATION_DB = 0.05, 0.002, 5.0, 0.4
-_POWER_DB, _LOW_POWER_DB, _LOW_BELOW_DBM = 0.2, 0.4, -50
+# The errors that Tables 1a and 1b allow.
+_TIME_SHARE = 0.05
+_FREQUENCY_SHARE = 0.002
+_CLOCK_PPM = 5.0
+_EXCITATION_DB = 0.4
+_POWER_DB = 0.2
 # For a time whose true value is 0, the share is taken of a packet's length.
 _PACKET_TIME_MS = _TIME_SHARE * 1000 * FRAME_S
 _CABLE_S = 24
@@ -35,6 +38,8 @@ _CABLE_S = 24
 
 @dataclass(frozen=True)
 class Reading:
+    """One quantity's true value, beside what was measured."""
+
     name: str
     unit: str
     known: float
@@ -42,7 +47,7 @@ class Reading:
     allowed: float
     """The greatest error that the standard allows."""
     reason: str | None = None
-    """Why it says nothing about the measurement: the rig was late, or it cannot be made on this bench."""
+    """Why the reading counts for nothing: the rig was late, or it cannot be made on this bench."""
     is_skipped: bool = False
 
     @property
@@ -57,7 +62,7 @@ class Reading:
 
 
 async def selftest(bench: Path | None, on_progress: OnProgress) -> list[Reading]:
-    """On a bench, a cable takes the device's place."""
+    """Takes all the readings. With a bench they include its sound card, with a cable in the device's place."""
     async with Lab.open(bench) as lab:
         port = await lab.audio()
         if bench and not (port and port.points >= {Point.DEVICE_IN, Point.DEVICE_OUT}):
@@ -73,19 +78,22 @@ async def selftest(bench: Path | None, on_progress: OnProgress) -> list[Reading]
 
 
 def _power_db(level_dbm: float) -> float:
-    return _LOW_POWER_DB if level_dbm < _LOW_BELOW_DBM else _POWER_DB
+    """The error that is allowed in a power, which is greater at low levels."""
+    return 0.4 if level_dbm < -50 else _POWER_DB
 
 
 def _worst(errors: FloatArray) -> float | None:
+    """The error of the greatest size, with its sign. None if any is unknown."""
     return None if np.isnan(errors).any() else float(errors[np.abs(errors).argmax()])
 
 
 def of_signals() -> list[Reading]:
+    """Reads a delay, levels, a frequency and a response from signals that are made here."""
     speech = np.concatenate([sentence.window(FULL_RATE) for sentence in load_speech().sentences[:4]])
-    late = 4801
-    found = sentence_delays(speech, np.pad(speech, (late, 0)), FULL_RATE)
-    delays_ms, known_ms = 1000 * np.array([each.delay_s for each in found], float), 1000 * late / FULL_RATE
-    error_ms = _worst(delays_ms - known_ms)
+    late_samples = 4801
+    known_ms = 1000 * late_samples / FULL_RATE
+    found = sentence_delays(speech, np.pad(speech, (late_samples, 0)), FULL_RATE)
+    error_ms = _worst(1000 * np.array([each.delay_s for each in found], float) - known_ms)
     measured_ms = None if error_ms is None else known_ms + error_ms
     readings = [Reading("Delay in a file", "ms", known_ms, measured_ms, _TIME_SHARE * known_ms)]
 
@@ -112,25 +120,30 @@ async def _on_sim(test: str, **options: Any) -> Result:
 
 
 def _number(result: Result, name: str) -> float | None:
-    return value if isinstance(value := result.values[name], int | float) else None
+    value = result.values[name]
+    return value if isinstance(value, int | float) else None
 
 
 async def _of_calls() -> list[Reading]:
-    depth_ms, skew_ppm = 60.0, 40.0
+    """Reads the delay and the skew that `sim` was given, and our packet times in real time."""
+    depth_ms = 60.0
+    skew_ppm = 40.0
     fixed = {"device": f"sim:buffer=fixed,depth_ms={depth_ms}", "profile": "reference"}
     virtual = await _on_sim("jitter", sentences=4, **fixed)
     skewed = await _on_sim("skew", sentences=10, device=f"sim:skew_ppm={skew_ppm}")
     live = await _on_sim("jitter", sentences=2, realtime=True, tolerance_ms=_PACKET_TIME_MS, **fixed)
-    delay, late = Reading("Delay in a call", "ms", depth_ms, None, _TIME_SHARE * depth_ms), live.invalid_reason
+    allowed_ms = _TIME_SHARE * depth_ms
+    late = live.invalid_reason
     return [
-        replace(delay, measured=_number(virtual, "delay_ms")),
+        Reading("Delay in a call", "ms", depth_ms, _number(virtual, "delay_ms"), allowed_ms),
         Reading("Skew in a call", "ppm", skew_ppm, _number(skewed, "skew_ppm"), _CLOCK_PPM),
-        replace(delay, name="Delay in a real-time call", measured=_number(live, "delay_ms"), reason=late),
+        Reading("Delay in a real-time call", "ms", depth_ms, _number(live, "delay_ms"), allowed_ms, late),
         Reading("Packet times, 99th percentile", "ms", 0, _number(live, "send_error_p99_ms"), _PACKET_TIME_MS, late),
     ]
 
 
 async def _of_cable(port: AudioPort, adjustment_db: float) -> list[Reading]:
+    """Plays pink noise through the cable, and reads the card's delay, clock, level and response."""
     white = np.random.default_rng(0).normal(0, 1, _CABLE_S * FULL_RATE)
     noise = apply_gains(white, FULL_RATE, lambda hz: np.clip(hz / 50, 0, 1) / np.sqrt(np.maximum(hz, 200)))
     sent = np.pad(noise * 10 ** (NOMINAL_DBOV / 20) / noise.std(), (FULL_RATE, 0)).astype(np.float32)
@@ -141,24 +154,19 @@ async def _of_cable(port: AudioPort, adjustment_db: float) -> list[Reading]:
         resample(track.samples, track.sample_rate, FULL_RATE)[FULL_RATE : len(sent)] if track else sent[FULL_RATE:]
         for track in (output.microphone, output.played)
     )
-    fault = (
-        "the sound card lost audio" if output.overruns else "samples were clipped" if output.clipped_samples else None
-    )
+    fault = "samples were clipped" if output.clipped_samples else None
+    if output.overruns:
+        fault = "the sound card lost audio"
     if (delay_s := delay_of(played, heard, FULL_RATE)) is None:
         raise InputError("Nothing came through. Join device_in to device_out with a cable.")
-    interface, level_dbov = port.interface, speech_level(heard, FULL_RATE).rms_level_dbov
+    interface = port.interface
+    level_dbov = speech_level(heard, FULL_RATE).rms_level_dbov
     known_db = interface.input_db + NOMINAL_DBOV + adjustment_db
     level_db = None if interface.output_db is None or level_dbov is None else interface.output_db + level_dbov
+    unevenness_db = _unevenness_db(played, heard, output.played.sample_rate)
     in_levels = [
         Reading("Level through the cable", interface.unit, known_db, level_db, _power_db(known_db), fault),
-        Reading(
-            "Response of the cable, worst band",
-            "dB",
-            0,
-            _unevenness_db(played, heard, output.played.sample_rate),
-            _EXCITATION_DB,
-            fault,
-        ),
+        Reading("Response of the cable, worst band", "dB", 0, unevenness_db, _EXCITATION_DB, fault),
     ]
     if interface.kind == "acoustic":
         reason = "sound pressure needs a calibrator and a reference microphone"
@@ -174,7 +182,7 @@ async def _of_cable(port: AudioPort, adjustment_db: float) -> list[Reading]:
 
 
 def _unevenness_db(played: FloatArray, heard: FloatArray, card_rate: float) -> float | None:
-    """Against 1 kHz, from 100 Hz up to 16 kHz or as far as the card reaches."""
+    """The greatest departure from the gain at 1 kHz, from 100 Hz up to 16 kHz or as far as the card reaches."""
     response = frequency_response(played, heard, FULL_RATE, bands_per_octave=3)
     gains_db = response.gains_db - response.gains_db[response.frequencies_hz == 1000]
     return _worst(gains_db[response.frequencies_hz <= min(16000, 0.38 * card_rate)])

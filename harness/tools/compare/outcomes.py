@@ -3,8 +3,9 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
+from ...config.specs import Strict
 from .pairing import Case
 
 Judgement = Literal["regression", "unclear", "improvement", "same"]
@@ -14,15 +15,13 @@ SEEDS_AS_UNITS = 5
 """From this many seeds on, whole calls are compared, and what is common to a call's sentences counts as chance."""
 
 
-class Criteria(BaseModel):
+class Criteria(Strict):
     """The least changes that matter, and how sure a comparison must be of them."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     delay_ms: float = Field(default=10, ge=0)
     quality: float = Field(default=0.1, ge=0)
     confidence_percent: float = Field(default=95, ge=50, lt=100)
-    values: dict[str, float] = {}
+    values: dict[str, float] = Field(default_factory=dict)
     """Other values to watch, each with the change that is for the worse."""
     fail_unclear: bool = False
 
