@@ -33,13 +33,19 @@ class HelperProcess:
 
     def ask(self, request: object) -> Any:
         """Waits for the answer. Raises `EOFError` if the process ends instead."""
-        assert self.process.stdin and self.process.stdout
+        assert self.process.stdout
         try:
-            pickle.dump(request, self.process.stdin, pickle.HIGHEST_PROTOCOL)
-            self.process.stdin.flush()
+            self.tell(request)
             return pickle.load(self.process.stdout)
         except (OSError, pickle.UnpicklingError) as error:
             raise EOFError from error
+
+    def tell(self, request: object) -> None:
+        """Sends a request without waiting. None asks the process to end."""
+        assert self.process.stdin
+        with contextlib.suppress(OSError):  # it has ended, which shows when its answer is read
+            self.process.stdin.write(pickle.dumps(request, pickle.HIGHEST_PROTOCOL))
+            self.process.stdin.flush()
 
     def kill(self) -> None:
         """Ends it and all that it has started. Any thread may call this, to break off an `ask`."""
@@ -47,12 +53,13 @@ class HelperProcess:
 
     def close(self, grace_s: float = 0) -> None:
         """Kills it, if it has not ended by itself within `grace_s`."""
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            self.process.wait(grace_s)
-        self.kill()
-        self._family.release()
-        with contextlib.suppress(OSError), self.process:  # which closes its pipes and waits for it
-            pass
+        with contextlib.suppress(OSError), self.process:  # on leaving, this closes its pipes and waits for it
+            try:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    self.process.wait(grace_s)
+            finally:
+                self.kill()
+                self._family.release()
 
 
 class Requests(Iterator[Any]):

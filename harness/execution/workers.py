@@ -46,15 +46,6 @@ class _Worker(HelperProcess):
         with contextlib.suppress(EOFError):  # its first task will fail too, and say so
             self.has_classes = self.ask(classes or b"")
 
-    def close(self, grace_s: float = 0) -> None:
-        if grace_s and not self.greeting.is_alive():
-            with contextlib.suppress(EOFError):
-                self.ask(None)
-        else:
-            self.kill()
-            self.greeting.join()
-        super().close(grace_s)
-
 
 class Workers(contextlib.AbstractContextManager["Workers"]):
     """A run's worker processes, each started when it is first needed.
@@ -68,12 +59,15 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
         self._workers: list[_Worker] = []
 
     def __exit__(self, *_: object) -> None:
-        self._close(_LAST_WORK_S)
-
-    def _close(self, grace_s: float) -> None:
+        """Lets each worker close its devices, so that a user's class can finish its files."""
         with contextlib.ExitStack() as stack:
             while self._workers:
-                stack.callback(self._workers.pop().close, grace_s)
+                worker = self._workers.pop()
+                stack.callback(worker.close, _LAST_WORK_S)
+                if worker.greeting.is_alive():
+                    worker.kill()
+                else:
+                    worker.tell(None)
 
     def count_for(self, tasks: int) -> int:
         """How many processes should share this many tasks."""
@@ -138,11 +132,10 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
         except BaseException:
             for worker in self._workers:
                 worker.kill()
-            raise
-        finally:
             batch.end()
-            if not batch.is_done:
-                self._close(0)
+            self.__exit__()
+            raise
+        batch.end()
 
 
 class _Batch:

@@ -26,6 +26,10 @@ class VideoLibrary:
                 if len(read_video(folder / name).frames) < 3:
                     raise InputError(f"{folder / name}: a video needs at least three frames.")
 
+    def __getstate__(self) -> dict[str, object]:
+        """Another process gets it without the clip that it remembers."""
+        return vars(self) | {"_coded": {}}
+
     def coded(self, name: str) -> tuple[Clip, list[list[bytes]]]:
         """The video from time 0, and each frame's payloads. Only the last is kept, as one may fill a gigabyte."""
         if name not in self._coded:
