@@ -154,14 +154,35 @@ def import_(
     as_json: Json = False,
 ) -> None:
     """Make a profile from what was measured on a real network."""
-    # All the other parameters have the names of the import's options.
-    options = {name: value for name, value in locals().items() if name not in ("source", "output", "as_json")}
     from ..config.specs import from_flags
     from ..inputs.importing.any_file import import_file
     from ..inputs.importing.options import ImportOptions
 
     refuse_overwriting([output], [source, sent])
-    profile, measured = import_file(source, from_flags(ImportOptions, str(source), **options))
+    options = from_flags(
+        ImportOptions,
+        str(source),
+        kind=kind,
+        base_ms=base_ms,
+        keep_order=keep_order,
+        ssrc=ssrc,
+        dst_port=dst_port,
+        codec=codec,
+        sent=sent,
+        clock_offset_ms=clock_offset_ms,
+        tethering_rtt_ms=tethering_rtt_ms,
+        packet_bytes=packet_bytes,
+        cross_kbps=cross_kbps,
+        queue_bytes=queue_bytes,
+        seed=seed,
+        time_column=time_column,
+        delay_column=delay_column,
+        time_unit=time_unit,
+        delay_unit=delay_unit,
+        interval_ms=interval_ms,
+        round_trip=round_trip,
+    )
+    profile, measured = import_file(source, options)
     _finish(profile, output, as_json, **(asdict(measured) if measured else {}))
 
 

@@ -32,7 +32,6 @@ if TYPE_CHECKING:
 _LONGEST_LISTING = 12
 _MOST_ROWS = 600
 _LABELS = ("test", "device", "codec", "seed")
-_NOT_SETTINGS = ("tests", "out", "resume", "overwrite", "as_json")
 _GOING_ON = "Go on with --resume --out {0}, or evaluate the finished calls with: voipbench report {0}"
 
 
@@ -110,8 +109,6 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run tests, and store the results and the report."""
-    # The parameters have the names of the settings, but for those that say what to run and where the results go.
-    options = {name: value for name, value in locals().items() if name not in _NOT_SETTINGS}
     from ..execution.running import RunStopped, run_settings
     from ..planning.options import read_options
     from ..runs.reservation import Destination
@@ -120,7 +117,38 @@ def run(
     if resume and not out and tests and len(tests) == 1:  # `run --resume DIR`
         out = Path(tests.pop())
     destination = Destination(out, resume, overwrite)
-    settings, _ = read_options(tests or (), **options)
+    settings, _ = read_options(
+        tests or (),
+        device=device,
+        bench=bench,
+        codec=codec,
+        profile=profile,
+        limit=limit,
+        far_device=far_device,
+        far_bench=far_bench,
+        far_codec=far_codec,
+        video=video,
+        video_codec=video_codec,
+        video_scorer=video_scorer,
+        speech=speech,
+        noise=noise,
+        answers=answers,
+        scorer=scorer,
+        noise_scorer=noise_scorer,
+        scorer_timeout_s=scorer_timeout_s,
+        sentences=sentences,
+        calls=calls,
+        jobs=jobs,
+        realtime=realtime,
+        stage=stage,
+        seed=seed,
+        sweep=sweep,
+        scheduler=scheduler,
+        label=label,
+        skew_ppm=skew_ppm,
+        tolerance_ms=tolerance_ms,
+        anonymous=anonymous,
+    )
     folders: list[Path] = []
     try:
         with progress_bar() as on_progress:
