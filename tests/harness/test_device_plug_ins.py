@@ -1,4 +1,4 @@
-"""The device of the architecture page, installed with pip as another package would be."""
+"""The manual's example devices, installed with pip as another package would be."""
 
 import re
 import subprocess
@@ -10,26 +10,30 @@ from pathlib import Path
 import pytest
 from command_line import refusal, voipbench, voipbench_json
 
-PAGE = (Path(__file__).parents[2] / "docs/architecture.md").read_text(encoding="utf-8").partition("### A device")[2]
+DOCS = Path(__file__).parents[2] / "docs"
 QUICK = "--codec", "pcmu", "--sentences", 2, "--calls", 1
+LIVE = {"live": "voipbench_live:Live"}
 BROKEN = {"absent": "fifo_absent:Device", "function": "os:getcwd", "sim": "os:getcwd"}
 
 
-def example(language):
-    return re.search(rf"^```{language}\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)[1]
+def example(language, page="architecture.md"):
+    section = (DOCS / page).read_text(encoding="utf-8").partition("## A device")[2]
+    return re.search(rf"^```{language}\n(.*?)^```", section, re.DOTALL | re.MULTILINE)[1]
 
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("plug-in")
     ((group, entries),) = tomllib.loads(example("toml"))["project"]["entry-points"].items()
+    entries |= LIVE | BROKEN
     info = "voipbench_fifo-1.0.dist-info"
     wheel = folder / "voipbench_fifo-1.0-py3-none-any.whl"
     with zipfile.ZipFile(wheel, "w") as file:
         file.writestr("voipbench_fifo.py", example("python"))
+        file.writestr("voipbench_live.py", example("python", "plug-ins.md"))
         file.writestr(f"{info}/METADATA", "Metadata-Version: 2.1\nName: voipbench-fifo\nVersion: 1.0\n")
         file.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
-        file.writestr(f"{info}/entry_points.txt", "\n".join([f"[{group}]", *map("=".join, (entries | BROKEN).items())]))
+        file.writestr(f"{info}/entry_points.txt", "\n".join([f"[{group}]", *map("=".join, entries.items())]))
         file.writestr(f"{info}/RECORD", "")
     pip = [sys.executable, "-m", "pip", "install", "--no-index", "--disable-pip-version-check"]
     subprocess.run([*pip, "--target", folder / "site", wheel], check=True, capture_output=True)
@@ -47,6 +51,15 @@ def test_a_plug_in_is_measured_in_workers():
     assert [result["values"]["delay_ms"] for result in results] == pytest.approx([40, 40, 90, 90], abs=0.1)
     assert {result["verdict"] for result in results} <= {"pass", "measured"}
     assert "Give its whole command again" in refusal("run", "--resume", "--out", "out")
+
+
+@pytest.mark.long
+def test_a_plug_in_is_measured_on_the_wall_clock(timing):
+    results = timing.run("--device", "live:90", "--profile", "constant:delay_ms=25", *QUICK)
+    assert len(results) == 2 and all(result["values"]["mos"] > 3.5 for result in results)
+    if timing.holds:
+        for result in results:
+            timing.assert_delay(result["values"]["delay_ms"], 90, within_ms=3)
 
 
 def test_it_is_listed_beside_those_that_are_broken():
