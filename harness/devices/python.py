@@ -105,6 +105,13 @@ class _UsersClass:
         return self.factory(**asked | self.arguments)
 
 
+def class_in(device: str) -> tuple[str, str] | None:
+    """The MODULE and CLASS of a `python:` device. None for any other kind."""
+    kind, _, target = device.partition(",")[0].partition(":")
+    module, _, name = target.rpartition(":")
+    return (module, name) if kind == "python" else None
+
+
 def _value(text: str) -> object:
     for kind in (int, float):
         with contextlib.suppress(ValueError):

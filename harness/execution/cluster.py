@@ -75,7 +75,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         benches = [bench.stem for bench in (subjects.bench, subjects.far_bench) if bench]
         self._resources = dict.fromkeys(benches or ["realtime"], 1)
         self._site = site
-        self._classes = packed(site.classes)
+        self._classes = packed(site.classes, may_import=True)
         self._has_users_videos = has_users_videos
         logging.getLogger("distributed.client").addFilter(_is_news)
         try:

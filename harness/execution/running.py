@@ -60,10 +60,11 @@ async def run_settings(
 ) -> RunResult:
     """`given` is None for the command, which has no objects and shares no module with the user."""
     settings, swept = stored_settings(settings, destination) or written_out(settings)
+    is_in_program = given is not None
     given = given.with_imported(settings.all_devices) if given else Given()
     async with contextlib.AsyncExitStack() as stack:
         site = await stack.enter_async_context(Site(given.classes, is_home=True))
-        workers = stack.enter_context(Workers(settings.jobs, site))
+        workers = stack.enter_context(Workers(settings.jobs, site, is_in_program))
         cluster = None
         if settings.scheduler:
             cluster = stack.enter_context(Cluster(settings.scheduler, settings, site, bool(settings.video)))

@@ -103,9 +103,9 @@ class Scheduler:
             left = [planned for planned in left if not self.cluster.can_take(planned)]
         elif self.workers.count_for(len(left)) > 1:
             away = list(filter(self._suits_a_worker, left))
+            left = [planned for planned in left if not self._suits_a_worker(planned)]
             count = self.workers.count_for(len(away))
             await self.workers.map_at_sites(make_calls, map(self._order, away), count, self._counter(away))
-            left = [planned for planned in left if not self._suits_a_worker(planned)]
         for planned in left:
             workers = None if self._is_live(planned) else self.workers
             await make_calls(self.site, self._order(planned), workers, self.on_progress)

@@ -1,23 +1,41 @@
-"""Packs a program's own jitter-buffer classes for another process, which may be unable to import them."""
+"""Copies a program's own jitter-buffer classes to another process, which may be unable to import them.
 
+A module that is imported anew has lost what the program changed in it. A class that used it would be another buffer
+than the one that the program gave, so a local worker gets only code that needs no such import.
+"""
+
+import dis
+import io
+import pickle
 import sys
 import sysconfig
 import threading
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 
 from ..devices.site import BufferClasses
 
+# Taken to be the same in every process.
+_LIBRARIES = {*sys.stdlib_module_names, "cloudpickle", "numpy", "scipy", "voipbench"}
+_WAYS_TO_A_MODULE = {"__import__", "import_module", "modules"}
 _registry_lock = threading.Lock()
 
 
-def packed(classes: BufferClasses) -> bytes | None:
-    """The classes for `pickle.loads`. None if they use something that cannot leave, such as an open connection.
+def packed(classes: BufferClasses, may_import: bool) -> bytes | None:
+    """The classes for `pickle.loads`, with all that they use from the program's own modules as it is now.
 
-    All that they use from the program's own modules is copied as it is now. To import those modules anew would lose
-    what the program has changed in them, and so measure another buffer than the one that it gave.
+    None if they use something that cannot leave, such as an open connection. Unless they `may_import`, that goes for
+    a function that imports more than the common libraries, too.
     """
     import cloudpickle
+
+    class Packer(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, part: object) -> None:
+            """Sees each object before it is packed."""
+            if isinstance(part, io.TextIOWrapper) and part not in (sys.stdout, sys.stderr):
+                raise pickle.PicklingError  # it would arrive as its text, and no longer as a file
+            if isinstance(part, CodeType) and not may_import and _imports_others(part):
+                raise pickle.PicklingError
 
     with _registry_lock:
         known = cloudpickle.list_registry_pickle_by_value()
@@ -26,12 +44,51 @@ def packed(classes: BufferClasses) -> bytes | None:
         for module in own:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return cloudpickle.dumps(dict(classes))
+            with io.BytesIO() as package:
+                Packer(package).dump(dict(classes))
+                return package.getvalue()
         except Exception:
             return None
         finally:
             for module in own:
                 cloudpickle.unregister_pickle_by_value(module)
+
+
+def unpacked(package: bytes) -> BufferClasses:
+    """The classes, or none if loading them fails or imports more than the common libraries."""
+    known = set(sys.modules)
+    try:
+        classes: BufferClasses = pickle.loads(package)
+    except Exception:
+        return {}
+    specs = [getattr(sys.modules[name], "__spec__", None) for name in sys.modules.keys() - known]
+    return classes if all(_is_library(spec.name) for spec in specs if spec) else {}
+
+
+def stands_alone(module: str) -> bool:
+    """Whether the MODULE of a `python:` device is a file that imports only the common libraries."""
+    try:
+        return module.endswith(".py") and not _imports_others(compile(Path(module).read_bytes(), module, "exec"))
+    except (OSError, SyntaxError, ValueError):
+        return False
+
+
+def _is_library(name: str) -> bool:
+    return name.partition(".")[0] in _LIBRARIES
+
+
+def _imports_others(code: CodeType) -> bool:
+    """Whether this code, or any that it defines, may import something other than the common libraries."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    # Two steps before an import stands its level, which is the number of dots before a relative name.
+    imported = [
+        "." * level.argval + step.argval
+        for level, step in zip(steps, steps[2:], strict=False)
+        if step.opname == "IMPORT_NAME"
+    ]
+    if _WAYS_TO_A_MODULE.intersection(code.co_names) or not all(map(_is_library, imported)):
+        return True
+    return any(_imports_others(inner) for inner in code.co_consts if isinstance(inner, CodeType))
 
 
 def _is_programs_own(name: str, module: object) -> bool:

@@ -7,18 +7,21 @@ import os
 import pickle
 import queue
 import signal
+import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Awaitable, Callable, Generator, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from ..console import warn
-from ..devices.site import BufferClasses, Site, Station
-from ..errors import RigError
+from ..devices.python import class_in
+from ..devices.site import Site, Station
+from ..errors import RigError, VoipbenchError, is_bad_input
 from ..threads import run_to_end, stop_if_cancelled
 from .helper_process import HelperProcess, Requests
-from .shipping import packed
+from .shipping import packed, stands_alone, unpacked
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -33,7 +36,7 @@ _DIED = "A worker process died. If memory is short, run with --jobs 1."
 
 
 class _Worker(HelperProcess):
-    """Its first request is the calling program's classes, and each later one a function with its argument."""
+    """Its first request is the calling program's arguments and classes, and each later one a function and a task."""
 
     def __init__(self, classes: bytes | None) -> None:
         super().__init__(__name__)
@@ -44,16 +47,18 @@ class _Worker(HelperProcess):
 
     def _greet(self, classes: bytes | None) -> None:
         with contextlib.suppress(EOFError):  # its first task will fail too, and say so
-            self.has_classes = self.ask(classes or b"")
+            self.has_classes = self.ask((sys.argv, classes or b""))
 
 
 class Workers(contextlib.AbstractContextManager["Workers"]):
     """A run's worker processes, each started when it is first needed.
 
     With `jobs`, that many do all the work. By default this process works too, so a small run waits for none.
+    `is_in_program` says that this process is a user's program, whose modules a `python:` device may share.
     """
 
-    def __init__(self, jobs: int | None, site: Site | None = None) -> None:
+    def __init__(self, jobs: int | None, site: Site | None = None, is_in_program: bool = False) -> None:
+        self._is_in_program = is_in_program
         self._jobs = jobs
         self._site = site or Site({}, is_home=True)
         self._workers: list[_Worker] = []
@@ -82,9 +87,14 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
         return min(self.count_for(max(len(durations_s), _FEWEST_TASKS_BY_DEFAULT)), len(durations_s))
 
     def can_open(self, stations: Iterable[Station]) -> bool:
-        """Whether a worker can have these virtual devices. A program's own class goes there only if it gave `jobs`."""
-        if not any(map(self._site.given_class, stations)):
-            return True
+        """Whether a worker would have the very same virtual devices as this process."""
+        return all(map(self._can_open, stations))
+
+    def _can_open(self, station: Station) -> bool:
+        if not self._site.given_class(station):
+            named = class_in(station.device)
+            return not (named and self._is_in_program) or stands_alone(named[0])
+        # The program may want to see what its class does, so that leaves only if the program asks for workers.
         if (self._jobs or 1) < 2 or not self._classes:
             return False
         (worker,) = self._started(1)
@@ -93,7 +103,7 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
 
     @cached_property
     def _classes(self) -> bytes | None:
-        return packed(self._site.classes) if self._jobs and self._site.classes else None
+        return packed(self._site.classes, may_import=False) if self._jobs and self._site.classes else None
 
     def map(self, work: Callable[[T], R], tasks: Iterable[T], count: int, on_done: Callable[[int, R], None]) -> None:
         """Has `count` processes do the tasks in order. `on_done` gets each one's index and result as it ends."""
@@ -191,19 +201,28 @@ class _Batch:
             self.outcomes.put((-1, None, RigError(_DIED) if isinstance(failure, EOFError) else failure))
 
 
-async def _serve(requests: Requests) -> None:
+def _portable(error: Exception) -> Exception:
+    """The error in a form that reaches the calling program. One that nobody expected says where it arose."""
+    if not (isinstance(error, VoipbenchError | OSError) or is_bad_input(error)):
+        error.add_note("".join(["In a worker:\n", *traceback.format_tb(error.__traceback__)]))
     try:
-        classes: BufferClasses = pickle.loads(next(requests))
-    except Exception:  # then the calling program makes their calls itself
-        classes = {}
-    requests.answer(bool(classes))
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RigError(f"{type(error).__name__}: {error}")
+    return error
+
+
+async def _serve(requests: Requests) -> None:
+    sys.argv, package = next(requests, ([], b""))
+    classes = unpacked(package)
+    requests.answer(bool(classes))  # if it has none, the calling program makes their calls itself
     async with Site(classes, is_home=False) as site:
         for work, task in requests:
             try:
                 is_at_site = inspect.iscoroutinefunction(work)
                 requests.answer((await work(site, task) if is_at_site else work(task), None))
             except Exception as error:
-                requests.answer((None, error))
+                requests.answer((None, _portable(error)))
 
 
 def main() -> None:

@@ -15,6 +15,7 @@ from ...rtp import CodecError
 from ...rtp.codecs import Codec, get_codec
 from ..config.settings import Settings
 from ..config.specs import first_fault, suggest
+from ..devices.python import class_in
 from ..errors import InputError
 from ..inputs.profile_sources import GIVEN, MODELS
 
@@ -106,11 +107,9 @@ class Given:
     def with_imported(self, devices: Iterable[str]) -> "Given":
         """Adds the classes that `python:` devices name in modules that the program has imported, and may change."""
         classes = {}
-        for target in (device.partition(",")[0] for device in devices):
-            kind, _, path = target.partition(":")
-            module, _, name = path.rpartition(":")
-            if kind == "python" and callable(found := getattr(sys.modules.get(module), name, None)):
-                classes[target] = found
+        for module, name in filter(None, map(class_in, devices)):
+            if callable(found := getattr(sys.modules.get(module), name, None)):
+                classes[f"python:{module}:{name}"] = found
         return replace(self, classes=classes | self.classes)
 
     def text_for(self, item: object) -> object:
