@@ -260,7 +260,8 @@ class Result:
             rows.append((name, shown, self.reasons.get(name, "")))
         cell = '<td style="text-align:left">{}</td>'
         lines = ("".join(cell.format(escape(textwrap.shorten(text, 200))) for text in row) for row in rows)
-        return f'<table class="tex2jax_ignore mathjax_ignore"><tr>{"</tr><tr>".join(lines)}</tr></table>'
+        table = f'<table class="tex2jax_ignore mathjax_ignore"><tr>{"</tr><tr>".join(lines)}</tr></table>'
+        return table.encode(errors="backslashreplace").decode()  # a file's name may not be valid Unicode
 
 
 def overall_verdict(verdicts: Iterable[Verdict]) -> Verdict:

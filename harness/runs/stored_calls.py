@@ -87,14 +87,16 @@ class _AudioByName(Mapping[str, FloatArray]):
         return f"<recordings of {', '.join(self)}>"
 
 
-def read_calls(path: Path, **given: object) -> list[StoredCall]:
+def read_calls(folder_path: Path, **given: object) -> list[StoredCall]:
     """The calls whose attributes have the given values, of which None stands for any.
 
     The files of a cell that cannot have such a call are not read.
     """
     wanted = {key: value for key, value in given.items() if value is not None}
-    folder = RunFolder(path)
+    folder = RunFolder(folder_path)
     manifest = redacted(folder.read_manifest())
+    if not (folder_path / "calls").is_dir():
+        raise InputError(f"{folder_path} has its results, but not its folder of calls.")
     calls = []
     for cell in manifest.cells:
         labels = _labels(cell, manifest.settings.seed)

@@ -173,6 +173,9 @@ def test_audio_is_read_when_asked_for_and_a_lost_call_is_named(copy):
     with pytest.raises(InputError, match="01-wifi-sim-pcmu lacks"):
         open_run(copy).calls()
     assert open_run(copy).calls(test="gap")
+    shutil.rmtree(copy / "calls")
+    with pytest.raises(InputError, match="not its folder of calls"):
+        open_run(copy).calls()
 
 
 def test_the_rows_are_those_of_the_csv_file_with_numeric_columns(made):
