@@ -14,6 +14,7 @@ from ...rtp.clock import Clock
 from ...rtp.codecs import FRAME_S, Codec, get_codec
 from ...scenarios.bench import FEEDS, TAPS, Bench, Call, PacketLog, Point, Recording, RigLog, Values
 from ..devices.base import CallSetup
+from ..errors import DeviceError
 from ..lab.audio.port import AudioJob
 from ..progress import OnProgress, quietly
 from .drivers import OnFraction, run_realtime, run_virtual
@@ -70,6 +71,9 @@ class CallBench(Bench):
         network = self.far.join(Party(self.near, setup), call, audio)
         logs, is_realtime = await self._run(network, partial(self.on_progress, call.name))
 
+        for party, log in zip(network.parties, logs, strict=True):
+            if Point.DEVICE_OUT in party.end.device.points and not log.output.played:
+                raise DeviceError("The device gave no recording of what it played.")
         output = logs[0].output
         tracks = {Point.DEVICE_OUT: output.played, Point.DEVICE_IN: output.microphone, **output.taps}
         for point, track in tracks.items():

@@ -1,6 +1,7 @@
 """The kinds of device, by the name before the colon in `--device`. A kind's module loads only if a run needs it."""
 
 import importlib.metadata
+import inspect
 import pkgutil
 
 from ..config.specs import suggest
@@ -43,6 +44,8 @@ def kind_of(spec: str) -> type[Device]:
         raise InputError(f"The plug-in for the device {name} could not be loaded: {error!r}.") from error
     if not (isinstance(kind, type) and issubclass(kind, Device)):
         raise InputError(f"The plug-in for the device {name} names {entry.value}, which is no subclass of Device.")
+    if inspect.isabstract(kind):
+        raise InputError(f"The plug-in for the device {name} lacks {', '.join(sorted(kind.__abstractmethods__))}.")
     return kind
 
 

@@ -8,8 +8,11 @@ from ...analysis.signal import FloatArray
 from ...netem.pacer import Arrivals
 from ...rtp.codecs import Codec
 from ...rtp.packet import is_rtcp
+from ..errors import DeviceError
 from ..lab.audio.port import DeviceOutput, Track
 from .base import CallSetup, Device
+
+_HIGHEST_PEAK = 4  # a filter may overshoot full scale, but not by 12 dB
 
 
 class VirtualReceiver(Device, ABC):
@@ -56,4 +59,7 @@ class _Collector:
         return math.inf
 
     def finish(self, now_s: float) -> DeviceOutput:
-        return DeviceOutput(Track(self.device.play(self.codec, self.arrivals, now_s), self.codec.sample_rate))
+        played = Track(self.device.play(self.codec, self.arrivals, now_s), self.codec.sample_rate)
+        if (peak := abs(played.samples).max(initial=0)) > _HIGHEST_PEAK:
+            raise DeviceError(f"The device's audio reaches {peak:.0f}. Scale it so that full scale is 1.")
+        return DeviceOutput(played)

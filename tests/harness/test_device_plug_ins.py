@@ -1,5 +1,6 @@
 """The manual's example devices, installed with pip as another package would be."""
 
+import importlib
 import re
 import subprocess
 import sys
@@ -7,13 +8,21 @@ import tomllib
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from command_line import refusal, voipbench, voipbench_json
+
+from voipbench.harness import DeviceOutput, RunStopped, run
 
 DOCS = Path(__file__).parents[2] / "docs"
 QUICK = "--codec", "pcmu", "--sentences", 2, "--calls", 1
 LIVE = {"live": "voipbench_live:Live"}
-BROKEN = {"absent": "fifo_absent:Device", "function": "os:getcwd", "sim": "os:getcwd"}
+BROKEN = {
+    "absent": "fifo_absent:Device",
+    "function": "os:getcwd",
+    "sim": "os:getcwd",
+    "abstract": "voipbench.harness:VirtualReceiver",
+}
 
 
 def example(language, page="architecture.md"):
@@ -62,6 +71,29 @@ def test_a_plug_in_is_measured_on_the_wall_clock(timing):
             timing.assert_delay(result["values"]["delay_ms"], 90, within_ms=3)
 
 
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda audio: audio * 32768, "full scale is 1"),
+        (lambda audio: (audio * 32768).astype(np.int16), "array of floats"),
+        (lambda audio: np.stack([audio, audio], axis=1), "one channel"),
+        (lambda audio: np.append(audio[1:], np.nan), "not numbers"),
+        (lambda audio: None, "NumPy array"),
+    ],
+)
+def test_audio_in_the_wrong_form_is_not_measured(spoil, words, monkeypatch):
+    fifo = importlib.import_module("voipbench_fifo").Fifo
+    monkeypatch.setattr(fifo, "play", lambda *arguments, play=fifo.play: spoil(play(*arguments)))
+    with pytest.raises(RunStopped, match=words):
+        run(device="fifo:40", codec="pcmu", profile="reference", sentences=1, calls=1)
+
+
+def test_a_call_with_no_recording_is_not_measured(monkeypatch):
+    monkeypatch.setattr("voipbench.harness.devices.virtual_receiver._Collector.finish", lambda *_: DeviceOutput())
+    with pytest.raises(RunStopped, match="no recording"):
+        run(device="fifo:40", codec="pcmu", profile="reference", sentences=1, calls=1)
+
+
 def test_it_is_listed_beside_those_that_are_broken():
     listed = {each["name"]: each["problem"] for each in voipbench_json("devices")["devices"]}
     assert listed["fifo:MS"] is None and listed["sim"] is None
@@ -74,6 +106,7 @@ def test_it_is_listed_beside_those_that_are_broken():
     [
         (("--device", "fifo:soon"), "fifo:MS"),
         (("--device", "fifi"), 'Did you mean "fifo"'),
+        (("--device", "abstract"), "lacks play"),
         (("--device", "absent"), "could not be loaded"),
         (("--device", "fifo:40", "--realtime"), "virtual time only"),
     ],

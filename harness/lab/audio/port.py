@@ -5,8 +5,11 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ....analysis.signal import FloatArray
 from ....scenarios.bench import Interface, Point
+from ...errors import DeviceError
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,13 @@ class Track:
     samples: FloatArray
     sample_rate: float
     """Samples per second of the host's clock."""
+
+    def __post_init__(self) -> None:
+        samples = self.samples
+        if not (isinstance(samples, np.ndarray) and samples.ndim == 1 and samples.dtype.kind == "f"):
+            raise DeviceError("The device's audio must be a NumPy array of floats, with one channel.")
+        if not np.isfinite(samples).all():
+            raise DeviceError("The device's audio has samples that are not numbers.")
 
 
 @dataclass(frozen=True)
