@@ -27,6 +27,7 @@ class _RunThread(threading.Thread, Generic[T]):
         super().__init__(name="voipbench")
         self.hand_over = hand_over
         self.is_cancellation_due = False
+        self._caller: threading.Thread | None = threading.current_thread()
         self._loop = asyncio.SelectorEventLoop()
         context = contextvars.copy_context()
         context.run(_run_thread.set, self)
@@ -36,7 +37,9 @@ class _RunThread(threading.Thread, Generic[T]):
     def run(self) -> None:
         try:
             with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-                runner.run(asyncio.wait([self.task]))
+                while not self.task.done():
+                    runner.run(asyncio.wait([self.task], timeout=_POLL_S))
+                    self.cancel_if_abandoned()
         finally:
             with contextlib.suppress(RuntimeError):  # the caller's loop is closed
                 self.hand_over(None)
@@ -47,6 +50,12 @@ class _RunThread(threading.Thread, Generic[T]):
         with contextlib.suppress(RuntimeError):  # it has ended already
             self._loop.call_soon_threadsafe(lambda: self.is_cancellation_due and self.task.cancel())
 
+    def cancel_if_abandoned(self) -> None:
+        """Ctrl-C may end the calling thread and cancel nothing. Python would then wait for the whole run."""
+        if self._caller and not self._caller.is_alive():
+            self._caller = None
+            self.cancel()
+
 
 def run_to_end(coroutine: Coroutine[Any, Any, T]) -> T:
     """`asyncio.run`, which also works inside a running loop, as in a notebook."""
@@ -54,7 +63,8 @@ def run_to_end(coroutine: Coroutine[Any, Any, T]) -> T:
         # aiomqtt needs a selector loop, which is not the default on Windows.
         with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
             return runner.run(coroutine)
-    errands: queue.SimpleQueue[Errand | None] = queue.SimpleQueue()
+    # Not a SimpleQueue, whose `get` loses its timeout if that runs out while a signal is being handled.
+    errands: queue.Queue[Errand | None] = queue.Queue()
     thread = _RunThread(coroutine, errands.put)
     try:
         while thread.is_alive():
@@ -76,9 +86,10 @@ async def run_aside(coroutine: Coroutine[Any, Any, T]) -> T:
     try:
         while errand := await errands.get():
             errand()
-    except BaseException:
+    except BaseException as error:
         thread.cancel()
-        await asyncio.to_thread(thread.join)
+        if not isinstance(error, GeneratorExit):  # then the loop is gone, and nothing can be awaited
+            await asyncio.to_thread(thread.join)
         raise
     return thread.task.result()
 
@@ -110,6 +121,8 @@ def in_calling_thread(work: Callable[[], T]) -> T:
 def stop_if_cancelled() -> None:
     """Raises `CancelledError` if the run was interrupted. Code that works or waits with no `await` has to ask."""
     thread = _run_thread.get()
+    if thread:
+        thread.cancel_if_abandoned()
     if thread and thread.is_cancellation_due:
         thread.is_cancellation_due = False  # a second cancellation would break off the clean-up
         raise asyncio.CancelledError

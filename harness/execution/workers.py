@@ -152,7 +152,7 @@ class _Batch:
     """Tasks that are handed to whoever is free. A thread for each worker waits for its answers."""
 
     def __init__(self, work: Callable[..., Any], tasks: Iterable[Any], workers: Sequence[_Worker]) -> None:
-        self.outcomes: queue.SimpleQueue[tuple[int, Any, BaseException | None]] = queue.SimpleQueue()
+        self.outcomes: queue.Queue[tuple[int, Any, BaseException | None]] = queue.Queue()
         self.open_tasks: set[int] = set()
         """The indices of those that have been taken, and whose result has not been passed on."""
         self._work = work
