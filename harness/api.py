@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Unpack
 
-from .errors import InputError, VoipbenchError, is_bad_input
+from .errors import InputError, RigError, VoipbenchError, is_bad_input
 from .execution.running import run_settings
 from .planning.options import PathLike, RunOptions, read_options
 from .runs.reservation import Destination
@@ -73,21 +73,25 @@ async def _run(tests: Sequence[PathLike], out: PathLike | None, options: RunOpti
         )
         settings, given = read_options(tests, **options)
         return await run_settings(settings, destination, given)
+    except VoipbenchError:
+        raise
     except Exception as error:
-        if isinstance(error, VoipbenchError) or not (is_bad_input(error) or isinstance(error, OSError)):
-            raise
-        raise _under_our_base(type(error), error.__reduce__()[1]) from error
+        base = InputError if is_bad_input(error) else VoipbenchError
+        try:
+            ours = _under_our_base(type(error), base, error.__reduce__()[1])
+        except TypeError:  # its class cannot be extended, or not be called with the arguments that it keeps
+            ours = RigError(f"{type(error).__name__}: {error}")
+        raise ours from error
 
 
-def _under_our_base(kind: type, arguments: Any) -> Exception:
-    """An error of the system, or of a lower layer that cannot know our base class, as one that is both kinds."""
-    return _with_our_base(kind)(*arguments)
+def _under_our_base(kind: type, base: type, arguments: Any) -> Exception:
+    """An error of the system, a plug-in, or a lower layer that cannot know our `base`, as one that is both kinds."""
+    return _with_our_base(kind, base)(*arguments)
 
 
 @cache
-def _with_our_base(kind: type[Exception]) -> type[Exception]:
+def _with_our_base(kind: type[Exception], base: type) -> type[Exception]:
     def reduce(error: Exception) -> tuple[object, ...]:
-        return _under_our_base, (kind, kind.__reduce__(error)[1])
+        return _under_our_base, (kind, base, kind.__reduce__(error)[1])
 
-    base = VoipbenchError if issubclass(kind, OSError) else InputError
     return type(kind.__name__, (kind, base), {"__module__": kind.__module__, "__reduce__": reduce})

@@ -187,10 +187,10 @@ def report(
     scoring = from_flags(
         Scoring,
         "report",
-        scorer=scorer,
+        scorer=scorer or None,
         noise_scorer=noise_scorer,
         video_scorer=video_scorer,
-        scorer_timeout_s=scorer_timeout_s,
+        scorer_timeout_s=scorer_timeout_s or None,
     )
     judging = from_flags(Judging, "report", limit=limit, answers=answers, anonymous=anonymous)
     with progress_bar() as on_progress:

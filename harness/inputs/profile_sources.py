@@ -67,6 +67,8 @@ def resolve_profile(spec: str, material: Material | None = None, seed: int = 0, 
         if options.sent:
             options = options.model_copy(update={"sent": folder / options.sent})
         return import_file(folder / file, options)[0]
+    if spec.startswith(GIVEN):
+        raise InputError(f'"{spec}": a Profile has no parameters to sweep. Give a model, or the name of a file.')
     raise InputError(f'"{spec}" is not a file, a built-in profile or a model. {suggest(name, [*NAMED, *MODELS])}')
 
 

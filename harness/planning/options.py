@@ -23,6 +23,9 @@ T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 OneOrMore: TypeAlias = T | Sequence[T]
 
+# Of all this process's runs. Two classes never get one name, so a run cannot be resumed with another class.
+_classes_so_far: dict[str, Callable[..., Any]] = {}
+
 
 class RunOptions(TypedDict, total=False):
     """The keywords of `run` and `run_async`, which are the options of `voipbench run`. None stands for the default.
@@ -121,13 +124,16 @@ class Given:
         if item is NO_IMPAIRMENT:
             return NO_IMPAIRMENT.name
         if isinstance(item, Profile):
+            if not item.name.strip():
+                raise InputError("A profile needs a name, which becomes its condition's.")
             if self.profiles.setdefault(GIVEN + item.name, item) is not item:
                 raise InputError(f'Two profiles are called "{item.name}". Give each a name of its own.')
             return GIVEN + item.name
         if callable(item):
             text = f"python:{getattr(item, '__module__', 'given')}:{getattr(item, '__name__', 'buffer')}"
-            while self.classes.setdefault(text, item) is not item:
+            while _classes_so_far.setdefault(text, item) is not item:
                 text += "_"
+            self.classes[text] = item
             return text
         return os.fspath(item) if isinstance(item, os.PathLike) else item
 
@@ -162,7 +168,7 @@ _OBJECTS: dict[str, Any] = {
 }
 
 
-def read_options(tests: Sequence[PathLike], **options: object) -> tuple[Settings, Given]:
+def read_options(tests: Sequence[PathLike], /, **options: object) -> tuple[Settings, Given]:
     """Raises `InputError` for an unknown option or a wrong value."""
     given = Given()
     for name in options.keys() - Settings.model_fields.keys():
@@ -174,6 +180,8 @@ def read_options(tests: Sequence[PathLike], **options: object) -> tuple[Settings
             values[name] = [given.text_for(item) if isinstance(item, kinds) else item for item in value]
         elif isinstance(value, kinds):
             values[name] = given.text_for(value)
+        elif not isinstance(value, str | Iterable | None):
+            raise InputError(f"{name} = {value!r}: give text, or an object of a kind that RunOptions names for it.")
     if tests:
         values["tests"] = [os.fspath(test) if isinstance(test, os.PathLike) else test for test in tests]
     try:

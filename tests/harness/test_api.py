@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import functools
 import itertools
 import json
 import os
@@ -24,7 +25,7 @@ from command_line import refusal, voipbench_json
 from faulty_buffers import Sound
 
 from voipbench import harness
-from voipbench.harness import InputError, RunOptions, RunStopped, VoipbenchError, open_run, run, run_async
+from voipbench.harness import InputError, RigError, RunOptions, RunStopped, VoipbenchError, open_run, run, run_async
 from voipbench.harness.config.settings import Settings
 from voipbench.profiles import Gaussian, Profile, ProfileError, read_profile
 from voipbench.rtp import CodecError, get_codec
@@ -68,11 +69,14 @@ def test_a_profile_that_was_an_object_is_not_resumed_as_another():
     [
         ({"sentence": 2}, InputError, 'Did you mean "sentences"'),
         ({"sentences": 0}, InputError, "sentences = 0"),
-        ({"codec": 8}, InputError, "codec"),
+        ({"codec": 8}, InputError, "codec = 8: give text"),
         ({"device": Profile("a", np.ones(1))}, InputError, "device"),
         ({"out": 3}, InputError, "path of a folder"),
         ({"resume": True}, InputError, "--out"),
         ({"profile": [Profile("a", np.ones(1)), Profile("a", np.ones(2))]}, InputError, 'called "a"'),
+        ({"profile": Profile("", np.ones(1))}, InputError, "needs a name"),
+        ({"profile": Profile("a", np.ones(1)), "sweep": "profile.sigma_ms=1,2"}, InputError, "no parameters"),
+        ({"tests": "jiter"}, InputError, 'Did you mean "jitter"'),
         ({"codec": replace(get_codec("amr"), request=4750)}, InputError, "is not what get_codec"),
         ({"codec": "g7222"}, CodecError, "not an available codec"),
         ({"profile": "bad.dat"}, ProfileError, "line 2"),
@@ -95,6 +99,30 @@ def test_an_error_of_the_system_has_our_base_too(monkeypatch):
     with pytest.raises(VoipbenchError) as raised:
         run(**TINY)
     assert isinstance(raised.value, OSError) and raised.value.errno == errno.ENOSPC and ".flac" in raised.value.filename
+
+
+class Particular(Exception):
+    def __init__(self, code, *, words):
+        super().__init__(code, words)
+
+
+@pytest.mark.parametrize(("error", "kind"), [(KeyError("lost"), KeyError), (Particular(7, words="lost"), RigError)])
+def test_an_error_that_nobody_expected_has_our_base_too(error, kind, monkeypatch):
+    def broken(*_, **__):
+        raise error
+
+    monkeypatch.setattr("voipbench.harness.runs.folder.write_flac", broken)
+    with pytest.raises(kind, match="lost") as raised:
+        run(**TINY)
+    assert isinstance(raised.value, VoipbenchError) and raised.value.__cause__ is error
+
+
+def test_a_run_is_not_resumed_with_another_class_of_the_same_name():
+    shallow, deep = (functools.partial(Sound, depth_ms=depth_ms) for depth_ms in (60, 200))
+    assert run(device=shallow, out="out", **TINY).verdict == "pass"
+    with pytest.raises(InputError, match="differs in --device"):
+        run(device=deep, out="out", resume=True, **TINY)
+    assert run(device=shallow, out="out", resume=True, **TINY).verdict == "pass"
 
 
 def test_a_stopped_run_carries_its_result():
@@ -185,10 +213,10 @@ async def test_a_cancelled_run_stops_keeps_its_calls_and_can_be_resumed():
 
 @pytest.mark.long
 @pytest.mark.parametrize("start", ["asyncio.run(main())", "asyncio.new_event_loop().run_until_complete(main())"])
-def test_ctrl_c_stops_a_run_inside_a_loop(start):
-    script = (
-        f"import asyncio\nfrom voipbench.harness import run\nasync def main(): run(seed=range(99), out='out')\n{start}"
-    )
+@pytest.mark.parametrize("call", ["run", "await run_async"])
+def test_ctrl_c_stops_a_run_inside_a_loop(start, call):
+    main = f"async def main(): {call}(seed=range(99), out='out')"
+    script = f"import asyncio\nfrom voipbench.harness import run, run_async\n{main}\n{start}"
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE, text=True) as process:
         while not list(Path("out/calls").glob("*/001-*")) and process.poll() is None:
             time.sleep(0.01)
