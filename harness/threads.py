@@ -86,9 +86,9 @@ async def run_aside(coroutine: Coroutine[Any, Any, T]) -> T:
     try:
         while errand := await errands.get():
             errand()
-    except BaseException as error:
+    except BaseException:
         thread.cancel()
-        if not isinstance(error, GeneratorExit):  # then the loop is gone, and nothing can be awaited
+        if _has_running_loop():  # it has none if this coroutine is being discarded
             await asyncio.to_thread(thread.join)
         raise
     return thread.task.result()

@@ -44,8 +44,8 @@ def kind_of(spec: str) -> type[Device]:
         raise InputError(f"The plug-in for the device {name} could not be loaded: {error!r}.") from error
     if not (isinstance(kind, type) and issubclass(kind, Device)):
         raise InputError(f"The plug-in for the device {name} names {entry.value}, which is no subclass of Device.")
-    if inspect.isabstract(kind):
-        raise InputError(f"The plug-in for the device {name} lacks {', '.join(sorted(kind.__abstractmethods__))}.")
+    if lacking := sorted(getattr(kind, "__abstractmethods__", ())):
+        raise InputError(f"The plug-in for the device {name} lacks {', '.join(lacking)}.")
     return kind
 
 

@@ -221,5 +221,8 @@ def test_ctrl_c_stops_a_run_inside_a_loop(start, call):
         while not list(Path("out/calls").glob("*/001-*")) and process.poll() is None:
             time.sleep(0.01)
         process.send_signal(signal.SIGINT)
-        assert process.communicate(timeout=60)[1].endswith("KeyboardInterrupt\n")
+        errors = process.communicate(timeout=60)[1]
+    # Where Ctrl-C leaves a task pending, asyncio goes on to complain of that.
+    is_left_pending = "await" in call and "run_until_complete" in start
+    assert process.returncode == -signal.SIGINT and (is_left_pending or errors.endswith("KeyboardInterrupt\n"))
     assert not Path("out/result.json").exists() and not list(Path("out").rglob(".*"))
