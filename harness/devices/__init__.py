@@ -1,7 +1,6 @@
 """The kinds of device, by the name before the colon in `--device`. A kind's module loads only if a run needs it."""
 
 import importlib.metadata
-import inspect
 import pkgutil
 
 from ..config.specs import suggest
