@@ -52,6 +52,13 @@ def cluster():
         yield address, processes
 
 
+def test_a_cluster_gives_the_values_of_this_machine(cluster):
+    options = "--sentences", 2, "--calls", 1, "--codec", "pcmu", "--profile", "gaussian", "--sweep", "seed=1,2"
+    spread = voipbench_json("run", *options, "--scheduler", cluster[0], "--out", "out")
+    assert len(spread["results"]) == 4 and spread == voipbench_json("run", *options) == voipbench_json("report", "out")
+
+
+@pytest.mark.long
 def test_one_job_two_jobs_and_a_cluster_that_loses_a_worker_give_the_same_values(cluster):
     address, processes = cluster
     Path("net.dat").write_text("20\n70\n-1\n" + "30\n" * 40)

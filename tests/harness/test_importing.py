@@ -252,6 +252,7 @@ def test_profiles_are_cut_looped_joined_and_searched():
     assert "takes no ssrc" in refusal("profile", "import", "a.dat", "--ssrc", "1", "-o", "out.dat")
 
 
+@pytest.mark.long
 def test_every_real_trace_imports_and_runs_and_its_outage_survives():
     traces = sorted(rig.test_data("traces").iterdir())
     for trace in traces:

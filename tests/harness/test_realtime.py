@@ -42,6 +42,7 @@ def test_a_programs_clock_is_measured(timing):
         assert skew["values"]["skew_ppm"] == pytest.approx(45, abs=5)
 
 
+@pytest.mark.long
 def test_sim_reads_the_same_in_real_time(timing):
     (result,) = timing.run(
         "round-trip", "--realtime", "--device", "sim:buffer=fixed,depth_ms=120", "--codec", "pcmu", *SHORT

@@ -22,6 +22,7 @@ def test_a_bench_needs_both_ways():
     assert "device_in and device_out" in refusal("selftest", "--bench", "bench.toml")
 
 
+@pytest.mark.long
 def test_a_late_rig_is_invalid_and_not_wrong():
     process, started = start("selftest", "--json")
     checks = finish_with_a_stall(process, started, "pacer", 0.5)["checks"]

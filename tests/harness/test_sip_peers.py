@@ -151,6 +151,7 @@ def test_a_device_that_knows_the_password_calls_and_no_file_keeps_it(timing):
     assert not [path for path in Path().glob("voipbench-runs/**/*.*") if b"hunter2" in path.read_bytes()]
 
 
+@pytest.mark.long
 def test_an_amr_answer_with_no_fmtp_gets_bandwidth_efficient_packets(timing):
     rig.codec("amr-wb")
     with sipp.running([*sipp.answer(("97", "rtpmap:97 AMR-WB/16000")), *sipp.hung_up()], port := free_rtp_port()):

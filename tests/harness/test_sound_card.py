@@ -108,6 +108,7 @@ def test_clipping_makes_a_run_invalid(monkeypatch, device):
     assert "clipped at the sound card" in result["reason"]
 
 
+@pytest.mark.long
 def test_a_stalled_card_makes_a_run_invalid(monkeypatch, device):
     with cables.delay_line(monkeypatch, 60):
         document = run_with_a_stall("duplex", 1, "round-trip", *bench(), *device)

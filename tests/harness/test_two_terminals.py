@@ -97,6 +97,7 @@ def test_a_name_that_begins_with_an_equals_sign_stays_text_and_anonymous_reports
     ]
 
 
+@pytest.mark.long
 def test_two_sims_on_the_wall_clock_read_as_they_do_in_virtual_time(timing):
     found = timing.run(
         f"{VOICE}el_04", "--device", "sim:buffer=fixed,depth_ms=80", "--far-codec", "pcmu", "--realtime", "--calls", 1

@@ -38,6 +38,7 @@ def test_a_server_is_reached_by_whip_and_whep(server, timing):
         assert result["values"]["round_trip_ms"] == pytest.approx(80, abs=10)
 
 
+@pytest.mark.long
 def test_a_browser_that_opens_the_page_is_recorded_through_the_sound_card(monkeypatch, timing):
     rig.program("chromium")
     action = json.dumps(shlex.join(["sh", "-c", 'echo "$0" > url', "{url}"]))

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import faulty_buffers
 import pytest
+import rig
 from faulty_buffers import Sound
 
 from voipbench.harness import run
@@ -92,10 +93,10 @@ class Deep(Sound):
     ("folder", "is_file", "top", "inside", "depth"),
     [
         pytest.param("own", False, "", "import setting", "setting.DEPTH_MS", id="imported late"),
-        pytest.param("own", False, "", "", "__import__('setting').DEPTH_MS", id="imported by name"),
-        pytest.param("own", False, "from setting import depth_ms", "", "depth_ms()", id="copied by name"),
+        rig.long("own", False, "", "", "__import__('setting').DEPTH_MS", id="imported by name"),
+        rig.long("own", False, "from setting import depth_ms", "", "depth_ms()", id="copied by name"),
         pytest.param("site-packages", False, "import setting", "", "setting.DEPTH_MS", id="installed"),
-        pytest.param("own", False, "import sys", "", "int(sys.argv[-1])", id="an argument"),
+        rig.long("own", False, "import sys", "", "int(sys.argv[-1])", id="an argument"),
         pytest.param("own", True, "import setting", "", "setting.DEPTH_MS", id="a file"),
     ],
 )

@@ -104,6 +104,7 @@ def test_quality_is_scored_each_way_and_over_both():
     assert found["both ways"]["mos"] == approx((there["mos"] + back["mos"]) / 2, abs=0.001)
 
 
+@pytest.mark.long
 def test_the_loss_metrics_match_a_pattern_worked_out_by_hand():
     """Packets 100, 103 to 105, 115, 126 and 3100 to 3101 are lost. The distances are 3, 1, 1, 10, 11, 2974 and 1."""
     delays_ms = np.array([30] * 3000 + [50, 70] * 2000)
