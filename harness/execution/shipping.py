@@ -6,6 +6,7 @@ than the one that the program gave, so a local worker gets only code that needs 
 
 import dis
 import io
+import marshal
 import pickle
 import sys
 import sysconfig
@@ -30,12 +31,14 @@ def packed(classes: BufferClasses, may_import: bool) -> bytes | None:
     import cloudpickle
 
     class Packer(cloudpickle.Pickler):  # type: ignore[misc]
-        def persistent_id(self, part: object) -> None:
-            """Sees each object before it is packed."""
+        def reducer_override(self, part: object) -> object:
             if isinstance(part, io.TextIOWrapper) and part not in (sys.stdout, sys.stderr):
                 raise pickle.PicklingError  # it would arrive as its text, and no longer as a file
-            if isinstance(part, CodeType) and not may_import and _imports_others(part):
+            if not isinstance(part, CodeType):
+                return super().reducer_override(part)
+            if not may_import and _imports_others(part):
                 raise pickle.PicklingError
+            return marshal.loads, (marshal.dumps(part),)  # cloudpickle drops the file's name, which errors show
 
     with _registry_lock:
         known = cloudpickle.list_registry_pickle_by_value()
