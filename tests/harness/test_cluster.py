@@ -89,8 +89,9 @@ def test_pairs_video_and_the_users_noise_give_the_same_values_on_a_cluster(clust
     assert voipbench_json("run", *others, "--scheduler", cluster[0]) == voipbench_json("run", *others)
 
 
+# In these two, `timing` comes first, so that the cluster starts with its priority.
 @pytest.mark.long
-def test_a_real_device_runs_on_the_worker_that_has_its_bench(cluster, timing):
+def test_a_real_device_runs_on_the_worker_that_has_its_bench(timing, cluster):
     """The bench file is in that worker's folder alone."""
     Path("b/phone.toml").write_text('[setup]\nroom = "lab 2"\n[actions.before-call]\ncommand = "touch called"')
     options = "--device", rig.player("--depth-ms", 80), "--codec", "l16", "--profile", "reference"
@@ -104,7 +105,7 @@ def test_a_real_device_runs_on_the_worker_that_has_its_bench(cluster, timing):
 
 
 @pytest.mark.long
-def test_two_real_terminals_run_on_the_worker_that_has_both_benches(cluster, timing):
+def test_two_real_terminals_run_on_the_worker_that_has_both_benches(timing, cluster):
     rig.program("baresip")
     for name in ("phone", "far"):
         Path(f"b/{name}.toml").write_text(f'[actions.before-call]\ncommand = "touch called-{name}"')
@@ -114,6 +115,9 @@ def test_two_real_terminals_run_on_the_worker_that_has_both_benches(cluster, tim
     found = timing.run(*options, "--far-bench", "far.toml")
     assert sorted(Path().rglob("called-*")) == [Path("b/called-far"), Path("b/called-phone")]
     assert [result["path"] for result in found] == ["A to B", "B to A"]
+    # A host that holds baresip up makes its buffer grow, even while the rig keeps time.
+    if (steal_percent := max(result["values"]["steal_percent"] or 0 for result in found)) > 5:
+        timing.late(f"steal_percent was {steal_percent:.3g}")
     if timing.holds:
         assert all(120 < result["values"]["end_to_end_delay_ms"] < 180 for result in found)
 
