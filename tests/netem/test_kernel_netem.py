@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 LAYERS = ("analysis", "harness", "netem", "profiles", "rtp", "scenarios")
 PACKAGES = """numpy scipy soxr soundfile _soundfile _soundfile_data cffi _cffi_backend pycparser pydantic pydantic_core
 annotated_types annotated_doc typing_extensions typing_inspection typer click shellingham jinja2 markupsafe
-pyroute2 scapy xlsxwriter"""
+platformdirs pyroute2 scapy xlsxwriter"""
 # The gateway's modules too, because `cleanup` looks for its tables.
 MODULES = ("sch_netem", "crc32c_generic", "libcrc32c", "nfnetlink", "nf_tables")
 
