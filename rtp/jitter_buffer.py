@@ -1,4 +1,4 @@
-"""A terminal's jitter buffer, fixed or adaptive, for 20 ms packets.
+"""A terminal's jitter buffer, fixed or adaptive, for packets of one or more 20 ms frames.
 
 Times are seconds on the terminal's own clock. A packet's transit is its arrival time less its place in the
 stream, and the buffer's offset is a frame's play time less its place in the stream. A packet is in time if its
@@ -66,14 +66,14 @@ class JitterBuffer(ABC):
         """The next audio, given by how much the offset is over its target."""
 
     def _advance(self, now_s: float) -> Block:
-        payload = self._held.pop(self._next_frame, None)
-        self.log.append(Played(self._next_frame, now_s, "decoded" if payload else "missing"))
-        self._next_frame += 1
-        return self._decoder.next_block(payload)
+        self.log.append(Played(self._next_frame, now_s, "decoded" if self._held.get(self._next_frame) else "missing"))
+        return self._take()
 
-    def _discard(self) -> None:
-        self._decoder.next_block(self._held.pop(self._next_frame, None))
-        self._next_frame += 1
+    def _take(self) -> Block:
+        """Decodes the next packet, or conceals one frame."""
+        block = self._decoder.next_block(self._held.pop(self._next_frame, None))
+        self._next_frame += max(len(block) // self._codec.frame_samples, 1)
+        return block
 
 
 class FixedBuffer(JitterBuffer):
@@ -111,8 +111,9 @@ class FixedBuffer(JitterBuffer):
     def _play(self, surplus_s: float, now_s: float) -> Block:
         if surplus_s < -FRAME_S / 2:
             return self._decoder.next_block(None)
-        for _ in range(round(surplus_s / FRAME_S)):
-            self._discard()
+        wanted = self._next_frame + round(surplus_s / FRAME_S)
+        while self._next_frame < wanted:
+            self._take()
         return self._advance(now_s)
 
 
