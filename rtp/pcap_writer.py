@@ -8,15 +8,20 @@ from pathlib import Path
 
 Address = tuple[str, int]
 
-_RAW_IP, _RECORD = 101, struct.Struct("<IIII")
+_ETHERNET, _RAW_IP = 1, 101
+_RECORD = struct.Struct("<IIII")
+_ETHERNET_HEADER = bytes(12) + b"\x08\x00"  # no addresses, and the type of IPv4
 
 
-def write_pcap(path: Path, datagrams: Iterable[tuple[float, Address, Address, bytes]]) -> None:
+def write_pcap(
+    path: Path, datagrams: Iterable[tuple[float, Address, Address, bytes]], as_ethernet: bool = False
+) -> None:
     """Takes each datagram as its Unix time, IPv4 source, destination and content."""
     with path.open("wb") as file:
-        file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, _RAW_IP))
+        file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, _ETHERNET if as_ethernet else _RAW_IP))
+        link = _ETHERNET_HEADER if as_ethernet else b""
         for time_s, source, destination, data in datagrams:
-            packet = _headers(source, destination, len(data)) + data
+            packet = link + _headers(source, destination, len(data)) + data
             file.write(_RECORD.pack(*divmod(round(time_s * 1e6), 10**6), len(packet), len(packet)) + packet)
 
 

@@ -194,6 +194,8 @@ class Call:
     caveats: tuple[str, ...] = ()
     """What stood in for what the standard prescribes."""
     purpose: Purpose = Purpose.MEASUREMENT
+    packet_frames: int = 1
+    """The frames in each of our packets, where no signalling settles that."""
 
     @property
     def condition(self) -> str:
@@ -234,6 +236,17 @@ class Mode(NamedTuple):
         return self.codec + (f":{self.bitrate}" if self.bitrate else "") + f" in packets of {self.packet_ms:g} ms"
 
 
+class Reported(NamedTuple):
+    """What a device says of the block that it began to play at one moment. None stands for what it does not say."""
+
+    time_s: float
+    delay_ms: float | None
+    """From when we offered the sound to the network. It holds until the next entry."""
+    concealed_ms: float | None
+    added_ms: float | None
+    removed_ms: float | None
+
+
 def action_step(action: str, stage: Literal["began", "ended"]) -> str:
     """The entry of `RigLog.steps` for the start or the end of an action during a call."""
     return f"{_ACTION}{action} {stage}"
@@ -269,6 +282,10 @@ class RigLog:
     """The device's own figure for its jitter buffer: the mean since the time before."""
     waiting_writes: int = 0
     """The blocks of audio that a program wrote late because it waited for their packets."""
+    reported_playout: Sequence[Reported] = ()
+    """Only the blocks in which the delay changed, or something was counted."""
+    is_start_unknown: bool = False
+    """Whether the recording was made elsewhere, from a moment that nobody noted. Then no absolute delay is known."""
 
     @property
     def cue_times_s(self) -> list[float]:

@@ -136,6 +136,11 @@ _JITTER = {
     "stretches": Quantity("Stretches", "", "changes of delay in speech by about a pitch period, either way"),
     "dropouts": Quantity("Dropouts", "", "spans of speech replaced by silence"),
     "concealed_spans": Quantity("Concealed spans", "", "spans of speech replaced by other sound"),
+    "concealed_percent": Quantity(
+        "Concealed share of speech", "%", "time in which silence or other sound stood in for speech, over all speech"
+    ),
+    "time_added_ms": Quantity("Time added", "ms", "sum of the rises of the delay, in speech and across pauses"),
+    "time_removed_ms": Quantity("Time removed", "ms", "sum of the falls of the delay, in speech and across pauses"),
     "late_loss_percent": Quantity("Late loss", "%", "speech packets that came after the buffer's deadline"),
     "behind_buffer_ms": Quantity("Delay behind the buffer", "ms", "the delay heard, less the buffer's deadline"),
     "ideal_delay_ms": Quantity("All-knowing buffer", "ms", "the least fixed delay with no more late loss"),
@@ -151,6 +156,23 @@ _JITTER = {
     "rtcp_lost": Quantity("Loss reported by the device", "", "from its last RTCP report", "RFC 3550 6.4.1"),
     "rtcp_jitter_ms": Quantity("Jitter reported by the device", "ms", "from its last RTCP report", "RFC 3550 6.4.1"),
     "clock_trim_ppm": Quantity("Trim of our clock", "ppm", "measured by Annex D, or given", "TS 26.132 8.10.0"),
+}
+_REPORTED = {
+    "reported_sentence_delays_ms": Quantity(
+        "Device's own: delay of each sentence", "ms", "from its play-out timestamps; the median over the speech"
+    ),
+    "reported_delay_error_ms": Quantity(
+        "Device's own: distance from our delay", "ms", "median over the speech that was played intact", digits=2
+    ),
+    "reported_stretches": Quantity("Device's own: stretches", "", "blocks of speech in which it scaled time"),
+    "reported_concealments": Quantity("Device's own: concealments", "", "spans of speech that it concealed"),
+    "reported_concealed_percent": Quantity("Device's own: concealed share of speech", "%", "from its count"),
+    "reported_time_added_ms": Quantity(
+        "Device's own: time added", "ms", "as ours, from its timestamps; without those, its count"
+    ),
+    "reported_time_removed_ms": Quantity(
+        "Device's own: time removed", "ms", "as ours, from its timestamps; without those, its count"
+    ),
 }
 _CODEC_ALONE = {
     "offline_mos": Quantity(
@@ -331,6 +353,7 @@ _WIRING = {
 
 QUANTITIES = {
     **_JITTER,
+    **_REPORTED,
     **_CODEC_ALONE,
     **_BOTH_WAYS,
     **_SENDING,

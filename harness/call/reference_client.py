@@ -26,6 +26,7 @@ from ..devices.codec_schedule import Changes, code, planned_terms, stretches
 from ..lab.audio.port import DeviceOutput
 from .bench import packet_log
 from .ends import Audio, CallNetwork, FarEnd, Party, PartyLog, Route
+from .playout_reports import as_reported
 from .traffic import Traffic, last_report, play_out
 
 _SAMPLE_RATES = (8000, 16000, 32000, 48000)
@@ -101,7 +102,10 @@ class _ReferenceLink(CallNetwork):
     ) -> list[Callable[[], Node[LinkLog]]]:
         setup = self._setup
         (_, first), *later = planned_terms(setup.codec, setup.changes)
-        self._terms = [settled[0] or first, *(terms for _, terms in later)]
+        first = settled[0] or first
+        if self._call.packet_frames > 1:
+            first = replace(first, packet_frames=self._call.packet_frames)
+        self._terms = [first, *(terms for _, terms in later)]
         self._detours = detours
         speech = self._speech(can_change)
         planned = () if can_change else later  # with signalling, a later codec waits for its agreement
@@ -151,7 +155,8 @@ class _ReferenceLink(CallNetwork):
         measured = max(playouts, key=lambda playout: np.count_nonzero(playout.pcm), default=None)
         if playouts and self._setup.changes:
             measured = playouts[-1]
-        report = next((last_report(log.link, first.ssrc) for _, first in ours.packets()), None)
+        first = next((packet for _, packet in ours.packets()), None)
+        report = first and last_report(log.link, first.ssrc)
         rig = replace(
             recording.rig,
             buffer_delay_s=measured.delay_s if measured else None,
@@ -165,6 +170,9 @@ class _ReferenceLink(CallNetwork):
             received_modes=theirs.modes(),
             reported_delays_ms=[(round(time_s - log.start_s, 3), ms) for time_s, ms in log.noted.reported_delays_ms],
         )
+        if first and log.output.reports:
+            reported = as_reported(log.output.reports, log.link, first, codec.clock_rate, Clock(call.clock_ppm))
+            rig = replace(rig, reported_playout=reported)
         packets = recording.packets if log.noted.departures is None else packet_log(_as_departed(log))
         return Recording(call, audio, packets, rig)
 

@@ -4,6 +4,8 @@ import re
 import shlex
 from urllib.parse import unquote
 
+COMMAND_KINDS = ("exec", "step", "offline", "command", "polqa")
+"""The devices and scorers whose text is a command, and not a list of parameters."""
 MASK = "..."
 NUMBERED_MASK = re.compile(r"\.\.\.#[0-9]+")
 """What tells apart two devices of a run that differ only in a secret."""
@@ -64,7 +66,7 @@ class Redactor:
     def spec(self, spec: str) -> str:
         """Masks the secrets in a device or a scorer, given as `KIND:COMMAND` or `KIND:KEY=VALUE,...`."""
         kind, colon, rest = spec.partition(":")
-        if kind in ("exec", "command", "polqa"):
+        if kind in COMMAND_KINDS:
             return kind + colon + self.command(rest)
         if kind == "sip":
             return self.command(spec)

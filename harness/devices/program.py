@@ -1,7 +1,6 @@
 """`exec:COMMAND`: any program that takes RTP on a port and writes what it plays to standard output."""
 
 import contextlib
-import shutil
 from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
 from functools import partial
@@ -18,8 +17,8 @@ from ..lab.lab import Lab
 from ..lab.pacing import free_rtp_port
 from ..lab.processes import child, fill_in, split_command
 from .base import CallSetup, Device, Endpoint
+from .commands import PROGRAM, codec_fields, require_command
 
-_NAME = "The device"
 # Five times the greatest skew that our clock can be trimmed to.
 _GREATEST_RATE_ERROR = 0.005
 
@@ -33,31 +32,23 @@ class Program(Device):
         self._takes_rtcp = "{rtcp_port}" in text
         self._paced_codecs: set[str] = set()
         """The codecs with which it has been seen to keep its own time."""
-        if not shutil.which(self._words[0]):
-            raise DeviceError(f'{_NAME} cannot start: there is no program "{self._words[0]}".')
+        require_command(self._words)
 
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
         port = free_rtp_port(self.address)
         codec = setup.codec
-        values = {
-            "address": self.address,
-            "port": port,
-            "rtcp_port": port + 1,
-            "codec": codec.name,
-            "sample_rate": codec.sample_rate,
-            "payload_type": codec.payload_type,
-        }
+        values = {"address": self.address, "port": port, "rtcp_port": port + 1, **codec_fields(codec)}
         async with contextlib.AsyncExitStack() as stack:
             try:
                 program = await stack.enter_async_context(child(fill_in(self._words, values), ends_daemons=True))
             except OSError as error:
-                raise DeviceError(f"{_NAME} cannot start: {self._words[0]}: {error.strerror}.") from error
-            recorder = await stack.enter_async_context(PipeRecorder.once_ready(program, _NAME, codec.sample_rate))
+                raise DeviceError(f"{PROGRAM} cannot start: {self._words[0]}: {error.strerror}.") from error
+            recorder = await stack.enter_async_context(PipeRecorder.once_ready(program, PROGRAM, codec.sample_rate))
             yield Endpoint(
                 (self.address, port),
                 (self.address, port + 1) if self._takes_rtcp else None,
-                lambda start_s: recorder.record(start_s, setup.duration_s, [(_NAME, program)]),
+                lambda start_s: recorder.record(start_s, setup.duration_s, [(PROGRAM, program)]),
                 examine=partial(self._examine, recorder, codec),
             )
 
@@ -69,7 +60,7 @@ class Program(Device):
         if codec.spec not in self._paced_codecs:
             if sign := await sign_of_no_clock(recorder, log, codec, send):
                 raise DeviceError(
-                    f"{_NAME} writes audio as its packets arrive, not as it would play: {sign}. Its delay cannot be "
+                    f"{PROGRAM} writes audio as its packets arrive, not as it would play: {sign}. Its delay cannot be "
                     "measured. Give it a jitter buffer, and make it write by a clock of its own."
                 )
             self._paced_codecs.add(codec.spec)

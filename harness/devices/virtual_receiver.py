@@ -1,10 +1,10 @@
-"""The base of a device that only listens, and so can be given a whole call at once."""
+"""The bases of a device that only listens, and so can be given a whole call at once."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
-from ...analysis.signal import FloatArray
+from ...analysis.signal import FloatArray, excerpt
 from ...netem.pacer import Arrivals
 from ...rtp.codecs import Codec
 from ...rtp.packet import is_rtcp
@@ -15,10 +15,21 @@ from .base import CallSetup, Device
 _HIGHEST_PEAK = 4  # a filter may overshoot full scale, but not by 12 dB
 
 
-class VirtualReceiver(Device, ABC):
-    """A device that turns packets into audio in virtual time, and sends nothing. A subclass has only `play`."""
+class Listener(Device, ABC):
+    """A `VirtualReceiver` that may play at another rate than the codec's, and say what it did."""
 
     is_virtual = True
+
+    @abstractmethod
+    def listen(self, codec: Codec, arrivals: Arrivals, end_s: float) -> DeviceOutput:
+        """Plays one call. The arguments are those of `VirtualReceiver.play`."""
+
+    def virtual_node(self, setup: CallSetup) -> "_Collector":
+        return _Collector(self, setup.codec)
+
+
+class VirtualReceiver(Listener):
+    """A device that turns packets into audio in virtual time, and sends nothing. A subclass has only `play`."""
 
     @abstractmethod
     def play(self, codec: Codec, arrivals: Arrivals, end_s: float) -> FloatArray:
@@ -33,15 +44,21 @@ class VirtualReceiver(Device, ABC):
             What the device plays from time 0 on, at the codec's sample rate and with full scale at 1.
         """
 
-    def virtual_node(self, setup: CallSetup) -> "_Collector":
-        return _Collector(self, setup.codec)
+    def listen(self, codec: Codec, arrivals: Arrivals, end_s: float) -> DeviceOutput:
+        return DeviceOutput(Track(self.play(codec, arrivals, end_s), codec.sample_rate))
+
+
+def placed(audio: Track, start_s: float, end_s: float) -> Track:
+    """The whole call's track, from audio whose first sample played at `start_s`."""
+    rate = audio.sample_rate
+    return Track(excerpt(audio.samples, -round(start_s * rate), round(end_s * rate) + 1), rate)
 
 
 @dataclass
 class _Collector:
-    """The node of a `VirtualReceiver`: it notes when each packet comes, and has them all played at the end."""
+    """The node of a `Listener`: it notes when each packet comes, and has them all played at the end."""
 
-    device: VirtualReceiver
+    device: Listener
     codec: Codec
     arrivals: Arrivals = field(default_factory=list)
 
@@ -59,7 +76,7 @@ class _Collector:
         return math.inf
 
     def finish(self, now_s: float) -> DeviceOutput:
-        played = Track(self.device.play(self.codec, self.arrivals, now_s), self.codec.sample_rate)
-        if (peak := abs(played.samples).max(initial=0)) > _HIGHEST_PEAK:
+        output = self.device.listen(self.codec, self.arrivals, now_s)
+        if output.played and (peak := abs(output.played.samples).max(initial=0)) > _HIGHEST_PEAK:
             raise DeviceError(f"The device's audio reaches {peak:.0f}. Scale it so that full scale is 1.")
-        return DeviceOutput(played)
+        return output

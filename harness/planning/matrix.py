@@ -8,6 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 from ...scenarios.plan import Plan, PlannedTest
+from ..config.secret_words import COMMAND_KINDS
 from ..config.settings import Settings
 from ..config.specs import read_toml, validated
 from ..errors import InputError
@@ -84,7 +85,11 @@ def check_written_out(settings: Settings) -> None:
 def _swept(kind: str, spec: str, sweeps: Mapping[str, list[str]]) -> Coordinates:
     """A device, codec or profile once for each combination of the sweeps that concern it."""
     made = {}
-    for values in _combinations(sweeps, _names_for(kind, spec, sweeps)):
+    names = _names_for(kind, spec, sweeps)
+    if spec.partition(":")[0] in COMMAND_KINDS and (name := next((name for name in names if "." in name), "")):
+        plain = name.partition(".")[2]
+        raise InputError(f"--sweep {name}: a command has no parameters. Put {{{plain}}} into it, and sweep {plain}.")
+    for values in _combinations(sweeps, names):
         text = spec
         for name, value in values.items():
             added = f"{',' if ':' in text else ':'}{name.partition('.')[2]}={value}"

@@ -42,7 +42,7 @@ def jitter_chart(result: Result, recording: Recording) -> dict[str, Any]:
         "window_s": WINDOW_S,
         "first_counted": converged(sentences).start,
         "sentence_ms": result.values["sentence_delays_ms"],
-        "reported_ms": result.values.get("reported_delays_ms"),
+        "reported_ms": result.values.get("reported_sentence_delays_ms") or result.values.get("reported_delays_ms"),
         "pair_scores": result.values["pair_scores"],
         "pair_losses": result.values["pair_quality_losses"],
         "events": [[event.kind, event.time_s + event.duration_ms / 2000] for event in result.events],

@@ -43,7 +43,7 @@ function drawJitter(element, chart) {
     ...networkTraces(chart),
     { name: "device delay", x0: 0, dx: chart.step_s, y: chart.track_ms, mode: "lines", line: { color: BLUE, width: 2.5 } },
     { name: "sentence delay", x0: chart.window_s / 2, dx: chart.window_s, y: chart.sentence_ms, mode: "markers", marker: { color: BLUE, symbol: "circle-open", size: 9 } },
-    ...(chart.reported_ms ? [{ name: "buffer, as the device reports it", x0: chart.window_s / 2, dx: chart.window_s, y: chart.reported_ms, mode: "markers", marker: { color: GREEN, symbol: "cross", size: 8 } }] : []),
+    ...(chart.reported_ms ? [{ name: "as the device reports it", x0: chart.window_s / 2, dx: chart.window_s, y: chart.reported_ms, mode: "markers", marker: { color: GREEN, symbol: "cross", size: 8 } }] : []),
     ...glitches,
     { name: "distortion", x0: chart.distortion_step_s / 2, dx: chart.distortion_step_s, y: chart.distortion, yaxis: "y2", mode: "lines", fill: "tozeroy", line: { color: ORANGE, width: 1 }, showlegend: false },
     { name: "quality loss", type: "bar", x0: pair / 2, dx: pair, width: 0.94 * pair, y: chart.pair_losses, customdata: chart.pair_scores, yaxis: "y3", showlegend: false,

@@ -28,6 +28,7 @@ from ...scenarios.bench import (
     Point,
     Purpose,
     Recording,
+    Reported,
     RigLog,
     purpose_of_early_call,
 )
@@ -201,7 +202,8 @@ class RunFolder:
             paths |= {Point(point): folder / f"{point}.flac" for point in document.pop("recorded")}
             noted = document.pop("rig")
             modes = {name: [Mode(*mode) for mode in noted.get(name, ())] for name in ("sent_modes", "received_modes")}
-            rig = RigLog(**noted | modes)
+            reported = [Reported(*entry) for entry in noted.get("reported_playout", ())]
+            rig = RigLog(**noted | modes | {"reported_playout": reported})
             document["profile"] = stored_profile(folder / "profile.dat", document["profile"])
             if document.get("uplink"):
                 document["uplink"] = stored_profile(folder / "uplink.dat", document["uplink"])

@@ -23,12 +23,13 @@ from ..skew import report_trim
 from . import delays
 from .behaviour import add_behaviour, network_of
 from .quality import PairScores, add_quality, score_codec, score_pairs
+from .reported import add_reported
 from .silence import missing_speech_s
 
 LIMITED_VALUES = frozenset(
     {"delay_ms", "min_delay_ms", "max_delay_ms", "constant_delay_ms", "send_delay_ms", "total_delay_ms"}
     | {"missing_sentences", "mos", "quality_loss", "max_quality_loss"}
-    | {"jumps", "stretches", "dropouts", "concealed_spans"}
+    | {"jumps", "stretches", "dropouts", "concealed_spans", "concealed_percent", "time_added_ms", "time_removed_ms"}
     | {"late_loss_percent", "excess_delay_ms", "behind_buffer_ms", "adapt_time_s", "recover_time_s"}
 )
 
@@ -125,6 +126,7 @@ def evaluate_call(
         found.add("rtcp_jitter_ms", recording.rig.rtcp_jitter_ms)
     if recording.rig.reported_delays_ms:
         found.add("reported_delays_ms", delays.reported_by_sentence(recording), "the device reported none")
+    add_reported(found, recording, heard.playout)
 
     _add_notes(found, recording, sentences, len(calls.receive_ms))
     return events, Curves(1000 * playout.delays_s, scores.distortion)

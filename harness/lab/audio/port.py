@@ -1,9 +1,10 @@
 """What every way of playing and recording offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,6 +47,19 @@ class Track:
             raise DeviceError("The device's audio has samples that are not numbers.")
 
 
+class PlayoutReport(NamedTuple):
+    """What a device says of the block that it begins to play at `time_s`. None stands for what it does not say."""
+
+    time_s: float
+    timestamp: int | None = None
+    """The RTP timestamp of the block's first sample."""
+    concealed_s: float | None = None
+    """The audio that it made up for want of a packet."""
+    added_s: float | None = None
+    removed_s: float | None = None
+    """By time scaling."""
+
+
 @dataclass(frozen=True)
 class DeviceOutput:
     """What was recorded from a device in one call, and how far the recording can be trusted."""
@@ -69,6 +83,7 @@ class DeviceOutput:
     """For audio from a pipe or a card: when each block came, and how long after its place in `played`."""
     waiting_writes: int = 0
     """How many blocks a program wrote late because it waited for their packets."""
+    reports: Sequence[PlayoutReport] = ()
 
 
 Record = Callable[[float], Awaitable[DeviceOutput]]

@@ -1,0 +1,61 @@
+"""`offline:COMMAND`: any program that turns a file of packets into a file of audio."""
+
+from pathlib import Path
+from typing import ClassVar
+
+from pydantic import Field
+
+from ...netem.pacer import Arrivals
+from ...rtp.codecs import Codec
+from ..config.specs import Strict
+from ..errors import DeviceError, InputError
+from ..inputs.audio_files import read_audio
+from ..lab.audio.port import DeviceOutput, Track
+from ..lab.batch import batch_program
+from ..lab.lab import Lab
+from ..lab.leftovers import temporary_folder
+from ..lab.processes import error_line, fill_in
+from .commands import PROGRAM, codec_fields, parse_command
+from .packet_files import write_arrivals_pcap, write_arrivals_rtpdump
+from .step import USUAL_TIMEOUT_S
+from .virtual_receiver import Listener, placed
+
+_WRITERS = {"pcap": write_arrivals_pcap, "rtpdump": write_arrivals_rtpdump}
+
+
+class _Options(Strict):
+    start_ms: float = Field(default=0, ge=-60_000, le=60_000)
+    """How long after the first packet's arrival its first sample plays."""
+    timeout_s: float | None = Field(default=None, ge=0)
+
+
+class OfflineProgram(Listener):
+    forms: ClassVar = {"offline:COMMAND": "Any program that turns {pcap} or {rtpdump} into {wav}"}
+
+    def __init__(self, text: str, lab: Lab) -> None:
+        self._options, self._words = parse_command(_Options, "offline", text, required=("wav",))
+        self._forms = [form for form in _WRITERS if f"{{{form}}}" in text]
+        if not self._forms:
+            raise InputError("offline: the command must contain {pcap} or {rtpdump}.")
+
+    def listen(self, codec: Codec, arrivals: Arrivals, end_s: float) -> DeviceOutput:
+        timeout_s = USUAL_TIMEOUT_S + end_s if self._options.timeout_s is None else self._options.timeout_s
+        with temporary_folder() as folder:
+            paths = {form: folder / f"call.{form}" for form in (*self._forms, "wav")}
+            for form in self._forms:
+                _WRITERS[form](paths[form], arrivals)
+            with batch_program(fill_in(self._words, {**codec_fields(codec), **paths}), PROGRAM) as program:
+                program.finish(round(timeout_s, 2))
+                if not paths["wav"].is_file():
+                    raise DeviceError(f"{PROGRAM} ended without writing {{wav}}{error_line(program.log)}.")
+            played = _read(paths["wav"])
+        first_s = arrivals[0][0] if arrivals else end_s
+        return DeviceOutput(placed(played, first_s + self._options.start_ms / 1000, end_s))
+
+
+def _read(path: Path) -> Track:
+    try:
+        return Track(*read_audio(path))
+    except InputError as error:
+        fault = str(error).removeprefix(f"{path}: ").replace("Choose one with --channel, or save", "Save")
+        raise DeviceError(f"{PROGRAM} wrote a {{wav}} that cannot be used: {fault}") from error
