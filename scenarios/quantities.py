@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from .end_to_end import quantities as end_to_end
 from .hands_free import quantities as hands_free
+from .minimum import quantities as minimum
 from .quantity import Figure, Quantity, Series
 from .terminal import quantities as terminal
 
@@ -364,4 +365,5 @@ QUANTITIES = {
     **terminal.QUANTITIES,
     **hands_free.QUANTITIES,
     **end_to_end.QUANTITIES,
+    **minimum.QUANTITIES,
 }
