@@ -67,6 +67,7 @@ def add_behaviour(
         ("concealed", "concealed_spans"),
     ):
         found.add(name, sum(glitch.kind == kind for glitch in playout.glitches))
+    _add_times(found, playout)
     deadline = find_deadline(playout, network.delays_s, network.is_lost, before_s)
     _add_late_loss(found, playout, network, deadline)
     _add_behind_buffer(found, deadline)
@@ -78,6 +79,19 @@ def add_behaviour(
         if not glitch.change_s:
             elsewhere[_steps_of(glitch)] = 0
     return tuple(_explain(g, network, overdue, elsewhere if g.change_s else distortion) for g in playout.glitches)
+
+
+def _add_times(found: Findings, playout: Playout) -> None:
+    """How much of the speech was concealed, and how far the delay rose and fell in all."""
+    is_replaced = np.isnan(playout.delays_s)
+    for glitch in playout.glitches:
+        if glitch.kind in ("dropout", "concealed"):
+            is_replaced[round(glitch.time_s / STEP_S) : round((glitch.time_s + glitch.duration_s) / STEP_S)] = True
+    percent = 100 * float(is_replaced[playout.is_speech].mean()) if playout.is_speech.any() else None
+    found.add("concealed_percent", percent, "no speech was sent")
+    changes_ms = 1000 * np.array([glitch.change_s for glitch in playout.glitches])
+    for name, sign in (("time_added_ms", 1), ("time_removed_ms", -1)):
+        found.add(name, float(np.maximum(sign * changes_ms, 0).sum()) if playout.is_intact.any() else None, _NOT_HEARD)
 
 
 def _overdue(playout: Playout, network: Network, deadline: Deadline | None) -> NDArray[np.bool_]:
