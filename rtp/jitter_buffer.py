@@ -175,7 +175,7 @@ class AdaptiveBuffer(JitterBuffer):
         self._quiet_frames = self._quiet_frames + 1 if quiet else 0
         self._unscaled_frames += 1
         if self._quiet_frames >= _QUIET_FRAMES_IN_A_PAUSE:
-            change = min(round(abs(surplus_s) * rate), size * 3 // 4)
+            change = min(round(abs(surplus_s) * rate), self._codec.frame_samples * 3 // 4)
             if too_shallow:
                 return lengthen(self._past, block, change)
             return shorten(block, change) if surplus_s > self._DEAD_BAND_S else block
