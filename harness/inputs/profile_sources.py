@@ -7,6 +7,7 @@ from pathlib import Path
 from ...profiles import AnnexE, Constant, Gaussian, Pareto, Profile, Uniform, annex_f_profile
 from ...profiles.annex_e import ANNEX_E_PROFILES
 from ...profiles.annex_f import ANNEX_F_DESCRIPTION, ANNEX_F_NAME
+from ...profiles.channels import CHANNELS
 from ...profiles.models import Model
 from ...profiles.profile import NO_IMPAIRMENT, REFERENCE
 from ...profiles.radio import Drx, Fading, Handover, Radio, SharedQueue
@@ -36,6 +37,7 @@ NAMED = {
         for name, model in ANNEX_E_PROFILES.items()
     },
     ANNEX_F_NAME: ANNEX_F_DESCRIPTION,
+    **{name: channel.description for name, channel in CHANNELS.items()},
 }
 GIVEN = "python:"
 """Stands before the name of a profile that a program has given as an object."""
@@ -58,6 +60,8 @@ def resolve_profile(spec: str, material: Material | None = None, seed: int = 0, 
         return ANNEX_E_PROFILES[spec].profile(spec)
     if spec == ANNEX_F_NAME:
         return _annex_f(material or Material())
+    if spec in CHANNELS and not (folder / spec).is_file():
+        return CHANNELS[spec].stand_in()
     name, _, parameters = spec.partition(":")
     # A file that has the name of one of the radio's models is still that file.
     if name in MODELS and not (issubclass(MODELS[name], Radio) and (folder / name).is_file()):
