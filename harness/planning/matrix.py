@@ -2,9 +2,11 @@
 
 import itertools
 import math
+import os
 import re
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from pathlib import Path
 from typing import Any
 
 from ...scenarios.plan import Plan, PlannedTest
@@ -12,6 +14,7 @@ from ..config.secret_words import COMMAND_KINDS
 from ..config.settings import Settings
 from ..config.specs import read_toml, validated
 from ..errors import InputError
+from ..inputs.profile_sources import is_built_in
 from .matrix_size import MOST_CELLS, MatrixCounts, check_frames, check_size
 
 _SWEPT = ("device", "codec", "profile")
@@ -120,9 +123,20 @@ def _with_plans(settings: Settings) -> dict[str, Any]:
     return given
 
 
+def _profiles_in(spec: str) -> list[str]:
+    """A folder stands for the `.dat` files in it, and any other profile for itself."""
+    if is_built_in(spec) or not os.path.isdir(spec):
+        return [spec]
+    if files := sorted(str(path) for path in Path(spec).glob("[!.]*.[dD][aA][tT]")):
+        return files
+    raise InputError(f"{spec} is a folder with no .dat file in it. Give a profile's file, or a folder of them.")
+
+
 def written_out(settings: Settings) -> tuple[Settings, Coordinates]:
     """The settings with every swept device, codec, profile and seed listed. Sweeps over a test's parameters stay."""
     given = _with_plans(settings)
+    if "profile" in given:
+        given["profile"] = [each for spec in given["profile"] for each in _profiles_in(spec)]
     coordinates: Coordinates = {}
     sweeps = parse_sweeps(given.pop("sweep", ()))
     given |= {"seeds": sweeps.pop("seed")} if "seed" in sweeps else {}
