@@ -13,7 +13,7 @@ from .stimuli import Band
 
 BUILT_IN_PLANS = [
     Path(__file__).with_name("plans") / f"{name}.toml"
-    for name in ("ts26132", "tr26954", "es202740", "p1100", "ts103189")
+    for name in ("ts26132", "tr26954", "es202740", "p1100", "ts103189", "ts26114")
 ]
 
 

@@ -130,6 +130,7 @@ class Setup:
     noise_dba: Mapping[str, float] = field(default_factory=dict)
     is_p501: bool = False
     """Whether the sentences are those of P.501 Annex C."""
+    seed: int = 0
 
     def read(self, model: type[P]) -> P:
         return model.model_validate(self.parameters)

@@ -26,6 +26,7 @@ from .headset.wiring import WIRING
 from .jitter import JITTER
 from .jitter.short_calls import CALL_DELAY
 from .left_open import LEFT_OPEN
+from .minimum.procedure import MINIMUM_PERFORMANCE
 from .procedure import Procedure
 from .round_trip import ROUND_TRIP
 from .send_file import SEND_FILE
@@ -42,6 +43,7 @@ from .terminal.subtraction import LOUDNESS_IN_NOISE
 
 PROCEDURES: dict[str, Procedure] = {
     "jitter": JITTER,
+    "minimum-performance": MINIMUM_PERFORMANCE,
     "skew": SKEW,
     "round-trip": ROUND_TRIP,
     "send-file": SEND_FILE,

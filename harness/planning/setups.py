@@ -63,6 +63,7 @@ class Setups:
             signals=test.signals,
             noise_dba=self._bench.noise_dba,
             is_p501=self.speech.is_p501,
+            seed=seed,
         )
 
     def _make_windows(self, sample_rate: int, count: int) -> list[FloatArray]:

@@ -1,0 +1,183 @@
+"""From the recordings of TS 26.114's test to one result for each channel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import cycle, islice
+
+import numpy as np
+from pydantic import Field
+
+from ...analysis.delay import WINDOW_S
+from ...analysis.playout import Playout
+from ...analysis.reference_buffer import reference_buffer
+from ...analysis.signal import FloatArray
+from ...profiles.channels import CHANNELS
+from ...profiles.profile import REFERENCE
+from ...rtp.codecs import FRAME_S
+from ..bench import Call, Purpose, Recording
+from ..jitter.behaviour import add_behaviour, network_of
+from ..jitter.evaluate import Heard, hear_call
+from ..jitter.quality import PairScores, add_quality
+from ..jitter.reported import add_reported
+from ..jitter.silence import missing_speech_s
+from ..missing import add_to_missing
+from ..procedure import Context, Recordings, Table, calls_for
+from ..results import Event, Findings, Plot, Result, profile_note
+from ..rig import check_rig
+from ..skew import report_trim
+from .frames import Frames, by_packet, follow_frames, inserted_and_dropped
+
+_ALLOWANCE_MS, _MOST_JITTER_LOSS_PERCENT = 60, 1
+_PERCENTILES = np.arange(101)
+_JUDGED = slice(1, 91)
+_NOT_HEARD = "no speech was heard"
+# A few frames seem to sound before they can, since well concealed ones pass for played.
+_SHORTEST_WAITS_SHARE, _WAIT_ERROR_S = 0.02, 0.001
+
+
+class Parameters(Table):
+    behind_buffer_ms: float | None = Field(default=None, ge=0, le=2000)
+    """From the start of a frame's decoding to its sound, if the device's maker knows it."""
+
+
+@dataclass(frozen=True)
+class _Channel:
+    """One call's findings, but for those that rest on the other calls too."""
+
+    recording: Recording
+    found: Findings
+    events: tuple[Event, ...]
+    frames: Frames | None
+
+
+def evaluate(recordings: Recordings, context: Context) -> list[Result]:
+    calls = calls_for(Purpose.LONG_SPEECH, recordings)
+    if not calls or calls[0].call.profile.name != REFERENCE:
+        return []
+    # Other processes are sent this function, so its context must hold nothing that cannot be pickled.
+    hear = partial(hear_call, context=replace(context, each=map, noise_scorer=None, video_scorer=None))
+    channels = []
+    clean: PairScores | None = None
+    for recording, heard in zip(calls, context.each(hear, calls), strict=True):
+        clean = clean or heard.scores
+        channels.append(_follow(recording, heard, _repeated(clean, heard)))
+    stated_ms = context.read(Parameters).behind_buffer_ms
+    proven_s = [each.frames.least_behind_s for each in channels if each.frames]
+    behind_s = float(np.median([time_s for time_s in proven_s if time_s is not None] or [0]))
+    results: list[Result] = []
+    for channel in channels:
+        recording, found = channel.recording, channel.found
+        _add_buffering(found, recording.call, channel.frames, behind_s, stated_ms)
+        report_trim(recordings, recording.call.clock_ppm, found)
+        invalid = check_rig([recording], context.tolerance_ms, found)
+        if not invalid and results and results[0].invalid_reason:
+            invalid = f"in the reference call, {results[0].invalid_reason}"
+        results.append(replace(found.result(recording.call.profile.name, invalid), events=channel.events))
+    return results
+
+
+def _repeated(clean: PairScores, heard: Heard) -> PairScores:
+    """The clean call's scores, drawn out to the length of a channel's call, in which the same speech goes round."""
+    assert clean.is_intact is not None
+    pairs = len(heard.scores.scores)
+    return replace(
+        clean,
+        scores=list(islice(cycle(clean.scores), pairs)),
+        is_whole=list(islice(cycle(clean.is_whole), pairs)),
+        distortion=np.resize(clean.distortion, len(heard.scores.distortion)),
+        is_intact=np.resize(clean.is_intact, len(heard.playout.is_intact)),
+    )
+
+
+def _follow(recording: Recording, heard: Heard, clean: PairScores) -> _Channel:
+    call, sentences = recording.call, heard.sentences
+    playout = replace(heard.playout, delays_s=heard.playout.delays_s - call.profile.compensation_ms / 1000)
+    before_s = None if heard.constant_ms is None else heard.constant_ms / 1000
+    detail = Findings()
+    logged = network_of(recording, round(len(sentences) * WINDOW_S / FRAME_S), detail)
+    network = by_packet(logged, call.packet_frames)
+    events = add_behaviour(
+        detail, playout, network, np.maximum(heard.scores.distortion - clean.distortion, 0), before_s
+    )
+    add_quality(detail, heard.scores, clean, len(sentences))
+    frames = follow_frames(playout, logged, call.packet_frames, before_s)
+
+    found = Findings()
+    _add_jitter_loss(found, frames, events, playout)
+    for name in ("packets_sent", "packets_lost", "stretches", "concealed_percent", "mos", "quality_loss"):
+        found.add(name, detail.values[name], detail.reasons.get(name))
+    found.add("kept_quality_percent", detail.values["kept_quality_percent"])
+    found.inapplicable |= detail.inapplicable
+    found.doubts |= detail.doubts
+    assert clean.is_intact is not None
+    behind_s = (frames and frames.least_behind_s) or 0.0
+    add_to_missing(found, missing_speech_s(playout, network, sentences, clean.is_intact, before_s, behind_s))
+    add_reported(found, recording, heard.playout)
+    if "first_line" in call.marks:
+        found.add("first_line", round(call.marks["first_line"]))
+    if call.profile.description and call.profile.name != REFERENCE:
+        found.notes.append(profile_note(call.profile.description))
+    return _Channel(recording, found, events, frames)
+
+
+def _add_jitter_loss(found: Findings, frames: Frames | None, events: Sequence[Event], playout: Playout) -> None:
+    if not frames:
+        found.add("jitter_loss_percent", None, _NOT_HEARD)
+        return
+    sent = int(frames.is_sent_speech.sum())
+    inserted, dropped = (round(count) for count in inserted_and_dropped(events, playout))
+    percent, least, most = (
+        100 * (late + inserted + dropped) / sent for late in (frames.late_count, *frames.late_count_range)
+    )
+    is_open = percent < _MOST_JITTER_LOSS_PERCENT <= most
+    reason = f"the audio does not show clearly enough which frames were played: it is {least:.2f} to {most:.2f} %"
+    found.add("jitter_loss_percent", None if is_open else percent, reason)
+    found.add("speech_frames", sent)
+    found.add("late_frames", frames.late_count)
+    found.add("inserted_frames", inserted)
+    found.add("dropped_frames", dropped)
+
+
+def _reference_ms(call: Call) -> FloatArray:
+    """The reference buffer's time for each line of the profile that was played."""
+    channel = CHANNELS.get(call.profile.name)
+    step = channel.packet_frames if channel else 1
+    played = round(call.marks["sentences"] * WINDOW_S / FRAME_S)
+    length = min(played, len(call.profile)) if channel else played
+    return reference_buffer(np.resize(call.profile.delays_ms, length)[::step], 1000 * FRAME_S * step).buffering_ms
+
+
+def _add_buffering(
+    found: Findings, call: Call, frames: Frames | None, proven_behind_s: float, stated_ms: float | None
+) -> None:
+    """A wait that cannot be shown to lie behind the buffer counts as buffering, so the error is against the device."""
+    if not frames or np.isnan(frames.waits_s).all():
+        found.add("buffering_excess_ms", None, _NOT_HEARD)
+        return
+    shortest_s = max(float(np.nanquantile(frames.waits_s, _SHORTEST_WAITS_SHARE)), 0)
+    behind_s = min(proven_behind_s, shortest_s)
+    if stated_ms is not None:
+        if stated_ms / 1000 > shortest_s + _WAIT_ERROR_S:
+            reason = f"behind_buffer_ms is {stated_ms:g}, but frames sounded {1000 * shortest_s:.1f} ms after they came"
+            found.add("buffering_excess_ms", None, reason)
+            return
+        behind_s = stated_ms / 1000
+        found.caveats.append("the delay behind the buffer is as stated, not measured")
+    buffering_ms = 1000 * np.maximum(frames.waits_s - behind_s, 0)
+    reference_ms = _reference_ms(call)
+    ours_ms = np.nanpercentile(buffering_ms, _PERCENTILES)
+    theirs_ms = np.percentile(reference_ms, _PERCENTILES)
+    found.add("buffering_excess_ms", float(np.max((ours_ms - theirs_ms)[_JUDGED])))
+    for prefix, times_ms in (("", ours_ms), ("reference_", theirs_ms)):
+        found.add(f"{prefix}buffering_median_ms", float(times_ms[50]))
+        found.add(f"{prefix}buffering_p90_ms", float(times_ms[90]))
+    found.add("behind_buffer_credit_ms", 1000 * behind_s)
+    shares = _PERCENTILES.astype(float)
+    others = (
+        ("reference buffer", theirs_ms, shares),
+        (f"limit: the reference and {_ALLOWANCE_MS} ms", theirs_ms[_JUDGED] + _ALLOWANCE_MS, shares[_JUDGED]),
+    )
+    found.plots.append(
+        Plot("buffering_time", "Buffering time, ms", "Share of frames, %", ours_ms, shares, others=others)
+    )
