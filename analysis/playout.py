@@ -105,6 +105,14 @@ def trace_playout(
     return _with_frame_matches(playout, reference, recording)
 
 
+def in_pauses(is_speech: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The steps that lie in a pause. A shorter silence, as before a stop consonant, is a part of the speech."""
+    is_pause = np.zeros_like(is_speech)
+    for start, end in runs(~is_speech):
+        is_pause[start:end] = end - start >= _PAUSE_FRAMES
+    return is_pause
+
+
 def delays_around(playout: Playout) -> tuple[FloatArray, FloatArray]:
     """For each 20 ms frame, the lesser and the greater of the delays heard before and after it.
 
