@@ -43,7 +43,7 @@ class NeteqParameters(Strict):
         tuning = self.model_dump(include={"quantile", "forget_factor"}, exclude_none=True)
         trial = ",".join(f"{name}:{value}" for name, value in tuning.items())
         numbers = self.min_delay_ms, self.max_delay_ms, self.max_packets, int(self.fast_accelerate)
-        return [*map(str, numbers), f"WebRTC-Audio-NetEqDelayManagerConfig/{trial}/" if trial else ""]
+        return [*map(str, numbers), trial]
 
 
 class Neteq(Listener):

@@ -1,12 +1,11 @@
 // Puts WebRTC's NetEq behind version 1 of voipbench's step protocol. build.py compiles it.
-// Usage: adapter MIN_DELAY_MS MAX_DELAY_MS MAX_PACKETS FAST_ACCELERATE FIELD_TRIALS
+// Usage: adapter MIN_DELAY_MS MAX_DELAY_MS MAX_PACKETS FAST_ACCELERATE DELAY_MANAGER_CONFIG
 
 #include <cstdint>
 #include <cstdio>
 #include <cstdlib>
 #include <iostream>
 #include <memory>
-#include <sstream>
 #include <string>
 #include <vector>
 
@@ -18,20 +17,46 @@
 #include "api/audio_codecs/opus/audio_decoder_opus.h"
 #include "api/neteq/neteq.h"
 #include "api/rtp_headers.h"
-#include "modules/audio_coding/neteq/default_neteq_factory.h"
-#include "rtc_base/logging.h"
 #include "system_wrappers/include/clock.h"
+
+// Since late 2024, NetEq takes its clock and its field trials from an Environment.
+#if __has_include("api/neteq/default_neteq_factory.h")
+#define HAS_ENVIRONMENT
+#include "api/environment/environment_factory.h"
+#include "api/field_trials_view.h"
+#include "api/neteq/default_neteq_factory.h"
+#else
+#include "modules/audio_coding/neteq/default_neteq_factory.h"
 #include "system_wrappers/include/field_trial.h"
+#endif
 
 using namespace webrtc;
 
 namespace {
 
 constexpr size_t kHeaderBytes = 12;  // voipbench sends no CSRCs and no header extension
+const std::string kTrial = "WebRTC-Audio-NetEqDelayManagerConfig";
 
 [[noreturn]] void Fail(const char* why) {
   std::fprintf(stderr, "ERROR: %s\n", why);
   std::exit(1);
+}
+
+std::unique_ptr<NetEq> MakeNetEq(const NetEq::Config& config, Clock* clock, const std::string& tuning) {
+  auto decoders = CreateAudioDecoderFactory<AudioDecoderG711, AudioDecoderG722, AudioDecoderOpus, AudioDecoderL16>();
+#ifdef HAS_ENVIRONMENT
+  struct Trials : FieldTrialsView {
+    std::string tuning;
+    std::string Lookup(absl::string_view key) const override { return key == kTrial ? tuning : ""; }
+  };
+  static Trials trials;
+  trials.tuning = tuning;
+  return DefaultNetEqFactory().Create(CreateEnvironment(clock, &trials), config, decoders);
+#else
+  static const std::string trials = tuning.empty() ? "" : kTrial + "/" + tuning + "/";
+  field_trial::InitFieldTrialsFromString(trials.c_str());
+  return DefaultNetEqFactory().CreateNetEq(config, decoders, clock);
+#endif
 }
 
 std::vector<uint8_t> FromHex(const std::string& hex) {
@@ -80,8 +105,6 @@ void Pull(NetEq& neteq, int sample_rate, int clock_rate) {
 int main(int argc, char** argv) {
   if (argc != 6) Fail("the adapter takes five arguments");
   std::ios::sync_with_stdio(false);
-  rtc::LogMessage::LogToDebug(rtc::LS_NONE);
-  field_trial::InitFieldTrialsFromString(argv[5]);
 
   std::string word, codec, rest;
   int version, payload_type, clock_rate, sample_rate;
@@ -95,8 +118,7 @@ int main(int argc, char** argv) {
   config.max_packets_in_buffer = std::atoi(argv[3]);
   config.enable_fast_accelerate = std::atoi(argv[4]);
   SimulatedClock clock(0);
-  auto decoders = CreateAudioDecoderFactory<AudioDecoderG711, AudioDecoderG722, AudioDecoderOpus, AudioDecoderL16>();
-  std::unique_ptr<NetEq> neteq = DefaultNetEqFactory().CreateNetEq(config, decoders, &clock);
+  std::unique_ptr<NetEq> neteq = MakeNetEq(config, &clock, argv[5]);
   // SDP always names Opus with two channels (RFC 7587 7).
   if (!neteq->RegisterPayloadType(payload_type, SdpAudioFormat(codec, clock_rate, codec == "opus" ? 2 : 1))) {
     Fail("NetEq refused the codec");

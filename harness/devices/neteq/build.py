@@ -67,6 +67,7 @@ class Build:
         """The program, which is compiled unless the cache has it. Several processes may do this at once."""
         program = self.program
         if not program.exists():
+            program.parent.mkdir(parents=True, exist_ok=True)
             with (
                 replacing(program) as partial,
                 batch_program([*self.arguments, "-o", str(partial)], "The compiler of neteq's adapter") as compiler,
