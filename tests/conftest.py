@@ -19,7 +19,11 @@ if folder := os.environ.get("VOIPBENCH_TEST_DATA"):
 
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
-    os.environ["VOIPBENCH_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """The workers of one pass share it, so that each need not compile NetEq's adapter."""
+    own = tmp_path_factory.getbasetemp()
+    cache = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache"
+    cache.mkdir(exist_ok=True)
+    os.environ["VOIPBENCH_CACHE"] = str(cache)
 
 
 @pytest.fixture(autouse=True)

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import programs
 import pytest
 import rig
 import soundfile
@@ -56,6 +57,15 @@ def test_a_cluster_gives_the_values_of_this_machine(cluster):
     options = "--sentences", 2, "--calls", 1, "--codec", "pcmu", "--profile", "gaussian", "--sweep", "seed=1,2"
     spread = voipbench_json("run", *options, "--scheduler", cluster[0], "--out", "out")
     assert len(spread["results"]) == 4 and spread == voipbench_json("run", *options) == voipbench_json("report", "out")
+
+
+@pytest.mark.long
+def test_buffers_that_are_programs_or_libraries_give_the_same_values_on_a_cluster(cluster):
+    devices = programs.neteq(), "speexdsp", programs.step(40), programs.offline("pcap", 40)
+    options = ["--sentences", 2, "--calls", 1, "--codec", "pcmu", "--profile", "gaussian"]
+    options += [word for device in devices for word in ("--device", device)]
+    spread = voipbench_json("run", *options, "--scheduler", cluster[0], status=(0, 1))
+    assert len(spread["results"]) == 8 and spread == voipbench_json("run", *options, status=(0, 1))
 
 
 @pytest.mark.long
