@@ -44,6 +44,7 @@ def test_a_failure_points_to_the_report():
 @pytest.mark.long
 @pytest.mark.parametrize("page", ["matrices.md", *(f"guides/{path.name}" for path in sorted(DOCS.glob("guides/*.md")))])
 def test_the_commands_run(page):
+    Path("examples").symlink_to(DOCS.parent / "examples")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(
         ["bash", "-ec", "".join(blocks(page, "sh"))], capture_output=True, text=True, env=environment, timeout=1800
