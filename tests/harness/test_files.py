@@ -137,6 +137,17 @@ def test_the_shipped_ranking_is_what_the_scorer_gives():
     assert rank_frames(sentence.window(16000), codec)[:15] == shipped[:15]
 
 
+def test_a_ranking_is_shared_only_by_modes_that_sound_alike():
+    sentence = load_speech().sentences[0]
+
+    def keys(*specs):
+        return {ranking_key(sentence, get_codec(spec)) for spec in specs}
+
+    assert len(keys("evs:13.2", "evs:13.2,bw=wb", "evs:13.2,ch-aw=3", "evs:13.2,ch-aw=5", "evs:13.2,dtx=0")) == 5
+    assert len(keys("evs:12.65", "evs:12.65,dtx=0", "evs:12.65,hf-only=1")) == 2
+    assert keys("amr", "amr:octet-align=1,mode-set=0+7", "amr-wb", "l16:512") <= json.loads(SHIPPED.read_text()).keys()
+
+
 def test_another_codecs_ranking_is_cached_and_a_broken_cache_is_made_again():
     sentence, codec = load_speech().sentences[0], get_codec("pcma")
     frames = ranking(sentence, codec)
