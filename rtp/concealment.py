@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from .codecs import Codec, Decoder, Pcm
+from .codecs.base import RecoveringDecoder
 from .packet import PacketError
 from .pitch import Block, crossfade, pitch_period
 
@@ -26,6 +27,7 @@ class ConcealingDecoder:
     def __init__(self, codec: Codec, concealment: Concealment = "auto", decoder: Decoder | None = None) -> None:
         self._decoder, self._rate, self._size = decoder or codec.decoder(), codec.sample_rate, codec.frame_samples
         self._conceals = codec.conceals
+        self._is_live = codec.is_live
         self._method = ("codec" if codec.conceals else "waveform") if concealment == "auto" else concealment
         self._blocks = (np.zeros(self._size, np.float32),) * 2
         self._period: Block | None = None
@@ -44,8 +46,21 @@ class ConcealingDecoder:
         self._blocks = self._blocks[1], block
         return block
 
+    def wait(self) -> Block:
+        """20 ms to play while the next payload is waited for. They stand for no frame of the stream."""
+        if self._is_live:
+            return self.next_block(None)
+        # A stream that was decoded as a whole has no audio between its frames.
+        block = self._blocks[1][-self._size :] if self.in_pause else self._conceal()
+        self._blocks = self._blocks[1], block
+        return block
+
     def _decode(self, payload: bytes) -> Block:
-        block = self._decoder.decode(payload).astype(np.float32)
+        return self._rejoined(self._decoder.decode(payload))
+
+    def _rejoined(self, pcm: Pcm) -> Block:
+        """The decoder's audio, faded in if a pitch period was being repeated."""
+        block = pcm.astype(np.float32)
         if self._period is not None:
             overlap = min(round(_REJOIN_S * self._rate), len(block))
             block[:overlap] = crossfade(self._repeat(self._period, overlap), block[:overlap])
@@ -53,11 +68,16 @@ class ConcealingDecoder:
         return block
 
     def _fill(self) -> Block:
+        if isinstance(self._decoder, RecoveringDecoder) and (recovered := self._decoder.recover()) is not None:
+            return self._rejoined(recovered)
         # Asked in every case, so that the decoder's state moves on.
         own = self._decoder.fill()
         if own is not None and (self._method == "codec" or self.in_pause):
-            return own.astype(np.float32)
-        # A codec that decodes whole files has nothing for a frame that was there, but came too late.
+            return self._rejoined(own)
+        return self._conceal()
+
+    def _conceal(self) -> Block:
+        """20 ms without the decoder's help."""
         if self._method == "none" or (self._method == "codec" and not self._conceals):
             return np.zeros(self._size, np.float32)
         if self._period is None:

@@ -7,11 +7,13 @@ transit is at most the offset.
 
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from .codecs import FRAME_S, Codec
+from .codecs.base import BufferedStream
 from .concealment import ConcealingDecoder
 from .packet import RtpPacket
 from .pitch import Block, lengthen, pitch_period, shorten
@@ -34,6 +36,10 @@ class Played(NamedTuple):
 class JitterBuffer(ABC):
     def __init__(self, codec: Codec, decoder: ConcealingDecoder | None) -> None:
         self.log: list[Played] = []
+        self.in_time = BufferedStream()
+        """Kept only for a codec that decodes whole files."""
+        self.scalings: dict[int, int] = {}
+        """The samples that time scaling added to a block, or took from it if negative, by the block's first frame."""
         self._codec = codec
         self._decoder = decoder or ConcealingDecoder(codec)
         self._ticks = Unwrapper(TIMESTAMP_BITS)
@@ -44,8 +50,11 @@ class JitterBuffer(ABC):
     def push(self, packet: RtpPacket, now_s: float) -> None:
         frame = self._ticks(packet.timestamp) // self._codec.frame_ticks
         self._observe(now_s - frame * FRAME_S, now_s)
-        if frame >= self._next_frame:
-            self._held.setdefault(frame, packet.payload)
+        if frame >= self._next_frame and frame not in self._held:
+            self._held[frame] = packet.payload
+            if not self._codec.is_live:
+                self.in_time[frame] = packet.payload
+                self.in_time.next_frames[frame] = self._next_frame
 
     def pull(self, now_s: float) -> Block:
         """The next audio to play, from `now_s`. Call again when it has been played, and only after a first push."""
@@ -110,7 +119,7 @@ class FixedBuffer(JitterBuffer):
 
     def _play(self, surplus_s: float, now_s: float) -> Block:
         if surplus_s < -FRAME_S / 2:
-            return self._decoder.next_block(None)
+            return self._decoder.wait()
         wanted = self._next_frame + round(surplus_s / FRAME_S)
         while self._next_frame < wanted:
             self._take()
@@ -121,7 +130,8 @@ class AdaptiveBuffer(JitterBuffer):
     """Aims to hold the slowest packet of the last `memory_s`, within its least and greatest depth.
 
     It grows at once, in pauses and gaps, and with `time_scaling` also in speech. It shrinks in pauses, and with
-    `time_scaling` also in speech if it is far too deep.
+    `time_scaling` also in speech if it is far too deep. Given the `scalings` of an earlier buffer as `rehearsed`, it
+    repeats those whatever the audio, and so plays the same packets at the same times.
     """
 
     _MARGIN_S = 0.004
@@ -137,10 +147,12 @@ class AdaptiveBuffer(JitterBuffer):
         memory_s: float,
         time_scaling: bool = True,
         decoder: ConcealingDecoder | None = None,
+        rehearsed: Mapping[int, int] | None = None,
     ) -> None:
         super().__init__(codec, decoder)
         self._min_depth_s, self._max_depth_s, self._memory_s = min_depth_s, max_depth_s, memory_s
         self._time_scaling = time_scaling
+        self._rehearsed = rehearsed
         # Sliding maxima of the transit and of its negative, as (arrival, value).
         self._slowest: deque[tuple[float, float]] = deque()
         self._fastest: deque[tuple[float, float]] = deque()
@@ -162,7 +174,7 @@ class AdaptiveBuffer(JitterBuffer):
     def _play(self, surplus_s: float, now_s: float) -> Block:
         too_shallow = surplus_s < -self._MARGIN_S * 0.75
         if too_shallow and self._next_frame not in self._held:
-            block = self._decoder.next_block(None)  # wait for the frame, rather than give it up
+            block = self._decoder.wait()  # wait for the frame, rather than give it up
         else:
             block = self._scale(self._advance(now_s), surplus_s, too_shallow)
         size = len(self._past)
@@ -170,6 +182,18 @@ class AdaptiveBuffer(JitterBuffer):
         return block
 
     def _scale(self, block: Block, surplus_s: float, too_shallow: bool) -> Block:
+        frame = self.log[-1].frame
+        if self._rehearsed is None:
+            change = self._change(block, surplus_s, too_shallow)
+        else:
+            change = self._rehearsed.get(frame, 0)
+        if not change:
+            return block
+        self.scalings[frame] = change
+        return lengthen(self._past, block, change) if change > 0 else shorten(block, -change)
+
+    def _change(self, block: Block, surplus_s: float, too_shallow: bool) -> int:
+        """How many samples to add to the block, or to take from it if negative."""
         rate, size = self._codec.sample_rate, len(block)
         quiet = self._decoder.in_pause or float(block.dot(block)) < _QUIET_POWER * size
         self._quiet_frames = self._quiet_frames + 1 if quiet else 0
@@ -177,14 +201,14 @@ class AdaptiveBuffer(JitterBuffer):
         if self._quiet_frames >= _QUIET_FRAMES_IN_A_PAUSE:
             change = min(round(abs(surplus_s) * rate), self._codec.frame_samples * 3 // 4)
             if too_shallow:
-                return lengthen(self._past, block, change)
-            return shorten(block, change) if surplus_s > self._DEAD_BAND_S else block
+                return change
+            return -change if surplus_s > self._DEAD_BAND_S else 0
         due = self._time_scaling and self._unscaled_frames > self._FRAMES_BETWEEN_SCALINGS
         if not due or self.log[-1].kind == "missing" or not (too_shallow or surplus_s > self._FAR_TOO_DEEP_S):
-            return block
+            return 0
         period, likeness = pitch_period(np.concatenate([self._past, block]), rate)
         if likeness < 0.8 and not quiet:
-            return block
+            return 0
         self._unscaled_frames = 0
         self.log[-1] = self.log[-1]._replace(kind="scaled")
-        return lengthen(self._past, block, period) if too_shallow else shorten(block, period)
+        return period if too_shallow else -period

@@ -81,6 +81,22 @@ class Decoder(ABC):
         return None
 
 
+class RecoveringDecoder(Decoder):
+    """One whose payloads may also hold copies of earlier frames."""
+
+    @abstractmethod
+    def recover(self) -> Pcm | None:
+        """The next 20 ms, whose own payload is missing, from their copy. None if there is none: then `fill` is due."""
+
+
+class BufferedStream(dict[int, bytes]):
+    """The payloads that reached a jitter buffer in time, by their first frame."""
+
+    def __init__(self) -> None:
+        self.next_frames: dict[int, int] = {}
+        """For each payload, the frame that the buffer was to play next when it arrived."""
+
+
 @dataclass(frozen=True)
 class Codec(ABC):
     """A codec in one mode, with 20 ms of mono audio per frame. `get_codec` makes one.

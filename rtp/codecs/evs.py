@@ -1,7 +1,5 @@
 """EVS, through the user's own `EVS_cod` and `EVS_dec` (TS 26.442 or 26.443), which work on whole files."""
 
-import bisect
-import contextlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +16,6 @@ from .evs_payload import (
     GOOD,
     IO,
     IO_RATES,
-    LOST,
     NO_DATA,
     NO_REQUEST,
     PRIMARY_RATES,
@@ -29,7 +26,9 @@ from .evs_payload import (
     requested_bitrate,
     unpack,
 )
-from .evs_tools import find_tool, run_tool
+from .evs_replay import Replay
+from .evs_tools import WHOLE_FILES, find_tool, run_tool
+from .evs_voip import ENCODER_LAG_S, decoder_lag_s
 from .mode_sets import bitrates_in_mode_set, mode_set_parameter, with_offered_mode_set
 
 RATES = (VARIABLE_RATE, *PRIMARY_RATES[1:])
@@ -40,7 +39,6 @@ BANDWIDTHS = {
     "swb": (32000, 9600, 128000),
     "fb": (48000, 16400, 128000),
 }
-_LONGEST_FRAMES = 6 * 3600 * 50
 
 
 def _allowed_bandwidths(theirs: Format) -> list[str]:
@@ -52,51 +50,12 @@ def _allowed_bandwidths(theirs: Format) -> list[str]:
     return order[order.index(span[0]) : order.index(span[-1]) + 1]
 
 
-class _Replay(Decoder):
-    """Hands out a stream that has been decoded as a whole."""
-
-    def __init__(self, codec: "Evs", payloads: Mapping[int, bytes]) -> None:
-        self._codec, self._position = codec, 0
-        self._starts: dict[bytes, list[int]] = {}
-        self._frames: dict[int, EvsFrame] = {}
-        first = min(payloads, default=0)
-        for start, payload in sorted((frame - first, payload) for frame, payload in payloads.items()):
-            with contextlib.suppress(PacketError):
-                if start < _LONGEST_FRAMES:
-                    self._frames |= dict(enumerate(unpack(payload, codec.header_full)[0], start))
-                    self._starts.setdefault(payload, []).append(start)
-        stream, absent = [], NO_DATA
-        for index in range(max(self._frames, default=-1) + 1):
-            stream.append(self._frames.get(index, EvsFrame(absent)))
-            if stream[-1].data:  # what is missing after speech was lost, and after a silence descriptor was never sent
-                absent = stream[-1].kind & (IO | GOOD) | (LOST if stream[-1].bitrate else NO_DATA)
-        arguments = [str(codec.sample_rate // 1000)]
-        data = run_tool("EVS_dec", arguments, evs_files.to_mime(stream), len(stream)) if stream else b""
-        if len(data) != 2 * len(stream) * codec.frame_samples:
-            raise CodecError(f"EVS_dec wrote {len(data) // 2} samples for {len(stream)} frames.")
-        self._blocks = np.frombuffer(data, np.int16).reshape(-1, codec.frame_samples)
-
-    def decode(self, payload: bytes) -> Pcm:
-        frames, starts = unpack(payload, self._codec.header_full)[0], self._starts.get(payload)
-        if not starts:
-            raise PacketError("the payload is not of this stream")
-        start = starts[min(bisect.bisect_left(starts, self._position), len(starts) - 1)]
-        self._position, self.in_pause = start + len(frames), not frames[-1].bitrate
-        return self._blocks[start : self._position].ravel()
-
-    def fill(self) -> Pcm | None:
-        if self._position >= len(self._blocks) or self._position in self._frames:
-            return self._blocks[self._position - 1] if self.in_pause else None
-        self._position += 1
-        return self._blocks[self._position - 1]
-
-
 @dataclass(frozen=True)
 class Evs(Codec):
     """The bit rates of AMR-WB select its interoperable (IO) mode. With `file`, the frames are that file's."""
 
     name, encoding_name, payload_type = "evs", "EVS", 98
-    clock_rate, lag_s, has_dtx, conceals, is_live = 16000, 0.012, True, True, False
+    clock_rate, has_dtx, conceals, is_live = 16000, True, True, False
     needs_users_tools = True
     packing_flags = ("header_full",)
     call_wide_fields = ("dtx",)
@@ -142,6 +101,10 @@ class Evs(Codec):
         return BANDWIDTHS[self.bandwidth][0]
 
     @property
+    def lag_s(self) -> float:  # type: ignore[override]  # for other codecs it is a constant
+        return ENCODER_LAG_S + decoder_lag_s(self.sample_rate)
+
+    @property
     def spec(self) -> str:
         options = {
             f"bw={self.bandwidth}": not self.is_io,
@@ -170,7 +133,7 @@ class Evs(Codec):
         raise CodecError("The EVS tools decode whole files, not single frames.")
 
     def decoder_for(self, payloads: Mapping[int, bytes]) -> Decoder:
-        return _Replay(self, payloads)
+        return Replay(payloads, self.header_full, self.sample_rate)
 
     def requesting(self, bitrate: int | None) -> "Evs":
         return replace(self, request=bitrate)
@@ -201,13 +164,15 @@ class Evs(Codec):
         return Contents(len(frames) * FRAME_S, bitrate, requested_bitrate(request))
 
     def sdp_parameters(self, modes: Sequence[Self]) -> str:
-        """See TS 26.445 A.3."""
-        rates = sorted({mode.bitrate for mode in modes})
-        if self.is_io:
-            parameters = ["evs-mode-switch=1", mode_set_parameter(IO_RATES.index(rate) for rate in rates)]
-        else:
+        """See TS 26.445 A.3. A call may use both modes, and begins in this one."""
+        rates = sorted({mode.bitrate for mode in modes if not mode.is_io})
+        io_modes = sorted({IO_RATES.index(mode.bitrate) for mode in modes if mode.is_io})
+        parameters = ["evs-mode-switch=1"] if self.is_io else []
+        if rates:
             span = "-".join(f"{rate / 1000:g}" for rate in sorted({rates[0], rates[-1]}))
-            parameters = [f"br={span}", f"bw={self.bandwidth}", f"ch-aw-recv={self.channel_aware_offset}"]
+            parameters += [f"br={span}", f"bw={self.bandwidth}", f"ch-aw-recv={self.channel_aware_offset}"]
+        if io_modes:
+            parameters.append(mode_set_parameter(io_modes))
         if self.header_full:
             parameters.append("hf-only=1")
         if not self.dtx:
@@ -216,11 +181,11 @@ class Evs(Codec):
 
     def objection_to(self, theirs: Format, modes: Sequence[Self]) -> str | None:
         objection = super().objection_to(theirs, modes)
-        if objection or self.is_io:
+        if objection or all(mode.is_io for mode in modes):
             return objection
         if self.bandwidth not in _allowed_bandwidths(theirs):
             return f"its EVS ({theirs.parameters}) does not allow bw={self.bandwidth}"
-        if self.channel_aware_offset and theirs.parameter("ch-aw-recv") == "-1":
+        if any(mode.channel_aware_offset for mode in modes) and theirs.parameter("ch-aw-recv") == "-1":
             return "its EVS does not take channel-aware mode"
         return None
 
@@ -243,6 +208,10 @@ class Evs(Codec):
         return cls(bandwidth="fb", header_full=theirs.parameter("hf-only") == "1")
 
     @property
+    def packing_parameters(self) -> str:
+        return "hf-only=1" if self.header_full else ""
+
+    @property
     def file_duration_s(self) -> float:
         return len(self._file_frames()) * FRAME_S
 
@@ -253,15 +222,26 @@ class Evs(Codec):
         return request_byte(self.request, self.bandwidth, self.channel_aware_offset) if self.request else NO_REQUEST
 
     def _code(self, pcm: Pcm, dtx: bool, modes: Sequence["Evs"]) -> list[EvsFrame]:
-        distinct = set(modes)
-        arguments = ["-max_band", self.bandwidth.upper(), *["-dtx"] * (dtx or self.bitrate == VARIABLE_RATE)]
-        if offset := max((mode.channel_aware_offset for mode in distinct), default=0):
-            arguments += ["-rf", "HI", str(offset)]
-        arguments += ["rates" if len(distinct) > 1 else str(self.bitrate), str(self.sample_rate // 1000)]
-        rates = np.array([mode.bitrate for mode in modes], np.int32).tobytes()
-        padded = np.pad(pcm, (0, -len(pcm) % self.frame_samples))
+        rates = [mode.bitrate for mode in modes]
+        offsets = [mode.channel_aware_offset for mode in modes]
+        files = {"input": np.pad(pcm, (0, -len(pcm) % self.frame_samples)).tobytes()}
+        arguments = [*WHOLE_FILES, "-max_band", self.bandwidth.upper()]
+        if dtx or VARIABLE_RATE in rates:
+            arguments.append("-dtx")
+        # In place of a setting, the tool takes the name of a file that has one for each frame.
+        if len(set(offsets)) > 1:
+            files["offsets"] = "".join(f"HI {offset}\n" for offset in offsets).encode()
+            arguments += ["-rf", "offsets"]
+        elif any(offsets):
+            arguments += ["-rf", "HI", str(offsets[0])]
+        if len(set(rates)) > 1:
+            files["rates"] = np.array(rates, np.int32).tobytes()
+            arguments.append("rates")
+        else:
+            arguments.append(str(rates[0] if rates else self.bitrate))
+        arguments.append(str(self.sample_rate // 1000))
         try:
-            frames = evs_files.from_mime(run_tool("EVS_cod", arguments, padded.tobytes(), len(modes), rates))
+            frames = evs_files.from_mime(run_tool("EVS_cod", arguments, files, len(modes))[0])
         except PacketError as error:
             raise CodecError(f"EVS_cod's output cannot be read: {error}.") from error
         if len(frames) != len(modes):

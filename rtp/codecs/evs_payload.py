@@ -15,6 +15,7 @@ VARIABLE_RATE = 5900
 IO, GOOD = 0x20, 0x10
 PRIMARY_SID, IO_SID, LOST, NO_DATA = 12, IO | GOOD | 9, 14, 15
 NO_REQUEST = 0xFF
+CHANNEL_AWARE_OFFSETS = (2, 3, 5, 7)
 
 _PRIMARY_BITS = {index: rate // 50 for index, rate in enumerate(PRIMARY_RATES)} | {PRIMARY_SID: 48, LOST: 0, NO_DATA: 0}
 # A compact payload has no header: its size in bytes says what it is.
@@ -25,7 +26,6 @@ _COMPACT_REQUESTS = (0, 1, 2, 4, 5, 7, 8)
 """The AMR-WB IO modes that the three bits of a compact payload can ask for. The eighth value asks for none."""
 _REQUEST_TYPES = {"nb": 0, "io": 1, "wb": 2, "swb": 3, "fb": 4}
 _CHANNEL_AWARE_TYPES = {"wb": 5, "swb": 6}
-_OFFSETS = (2, 3, 5, 7)
 
 
 class EvsFrame(NamedTuple):
@@ -53,7 +53,7 @@ def request_byte(bitrate: int, bandwidth: str, channel_aware_offset: int) -> int
     if bitrate in IO_RATES:
         return 0x80 | _REQUEST_TYPES["io"] << 4 | IO_RATES.index(bitrate)
     if channel_aware_offset:
-        return 0x80 | _CHANNEL_AWARE_TYPES[bandwidth] << 4 | 4 + _OFFSETS.index(channel_aware_offset)
+        return 0x80 | _CHANNEL_AWARE_TYPES[bandwidth] << 4 | 4 + CHANNEL_AWARE_OFFSETS.index(channel_aware_offset)
     return 0x80 | _REQUEST_TYPES[bandwidth] << 4 | (0 if bitrate == VARIABLE_RATE else PRIMARY_RATES.index(bitrate))
 
 

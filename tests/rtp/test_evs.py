@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from traffic import udp_socket
 
 from voipbench.rtp import PacketError, RtpPacket, get_codec
+from voipbench.rtp.capture.formats import codec_of, users_format
 from voipbench.rtp.clock import Clock
 from voipbench.rtp.codecs import Frame, to_pcm
 from voipbench.rtp.codecs.evs_files import from_g192, read_frames, to_g192, to_mime
@@ -108,6 +109,16 @@ def test_any_bytes_are_read_or_refused(data):
     for read in (unpack, from_g192, lambda data: from_g192(b"\x21\x6b" + data)):
         with contextlib.suppress(PacketError):
             read(data)
+
+
+def test_a_capture_is_decoded_in_the_payload_format_that_the_user_names():
+    assert [codec_of(users_format(spec)).header_full for spec in ("evs", "evs:hf-only=1")] == [False, True]
+
+
+def test_an_offer_for_both_modes_names_the_rates_of_each():
+    primary, io = get_codec("evs:13.2,bw=wb"), get_codec("evs:12.65")
+    assert primary.sdp_parameters([primary, io]) == "br=13.2;bw=wb;ch-aw-recv=0;mode-set=2"
+    assert io.sdp_parameters([io, primary]) == "evs-mode-switch=1;br=13.2;bw=wb;ch-aw-recv=0;mode-set=2"
 
 
 def test_without_the_tools_a_file_is_sent_and_other_tests_are_skipped(monkeypatch):
