@@ -18,6 +18,7 @@ _BUILT_IN = {
     "offline": "offline:OfflineProgram",
     "neteq": "neteq:Neteq",
     "speexdsp": "speexdsp:Speexdsp",
+    "evs-jbm": "evs_jbm:EvsJbm",
     "gstreamer": "gstreamer:Gstreamer",
     "baresip": "baresip:Baresip",
     "chromium": "chromium:Chromium",
