@@ -1,5 +1,6 @@
 """What this machine has, and how to get what it lacks."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from typing import Any
 
 from ...rtp.codecs import CODECS, get_codec
 from ..devices import get_device, kind_names, kind_of
-from ..errors import InputError, is_bad_input
+from ..errors import CodecRefused, InputError, is_bad_input
 from ..lab.audio.duplex import CardError, sounddevice
 from ..lab.audio.port import AudioJob
 from ..lab.lab import Lab
@@ -40,7 +41,8 @@ def device_findings() -> list[Finding]:
 
     def check(form: str) -> None:
         if ":" not in form:
-            get_device(form, Lab()).negotiate(get_codec("g722"))
+            with contextlib.suppress(CodecRefused):  # it is installed, and takes other codecs
+                get_device(form, Lab()).negotiate(get_codec("g722"))
 
     findings = []
     for name in kind_names():
