@@ -15,7 +15,7 @@ _RAMP_LINES = 100
 
 
 @dataclass(frozen=True)
-class Channel:
+class JitterChannel:
     """A row of Table 8.1. Its file has a line for each packet, not for each frame."""
 
     number: int
@@ -56,11 +56,11 @@ class Channel:
 CHANNELS = {
     channel.name: channel
     for channel in (
-        Channel(1, "small, steady jitter", 0, 1, (20,)),
-        Channel(2, "large, nearly steady jitter", 0.24, 1, (110, 120, 100, 115)),
-        Channel(3, "small, large and small jitter", 0.51, 1, (20, 110, 20)),
-        Channel(4, "small, large, small and large jitter", 2.4, 1, (62, 120, 62, 120)),
-        Channel(5, "medium jitter with some spikes", 5.9, 2, (55,), (100, 140, 80, 120, 100, 140)),
-        Channel(6, "medium jitter with severe spikes", 0.1, 1, (55,), (220, 300, 180)),
+        JitterChannel(1, "small, steady jitter", 0, 1, (20,)),
+        JitterChannel(2, "large, nearly steady jitter", 0.24, 1, (110, 120, 100, 115)),
+        JitterChannel(3, "small, large and small jitter", 0.51, 1, (20, 110, 20)),
+        JitterChannel(4, "small, large, small and large jitter", 2.4, 1, (66, 120, 66, 120)),
+        JitterChannel(5, "medium jitter with some spikes", 5.9, 2, (55,), (100, 140, 80, 120, 100, 140)),
+        JitterChannel(6, "medium jitter with severe spikes", 0.1, 1, (55,), (220, 300, 180)),
     )
 }

@@ -26,7 +26,7 @@ from ..procedure import Context, Recordings, Table, calls_for
 from ..results import Event, Findings, Plot, Result, profile_note
 from ..rig import check_rig
 from ..skew import report_trim
-from .frames import Frames, by_packet, follow_frames, inserted_and_dropped
+from .frames import Frames, by_packet, follow_frames, own_doing
 
 _ALLOWANCE_MS, _MOST_JITTER_LOSS_PERCENT = 60, 1
 _PERCENTILES = np.arange(101)
@@ -68,7 +68,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     results: list[Result] = []
     for channel in channels:
         recording, found = channel.recording, channel.found
-        _add_buffering(found, recording.call, channel.frames, behind_s, stated_ms)
+        _add_buffering(found, recording, channel.frames, behind_s, stated_ms)
         report_trim(recordings, recording.call.clock_ppm, found)
         invalid = check_rig([recording], context.tolerance_ms, found)
         if not invalid and results and results[0].invalid_reason:
@@ -126,10 +126,10 @@ def _add_jitter_loss(found: Findings, frames: Frames | None, events: Sequence[Ev
         found.add("jitter_loss_percent", None, _NOT_HEARD)
         return
     sent = int(frames.is_sent_speech.sum())
-    inserted, dropped = (round(count) for count in inserted_and_dropped(events, playout))
-    percent, least, most = (
-        100 * (late + inserted + dropped) / sent for late in (frames.late_count, *frames.late_count_range)
-    )
+    inserted, dropped, most_dropped = own_doing(events, playout)
+    fewest_late, most_late = frames.late_count_range
+    counts = (frames.late_count + dropped, fewest_late + dropped, most_late + most_dropped)
+    percent, least, most = (100 * (count + inserted) / sent for count in counts)
     is_open = percent < _MOST_JITTER_LOSS_PERCENT <= most
     reason = f"the audio does not show clearly enough which frames were played: it is {least:.2f} to {most:.2f} %"
     found.add("jitter_loss_percent", None if is_open else percent, reason)
@@ -149,11 +149,14 @@ def _reference_ms(call: Call) -> FloatArray:
 
 
 def _add_buffering(
-    found: Findings, call: Call, frames: Frames | None, proven_behind_s: float, stated_ms: float | None
+    found: Findings, recording: Recording, frames: Frames | None, proven_behind_s: float, stated_ms: float | None
 ) -> None:
     """A wait that cannot be shown to lie behind the buffer counts as buffering, so the error is against the device."""
     if not frames or np.isnan(frames.waits_s).all():
         found.add("buffering_excess_ms", None, _NOT_HEARD)
+        return
+    if recording.rig.is_start_unknown:  # the test has two criteria, and one alone must not pass it
+        found.add("buffering_excess_ms", None, "the recording's start is unknown")
         return
     shortest_s = max(float(np.nanquantile(frames.waits_s, _SHORTEST_WAITS_SHARE)), 0)
     behind_s = min(proven_behind_s, shortest_s)
@@ -165,7 +168,7 @@ def _add_buffering(
         behind_s = stated_ms / 1000
         found.caveats.append("the delay behind the buffer is as stated, not measured")
     buffering_ms = 1000 * np.maximum(frames.waits_s - behind_s, 0)
-    reference_ms = _reference_ms(call)
+    reference_ms = _reference_ms(recording.call)
     ours_ms = np.nanpercentile(buffering_ms, _PERCENTILES)
     theirs_ms = np.percentile(reference_ms, _PERCENTILES)
     found.add("buffering_excess_ms", float(np.max((ours_ms - theirs_ms)[_JUDGED])))

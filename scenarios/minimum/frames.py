@@ -2,19 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...analysis.alignment import STEP_S
 from ...analysis.deadline import Deadline, Mask, find_deadline
-from ...analysis.playout import Playout, delays_around
+from ...analysis.playout import PAUSE_STEPS, Playout, delays_around
 from ...analysis.signal import FloatArray
 from ...rtp.codecs import FRAME_S
 from ..jitter.behaviour import Network
 from ..results import Event
 
 _STEPS_PER_FRAME = round(FRAME_S / STEP_S)
-_PAUSE_STEPS = 10
 _FEWEST_LATE = 10  # fewer may be a decoder's slow recovery from a loss, and prove no deadline
 
 
@@ -69,18 +69,29 @@ def follow_frames(playout: Playout, network: Network, packet_frames: int, before
     )
 
 
-def inserted_and_dropped(events: Sequence[Event], playout: Playout) -> tuple[float, float]:
-    """The frames that the buffer put into speech, and those that it left out although their packets were in time.
+class OwnDoing(NamedTuple):
+    """The frames that a buffer put into speech, and those that it left out although their packets were in time."""
 
-    Time scaling is no concealment, and nor is a change of delay in a pause. A sentence that is missing counts whole.
-    """
-    inserted_ms = 0.0
-    dropped_ms = 1000 * STEP_S * float(np.sum(playout.is_speech & np.isnan(playout.delays_s)))
+    inserted: int
+    dropped: int
+    most_dropped: int
+    """A decoder stays wrong after a frame that it lacked, so damage does not show how many that were."""
+
+
+def own_doing(events: Sequence[Event], playout: Playout) -> OwnDoing:
+    """Time scaling is no concealment, nor is a change of delay in a pause. A sentence that is missing counts whole."""
+    is_missing = playout.is_speech & np.isnan(playout.delays_s)
+    inserted_s = unsure_s = 0.0
+    dropped_s = STEP_S * int(is_missing.sum())
     for event in (event for event in events if event.kind != "stretch"):
         steps = slice(round(event.time_s / STEP_S), round((event.time_s + event.duration_ms / 1000) / STEP_S))
-        if np.count_nonzero(~playout.is_speech[steps]) < _PAUSE_STEPS:
-            inserted_ms += max(event.change_ms, 0)
-            dropped_ms += max(-event.change_ms, 0)
-        if not (event.kind == "jump" or event.change_ms or event.lost_frames or event.late_frames):
-            dropped_ms += 1000 * STEP_S * np.count_nonzero(~np.isnan(playout.delays_s[steps]))
-    return inserted_ms / 1000 / FRAME_S, dropped_ms / 1000 / FRAME_S
+        change_s = event.change_ms / 1000
+        if np.count_nonzero(~playout.is_speech[steps]) < PAUSE_STEPS:
+            inserted_s += max(change_s, 0)
+            dropped_s += max(-change_s, 0)
+        is_unexplained = event.kind != "jump" and not (change_s or event.lost_frames or event.late_frames)
+        if is_unexplained and not is_missing[steps].any():
+            sure_s = max(STEP_S * int(playout.is_silent[steps].sum()), FRAME_S)
+            dropped_s += sure_s
+            unsure_s += max(event.duration_ms / 1000 - sure_s, 0)
+    return OwnDoing(*(round(time_s / FRAME_S) for time_s in (inserted_s, dropped_s, dropped_s + unsure_s)))

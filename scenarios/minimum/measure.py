@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...profiles import Profile
-from ...profiles.channels import CHANNELS, LINES, Channel
+from ...profiles.channels import CHANNELS, LINES, JitterChannel
 from ...profiles.profile import NO_IMPAIRMENT
 from ..bench import Bench, Call
 from ..jitter.measure import long_call, long_signals
@@ -52,7 +52,7 @@ def _call(setup: Setup, profile: Profile, trim_ppm: float, caveats: list[str], j
     return replace(call, marks=marks, caveats=tuple(caveats), packet_frames=packet_frames)
 
 
-def _doubts_about(profile: Profile, channel: Channel) -> list[str]:
+def _doubts_about(profile: Profile, channel: JitterChannel) -> list[str]:
     """Why a profile that has a channel's name is not 3GPP's file, as far as that can be told."""
     if np.array_equal(profile.delays_ms, channel.stand_in().delays_ms):
         return ["the channel is a stand-in for 3GPP's file"]
