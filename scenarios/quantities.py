@@ -25,6 +25,7 @@ _JITTER = {
         is_mapped=True,
         is_main_delay=True,
         extreme_of=("sentence_delays_ms", "pair_delays_ms"),
+        needs_time_base=True,
     ),
     "sentence_delays_ms": Quantity(
         "Delay of each sentence",
@@ -33,15 +34,22 @@ _JITTER = {
         _RECEIVE,
         better="lower",
         series=Series("mean receive delay", "sentence"),
+        needs_time_base=True,
     ),
     "sentence_confidences": Quantity("Confidence of each delay", "", "normalised correlation at the peak"),
     "missing_sentences": Quantity("Sentences not played", "", "counted sentences with no credible correlation peak"),
     "missing_speech_s": Quantity(
         "Speech missing for no cause", "s", "long or frequent gaps whose packets came in time"
     ),
-    "min_delay_ms": Quantity("Least sentence delay", "ms", "over the counted sentences", _HISTOGRAMS),
-    "max_delay_ms": Quantity("Greatest sentence delay", "ms", "over the counted sentences", _HISTOGRAMS),
-    "constant_delay_ms": Quantity("Delay before the profile", "ms", "from the third CSS", _RECEIVE),
+    "min_delay_ms": Quantity(
+        "Least sentence delay", "ms", "over the counted sentences", _HISTOGRAMS, needs_time_base=True
+    ),
+    "max_delay_ms": Quantity(
+        "Greatest sentence delay", "ms", "over the counted sentences", _HISTOGRAMS, needs_time_base=True
+    ),
+    "constant_delay_ms": Quantity(
+        "Delay before the profile", "ms", "from the third CSS", _RECEIVE, needs_time_base=True
+    ),
     "call_delays_ms": Quantity(
         "Receive delay of each short call",
         "ms",
@@ -49,9 +57,14 @@ _JITTER = {
         "TS 26.132 8.10.2",
         better="lower",
         series=Series("mean receive delay", "call"),
+        needs_time_base=True,
     ),
     "ccva_ms": Quantity(
-        "Call-to-call adjustment", "ms", "greatest short-call delay less this call's, if positive", _RECEIVE
+        "Call-to-call adjustment",
+        "ms",
+        "greatest short-call delay less this call's, if positive",
+        _RECEIVE,
+        needs_time_base=True,
     ),
     "receive_delay_ms": Quantity(
         "Receive delay",
@@ -60,6 +73,7 @@ _JITTER = {
         "TS 26.132 8.10.2",
         figure=Figure(31, "receive"),
         extreme_of=("call_delays_ms",),
+        needs_time_base=True,
     ),
     "send_delays_ms": Quantity(
         "Send delay of each short call",
@@ -86,6 +100,7 @@ _JITTER = {
         "TS 26.132 8.10.0",
         heading="Total\nms",
         needs_steady_buffer=True,
+        needs_time_base=True,
     ),
     "compensation_ms": Quantity("Compensation value", "ms", "the profile's least delay", "TS 26.132 E.3"),
     "codec_lag_ms": Quantity("Codec lag", "ms", "the codec's shift within its frames; counted in sending only"),
@@ -143,10 +158,12 @@ _JITTER = {
     "time_added_ms": Quantity("Time added", "ms", "sum of the rises of the delay, in speech and across pauses"),
     "time_removed_ms": Quantity("Time removed", "ms", "sum of the falls of the delay, in speech and across pauses"),
     "late_loss_percent": Quantity("Late loss", "%", "speech packets that came after the buffer's deadline"),
-    "behind_buffer_ms": Quantity("Delay behind the buffer", "ms", "the delay heard, less the buffer's deadline"),
+    "behind_buffer_ms": Quantity(
+        "Delay behind the buffer", "ms", "the delay heard, less the buffer's deadline", needs_time_base=True
+    ),
     "ideal_delay_ms": Quantity("All-knowing buffer", "ms", "the least fixed delay with no more late loss"),
     "excess_delay_ms": Quantity(
-        "Distance from that buffer", "ms", "mean delay in speech less the all-knowing buffer's"
+        "Distance from that buffer", "ms", "mean delay in speech less the all-knowing buffer's", needs_time_base=True
     ),
     "adapt_time_s": Quantity(
         "Time to adapt", "s", "longest time from a disturbance's start to 90 % of the delay's rise"

@@ -63,6 +63,8 @@ class Quantity:
     """The series whose mean can hardly move while this value gets worse."""
     needs_steady_buffer: bool = False
     """Whether it is missing from a call in which the reference client's buffer ran empty or full."""
+    needs_time_base: bool = False
+    """Whether it changes if the whole recording is shifted against the packets. With an unknown start it is null."""
 
     @property
     def is_in_decibels(self) -> bool:

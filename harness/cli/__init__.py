@@ -12,7 +12,7 @@ import typer
 
 from ..console import warn
 from ..errors import RigError, is_bad_input
-from . import analyze, end_to_end, lab, network, pcap, profile, regression, schema, terminal, tests
+from . import analyze, end_to_end, export, lab, network, pcap, profile, regression, schema, terminal, tests
 from .output import BAD_INPUT_STATUS, INVALID_STATUS
 
 app = typer.Typer(
@@ -25,7 +25,7 @@ app = typer.Typer(
 )
 app.command()(tests.run)
 app.command("list")(tests.list_tests)
-for command in (tests.report, tests.form, regression.compare, regression.search, pcap.pcap):
+for command in (export.export, tests.report, tests.form, regression.compare, regression.search, pcap.pcap):
     app.command()(command)
 for network_command in (network.relay, network.gateway, network.netem, network.cleanup):
     app.command()(network_command)

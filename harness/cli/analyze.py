@@ -9,7 +9,7 @@ from typer import Argument
 
 from ..console import warn
 from ..errors import InputError
-from .options import ScorerOption, ScorerTimeout, option
+from .options import ChannelOption, RawRate, ScorerOption, ScorerTimeout, option
 from .output import Json, emit
 
 if TYPE_CHECKING:
@@ -20,14 +20,6 @@ app = typer.Typer(help="Measure audio, video and capture files.", no_args_is_hel
 AudioFile = Annotated[Path, Argument(metavar="FILE")]
 ReferenceFile = Annotated[Path, Argument(metavar="REFERENCE")]
 RecordingFile = Annotated[Path, Argument(metavar="RECORDING")]
-ChannelOption = Annotated[int | None, option("N", "The channel to take from a file with several, from 1.")]
-RawRate = Annotated[
-    str | None,
-    option(
-        "HZ[,FORMAT[,CHANNELS]]",
-        "For files with no header, as in 16000 or 48000,s24le,2. Default: s16le and one channel.",
-    ),
-]
 
 
 def read_all(

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 
 def option(metavar: str, help: str | None = None, **more: Any) -> Any:
@@ -33,3 +33,26 @@ AnonymousOption = Annotated[
 SpeechOption = Annotated[Path | None, option("DIR", "Folder of sentences. Default: built-in synthetic speech.")]
 Ssrc = Annotated[str | None, option("0xHEX", "Only the stream with this SSRC.")]
 DstPort = Annotated[int | None, option("PORT", "Only the stream to this port.")]
+TestsArgument = Annotated[
+    list[str] | None,
+    Argument(metavar="[TEST or PLAN.toml]...", help="A prefix runs all tests under it. Default: jitter."),
+]
+CodecOption = Annotated[
+    list[str] | None,
+    option("NAME[:BITRATE]", "pcmu, pcma, g722, l16, opus, amr, amr-wb or evs. Repeats. Default: the plan's, or g722."),
+]
+ProfileOption = Annotated[
+    list[str] | None, option("SPEC", "A name, a model or a file, in place of the test's conditions. Repeats.")
+]
+SentencesOption = Annotated[int | None, option("N", "Sentences per long call. Default: the standard's.")]
+CallsOption = Annotated[int | None, option("N", "Short calls. Default: the standard's.")]
+SeedOption = Annotated[list[int] | None, option("N", "Of all that is random. Repeats. Default: 0.")]
+LabelOption = Annotated[str | None, option("TEXT", "Names the run in the history, as a commit does.")]
+ChannelOption = Annotated[int | None, option("N", "The channel to take from a file with several, from 1.")]
+RawRate = Annotated[
+    str | None,
+    option(
+        "HZ[,FORMAT[,CHANNELS]]",
+        "For files with no header, as in 16000 or 48000,s24le,2. Default: s16le and one channel.",
+    ),
+]

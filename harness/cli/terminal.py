@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
-from .analyze import AudioFile, ChannelOption, RawRate, RecordingFile, ReferenceFile, read_all, read_pair
-from .options import option
+from .analyze import AudioFile, RecordingFile, ReferenceFile, read_all, read_pair
+from .options import ChannelOption, RawRate, option
 from .output import Json, emit
 
 if TYPE_CHECKING:

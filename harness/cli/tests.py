@@ -15,11 +15,20 @@ from .options import (
     AnonymousOption,
     AnswersOption,
     BenchOption,
+    CallsOption,
+    ChannelOption,
+    CodecOption,
+    LabelOption,
     LimitOption,
     NoiseScorerOption,
+    ProfileOption,
+    RawRate,
     ScorerOption,
     ScorerTimeout,
+    SeedOption,
+    SentencesOption,
     SpeechOption,
+    TestsArgument,
     VideoScorerOption,
     option,
 )
@@ -36,24 +45,14 @@ _GOING_ON = "Go on with --resume --out {0}, or evaluate the finished calls with:
 
 
 def run(
-    tests: Annotated[
-        list[str] | None,
-        Argument(metavar="[TEST or PLAN.toml]...", help="A prefix runs all tests under it. Default: jitter."),
-    ] = None,
+    tests: TestsArgument = None,
     device: Annotated[
         list[str] | None,
         option("SPEC", "As in sim:buffer=fixed. `voipbench devices` lists them. Repeats. Default: sim."),
     ] = None,
     bench: BenchOption = None,
-    codec: Annotated[
-        list[str] | None,
-        option(
-            "NAME[:BITRATE]", "pcmu, pcma, g722, l16, opus, amr, amr-wb or evs. Repeats. Default: the plan's, or g722."
-        ),
-    ] = None,
-    profile: Annotated[
-        list[str] | None, option("SPEC", "A name, a model or a file, in place of the test's conditions. Repeats.")
-    ] = None,
+    codec: CodecOption = None,
+    profile: ProfileOption = None,
     limit: LimitOption = None,
     far_device: Annotated[
         str | None, option("SPEC", "Terminal B of a call between two. Default: a second like --device.")
@@ -73,8 +72,8 @@ def run(
     scorer: ScorerOption = None,
     noise_scorer: NoiseScorerOption = None,
     scorer_timeout_s: ScorerTimeout = None,
-    sentences: Annotated[int | None, option("N", "Sentences per long call. Default: the standard's.")] = None,
-    calls: Annotated[int | None, option("N", "Short calls. Default: the standard's.")] = None,
+    sentences: SentencesOption = None,
+    calls: CallsOption = None,
     jobs: Annotated[
         int | None, option("N", "Processes for calls in virtual time and for evaluation. Default: the cores, up to 4.")
     ] = None,
@@ -82,7 +81,7 @@ def run(
     stage: Annotated[
         str | None, option("NAME", "What impairs the packets: builtin, or in real time relay, gateway or netem.")
     ] = None,
-    seed: Annotated[list[int] | None, option("N", "Of all that is random. Repeats. Default: 0.")] = None,
+    seed: SeedOption = None,
     sweep: Annotated[
         list[str] | None,
         option(
@@ -92,7 +91,7 @@ def run(
         ),
     ] = None,
     scheduler: Annotated[str | None, option("ADDRESS", "Run the cells on this Dask scheduler.")] = None,
-    label: Annotated[str | None, option("TEXT", "Names the run in the history, as a commit does.")] = None,
+    label: LabelOption = None,
     resume: Annotated[bool, Option("--resume", help="Make only the calls that the run in --out lacks.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in --out.")] = False,
     skew_ppm: Annotated[
@@ -177,12 +176,20 @@ def report(
     plan: Annotated[Path | None, option("PLAN.toml", "Take the limits from this plan.")] = None,
     limit: LimitOption = None,
     answers: AnswersOption = None,
+    start_ms: Annotated[
+        str | None,
+        option("MS|unknown", "Of an export: how long after a call's first packet arrived its recording begins."),
+    ] = None,
+    channel: ChannelOption = None,
+    raw_rate: RawRate = None,
+    clock_ppm: Annotated[float | None, option("PPM", "Of an export: how much too fast the recorder ran.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Evaluate a stored run again."""
+    """Evaluate a stored run again, or the recordings in the folder of an export."""
     from ..config.settings import Judging, Scoring
     from ..config.specs import from_flags
     from ..execution.running import evaluate_again
+    from ..runs.exported import RecordingFacts
 
     scoring = from_flags(
         Scoring,
@@ -193,8 +200,11 @@ def report(
         scorer_timeout_s=scorer_timeout_s or None,
     )
     judging = from_flags(Judging, "report", limit=limit, answers=answers, anonymous=anonymous)
+    facts = from_flags(
+        RecordingFacts, "report", start_ms=start_ms, channel=channel, raw_rate=raw_rate, clock_ppm=clock_ppm
+    )
     with progress_bar() as on_progress:
-        result = evaluate_again(folder, scoring, judging, plan, on_progress)
+        result = evaluate_again(folder, scoring, judging, plan, on_progress, facts)
     raise typer.Exit(_show(result, as_json))
 
 

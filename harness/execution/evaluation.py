@@ -25,6 +25,7 @@ from ..runs.folder import RunFolder
 from ..runs.manifest import Manifest
 from ..runs.result import RunResult
 from .completeness import for_absent_conditions, note_on_replaced, why_incomplete, with_lacking_conditions
+from .export.received import Received, as_received
 from .scorers import Scorers
 from .workers import Workers
 
@@ -77,6 +78,8 @@ class Evaluator:
     answers: Answers
     has_stopped: bool
     """Whether the run did not make all its calls."""
+    received: Mapping[str, Mapping[str, Received]] | None = None
+    """In an export: what came back, by cell's folder and call's name. A call with no entry has no recording."""
 
     @classmethod
     def of(cls, folder: RunFolder, manifest: Manifest, scorers: Scorers) -> "Evaluator":
@@ -84,7 +87,7 @@ class Evaluator:
         stimuli = Stimuli.of(settings, manifest.given)
         is_p501 = manifest.speech.is_p501
         rest = Judging.of(settings), settings.seed, is_p501, manifest.bench, manifest.answers, bool(manifest.error)
-        return cls(folder, scorers, stimuli, *rest)
+        return cls(folder, scorers, stimuli, *rest, received=None if manifest.exported is None else {})
 
     def evaluate(self, cell: Cell, workers: Workers | None = None) -> list[Result]:
         """With `workers`, the cell's long calls may be scored side by side."""
@@ -104,6 +107,12 @@ class Evaluator:
         )
         if workers:
             context = replace(context, each=partial(_side_by_side, workers))
+        if self.received is None:
+            measured = self._measured(cell, recordings, context)
+        else:
+            received = self.received.get(cell.folder, {})
+            usable = {name: recordings[name] for name, call in received.items() if not call.fault}
+            measured = as_received(cell.procedure.evaluate(usable, context), received.values(), test)
         not_set = why_not_set(test.actions, cell.settings)
         results = [
             replace(
@@ -118,7 +127,7 @@ class Evaluator:
                 settings={} if result.skipped_reason else {**cell.settings, **result.settings},
                 doubts={**result.doubts, **{limit.value: not_set for limit in test.limit if not_set}},
             )
-            for result in self._measured(cell, recordings, context)
+            for result in measured
         ]
         if results and self.stimuli.profile and test.takes_profiles and not (test.pair or cell.network != REFERENCE):
             results[0] = replace(results[0], notes=(*results[0].notes, *note_on_replaced(test, results)))
@@ -181,9 +190,10 @@ def evaluate_folder(
     workers: Workers,
     collected: Collected,
     on_progress: OnProgress,
+    received: Mapping[str, Mapping[str, Received]] | None = None,
 ) -> RunResult:
     """Writes the result and the reports. `collected` has the cells that are evaluated already."""
-    evaluator = Evaluator.of(folder, manifest, scorers)
+    evaluator = replace(Evaluator.of(folder, manifest, scorers), received=received)
     cells = [cell for cell in manifest.cells if cell.folder not in collected.by_cell]
 
     def on_done(index: int, results: list[Result]) -> None:

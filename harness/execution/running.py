@@ -22,6 +22,7 @@ from ..planning.planner import plan_cells, stations_of
 from ..planning.setups import Setups
 from ..planning.survey import Survey
 from ..progress import OnProgress, quietly
+from ..runs.exported import RecordingFacts, remember_facts
 from ..runs.folder import RunFolder
 from ..runs.manifest import Manifest, SpeechRecord
 from ..runs.reservation import Destination, refuse_replacing, reserved, stored_settings
@@ -29,6 +30,7 @@ from ..runs.result import RunResult
 from ..runs.stored_limits import with_limits_of
 from .cluster import Cluster
 from .evaluation import Collected, Evaluator, evaluate_folder
+from .export.intake import take_recordings
 from .scheduling import Scheduler
 from .scorers import open_scorers
 from .workers import Workers
@@ -76,7 +78,7 @@ async def run_settings(
         setups = Setups(settings, benches[0], given.profiles)
         cells = await plan_cells(settings, survey, setups)
         broker = await (await site.lab(near)).broker() if "mqtt" in benches[0].record else None
-        manifest = _manifest(settings, swept, setups.speech, scorers.spec, cells, benches)
+        manifest = manifest_of(settings, swept, setups.speech, scorers.spec, cells, benches)
         folder, manifest = stack.enter_context(reserved(destination, manifest))
         on_folder(folder.path)
 
@@ -98,7 +100,7 @@ async def run_settings(
     return result
 
 
-def _manifest(
+def manifest_of(
     settings: Settings,
     swept: Coordinates,
     speech: SentenceSet,
@@ -129,11 +131,22 @@ def _manifest(
 
 
 def evaluate_again(
-    path: Path, scoring: Scoring, judging: Judging, plan: Path | None = None, on_progress: OnProgress = quietly
+    path: Path,
+    scoring: Scoring,
+    judging: Judging,
+    plan: Path | None = None,
+    on_progress: OnProgress = quietly,
+    facts: RecordingFacts | None = None,
 ) -> RunResult:
-    """Evaluates a stored run. What was set in `scoring` and `judging`, and a plan's limits, replace the run's own."""
+    """Evaluates a stored run. What was set in `scoring` and `judging`, and a plan's limits, replace the run's own.
+
+    An export's recordings are taken in first. What was set in `facts` holds for them from now on.
+    """
     folder = RunFolder(path)
     manifest = folder.read_manifest()
+    if facts and facts.model_fields_set and manifest.exported is None:
+        flag = min(facts.model_fields_set).replace("_", "-")
+        raise InputError(f"--{flag} is for the recordings of `voipbench export`, and {path} is a run.")
     refuse_replacing(path, [plan, judging.answers])
     scoring_changes = scoring.model_dump(exclude_unset=True)
     stored = Scoring.of(manifest.settings).model_copy(update={"scorer": manifest.scorer})
@@ -159,4 +172,8 @@ def evaluate_again(
     settings = manifest.settings.model_copy(update=changes)
     manifest = manifest.model_copy(update={"settings": settings, "scorer": scoring.scorer})
     with open_scorers(scoring) as scorers, Workers(settings.jobs) as workers:
-        return evaluate_folder(folder, manifest, scorers, workers, Collected(), on_progress)
+        received = None
+        if manifest.exported is not None:
+            remember_facts(path, facts or RecordingFacts())
+            received = take_recordings(folder, manifest, on_progress)
+        return evaluate_folder(folder, manifest, scorers, workers, Collected(), on_progress, received)

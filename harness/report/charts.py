@@ -30,13 +30,17 @@ def jitter_chart(result: Result, recording: Recording) -> dict[str, Any]:
     inside = (times_s > -FRAME_S / 2) & (times_s < sentences * WINDOW_S)
     lost = np.isnan(log.planned_s)
     delays_ms = 1000 * (log.actual_s - log.offered_s) - call.profile.compensation_ms
+    track_ms = result.curves.delays_ms
+    if recording.rig.is_start_unknown:  # only its changes are known
+        track_ms = track_ms - np.nanmin(track_ms, initial=np.inf)
     return {
         "kind": "jitter",
+        "is_start_unknown": recording.rig.is_start_unknown,
         "packet_s": listed(times_s[inside & ~lost], 2),
         "packet_ms": listed(delays_ms[inside & ~lost], 1),
         "lost_s": listed(times_s[inside & lost], 2),
         "step_s": STEP_S,
-        "track_ms": listed(result.curves.delays_ms, 1),
+        "track_ms": listed(track_ms, 1),
         "distortion_step_s": STEP_S * _DISTORTION_STEPS,
         "distortion": listed(result.curves.distortion.reshape(-1, _DISTORTION_STEPS).mean(axis=1), 2),
         "window_s": WINDOW_S,

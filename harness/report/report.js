@@ -41,7 +41,7 @@ function drawJitter(element, chart) {
   });
   plot(element, [
     ...networkTraces(chart),
-    { name: "device delay", x0: 0, dx: chart.step_s, y: chart.track_ms, mode: "lines", line: { color: BLUE, width: 2.5 } },
+    { name: chart.is_start_unknown ? "change of device delay (start unknown)" : "device delay", x0: 0, dx: chart.step_s, y: chart.track_ms, mode: "lines", line: { color: BLUE, width: 2.5 } },
     { name: "sentence delay", x0: chart.window_s / 2, dx: chart.window_s, y: chart.sentence_ms, mode: "markers", marker: { color: BLUE, symbol: "circle-open", size: 9 } },
     ...(chart.reported_ms ? [{ name: "as the device reports it", x0: chart.window_s / 2, dx: chart.window_s, y: chart.reported_ms, mode: "markers", marker: { color: GREEN, symbol: "cross", size: 8 } }] : []),
     ...glitches,
@@ -50,7 +50,7 @@ function drawJitter(element, chart) {
       marker: { color: chart.pair_losses.map((_, index) => (2 * index < chart.first_counted ? GREY : BLUE)) }, hovertemplate: "loss %{y:.2f}, score %{customdata:.2f}" },
   ], {
     xaxis: axis("Time in the speech, s", { anchor: "y3", range: [0, chart.sentence_ms.length * chart.window_s] }),
-    yaxis: axis("Delay above the network's least, ms", { domain: [0.44, 1], range: [-0.04 * top, 1.04 * top] }),
+    yaxis: axis(chart.is_start_unknown ? "Each delay above its own least, ms" : "Delay above the network's least, ms", { domain: [0.44, 1], range: [-0.04 * top, 1.04 * top] }),
     yaxis2: axis("Distortion", { domain: [0.22, 0.4], fixedrange: true, range: [0, chart.distortion.reduce((a, b) => Math.max(a, b), 10)] }),
     yaxis3: axis("Quality loss", { domain: [0, 0.18], fixedrange: true, range: [Math.min(0, ...known(chart.pair_losses)), 1.05 * Math.max(0.3, ...known(chart.pair_losses))] }),
   });

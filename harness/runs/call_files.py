@@ -55,6 +55,10 @@ class StoredAudio(FileMapping[Point, FloatArray]):
     def __getitem__(self, point: Point) -> FloatArray:
         return _read_flac(self._paths[point], self._scales.get(point, 1))
 
+    def without(self, point: Point) -> "StoredAudio":
+        """The audio of the other points, none of which is read for this."""
+        return StoredAudio({each: path for each, path in self._paths.items() if each != point}, self._scales)
+
     def excerpt(self, point: Point, start: int, length: int) -> FloatArray:
         """Reads no more than is asked for."""
         part = _read_flac(self._paths[point], self._scales.get(point, 1), max(start, 0), max(start + length, 0))

@@ -11,7 +11,7 @@ from ..errors import InputError
 
 OUTPUTS = ("result.json", "report.html", "junit.xml", "results.csv", "results.xlsx", "anonymous", "calls", "signals")
 OUR_NAMES = ("run.json", *OUTPUTS, "earlier")
-"""All that we ever open in a run folder. Whatever else the user keeps there is left alone."""
+"""All that we open in a run folder, but for an export's files. Whatever else is there is left alone."""
 
 _CODEC_KEYS = ("codec", "next_codec", "codec_label")
 # We store EVS with its bit rate. Without one, the codec would open its file to find that out.
@@ -28,6 +28,11 @@ def check_contained(folder: Path) -> None:
     for path in _files(folder, root):
         if os.path.basename(path) in ("run.json", "call.json"):
             _check_codecs(path)
+
+
+def check_file(path: Path, folder: Path) -> None:
+    """The same for one file that the user has put into the folder, and that we are to read."""
+    _check_file(os.fspath(path), path.lstat().st_mode, Path(os.path.realpath(folder)))
 
 
 def _files(folder: Path, root: Path) -> Iterator[str]:

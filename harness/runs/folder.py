@@ -124,6 +124,19 @@ class RunFolder:
             (partial / "call.json").write_text(json.dumps(document, indent=1) + "\n", encoding="utf-8")
         return self._read_call(folder, cell)
 
+    def set_recorded(self, call_folder: Path, made: Recording, sample_rate: int) -> None:
+        """Gives an exported call the recording and the start that `made` has. If that has none, nor has the call."""
+        document = json.loads((call_folder / "call.json").read_bytes())
+        path = call_folder / f"{Point.DEVICE_OUT}.flac"
+        document["rig"]["is_start_unknown"] = made.rig.is_start_unknown
+        document["recorded"] = [Point.DEVICE_OUT] if Point.DEVICE_OUT in made.audio else []
+        if document["recorded"]:
+            with replacing(path) as partial:
+                write_flac(partial, made.audio[Point.DEVICE_OUT], sample_rate)
+        write_json(call_folder / "call.json", document)
+        if not document["recorded"]:
+            path.unlink(missing_ok=True)
+
     def mark_finished(self, cell: Cell, trim_ppm: float) -> None:
         path = self.path / "calls" / cell.folder
         path.mkdir(parents=True, exist_ok=True)

@@ -1,8 +1,8 @@
 """What a run folder says about itself."""
 
-from typing import Any, Final, Literal
+from typing import Annotated, Any, Final, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from ..config.settings import Settings
 from ..planning.cell import Cell
@@ -41,5 +41,11 @@ class Manifest(BaseModel):
     """The swept values, by the device, codec or profile that has them."""
     answers: dict[str, dict[str, list[int]]] = {}
     """The grades that raters gave in the questionnaire, by condition and question."""
+    exported: dict[str, dict[str, Annotated[str, Field(pattern=r"^[0-9]+-[A-Za-z0-9_-]*$")]]] | None = None
+    """In an export, the name of each call's files, by its cell's folder and its own name. None in any other run."""
     error: str | None = "The run was interrupted."
     """Why the run did not make all its calls. Cleared once it has."""
+
+    @property
+    def exported_names(self) -> list[str]:
+        return [name for names in (self.exported or {}).values() for name in names.values()]

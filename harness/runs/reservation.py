@@ -15,9 +15,11 @@ from ..config.settings import Settings
 from ..config.specs import validated
 from ..devices import kind_of
 from ..errors import InputError
+from ..files import refuse_overwriting
 from ..inputs.profile_sources import GIVEN, files_of_profile
 from ..planning.matrix import Coordinates, check_written_out
 from .containment import OUR_NAMES, OUTPUTS, check_contained
+from .exported import FACTS_FILE, INSTRUCTIONS, files_to_replace, refuse_taken
 from .folder import RunFolder
 from .manifest import Manifest
 from .private_notes import files_given_for, had_other_secrets, named_files, note_run
@@ -105,19 +107,27 @@ def reserved(destination: Destination, manifest: Manifest) -> Iterator[tuple[Run
         is_run = (path / "run.json").exists()
         taken = [name for name in ("run.json", *OUTPUTS) if (path / name).exists()]
         if taken and not (is_run and (destination.resume or destination.overwrite)):
-            advice = ", --resume or --overwrite" if is_run else ""
+            ways = ", --resume or --overwrite" if manifest.exported is None else ", or --overwrite"
+            advice = ways if is_run else ""
             raise InputError(f"{path} already holds {taken[0]}. Give --out a new folder{advice}.")
         if is_run:
             refuse_replacing(path, _inputs(manifest.settings), is_emptied=destination.overwrite)
-        if is_run and destination.resume:
-            stored = folder.read_manifest()
+        stored = folder.read_manifest() if is_run else None  # only a run is replaced
+        if manifest.exported is not None and (not stored or stored.exported is None):
+            refuse_taken([path / INSTRUCTIONS, path / FACTS_FILE])
+        if stored and destination.resume:
+            _refuse_resuming_export(stored, path)
             manifest = manifest.model_copy(
                 update={"started": stored.started, "answers": manifest.answers or stored.answers}
             )
             _refuse_mixing(stored, manifest, path)
             redact_folder(path, stored)
-        elif is_run:
-            folder.read_manifest()  # only a run is replaced
+        elif stored:
+            if stored.exported is not None:
+                given_out = files_to_replace(path, stored.exported_names)
+                refuse_overwriting(given_out, _inputs(manifest.settings))
+                for file in given_out:
+                    file.unlink(missing_ok=True)
             for name in (*OUTPUTS, "earlier"):
                 _remove(path / name)
         _remove_partials(path)
@@ -150,6 +160,11 @@ def refuse_replacing(folder: Path, inputs: Iterable[Path | None], *, is_emptied:
         real = Path(os.path.realpath(path))
         if any(real.is_relative_to(root / name) for name in names):
             raise InputError(f"{path} is an input, and would be replaced with the run in {folder}. Copy it elsewhere.")
+
+
+def _refuse_resuming_export(stored: Manifest, path: Path) -> None:
+    if stored.exported is not None:
+        raise InputError(f"{path} is an export, whose calls are made elsewhere. `voipbench report` evaluates them.")
 
 
 def _refuse_mixing(stored: Manifest, given: Manifest, path: Path) -> None:
@@ -194,6 +209,7 @@ def stored_settings(settings: Settings, destination: Destination) -> tuple[Setti
     if not (destination.resume and path) or given.keys() - _MAY_CHANGE:
         return None
     manifest = RunFolder(path).read_manifest()
+    _refuse_resuming_export(manifest, path)
     stored = manifest.settings
     if any(spec.startswith(GIVEN) for spec in stored.profile):
         raise InputError(f"{path} was given a profile as an object. Resume it from Python, with all its options.")

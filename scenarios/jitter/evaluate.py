@@ -22,7 +22,7 @@ from ..rig import check_rig, rate_error_ppm
 from ..skew import report_trim
 from . import delays
 from .behaviour import add_behaviour, network_of
-from .quality import PairScores, add_quality, score_codec, score_pairs
+from .quality import NO_REFERENCE, PairScores, add_quality, no_reference, score_codec, score_pairs
 from .reported import add_reported
 from .silence import missing_speech_s
 
@@ -32,6 +32,8 @@ LIMITED_VALUES = frozenset(
     | {"jumps", "stretches", "dropouts", "concealed_spans", "concealed_percent", "time_added_ms", "time_removed_ms"}
     | {"late_loss_percent", "excess_delay_ms", "behind_buffer_ms", "adapt_time_s", "recover_time_s"}
 )
+
+ADVICE_ON_DRIFT = "If the device has a clock of its own, run with --skew-ppm measure."
 
 _NOTICEABLE_DRIFT_PPM = 5.0
 
@@ -76,17 +78,19 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     calls = delays.call_delays(short_calls, context.codec)
     results: list[Result] = []
     reference: PairScores | None = None
-    if not long_calls or long_calls[0].call.profile.name != REFERENCE:
-        return []
     # Other processes are sent this function, so its context must hold nothing that cannot be pickled.
     hear = partial(hear_call, context=replace(context, each=map, noise_scorer=None, video_scorer=None))
     for recording, heard in zip(long_calls, context.each(hear, long_calls), strict=True):
         found = Findings()
+        if not reference and recording.call.profile.name != REFERENCE:
+            reference = no_reference(heard.scores, len(heard.playout.is_intact))
         events, curves = evaluate_call(recording, heard, calls, reference, context, found)
         reference = reference or heard.scores
         report_trim(recordings, recording.call.clock_ppm, found)
         invalid = check_rig([recording, *short_calls], context.tolerance_ms, found)
-        if not invalid and results and results[0].invalid_reason:
+        if reference.failures == [NO_REFERENCE]:
+            invalid = f"it rests on {NO_REFERENCE}"
+        elif not invalid and results and results[0].invalid_reason:
             invalid = f"in the reference call, {results[0].invalid_reason}"
         results.append(replace(found.result(recording.call.profile.name, invalid), events=events, curves=curves))
     return results
@@ -148,7 +152,4 @@ def _add_notes(found: Findings, recording: Recording, sentences: Sequence[Delay]
     drift = skew_from_delays([sentence.delay_s for sentence in sentences])
     error_ppm = np.hypot(drift.standard_error_ppm or 0, rate_error_ppm(recording))
     if drift.skew_ppm and abs(drift.skew_ppm) > _NOTICEABLE_DRIFT_PPM + 3 * error_ppm:
-        found.notes.append(
-            f"With no impairment the delay drifts by {drift.skew_ppm:.0f} ppm. "
-            "If the device has a clock of its own, run with --skew-ppm measure."
-        )
+        found.notes.append(f"With no impairment the delay drifts by {drift.skew_ppm:.0f} ppm. {ADVICE_ON_DRIFT}")

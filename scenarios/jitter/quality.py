@@ -15,6 +15,8 @@ from ..results import Findings
 from ..scoring import UNHEARD_REFERENCE, score_each
 from .delays import converged
 
+NO_REFERENCE = "the reference call, which has no recording"
+
 
 @dataclass(frozen=True)
 class PairScores:
@@ -56,6 +58,13 @@ def score_pairs(
     if scorer.score is quality_score:
         return PairScores([*ours[: len(is_whole)]], [], distortion, is_whole, ours)
     return PairScores(*score_each(pairs[: len(is_whole)], sample_rate, scorer), distortion, is_whole, ours)
+
+
+def no_reference(like: PairScores, steps: int) -> PairScores:
+    """Takes the place of a reference call that is not there, so that what needs none can still be measured."""
+    pairs = len(like.scores)
+    distortion, is_intact = np.zeros_like(like.distortion), np.zeros(steps, bool)
+    return PairScores([None] * pairs, [NO_REFERENCE], distortion, [False] * pairs, [], is_intact=is_intact)
 
 
 def score_codec(speech: FloatArray, coded: FloatArray, codec: Codec, sentences: int, distinct: int) -> list[float]:
@@ -104,7 +113,8 @@ def add_quality(found: Findings, test: PairScores, reference: PairScores, senten
     found.add("max_quality_loss", max(known, default=None), reason)
     found.add("pair_scores", test.scores, reason)
     found.add("pair_quality_losses", losses, reason)
-    _add_kept_quality(found, reference, first)
+    if reference.built_in:
+        _add_kept_quality(found, reference, first)
     if failures and len(known) < len(losses[first:]):  # a scorer tends to give up on the worst speech
         found.doubts |= dict.fromkeys(("mos", "quality_loss", "max_quality_loss"), reason)
     if len(known) < len(losses[first:]):

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ...errors import InputError
-from .lacking import lacking_values
+from .lacking import lacking_values, untimed
 from .limits import GUARDED, changed_limits, limited
 from .means import SERIES, changed_means, watched
 from .outcomes import Change, Comparison, Criteria
@@ -43,8 +43,14 @@ def compare_paired(pairing: PairedRuns, criteria: Criteria, baseline: str, run: 
                 changes.append(change)
         if lacking.absent:
             invalid.append(f"{pair.case}: only the baseline has {_some(lacking.absent)}")
+        if lacking.untimed:
+            invalid.append(
+                f"{pair.case}: only the baseline has a delay. State the run's start with `report --start-ms`"
+            )
         if lacking.minor:
             notes.append(f"Measured only in the baseline, in {pair.case}: {_some(lacking.minor)}")
+    if any(untimed(pair.before) for pair in pairing.pairs):
+        notes.append("No delay is compared where the start of the baseline's recordings is unknown.")
     changes = [change for each in by_case.values() for change in each]
     if idle := [str(case) for case, each in by_case.items() if not each]:
         notes.append(f"With no delay, score or limit to compare, unless --value names another value: {_some(idle)}")

@@ -8,10 +8,11 @@ import numpy as np
 from ....scenarios import Result
 from ....scenarios.quantities import QUANTITIES
 from ...report.summary import headlines, main_value
+from ...runs.exported import START_UNKNOWN
 from .limits import GUARDED
 from .means import SERIES, entries_of, title_of
 from .outcomes import Change, Judgement, rounded
-from .pairing import PairedCase
+from .pairing import BySeed, PairedCase
 
 _LOST_SHARE = 0.2
 
@@ -24,6 +25,8 @@ class Lacking(NamedTuple):
     """Values that decide, of which the run has not even a null: its bench or its release is another."""
     minor: list[str]
     """Values that are only named, since their lack says nothing of the device."""
+    untimed: list[str]
+    """Values that decide, and that the run lacks because the start of its recordings is unknown."""
 
 
 def lacking_values(pair: PairedCase, judged: Collection[str], *, has_series: bool) -> Lacking:
@@ -34,7 +37,7 @@ def lacking_values(pair: PairedCase, judged: Collection[str], *, has_series: boo
     deciding = {*judged, *_shown_by_run(pair)}
     in_run = {name for row in pair.after.values() for name in row["values"]}
     is_repeatable = pair.is_virtual and pair.has_same_seeds
-    found = Lacking([], [], [])
+    found = Lacking([], [], [], [])
     for name in dict.fromkeys(name for row in pair.before.values() for name in row["values"]):
         if name in pair.other_masks or not (name in in_run or name in deciding):
             continue
@@ -44,7 +47,10 @@ def lacking_values(pair: PairedCase, judged: Collection[str], *, has_series: boo
             share = float(np.mean(np.isnan(new) & ~np.isnan(old)))  # one seed has lost it, and another gained it
         if share <= 0 or (name not in deciding and not np.isnan(new).all(axis=1).any()):
             continue
-        if name not in in_run and name in GUARDED:  # the run is from a release that had no such guard
+        if name in untimed(pair.after):
+            if name in deciding:
+                found.untimed.append(name)
+        elif name not in in_run and name in GUARDED:  # the run is from a release that had no such guard
             found.minor.append(name)
         elif name not in in_run and name not in SERIES:
             found.absent.append(name)
@@ -59,6 +65,11 @@ def lacking_values(pair: PairedCase, judged: Collection[str], *, has_series: boo
     if any(change.outcome == "regression" for change in found.changes):  # a dead device lacks dozens
         return found._replace(changes=[change for change in found.changes if change.name in deciding], minor=[])
     return found
+
+
+def untimed(rows: BySeed) -> set[str]:
+    """The values that are null because the start of a recording is unknown, which says nothing of the device."""
+    return {name for row in rows.values() for name, reason in row.get("reasons", {}).items() if reason == START_UNKNOWN}
 
 
 def _shown_by_run(pair: PairedCase) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """Pairs two runs' results, and refuses those that are not alike."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,6 +50,8 @@ class PairedCase:
     after: BySeed
     other_masks: frozenset[str] = frozenset()
     """The margins that the two runs measure from different masks."""
+    is_from_elsewhere: bool = False
+    """Whether either run is an export, whose recordings may be those of a real device."""
 
     @property
     def has_same_seeds(self) -> bool:
@@ -60,7 +62,9 @@ class PairedCase:
     def is_virtual(self) -> bool:
         """Whether both runs were in virtual time, where one seed always gives one result."""
         values = [row["values"] for row in (*self.before.values(), *self.after.values())]
-        return not any("steal_percent" in each or each.get("send_error_max_ms") for each in values)
+        return not self.is_from_elsewhere and not any(
+            "steal_percent" in each or each.get("send_error_max_ms") for each in values
+        )
 
     def on_shared_seeds(self) -> "PairedCase":
         """Where one run has all the seeds of the other and more, keeps only the shared ones, which can be paired."""
@@ -68,7 +72,7 @@ class PairedCase:
         if len(shared) < min(len(self.before), len(self.after)):
             return self
         before, after = ({seed: rows[seed] for seed in sorted(shared)} for rows in (self.before, self.after))
-        return PairedCase(self.case, before, after, self.other_masks)
+        return replace(self, before=before, after=after)
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,7 @@ class ComparedRun:
     speech: list[str]
     cells: list[Cell]
     seed: int
+    is_export: bool = False
 
     @classmethod
     def read(cls, path: Path) -> "ComparedRun":
@@ -99,7 +104,14 @@ class ComparedRun:
         document = redaction.hidden_in(read_result(path))
         if not all(map(_is_readable, document["results"])):
             raise InputError(f"{path / 'result.json'} is damaged. `voipbench report` writes it again.")
-        return cls(folder, document, manifest.speech.digests, manifest.cells, manifest.settings.seed)
+        return cls(
+            folder,
+            document,
+            manifest.speech.digests,
+            manifest.cells,
+            manifest.settings.seed,
+            manifest.exported is not None,
+        )
 
     @property
     def has_one_device(self) -> bool:
@@ -186,7 +198,9 @@ def paired(baseline: ComparedRun, run: ComparedRun) -> PairedRuns:
         if old and new:
             _check_alike(case, baseline, run, old, new)
             other_masks = _other_masks(baseline.cell_of(old[min(old)]), run.cell_of(new[min(new)]))
-            pairing.pairs.append(PairedCase(case, old, new, frozenset(other_masks.values())))
+            pairing.pairs.append(
+                PairedCase(case, old, new, frozenset(other_masks.values()), baseline.is_export or run.is_export)
+            )
             pairing.invalid.extend(_unlike_curves(pairing.pairs[-1], other_masks))
     if any(pair.on_shared_seeds() != pair for pair in pairing.pairs):
         pairing.notes.append("One run has more seeds. Means are over the seeds that both have.")

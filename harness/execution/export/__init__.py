@@ -1,0 +1,1 @@
+"""Calls that someone plays and records elsewhere: `writing` gives them out, and `intake` takes the recordings in."""
