@@ -87,8 +87,11 @@ def own_doing(events: Sequence[Event], playout: Playout) -> OwnDoing:
         steps = slice(round(event.time_s / STEP_S), round((event.time_s + event.duration_ms / 1000) / STEP_S))
         change_s = event.change_ms / 1000
         if np.count_nonzero(~playout.is_speech[steps]) < PAUSE_STEPS:
-            inserted_s += max(change_s, 0)
-            dropped_s += max(-change_s, 0)
+            # Concealment of a loss may rejoin the speech a part of a pitch period off. That is no frame more or less.
+            is_mere_loss = event.lost_frames and not event.late_frames
+            moved_s = FRAME_S * round(change_s / FRAME_S) if is_mere_loss else change_s
+            inserted_s += max(moved_s, 0)
+            dropped_s += max(-moved_s, 0)
         is_unexplained = event.kind != "jump" and not (change_s or event.lost_frames or event.late_frames)
         if is_unexplained and not is_missing[steps].any():
             sure_s = max(STEP_S * int(playout.is_silent[steps].sum()), FRAME_S)
