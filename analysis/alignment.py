@@ -7,6 +7,7 @@ All correlations are between analytic signals, so polarity and phase shifts do n
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,15 @@ _LEAST_PROPOSAL = 0.3
 _MOST_PROPOSALS = 64
 _CHANGE_PRICE = 1.2
 _PRICE_PER_SECOND = 8.0
+# Lags this many samples apart are one proposal: at first, and in a close look.
+_SAME_LAG, _SAME_LAG_CLOSELY = 0.8, 0.2
+# A frame fits badly if it has less than this share of a good frame's likelihood.
+_POOR_SHARE = 0.6
+# A close look tells delays apart more surely, so it pays only this share of the price for a change.
+_CLOSE_PRICE = 0.6
+# No frame is trusted to match more exactly than with this share of its power unexplained.
+_LEAST_MISFIT = 0.003
+_ACTIVE_LEVEL = 0.001
 
 
 @dataclass(frozen=True)
@@ -55,7 +65,7 @@ class _Reference:
         self._spectrum = spectrum * self.gains
         self.wanted = fft.ifft(self._spectrum)[: max(frames * _STEP, _STRETCH)]
         self.blocks = self.wanted.reshape(-1, _STEP)[:frames]
-        powers = _energies(self.blocks)
+        self.powers = powers = _energies(self.blocks)
         self.smoothed_powers = _with_neighbours(powers)
         self.levels = powers / (np.mean(powers[powers >= 0.03 * powers.mean()]) + 1e-30)
         levels = np.convolve(self.levels, np.full(_STRETCH // _STEP, _STEP / _STRETCH))[_STRETCH // _STEP - 1 :]
@@ -99,28 +109,67 @@ class Aligner:
         self._reference = known = _prepared(reference, ratio, bins)
         self._heard_spectrum = fft.rfft(heard.astype(np.float32, copy=False), bins * ratio)[:bins] * known.gains
         self._wanted, self._blocks, self._levels = known.wanted, known.blocks, known.levels
+        self._shifted: dict[int, ComplexArray] = {}
 
     def delays_s(self, closely: bool = False) -> FloatArray:
         """The delay of each 10 ms of the reference.
 
-        `closely` takes a second look wherever the first track fits badly, for delays that held only briefly or
-        only through a soft or hissing sound.
+        `closely` looks again wherever the track fits badly, for delays that held only briefly or only through a
+        soft or hissing sound. It also places each change more exactly.
         """
-        heard = fft.ifft(self._heard_spectrum)
-        lags = self._proposals(heard) or [self._lags / 2]
-        track = self._track(heard, np.array(lags))
-        if closely and (more := self._local_proposals(heard, np.rint(track).astype(int))):
-            track = self._track(heard, np.concatenate([np.unique(track), more]))
-        return self._first_lag_s + track / _RATE
+        heard = self._heard(0)
+        lags = np.array(self._proposals(heard) or [self._lags / 2])
+        if len(lags) == 1 or not np.any(self._levels > _ACTIVE_LEVEL):
+            track = np.full(self._frames, lags[0])
+        else:
+            shifted = [heard[start : start + self._blocks.size] for start in np.rint(lags).astype(int)]
+            fits = [self._correlations(blocks.reshape(-1, _STEP)) for blocks in shifted]
+            track = self._track(lags, np.stack(fits, axis=1) ** 2)
+        return self._first_lag_s + (self._follow_closely(track) if closely else track) / _RATE
 
-    def _track(self, heard: ComplexArray, lags: FloatArray) -> FloatArray:
-        """One of `lags` for each frame."""
-        active = np.flatnonzero(self._levels > 0.001)
-        if len(lags) == 1 or not active.size:
-            return np.full(self._frames, lags[0])
-        starts = np.rint(lags).astype(int)
-        shifted = [heard[start : start + self._blocks.size].reshape(-1, _STEP) for start in starts]
-        fits = np.stack([self._correlations(blocks) for blocks in shifted], axis=1) ** 2
+    def _follow_closely(self, track: FloatArray) -> FloatArray:
+        """Improves a track by likelihoods, which unlike correlations tell a vowel from its next pitch period."""
+        is_active = self._levels > _ACTIVE_LEVEL
+        if not is_active.any():
+            return track
+        fits = self._likelihoods(self._along(track))
+        usual = float(np.quantile(fits[is_active], 0.75))
+        poor = np.flatnonzero(is_active & (fits < _POOR_SHARE * usual))
+        if not poor.size:
+            return track
+        lags = np.unique([*track, *self._local_proposals(poor[::2], track)])
+        tried = np.stack([self._likelihoods(self._at(lag)) for lag in lags], axis=1)
+        return self._track(lags, tried / usual / _CLOSE_PRICE)
+
+    def _heard(self, eighths: int) -> ComplexArray:
+        """The recording, so many eighths of a sample later on."""
+        if eighths not in self._shifted:
+            shifts = _fractional_shifts(len(self._heard_spectrum))[eighths] if eighths else 1
+            self._shifted[eighths] = fft.ifft(self._heard_spectrum * shifts)
+        return self._shifted[eighths]
+
+    def _at(self, lag: float) -> ComplexArray:
+        """The recording's block for each frame, at one lag."""
+        start, eighths = divmod(round(lag * _FINENESS), _FINENESS)
+        return self._heard(eighths)[start : start + self._blocks.size].reshape(-1, _STEP)
+
+    def _along(self, track: FloatArray) -> ComplexArray:
+        """The recording's block for each frame, at that frame's lag."""
+        blocks = np.empty_like(self._blocks)
+        edges = [0, *(np.flatnonzero(np.diff(track)) + 1), len(track)]
+        for start, end in pairwise(edges):
+            blocks[start:end] = self._at(track[start])[start:end]
+        return blocks
+
+    def _likelihoods(self, heard_blocks: ComplexArray) -> FloatArray:
+        """For each frame alone, the logarithm of the power heard over the part that the reference does not explain."""
+        shared = np.abs(np.vecdot(self._blocks, heard_blocks)).astype(float) ** 2
+        explained = np.minimum(shared / (self._reference.powers * _energies(heard_blocks) + 1e-40), 1)
+        return -np.log1p(-(1 - _LEAST_MISFIT) * explained)
+
+    def _track(self, lags: FloatArray, fits: FloatArray) -> FloatArray:
+        """One of `lags` for each frame. `fits` has a row for each frame, in which a good fit is about 1."""
+        active = np.flatnonzero(self._levels > _ACTIVE_LEVEL)
         weights = self._levels[active] / (self._levels[active] + 0.01)
         # Buffers prefer to move in pauses, and a long one can hide a change of any size.
         discounts = 1 / (1 + np.diff(active, prepend=active[0]) / 20)
@@ -136,10 +185,7 @@ class Aligner:
 
     def match(self, delays_s: FloatArray) -> FrameMatch:
         """Compares the two signals along a delay track."""
-        lags, eighths = np.divmod(np.rint((delays_s - self._first_lag_s) * _RATE * _FINENESS).astype(int), _FINENESS)
-        used, rows = np.unique(eighths, return_inverse=True)
-        heard = fft.ifft(self._heard_spectrum * _fractional_shifts(len(self._heard_spectrum))[used], overwrite_x=True)
-        blocks = sliding_window_view(heard, _STEP, axis=1)[rows, np.arange(self._frames) * _STEP + lags]
+        blocks = self._along((delays_s - self._first_lag_s) * _RATE)
         gains = (_energies(blocks) + 1e-30) / (_energies(self._blocks) + 1e-30)
         return FrameMatch(self._correlations(blocks), 10 * np.log10(gains), 10 * np.log10(self._levels + 1e-12))
 
@@ -154,13 +200,13 @@ class Aligner:
         if not self._reference.starts.size:
             return []
         starts, coarse_lags = self._coarse_peaks(self._reference.starts)
-        return _merge(self._fine_peaks(heard, starts, coarse_lags, _STRETCH, _COARSE, _LEAST_PROPOSAL))
+        return _merge(self._fine_peaks(heard, starts, coarse_lags, _STRETCH, _COARSE, _LEAST_PROPOSAL), _SAME_LAG)
 
-    def _local_proposals(self, heard: ComplexArray, track: Indices) -> list[float]:
-        blocks = heard[np.arange(self._blocks.size).reshape(-1, _STEP) + track[:, None]]
-        frames = np.flatnonzero((self._correlations(blocks) < 0.8) & (self._levels > 0.001))[::2]
-        starts = np.clip((frames - 1) * _STEP, 0, len(self._wanted) - 4 * _STEP)
-        return _merge(self._fine_peaks(heard, starts, track[frames], 4 * _STEP, 4 * _STEP, 0.7)) if frames.size else []
+    def _local_proposals(self, frames: Indices, track: FloatArray) -> list[float]:
+        """The lags near the track at which these frames, each with its two neighbours, correlate best."""
+        starts = np.clip((frames - 1) * _STEP, 0, len(self._wanted) - 3 * _STEP)
+        lags = np.rint(track[frames]).astype(int)
+        return _merge(self._fine_peaks(self._heard(0), starts, lags, 3 * _STEP, 4 * _STEP, 0.7), _SAME_LAG_CLOSELY)
 
     def _fine_peaks(
         self, heard: ComplexArray, starts: Indices, lags: Indices, length: int, reach: int, least: float
@@ -212,11 +258,11 @@ def _with_neighbours(values: ComplexArray) -> ComplexArray:
     return np.convolve(values, [0.5, 1, 0.5])[1:-1]
 
 
-def _merge(found: list[tuple[float, float]]) -> list[float]:
-    """Takes (score, lag) pairs, and joins those that lie within 0.2 ms of a better one."""
+def _merge(found: list[tuple[float, float]], within: float) -> list[float]:
+    """Takes (score, lag) pairs, and joins those that lie `within` so many samples of a better one."""
     groups: list[list[tuple[float, float]]] = []
     for score, lag in sorted(found, reverse=True):
-        group = next((group for group in groups if abs(group[0][1] - lag) < 0.8), None)
+        group = next((group for group in groups if abs(group[0][1] - lag) < within), None)
         if group:
             group.append((score, lag))
         elif len(groups) < _MOST_PROPOSALS:

@@ -1,41 +1,26 @@
-"""What a jitter buffer did, from the audio alone."""
+"""Follows the speech through a jitter buffer, from the audio alone: its delay, and where it was damaged."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .alignment import STEP_S, Aligner
+from .alignment import STEP_S, Aligner, FrameMatch
 from .delay import WINDOW_S
 from .frame_match import RATE, FrameMatches, match_frames
 from .signal import FloatArray, excerpt, resample, runs
 
 TRACING_RATE = RATE
+SMALLEST_CHANGE_S = 0.001
+PAUSE_STEPS = 10
 
-_REACH_S = 0.6
-_SPEECH_DB, _ABOVE_NOISE_DB, _SILENT_DB, _SHARP_FALL_DB = -25.0, 15.0, -15.0, -25.0
-_FADED_DB = -4.0
-_SMALLEST_CHANGE_S, _LARGEST_STRETCH_S = 0.001, 0.0175
-_PAUSE_FRAMES, _SPLICE_FRAMES, _BRIDGED_FRAMES = 10, 12, 3
+# The wider search is for speech that a stall has moved. It stays short of a window, where a test may repeat itself.
+_REACHES_S = (0.6, 3.0)
+_SURE_CORRELATION, _CHANCE_CORRELATION = 0.9, 0.6
+_SYLLABLE_STEPS = 15
+_SPEECH_DB, _ABOVE_NOISE_DB, _SILENT_DB = -25.0, 15.0, -15.0
 _HELD_FRAMES = 5
-
-
-@dataclass(frozen=True)
-class Glitch:
-    """Times are the reference's.
-
-    A jump is a change of delay in a pause, or one too large for time scaling. A stretch is a change in speech by
-    about a pitch period, in either direction. A dropout is speech replaced by silence, and a concealed span is
-    speech replaced by other sound.
-    """
-
-    kind: Literal["jump", "stretch", "dropout", "concealed"]
-    time_s: float
-    duration_s: float
-    """For a jump or stretch, the span within which it happened."""
-    change_s: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -46,9 +31,17 @@ class Playout:
     """NaN where there is no speech to tell it from."""
     is_speech: NDArray[np.bool_]
     is_intact: NDArray[np.bool_]
-    glitches: list[Glitch]
+    is_damaged: NDArray[np.bool_]
+    """Where speech is silent, or stands clear of the noise and does not match."""
     is_silent: NDArray[np.bool_]
     """Where speech is played far below its level, or not at all."""
+    is_clear: NDArray[np.bool_]
+    """Where speech stands so far above the device's noise that damage to it would show."""
+    correlations: FloatArray
+    gains_db: FloatArray
+    """Against the usual gain."""
+    heard_db: FloatArray
+    """The level that was played, in the whole band."""
     frames: FrameMatches | None = None
     """How each packet's frame sounded at the `delays_around` it. None if no speech is intact."""
 
@@ -56,7 +49,7 @@ class Playout:
 def trace_playout(
     reference: FloatArray, recording: FloatArray, sample_rate: int, sentence_delays_s: Sequence[float | None]
 ) -> Playout:
-    """Follows the delay inside each 4 s window, and finds the glitches.
+    """Follows the delay inside each 4 s window, and finds the speech that was not played as it was sent.
 
     `reference` should have been through the codec, so that coding noise is not taken for concealment. A loss
     that falls in a pause, or is concealed well enough to match the waveform, leaves nothing to find.
@@ -71,14 +64,9 @@ def trace_playout(
     for index, delay_s in enumerate(sentence_delays_s):
         expected_s = expected_s if delay_s is None else delay_s
         start_s = index * WINDOW_S
-        aligner = Aligner(
-            excerpt(reference, index * size, size), recording, TRACING_RATE, start_s + expected_s, _REACH_S
-        )
-        track_s = np.full(round(WINDOW_S / STEP_S), start_s + expected_s)
-        if delay_s is not None:
-            track_s = _without_excursions(aligner.delays_s(closely=True))
-        match = aligner.match(track_s)
-        known = np.full(len(track_s), delay_s is not None)
+        sentence = excerpt(reference, index * size, size)
+        track_s, match, is_known = _follow(sentence, recording, start_s + expected_s, delay_s is not None)
+        known = np.full(len(track_s), is_known)
         windows.append((track_s - start_s, match.correlations, match.gains_db, match.levels_db, known))
     delays_s, correlations, gains_db, levels_db, known = (np.concatenate(part) for part in zip(*windows, strict=True))
 
@@ -91,17 +79,13 @@ def trace_playout(
         # A device that filters or distorts never matches perfectly; what counts is a fall from its usual match.
         least_correlation = np.clip(1 - 5 * (1 - np.median(correlations[good])), 0.5, 0.9)
     is_silent = is_speech & (gains_db < _SILENT_DB)
-    is_damaged = is_silent | (is_speech & (levels_db > noise_db + _ABOVE_NOISE_DB) & (correlations < least_correlation))
+    is_clear = is_speech & (levels_db > noise_db + _ABOVE_NOISE_DB)
+    is_damaged = is_silent | (is_clear & (correlations < least_correlation))
     is_intact = is_speech & known & ~is_damaged
 
-    changes = _changes(delays_s, is_intact, is_speech)
-    spans = [
-        span
-        for span in _spans(is_damaged, is_silent, _heard_db(recording, delays_s))
-        if not _is_splice(span, changes, gains_db)
-    ]
-    glitches = sorted(changes + spans, key=lambda glitch: glitch.time_s)
-    playout = Playout(np.where(is_speech & known, delays_s, np.nan), is_speech, is_intact, glitches, is_silent)
+    heard_db = _heard_db(recording, delays_s)
+    delays_s = np.where(is_speech & known, delays_s, np.nan)
+    playout = Playout(delays_s, is_speech, is_intact, is_damaged, is_silent, is_clear, correlations, gains_db, heard_db)
     return _with_frame_matches(playout, reference, recording)
 
 
@@ -109,7 +93,7 @@ def in_pauses(is_speech: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """The steps that lie in a pause. A shorter silence, as before a stop consonant, is a part of the speech."""
     is_pause = np.zeros_like(is_speech)
     for start, end in runs(~is_speech):
-        is_pause[start:end] = end - start >= _PAUSE_FRAMES
+        is_pause[start:end] = end - start >= PAUSE_STEPS
     return is_pause
 
 
@@ -120,7 +104,7 @@ def delays_around(playout: Playout) -> tuple[FloatArray, FloatArray]:
     """
     heard = np.flatnonzero(playout.is_intact)
     # Damaged speech can fit a wrong delay for a moment, so a delay counts only if it held for a while.
-    holds = np.cumsum(np.abs(np.diff(playout.delays_s[heard], prepend=0)) >= _SMALLEST_CHANGE_S)
+    holds = np.cumsum(np.abs(np.diff(playout.delays_s[heard], prepend=0)) >= SMALLEST_CHANGE_S)
     lengths = np.bincount(holds)
     heard = heard[lengths[holds] >= min(_HELD_FRAMES, lengths.max())]
     steps = np.arange(0, len(playout.is_intact), 2)
@@ -130,8 +114,31 @@ def delays_around(playout: Playout) -> tuple[FloatArray, FloatArray]:
     after_s = playout.delays_s[after]
     # A buffer shrinks in pauses. The lesser delay on a pause's other side says nothing of this frame.
     quiet = np.cumsum(~playout.is_speech)
-    ends_speech = (quiet[after] - quiet[steps] >= _PAUSE_FRAMES) & (quiet[steps] - quiet[before] < _PAUSE_FRAMES)
+    ends_speech = (quiet[after] - quiet[steps] >= PAUSE_STEPS) & (quiet[steps] - quiet[before] < PAUSE_STEPS)
     return np.where(ends_speech, before_s, np.minimum(before_s, after_s)), np.maximum(before_s, after_s)
+
+
+def _follow(
+    sentence: FloatArray, recording: FloatArray, around_s: float, is_found: bool
+) -> tuple[FloatArray, FrameMatch, bool]:
+    """A sentence's track of delays, its match along that, and whether the recording holds it at all."""
+    tries = []
+    for reach_s in _REACHES_S:
+        aligner = Aligner(sentence, recording, TRACING_RATE, around_s, reach_s)
+        track_s = aligner.delays_s(closely=True)
+        match = aligner.match(track_s)
+        correlations = match.correlations[match.levels_db > _SPEECH_DB]
+        tries.append((int(np.sum(correlations > _SURE_CORRELATION)), track_s, match))
+        sums = np.cumsum(correlations)
+        if np.all(sums[_SYLLABLE_STEPS:] - sums[:-_SYLLABLE_STEPS] > _CHANCE_CORRELATION * _SYLLABLE_STEPS):
+            break
+    # A wider search finds more chance likenesses too, so it counts only if it finds a syllable's worth of speech.
+    sure, track_s, match = tries[-1] if tries[-1][0] >= tries[0][0] + _SYLLABLE_STEPS else tries[0]
+    # Constant time scaling can leave a sentence with no one delay, although nearly all of it was played.
+    if is_found or 2 * sure > len(correlations):
+        return track_s, match, True
+    track_s = np.full(len(track_s), around_s)
+    return track_s, aligner.match(track_s), False
 
 
 def _with_frame_matches(playout: Playout, reference: FloatArray, recording: FloatArray) -> Playout:
@@ -141,62 +148,9 @@ def _with_frame_matches(playout: Playout, reference: FloatArray, recording: Floa
     return replace(playout, frames=match_frames(reference, recording, has_speech, *delays_around(playout)))
 
 
-def _without_excursions(delays_s: FloatArray) -> FloatArray:
-    """Concealment repeats earlier speech, and so fits another delay for a moment. The buffer has not moved."""
-    edges = np.flatnonzero(np.abs(np.diff(delays_s)) >= _SMALLEST_CHANGE_S) + 1
-    delays_s = delays_s.copy()
-    for index, start in enumerate(edges):
-        for end in edges[index + 1 :]:
-            if end - start <= 2 * _SPLICE_FRAMES and abs(delays_s[end] - delays_s[start - 1]) < _SMALLEST_CHANGE_S:
-                delays_s[start:end] = delays_s[start - 1]
-    return delays_s
-
-
-def _changes(delays_s: FloatArray, is_intact: NDArray[np.bool_], is_speech: NDArray[np.bool_]) -> list[Glitch]:
-    frames = np.flatnonzero(is_intact)
-    steps_s = np.diff(delays_s[frames])
-    changes = []
-    for index in np.flatnonzero(np.abs(steps_s) >= _SMALLEST_CHANGE_S):
-        start, end = int(frames[index]) + 1, int(frames[index + 1])
-        in_pause = np.count_nonzero(~is_speech[start:end]) >= _PAUSE_FRAMES
-        is_jump = in_pause or abs(steps_s[index]) > _LARGEST_STRETCH_S
-        changes.append(
-            Glitch("jump" if is_jump else "stretch", start * STEP_S, (end - start) * STEP_S, float(steps_s[index]))
-        )
-    return changes
-
-
 def _heard_db(recording: FloatArray, delays_s: FloatArray) -> FloatArray:
     """The level played for each frame. Unfiltered, because a filter blurs the edges of a gap."""
     step = round(STEP_S * TRACING_RATE)
     starts = np.arange(len(delays_s)) * step + np.rint(delays_s * TRACING_RATE).astype(int)
     samples = recording[np.clip(starts[:, None] + np.arange(step), 0, len(recording) - 1)]
     return 10 * np.log10(samples.var(axis=1) + 1e-12)
-
-
-def _spans(is_damaged: NDArray[np.bool_], is_silent: NDArray[np.bool_], heard_db: FloatArray) -> list[Glitch]:
-    bridged = is_damaged.copy()
-    for start, end in runs(~is_damaged)[1:-1]:
-        bridged[start:end] = end - start <= _BRIDGED_FRAMES
-    spans = []
-    for start, end in runs(bridged):
-        # Concealment fades out. A dropout begins with a sharp fall, or is silent for nearly all its length.
-        opening_db = heard_db[max(start - 1, 0) : min(start + 4, end)]
-        falls = opening_db.min() - opening_db[: opening_db.argmin() + 1].max() < _SHARP_FALL_DB
-        is_dropout = falls or is_silent[start:end].mean() >= 0.8
-        if is_dropout or end - start > 1:
-            spans.append(Glitch("dropout" if is_dropout else "concealed", start * STEP_S, (end - start) * STEP_S))
-    return spans
-
-
-def _is_splice(span: Glitch, changes: list[Glitch], gains_db: FloatArray) -> bool:
-    """Whether a mismatch is only time scaling: short, next to a change of delay, and at the full level."""
-    first, frames = round(span.time_s / STEP_S), round(span.duration_s / STEP_S)
-    if span.kind != "concealed" or frames > 2 * _SPLICE_FRAMES or gains_db[first : first + frames].min() < _FADED_DB:
-        return False
-    near_s = _SPLICE_FRAMES * STEP_S
-    return any(
-        change.time_s - near_s <= span.time_s + span.duration_s
-        and span.time_s <= change.time_s + change.duration_s + near_s
-        for change in changes
-    )

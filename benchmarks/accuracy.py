@@ -85,7 +85,9 @@ def glitches() -> None:
             waited = [frame for frame in speech if log[frame][0] - log[frame - 1][0] > 19]
             concealed = np.concatenate([missing, waited])
             spans = [
-                (50 * e.time_s - 2, 50 * e.time_s + e.duration_ms / 20 + 1) for e in result.events if not e.change_ms
+                (50 * event.time_s - 2, 50 * event.time_s + event.duration_ms / 20 + 1)
+                for event in result.events
+                if event.kind in ("concealed", "dropout")
             ]
             hits += [any(first <= frame <= last for first, last in spans) for frame in np.intersect1d(missing, speech)]
             false += [not np.any((concealed >= first - 4) & (concealed <= last)) for first, last in spans]

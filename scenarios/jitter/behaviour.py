@@ -1,5 +1,6 @@
 """The buffer's behaviour, as heard, set against what the network did."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,8 @@ from numpy.typing import NDArray
 
 from ...analysis.alignment import STEP_S
 from ...analysis.deadline import TIE_S, Deadline, find_deadline
-from ...analysis.playout import Glitch, Playout
+from ...analysis.glitches import Glitch, find_glitches
+from ...analysis.playout import Playout
 from ...analysis.signal import FloatArray
 from ...rtp.codecs import FRAME_S
 from ..bench import Recording
@@ -21,6 +23,8 @@ _FEW_PACKETS, _FEW_PERCENT = 3, 0.1
 _CLOSE_ENOUGH_S = 0.0025
 # With a deadline that varies more, late packets cannot be told from frames that the device drops for other reasons.
 _WIDEST_SPREAD_S = 0.03
+_COUNTS = {"jump": "jumps", "stretch": "stretches", "dropout": "dropouts", "concealed": "concealed_spans"}
+_LEAST_CLEAR_SHARE = 0.5
 _NOT_HEARD = "no speech was heard"
 # A decoder's state stays wrong for a while after a loss, and a buffer may wait for a pause before it grows.
 _DAMAGE_LASTS_S, _REACTION_WITHIN_S = 0.1, 3.0
@@ -60,36 +64,39 @@ def add_behaviour(
 
     `before_s` is the delay before the profile began.
     """
-    for kind, name in (
-        ("jump", "jumps"),
-        ("stretch", "stretches"),
-        ("dropout", "dropouts"),
-        ("concealed", "concealed_spans"),
-    ):
-        found.add(name, sum(glitch.kind == kind for glitch in playout.glitches))
-    _add_times(found, playout)
     deadline = find_deadline(playout, network.delays_s, network.is_lost, before_s)
+    glitches, concealed_s = find_glitches(playout, network.delays_s, network.is_lost, deadline)
+    for kind, name in _COUNTS.items():
+        found.add(name, sum(glitch.kind == kind for glitch in glitches))
+    _add_concealed_share(found, playout, concealed_s)
+    _add_time_moved(found, playout, glitches)
     _add_late_loss(found, playout, network, deadline)
     _add_behind_buffer(found, deadline)
     overdue = _overdue(playout, network, deadline)
     _add_reaction_times(found, playout, network, before_s)
     # A change of delay may span a dropout, whose distortion is not the change's.
     elsewhere = distortion.copy()
-    for glitch in playout.glitches:
-        if not glitch.change_s:
+    for glitch in glitches:
+        if glitch.is_damage:
             elsewhere[_steps_of(glitch)] = 0
-    return tuple(_explain(g, network, overdue, elsewhere if g.change_s else distortion) for g in playout.glitches)
+    return tuple(_explain(g, network, overdue, distortion if g.is_damage else elsewhere) for g in glitches)
 
 
-def _add_times(found: Findings, playout: Playout) -> None:
-    """How much of the speech was concealed, and how far the delay rose and fell in all."""
-    is_replaced = np.isnan(playout.delays_s)
-    for glitch in playout.glitches:
-        if glitch.kind in ("dropout", "concealed"):
-            is_replaced[round(glitch.time_s / STEP_S) : round((glitch.time_s + glitch.duration_s) / STEP_S)] = True
-    percent = 100 * float(is_replaced[playout.is_speech].mean()) if playout.is_speech.any() else None
-    found.add("concealed_percent", percent, "no speech was sent")
-    changes_ms = 1000 * np.array([glitch.change_s for glitch in playout.glitches])
+def _add_concealed_share(found: Findings, playout: Playout, concealed_s: FloatArray) -> None:
+    """All of a sentence that is missing counts, whatever was played in its place."""
+    is_speech = playout.is_speech
+    concealed_s = np.where(is_speech & np.isnan(playout.delays_s), STEP_S, concealed_s)
+    percent = None
+    reason = "no speech was sent"
+    if playout.is_clear.sum() < _LEAST_CLEAR_SHARE * is_speech.sum():
+        reason = "most of the speech is too close to the noise to tell it from concealment"
+    elif is_speech.any():
+        percent = float(np.clip(100 * concealed_s.sum() / (STEP_S * is_speech.sum()), 0, 100))
+    found.add("concealed_percent", percent, reason)
+
+
+def _add_time_moved(found: Findings, playout: Playout, glitches: Sequence[Glitch]) -> None:
+    changes_ms = 1000 * np.array([glitch.change_s for glitch in glitches])
     for name, sign in (("time_added_ms", 1), ("time_removed_ms", -1)):
         found.add(name, float(np.maximum(sign * changes_ms, 0).sum()) if playout.is_intact.any() else None, _NOT_HEARD)
 
@@ -115,10 +122,10 @@ def _steps_of(glitch: Glitch) -> slice:
 
 def _explain(glitch: Glitch, network: Network, late: NDArray[np.bool_], distortion: FloatArray) -> Event:
     end_s = glitch.time_s + glitch.duration_s
-    is_damage = glitch.kind in ("dropout", "concealed")
+    is_damage = glitch.is_damage
     first = max(int((glitch.time_s - (_DAMAGE_LASTS_S if is_damage else _REACTION_WITHIN_S)) / FRAME_S), 0)
     frames = np.arange(first, min(int(end_s / FRAME_S) + 2, len(late)))
-    if glitch.change_s < 0:  # no packet makes a buffer shrink
+    if glitch.change_s < 0 and not is_damage:  # no packet makes a buffer shrink
         frames = frames[:0]
     # Lost packets bear on a change of delay only if the buffer waited for them.
     lost = frames[network.is_lost[frames] & (is_damage | (frames * FRAME_S >= glitch.time_s - _DAMAGE_LASTS_S))]
