@@ -33,7 +33,8 @@ class StoredCall:
         profile: The delay and loss of the packets to the device.
         recordings: The audio by access point, such as "network_in" and "device_out", with full scale at 1. All start
             at the same moment, and what was played ends with its last sound. Each look-up reads a file, and raises
-            `InputError` if that is damaged.
+            `InputError` if that is damaged. In an export, "device_out" is there once `report` has accepted it, and
+            if its start is unknown, it is placed only roughly.
         packets: The columns of `packets.csv`, as `pandas.DataFrame` takes them, with an entry for each packet to
             the device: `frame`, `sequence`, `offered_s`, `planned_s`, `actual_s` and `duplicate`. A lost packet has
             NaN as its planned and its actual time.

@@ -23,7 +23,8 @@ _GRADE_EDGES_DB = (3.5, 10.0, 15.0)
 _IF_MISSED = np.array([0.88, 0.1, 0.016, 0.004])
 _REPEAT_WEIGHT = 0.2  # a poor match after another mostly has the same cause
 _RECOVERY_FRAMES, _REACTION_FRAMES = 5, 150
-_LEAST_STALL_S = 0.1
+_PLAYED_SHARE = 0.5  # good concealment passes for some of the frames, but not for most
+_LEAST_STALL_S, _LONG_STALL_S = 0.1, 0.5
 _SURE_OF_LOSSES, _SURE_OF_TIMES, _SURE_OF_OTHER = 5.0, 10.0, 12.0
 _LEAST_JITTER_S = 0.002
 _LEAST_SPARE_S = 0.015  # about what a decoder and one block of output take
@@ -58,10 +59,16 @@ class _Frames:
         grades = np.digitize(np.nan_to_num(matches_db), _GRADE_EDGES_DB)
         return cls(~np.isnan(matches_db), grades, *delays_around(playout))
 
-    def evidence_of_missed(self, is_usual: Mask) -> FloatArray:
+    def evidence_of_played(self, is_usual: Mask) -> FloatArray:
         """Against how the frames match that are marked as usual, so that a device's own faults count for nothing."""
         counts = np.bincount(self.grades[is_usual & self.is_speech], minlength=len(_IF_MISSED)) + 1.0
-        evidence = np.where(self.is_speech, np.log(_IF_MISSED * counts.sum() / counts)[self.grades], 0)
+        by_grade = np.log(counts / counts.sum() / _IF_MISSED)
+        by_grade[0] = min(by_grade[0], 0)  # where nothing matches, as under heavy loss, no frame is shown to be played
+        return np.where(self.is_speech, by_grade[self.grades], 0)
+
+    def evidence_of_missed(self, is_usual: Mask) -> FloatArray:
+        """The opposite, but a run of poor frames counts for little more than one."""
+        evidence = -self.evidence_of_played(is_usual)
         follows_poor = np.append(False, evidence[:-1] > 0)
         return np.where(follows_poor & (evidence > 0), _REPEAT_WEIGHT * evidence, evidence)
 
@@ -124,17 +131,18 @@ def why_not_its_own(made: Recording, playout: Playout, start_s: float | None) ->
         return None
     own_s = arrivals_s(made, len(frames.grades))
     is_lost = np.isinf(own_s)
-    evidence = frames.evidence_of_missed(~is_lost)
-    if -evidence[is_lost].sum() > _SURE_OF_LOSSES:
-        played = f"{np.sum(is_lost & (evidence < 0))} of the {np.sum(is_lost & frames.is_speech)} frames of speech"
-        return f"is not this call's recording: it holds {played} that the call loses"
+    evidence = frames.evidence_of_played(~is_lost)
+    played, lost = np.sum(is_lost & (evidence > 0)), np.sum(is_lost & frames.is_speech)
+    if evidence[is_lost].sum() > _SURE_OF_LOSSES and played > _PLAYED_SHARE * lost:
+        return f"is not this call's recording: it holds {played} of the {lost} frames of speech that the call loses"
     if start_s is None:
         return None
     ahead_s = np.where(is_lost, np.nan, own_s - frames.most_s - start_s)
     errors_s = _TIMING_ERROR_S + _CLOCK_ERROR * FRAME_S * np.arange(len(own_s))
-    is_early, weight = _likeliest_first(ahead_s, ahead_s > errors_s, -evidence)
-    if weight > _SURE_OF_TIMES:
-        most_ms = 1000 * ahead_s[is_early & (evidence < 0)].max()
+    is_early, weight = _likeliest_first(ahead_s, ahead_s > errors_s, evidence)
+    is_played = is_early & (evidence > 0)
+    if weight > _SURE_OF_TIMES and is_played.sum() > _PLAYED_SHARE * np.sum(is_early & frames.is_speech):
+        most_ms = 1000 * ahead_s[is_played].max()
         return (
             f"has speech up to {most_ms:.0f} ms before its packet came: "
             "the stated start is wrong, or it is not this call's recording"
@@ -168,6 +176,7 @@ def better_fit(made: Recording, playout: Playout, others: Mapping[str, Recording
     evidence = frames.evidence_of_missed(~np.isinf(own_s))
     by_own = _explained(frames, own_s, evidence)
     is_free = np.convolve(by_own, np.ones(1 + _RECOVERY_FRAMES))[: len(by_own)] == 0
+    is_free &= ~_after_stall(own_s)
     beyond = np.where(is_free, frames.evidence_of_missed(is_free), 0)
     rises = [change for change in changes_of(playout) if change.size_s > _LEAST_STALL_S]
     has_no_cause = bool(rises) and not any(_may_be_due_to(rise, own_s) for rise in rises)
@@ -180,6 +189,14 @@ def better_fit(made: Recording, playout: Playout, others: Mapping[str, Recording
         gains[name] = min(beyond[by_other].sum(), evidence[by_other].sum() - evidence[by_own].sum())
     best = max(gains, key=gains.__getitem__, default=None)
     return best if best and gains[best] > _SURE_OF_OTHER else None
+
+
+def _after_stall(delays_s: FloatArray) -> Mask:
+    """The frames in and after a long stall, in which a buffer may drop or repeat anything to get back in step."""
+    came = np.isfinite(delays_s)
+    stalls_s = np.where(came, delays_s - (delays_s[came].min() if came.any() else 0), 0)
+    times_s = FRAME_S * np.arange(len(delays_s))
+    return times_s < np.maximum.accumulate(np.where(stalls_s > _LONG_STALL_S, times_s + 3 * stalls_s, 0))
 
 
 def _may_be_due_to(rise: _Change, delays_s: FloatArray) -> bool:

@@ -72,7 +72,9 @@ def why_not_whole(made: Recording, located: Located, length_s: float, sample_rat
     last_s = known_s[-1]
     if located.sentences_s[-1:] == [None]:  # the last sentence may lie beyond the end because the network held it up
         last_s = max(last_s, min(known_s) + _jitter_s(made, sound_end_s - WINDOW_S) - _USUAL_BUFFER_S)
-    if (lacking_s := sound_end_s + last_s - length_s) <= 0:
+    # A device may hold speech back beyond the end of the call, where no recording is asked to reach.
+    call_end_s = call.duration_s + known_s[0] - call.profile.compensation_ms / 1000 - 2 * _USUAL_BUFFER_S
+    if (lacking_s := min(sound_end_s + last_s, call_end_s) - length_s) <= 0:
         return None
     if located.sentences_s and all(lag_s is None for lag_s in located.sentences_s):
         return f"has none of the speech and lasts only {length_s:.1f} s: it is the recording of a short call, or cut"

@@ -41,9 +41,11 @@ from .instructions import ExportedCall, instructions
 
 _PROCEDURES = ("jitter", "call-delay", "minimum-performance")
 """Those whose calls all begin with the CSS, by which a recording is found, and that need no calibrated level."""
-_NOT_HERE = "it needs a device that sends, or a bench that voipbench works and has calibrated"
+_NOT_HERE = "it needs a device that sends, bench actions or calibrated levels"
 _WHY_NOT = {
-    "skew": "it would measure the device's clock against the recorder's. For that, use `voipbench analyze skew`"
+    "send-file": "its call has no signal by which a recording could be checked",
+    "video": "voipbench plays the video itself",
+    "skew": "it would measure the device's clock against the recorder's. For that, use `voipbench analyze skew`",
 }
 
 
