@@ -61,6 +61,6 @@ CHANNELS = {
         JitterChannel(3, "small, large and small jitter", 0.51, 1, (20, 110, 20)),
         JitterChannel(4, "small, large, small and large jitter", 2.4, 1, (66, 120, 66, 120)),
         JitterChannel(5, "medium jitter with some spikes", 5.9, 2, (55,), (100, 140, 80, 120, 100, 140)),
-        JitterChannel(6, "medium jitter with severe spikes", 0.1, 1, (55,), (220, 300, 180)),
+        JitterChannel(6, "medium jitter with severe spikes", 0.1, 1, (55,), (300, 220)),
     )
 }

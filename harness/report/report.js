@@ -99,7 +99,7 @@ function drawCurves(element, chart) {
     const ticks = [20, 50, 100, 200, 500, 1000, 2000, 5000, 10000, 20000];
     const scale = panel.is_log ? { type: "log", tickvals: ticks, ticktext: ticks.map(String) } : {};
     // A flat curve would otherwise be magnified until its rounding shows.
-    const others = panel.others.map((other) => ({ ...curve, ...other, line: { color: ORANGE, width: 1.5, dash: "dot" } }));
+    const others = panel.others.map((other, index) => ({ ...curve, ...other, line: { color: [ORANGE, RED, GREEN][index % 3], width: 1.5, dash: "dot" } }));
     const all = known([...panel.y, ...[...others, ...bounds].flatMap((line) => line.y)]);
     const [least, most] = [Math.min(...all), Math.max(...all)];
     const span = panel.y_title.includes("dB") ? 10 : panel.y_title.endsWith("ms") ? 4 : 0;

@@ -14,7 +14,7 @@ from ...analysis.reference_buffer import reference_buffer
 from ...analysis.signal import FloatArray
 from ...profiles.channels import CHANNELS
 from ...profiles.profile import REFERENCE
-from ...rtp.codecs import FRAME_S
+from ...rtp.codecs import FRAME_S, Codec
 from ..bench import Call, Purpose, Recording
 from ..jitter.behaviour import add_behaviour, network_of
 from ..jitter.evaluate import Heard, hear_call
@@ -33,7 +33,7 @@ _PERCENTILES = np.arange(101)
 _JUDGED = slice(1, 91)
 _NOT_HEARD = "no speech was heard"
 # A few frames seem to sound before they can, since well concealed ones pass for played.
-_SHORTEST_WAITS_SHARE, _WAIT_ERROR_S = 0.02, 0.001
+_SHORTEST_WAITS_SHARE, _WAIT_ERROR_MS = 0.02, 1.0
 
 
 class Parameters(Table):
@@ -61,14 +61,14 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     clean: PairScores | None = None
     for recording, heard in zip(calls, context.each(hear, calls), strict=True):
         clean = clean or heard.scores
-        channels.append(_follow(recording, heard, _repeated(clean, heard)))
+        channels.append(_follow(recording, heard, _repeated(clean, heard), context.codec))
     stated_ms = context.read(Parameters).behind_buffer_ms
-    proven_s = [each.frames.least_behind_s for each in channels if each.frames]
-    behind_s = float(np.median([time_s for time_s in proven_s if time_s is not None] or [0]))
+    shown_s = [each.frames.least_behind_s for each in channels if each.frames]
+    seeming_ms = 1000 * float(np.median([time_s for time_s in shown_s if time_s is not None] or [0]))
     results: list[Result] = []
     for channel in channels:
         recording, found = channel.recording, channel.found
-        _add_buffering(found, recording, channel.frames, behind_s, stated_ms)
+        _add_buffering(found, recording, channel.frames, seeming_ms, stated_ms)
         report_trim(recordings, recording.call.clock_ppm, found)
         invalid = check_rig([recording], context.tolerance_ms, found)
         if not invalid and results and results[0].invalid_reason:
@@ -90,7 +90,7 @@ def _repeated(clean: PairScores, heard: Heard) -> PairScores:
     )
 
 
-def _follow(recording: Recording, heard: Heard, clean: PairScores) -> _Channel:
+def _follow(recording: Recording, heard: Heard, clean: PairScores, codec: Codec) -> _Channel:
     call, sentences = recording.call, heard.sentences
     playout = replace(heard.playout, delays_s=heard.playout.delays_s - call.profile.compensation_ms / 1000)
     before_s = None if heard.constant_ms is None else heard.constant_ms / 1000
@@ -101,7 +101,7 @@ def _follow(recording: Recording, heard: Heard, clean: PairScores) -> _Channel:
         detail, playout, network, np.maximum(heard.scores.distortion - clean.distortion, 0), before_s
     )
     add_quality(detail, heard.scores, clean, len(sentences))
-    frames = follow_frames(playout, logged, call.packet_frames, before_s)
+    frames = follow_frames(playout, logged, call.packet_frames, before_s, codec)
 
     found = Findings()
     _add_jitter_loss(found, frames, events, playout)
@@ -127,6 +127,8 @@ def _add_jitter_loss(found: Findings, frames: Frames | None, events: Sequence[Ev
         return
     sent = int(frames.is_sent_speech.sum())
     inserted, dropped, most_dropped = own_doing(events, playout)
+    dropped += frames.dropped_beside_gaps
+    most_dropped += frames.dropped_beside_gaps
     fewest_late, most_late = frames.late_count_range
     counts = (frames.late_count + dropped, fewest_late + dropped, most_late + most_dropped)
     percent, least, most = (100 * (count + inserted) / sent for count in counts)
@@ -149,33 +151,40 @@ def _reference_ms(call: Call) -> FloatArray:
 
 
 def _add_buffering(
-    found: Findings, recording: Recording, frames: Frames | None, proven_behind_s: float, stated_ms: float | None
+    found: Findings, recording: Recording, frames: Frames | None, seeming_ms: float, stated_ms: float | None
 ) -> None:
-    """A wait that cannot be shown to lie behind the buffer counts as buffering, so the error is against the device."""
+    """All of a frame's wait counts, but for the delay behind the buffer that the user has stated.
+
+    `seeming_ms` is what the late packets show of that delay. It earns no pass, since a deep buffer that throws
+    its slowest packets away sounds just the same.
+    """
     if not frames or np.isnan(frames.waits_s).all():
         found.add("buffering_excess_ms", None, _NOT_HEARD)
         return
     if recording.rig.is_start_unknown:  # the test has two criteria, and one alone must not pass it
         found.add("buffering_excess_ms", None, "the recording's start is unknown")
         return
-    shortest_s = max(float(np.nanquantile(frames.waits_s, _SHORTEST_WAITS_SHARE)), 0)
-    behind_s = min(proven_behind_s, shortest_s)
+    waits_ms = 1000 * frames.waits_s
+    shortest_ms = max(float(np.nanquantile(waits_ms, _SHORTEST_WAITS_SHARE)), 0)
     if stated_ms is not None:
-        if stated_ms / 1000 > shortest_s + _WAIT_ERROR_S:
-            reason = f"behind_buffer_ms is {stated_ms:g}, but frames sounded {1000 * shortest_s:.1f} ms after they came"
+        if stated_ms > shortest_ms + _WAIT_ERROR_MS:
+            reason = f"behind_buffer_ms is {stated_ms:g}, but frames sounded {shortest_ms:.1f} ms after they came"
             found.add("buffering_excess_ms", None, reason)
             return
-        behind_s = stated_ms / 1000
-        found.caveats.append("the delay behind the buffer is as stated, not measured")
-    buffering_ms = 1000 * np.maximum(frames.waits_s - behind_s, 0)
-    reference_ms = _reference_ms(recording.call)
-    ours_ms = np.nanpercentile(buffering_ms, _PERCENTILES)
-    theirs_ms = np.percentile(reference_ms, _PERCENTILES)
-    found.add("buffering_excess_ms", float(np.max((ours_ms - theirs_ms)[_JUDGED])))
+        found.caveats.append(f"the {stated_ms:g} ms behind the buffer are as stated, not measured")
+    ours_ms = np.nanpercentile(np.maximum(waits_ms - (stated_ms or 0), 0), _PERCENTILES)
+    theirs_ms = np.percentile(_reference_ms(recording.call), _PERCENTILES)
+    excess_ms = float(np.max((ours_ms - theirs_ms)[_JUDGED]))
+    seeming_ms = min(seeming_ms, shortest_ms) if stated_ms is None else 0
+    is_open = excess_ms - seeming_ms <= _ALLOWANCE_MS < excess_ms
+    reason = (
+        f"it is {excess_ms:.1f} ms, but {seeming_ms:.1f} ms of that seem to lie behind the buffer: "
+        "state what does, with --sweep parameters.behind_buffer_ms=MS"
+    )
+    found.add("buffering_excess_ms", None if is_open else excess_ms, reason)
     for prefix, times_ms in (("", ours_ms), ("reference_", theirs_ms)):
         found.add(f"{prefix}buffering_median_ms", float(times_ms[50]))
         found.add(f"{prefix}buffering_p90_ms", float(times_ms[90]))
-    found.add("behind_buffer_credit_ms", 1000 * behind_s)
     shares = _PERCENTILES.astype(float)
     others = (
         ("reference buffer", theirs_ms, shares),

@@ -14,14 +14,9 @@ QUANTITIES = by_name(
                 is_mapped=True,
             ),
             "buffering_median_ms": Quantity(
-                "Buffering time, median", "ms", "from a frame's arrival to its sound, less the delay behind the buffer"
+                "Buffering time, median", "ms", "from a frame's arrival to its sound, less any stated delay behind it"
             ),
             "buffering_p90_ms": Quantity("Buffering time, 90th percentile", "ms", "over the speech that was played"),
-            "behind_buffer_credit_ms": Quantity(
-                "Delay taken as behind the buffer",
-                "ms",
-                "as stated, or the least that the channels' late packets prove",
-            ),
         },
         "TS 26.114 Annex D": {
             "reference_buffering_median_ms": Quantity("Reference's buffering time, median", "ms", "over all packets"),

@@ -91,10 +91,15 @@ def test_a_fixed_buffers_times_and_losses_are_those_of_its_arithmetic(output_ms)
     device = f"sim:buffer=fixed,depth_ms=46,output_delay_ms={output_ms}"
     values = run("ts26114", device=device, codec="pcmu", profile="net.dat", sentences=6, jobs=1).result("net").values
     assert values["jitter_loss_percent"] == pytest.approx(4, abs=0.4)
-    credit_ms = values["behind_buffer_credit_ms"]
-    assert max(output_ms - 10.5, 0) <= credit_ms <= output_ms  # no packet came within 10 ms after the deadline
-    assert values["buffering_median_ms"] + credit_ms == pytest.approx(23 + output_ms, abs=1.5)
-    assert values["buffering_p90_ms"] + credit_ms == pytest.approx(42 + output_ms, abs=1.5)
+    assert values["buffering_median_ms"] == pytest.approx(23 + output_ms, abs=1.5)
+    assert values["buffering_p90_ms"] == pytest.approx(42 + output_ms, abs=1.5)
+
+
+@pytest.mark.long
+def test_what_only_seems_to_lie_behind_the_buffer_neither_passes_nor_fails_it():
+    result = on_channel(TWO, "sim:buffer=fixed,depth_ms=90,output_delay_ms=400", 16)
+    assert result.values["buffering_excess_ms"] is None
+    assert float(result.reasons["buffering_excess_ms"].split()[5]) == pytest.approx(400, abs=2)
 
 
 class Forgetful(Sound):
@@ -123,6 +128,32 @@ def test_frames_that_a_buffer_drops_or_inserts_of_its_own_accord_count(buffer, c
     result = on_channel(ONE, f"python:{__file__}:{buffer.__name__},depth_ms=40", 16, codec)
     assert broken(result) == {"jitter_loss_percent"}
     assert 1.9 < result.values["jitter_loss_percent"] < 4
+
+
+class OffByOne(Sound):
+    """It gives up the frame on one side of each that is missing."""
+
+    def __init__(self, codec, side):
+        super().__init__(codec, depth_ms=160)
+        self.side, self.came = side * self.step, set()
+
+    def push(self, packet, now_s):
+        super().push(packet, now_s)
+        self.came.add(packet.timestamp)
+
+    def pull(self, now_s):
+        packet = super().pull(now_s)
+        return packet if packet and (packet.timestamp - self.side) % 2**32 in self.came else None
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("codec", ["pcmu", "amr", "amr-wb"])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_frame_that_is_thrown_away_beside_a_loss_counts(side, codec):
+    rig.codec(codec)
+    result = on_channel(FOUR, f"python:{__file__}:OffByOne,side={side}", 38, codec)
+    assert "jitter_loss_percent" in broken(result)
+    assert result.values["jitter_loss_percent"] == pytest.approx(2.4, abs=0.8)
 
 
 @pytest.mark.long
