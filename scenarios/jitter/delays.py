@@ -14,9 +14,10 @@ from ..bench import Point, Recording
 from ..results import Findings
 
 CONVERGENCE_SENTENCES = 2
+SURE_CONFIDENCE = 0.5
 
 _EARLIEST_S = -0.1
-_MOST_LOST, _SURE_CONFIDENCE = 0.6, 0.5
+_MOST_LOST = 0.6
 _CONCEALED = "too many packets were lost to tell the speech from its concealment"
 
 
@@ -85,7 +86,7 @@ def find_sentences(recording: Recording, played: FloatArray, recorded: FloatArra
 
 def _unless_concealed(delay: Delay, recording: Recording, start_s: float) -> Delay:
     """With most packets lost, what matches best may be a pitch period that the device repeated."""
-    if delay.confidence >= _SURE_CONFIDENCE:
+    if delay.confidence >= SURE_CONFIDENCE:
         return delay
     log = recording.packets
     is_lost = np.isnan(log.planned_s[(log.offered_s >= start_s) & (log.offered_s < start_s + WINDOW_S)])

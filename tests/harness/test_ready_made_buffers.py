@@ -112,3 +112,10 @@ def test_a_buffer_can_be_swept_compared_and_searched(kind, parameter):
     replayed = run(device=kind, codec="pcmu", profile="worst.dat", sentences=2, calls=1).result("worst")
     assert replayed.values["quality_loss"] == pytest.approx(found["worst"]["harm"], abs=0.001)
     assert replayed.values["quality_loss"] > 0.05
+
+
+@pytest.mark.long
+def test_a_sentence_whose_best_match_is_a_pitch_period_early_does_not_make_the_result_invalid():
+    lossy = "constant:delay_ms=30,loss_percent=5"
+    result = run(device=programs.neteq(), codec="opus", profile=lossy, sentences=4).result(lossy)
+    assert result.values["sentence_delays_ms"][0] < -3 and result.verdict == "measured"
