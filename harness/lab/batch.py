@@ -70,6 +70,8 @@ class BatchProgram:
             if self.process.poll() and idle_s > _GRACE_S:  # a child of its own keeps the pipes open
                 raise self.ended()
             if timeout_s and idle_s > timeout_s:
+                if self.process.poll() == 0:
+                    raise DeviceError(f"{self.name} has ended, but left a process that keeps its output open.")
                 raise DeviceError(f"{self.name} hangs: it did not {task} within {timeout_s:g} s.")
         return outcome.result()
 

@@ -144,16 +144,16 @@ class _Planner:
     ) -> PlannedCell:
         agreed = row.codecs
         unfit = why_unfit(row, test)
-        is_refused = False
+        refusal = None
         try:
             agreed = agreed if unfit else [await self._survey.negotiate(station, codec) for codec in agreed]
         except CodecRefused as error:
-            if not row.is_planned:
-                raise
             unfit = str(error).removesuffix(".")
-            is_refused = True
+            refusal = error
         end = await self._survey.end(station, preset_for(test), agreed[0])
         lacking = _why_unable(test, row, end, end.device.points)
+        if refusal and not (row.is_planned or lacking):  # the user's own choice, for a test that would run
+            raise refusal
         cell = Cell(
             folder=_UNNAMED,
             test=test,
@@ -165,7 +165,7 @@ class _Planner:
             caveats=(f"{agreed[0].spec} stands in for the standard's codec",) if is_stand_in(row, test) else (),
             interface=end.device.interface,
             skipped=lacking or unfit,
-            is_refused=is_refused and not lacking,
+            is_refused=bool(refusal) and not lacking,
             path=path,
         )
         return PlannedCell(cell, (end,), row, plan_folder, lacks_codec=bool(unfit) and not lacking)

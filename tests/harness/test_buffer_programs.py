@@ -183,3 +183,9 @@ def test_a_program_can_be_swept_compared_and_searched(kind):
     search = "search", "--device", device.replace("{depth}", "40"), "--codec", "pcmu"
     found = voipbench_json(*search, "--threshold", "jitter", "--value", "dropouts", "--limit", 0)
     assert found["threshold"] == pytest.approx(40, abs=3)
+
+
+@pytest.mark.long
+def test_a_codec_that_only_a_skipped_test_would_change_to_does_not_stop_the_run():
+    done = run("tr26954", device=programs.step(60), codec="pcmu", sentences=2, calls=1)
+    assert not done.error and any(result.skipped_reason for result in done.results)
