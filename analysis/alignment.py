@@ -31,11 +31,13 @@ _STEP = round(STEP_S * _RATE)
 _STRETCH = 12 * _STEP
 _STRETCHES_AT_ONCE = 8  # small enough to stay in the cache
 _LEAST_PROPOSAL = 0.3
+_LEAST_LOCAL_PROPOSAL = 0.7
 _MOST_PROPOSALS = 64
 _CHANGE_PRICE = 1.2
 _PRICE_PER_SECOND = 8.0
 # Lags this many samples apart are one proposal: at first, and in a close look.
 _SAME_LAG, _SAME_LAG_CLOSELY = 0.8, 0.2
+_MOST_LOOKS = 4
 # A frame fits badly if it has less than this share of a good frame's likelihood.
 _POOR_SHARE = 0.6
 # A close look tells delays apart more surely, so it pays only this share of the price for a change.
@@ -132,14 +134,20 @@ class Aligner:
         is_active = self._levels > _ACTIVE_LEVEL
         if not is_active.any():
             return track
-        fits = self._likelihoods(self._along(track))
-        usual = float(np.quantile(fits[is_active], 0.75))
-        poor = np.flatnonzero(is_active & (fits < _POOR_SHARE * usual))
-        if not poor.size:
-            return track
-        lags = np.unique([*track, *self._local_proposals(poor[::2], track)])
-        tried = np.stack([self._likelihoods(self._at(lag)) for lag in lags], axis=1)
-        return self._track(lags, tried / usual / _CLOSE_PRICE)
+        # A look reaches only so far from the track, so a frame that has moved but still fits badly gets another.
+        has_moved = is_active
+        for _ in range(_MOST_LOOKS):
+            fits = self._likelihoods(self._along(track))
+            usual = float(np.quantile(fits[is_active], 0.75))
+            poor = np.flatnonzero(has_moved & (fits < _POOR_SHARE * usual))
+            if not poor.size:
+                break
+            lags = np.unique([*track, *self._local_proposals(poor[::2], track)])
+            tried = np.stack([self._likelihoods(self._at(lag)) for lag in lags], axis=1)
+            better = self._track(lags, tried / usual / _CLOSE_PRICE)
+            has_moved = is_active & (np.abs(better - track) > _SAME_LAG)
+            track = better
+        return track
 
     def _heard(self, eighths: int) -> ComplexArray:
         """The recording, so many eighths of a sample later on."""
@@ -206,7 +214,8 @@ class Aligner:
         """The lags near the track at which these frames, each with its two neighbours, correlate best."""
         starts = np.clip((frames - 1) * _STEP, 0, len(self._wanted) - 3 * _STEP)
         lags = np.rint(track[frames]).astype(int)
-        return _merge(self._fine_peaks(self._heard(0), starts, lags, 3 * _STEP, 4 * _STEP, 0.7), _SAME_LAG_CLOSELY)
+        peaks = self._fine_peaks(self._heard(0), starts, lags, 3 * _STEP, 4 * _STEP, _LEAST_LOCAL_PROPOSAL)
+        return _merge(peaks, _SAME_LAG_CLOSELY)
 
     def _fine_peaks(
         self, heard: ComplexArray, starts: Indices, lags: Indices, length: int, reach: int, least: float

@@ -11,7 +11,7 @@ import numpy as np
 
 from .alignment import STEP_S
 from .deadline import TIE_S, Deadline, Mask
-from .playout import PAUSE_STEPS, SMALLEST_CHANGE_S, Playout
+from .playout import PAUSE_STEPS, SMALLEST_CHANGE_S, Playout, delays_around
 from .signal import FloatArray, runs
 
 _STEPS_PER_FRAME = 2
@@ -110,9 +110,11 @@ def _missed_steps(playout: Playout, arrivals_s: FloatArray, is_lost: Mask, deadl
     """The steps, in speech or not, that the device had to do without."""
     is_missed = is_lost
     if deadline:
-        # A frame that sounds intact, and long enough after its packet came, was waited for.
+        # A frame that sounds intact was played if its packet had time to spare, or the delay had just risen for it.
         heard_s = np.where(playout.is_intact, playout.delays_s, np.nan)[1::_STEPS_PER_FRAME]
-        was_played = heard_s - arrivals_s > deadline.behind_range_s[1] + deadline.spread_s / 2
+        has_risen = heard_s - delays_around(playout)[0] >= SMALLEST_CHANGE_S
+        needed_s = np.where(has_risen, deadline.behind_range_s[0], deadline.behind_range_s[1] + deadline.spread_s / 2)
+        was_played = heard_s - arrivals_s > needed_s
         is_missed = is_lost | (deadline.is_late & ~was_played)
     if playout.frames is not None:
         is_missed = is_missed & ~(playout.frames.matches_db > _RECOVERED_DB)
