@@ -83,6 +83,7 @@ def test_an_outage_stays_visible():
     assert result.values["pair_scores"][1] == 1
     assert {event.kind for event in result.events} == {"dropout"}
     assert sum(event.duration_ms for event in result.events) > 3000
+    assert result.values["concealed_percent"] == pytest.approx(100 / 3, abs=5)
 
 
 @pytest.mark.parametrize("spec", ["pcmu", "g722", "opus", "amr-wb"])
@@ -98,6 +99,9 @@ def test_each_glitch_is_found_with_the_packets_that_explain_it(spec, concealment
     ]
     assert [event.time_s for event in result.events] == pytest.approx([0.02 * lost, 0.02 * late], abs=0.031)
     assert all(event.distortion > 0 for event in result.events)
+    # Four frames were missing. A decoder may stay silent for a moment longer, but its way back does not count.
+    speech_steps = np.count_nonzero(~np.isnan(result.curves.delays_ms))
+    assert 8 <= round(result.values["concealed_percent"] / 100 * speech_steps) <= 12
 
 
 def test_a_jump_and_the_times_to_adapt_and_recover():
@@ -107,10 +111,27 @@ def test_a_jump_and_the_times_to_adapt_and_recover():
     assert (up.change_ms, down.change_ms) == pytest.approx((log[500][0] - 20, log[1500][0] - log[500][0]), abs=0.5)
     assert up.late_frames[0] == 390
     assert not down.late_frames
+    moved_ms = result.values["time_added_ms"], result.values["time_removed_ms"]
+    assert moved_ms == pytest.approx((up.change_ms, -down.change_ms), abs=0.01)
+    assert result.values["concealed_percent"] == 0
     # Both show when speech is next heard: in the sentences that follow 8 s and 20 s.
     assert result.values["adapt_time_s"] == pytest.approx(up.time_s + up.duration_ms / 1000 - 7.8, abs=0.02)
     assert 0.2 < result.values["adapt_time_s"] < 1.2
     assert 6 < result.values["recover_time_s"] < 7
+
+
+def test_silence_is_all_concealed_and_loud_noise_leaves_the_share_open():
+    result, _ = jitter_on_sim(flat_but({}), sentences=1, wiring="open")
+    assert result.values["concealed_percent"] == 100
+    assert (result.values["time_added_ms"], result.reasons["time_added_ms"]) == (None, "no speech was heard")
+    result, _ = jitter_on_sim(flat_but({}), sentences=2, receive_noise_db=-15)
+    assert result.values["concealed_percent"] is None
+    assert "noise" in result.reasons["concealed_percent"]
+
+
+def test_a_drifting_clock_is_not_taken_for_concealment():
+    result, _ = jitter_on_sim(flat_but({}), sentences=4, buffer="fixed", skew_ppm=80)
+    assert result.values["concealed_percent"] < 0.5
 
 
 def test_a_buffer_that_never_shrinks_has_no_recovery_time():
