@@ -28,6 +28,7 @@ _LEAST_STALL_S, _LONG_STALL_S = 0.1, 0.5
 _SURE_OF_LOSSES, _SURE_OF_TIMES, _SURE_OF_OTHER = 5.0, 10.0, 12.0
 _LEAST_JITTER_S = 0.002
 _LEAST_SPARE_S = 0.015  # about what a decoder and one block of output take
+_FURTHEST_COPY = 7  # Opus and EVS can send a frame again in a later packet
 _MARGIN_S = 1.0
 _TIMING_ERROR_S, _CLOCK_ERROR = 0.003, 100e-6
 
@@ -122,7 +123,7 @@ def changes_of(playout: Playout) -> list[_Change]:
     return [_Change(frames[place], frames[place + 1], sizes_s[place]) for place in places]
 
 
-def why_not_its_own(made: Recording, playout: Playout, start_s: float | None) -> str | None:
+def why_not_its_own(made: Recording, playout: Playout, codec: Codec, start_s: float | None) -> str | None:
     """Says what was heard that the call's packets cannot have brought, in words that follow the file's name.
 
     `start_s` is the time in the call at which the file begins, if that is known.
@@ -135,19 +136,35 @@ def why_not_its_own(made: Recording, playout: Playout, start_s: float | None) ->
     played, lost = np.sum(is_lost & (evidence > 0)), np.sum(is_lost & frames.is_speech)
     if evidence[is_lost].sum() > _SURE_OF_LOSSES and played > _PLAYED_SHARE * lost:
         return f"is not this call's recording: it holds {played} of the {lost} frames of speech that the call loses"
-    if start_s is None:
+    if start_s is not None and (early := early_speech(made, playout, codec, start_s)):
+        return f"has {early}: the stated start is wrong, or it is not this call's recording"
+    return None
+
+
+def early_speech(made: Recording, playout: Playout, codec: Codec, start_s: float = 0.0) -> str | None:
+    """Says so, in words that follow "has", if frames surely sounded before any packet had brought them."""
+    if not (frames := _Frames.of(playout)):
         return None
-    ahead_s = np.where(is_lost, np.nan, own_s - frames.most_s - start_s)
+    own_s = arrivals_s(made, len(frames.grades))
+    is_lost = np.isinf(own_s)
+    evidence = frames.evidence_of_played(~is_lost)
+    came_s = own_s.copy()
+    for later in range(1, _FURTHEST_COPY + 1 if codec.conceals else 1):
+        came_s[:-later] = np.fmin(came_s[:-later], own_s[later:] + later * FRAME_S)
+    ahead_s = np.where(np.isfinite(own_s), came_s - frames.most_s - start_s, np.nan)
     errors_s = _TIMING_ERROR_S + _CLOCK_ERROR * FRAME_S * np.arange(len(own_s))
     is_early, weight = _likeliest_first(ahead_s, ahead_s > errors_s, evidence)
     is_played = is_early & (evidence > 0)
     if weight > _SURE_OF_TIMES and is_played.sum() > _PLAYED_SHARE * np.sum(is_early & frames.is_speech):
-        most_ms = 1000 * ahead_s[is_played].max()
-        return (
-            f"has speech up to {most_ms:.0f} ms before its packet came: "
-            "the stated start is wrong, or it is not this call's recording"
-        )
+        return f"speech up to {1000 * ahead_s[is_played].max():.0f} ms before its packet came"
     return None
+
+
+def why_ahead_of_time(made: Recording, playout: Playout, codec: Codec) -> str | None:
+    """A device in virtual time is given the whole call at once, and could play what it should not yet have."""
+    if made.rig.realtime or made.rig.is_start_unknown or not (early := early_speech(made, playout, codec)):
+        return None
+    return f"the recording has {early}: the device must wait for each packet's time, and its audio must start on time"
 
 
 def _likeliest_first(keys_s: FloatArray, is_candidate: Mask, evidence: FloatArray) -> tuple[Mask, float]:

@@ -15,6 +15,7 @@ from ...analysis.skew import skew_from_delays
 from ...profiles.profile import REFERENCE
 from ...rtp.codecs import FRAME_S
 from ..bench import NOMINAL_DBOV, SENDING, Point, Purpose, Recording
+from ..elsewhere.belonging import why_ahead_of_time
 from ..missing import add_to_missing
 from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings, calls_for
 from ..results import Curves, Event, Findings, Result, profile_note
@@ -88,6 +89,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         reference = reference or heard.scores
         report_trim(recordings, recording.call.clock_ppm, found)
         invalid = check_rig([recording, *short_calls], context.tolerance_ms, found)
+        invalid = invalid or why_ahead_of_time(recording, heard.playout, context.codec)
         if reference.failures == [NO_REFERENCE]:
             invalid = f"it rests on {NO_REFERENCE}"
         elif not invalid and results and results[0].invalid_reason:

@@ -175,7 +175,7 @@ def _checked(
     playout = belonging.trace(made, heard, located, call.codec) if call.is_long else None
     if playout and (other := belonging.better_fit(made, playout, _rivals(call, calls))):
         raise _Unusable(f"{file} is not this call's recording: its glitches follow the packets of {other}", other)
-    if playout and (fault := belonging.why_not_its_own(made, playout, stated_s)):
+    if playout and (fault := belonging.why_not_its_own(made, playout, call.codec, stated_s)):
         raise _Unusable(f"{file} {fault}")
 
     start_s = belonging.earliest_start_s(made, located, playout, call.codec) if stated_s is None else stated_s
