@@ -7,12 +7,14 @@ ever matches the speech, and a decoder that has its packets again often does. Th
 import numpy as np
 
 from ...analysis.deadline import Mask
-from ...analysis.signal import FloatArray
+from ...analysis.signal import FloatArray, runs
 from ...rtp.codecs import Codec
 
 _RECOGNISABLE_DB = 1.5
 _REACH_FRAMES = 25
 _SURE_SIGMAS = 3.5
+_LONGEST_BLEND, _LONGEST_RECOVERY = 2, 5  # frames in a row that are not recognisable
+_CLEAR_SHARE = 0.9
 _LEAST_OF_WORST = 0.5
 # The least share of recognisable frames at each distance from a gap, against the share elsewhere. The last holds on.
 # They lie some way under what NetEq, 3GPP's EVS decoder and opencore give.
@@ -35,10 +37,17 @@ def dropped_beside_gaps(matches_db: FloatArray, is_missed: Mask, is_in_time: Mas
     after = _UNAFFECTED if codec.bytes_per_tick else _RECOVERING_AMR if codec.name == "amr" else _RECOVERING
     is_before = until < since - len(_RECOVERING)
     sides = ((since, is_due & ~is_before, after), (until, is_due & is_before, _UNAFFECTED))
-    return sum(
+    beside_most = sum(
         _lacking(distance[is_on_side], is_good[is_on_side], usual * np.array(shares))
         for distance, is_on_side, shares in sides
     )
+    # What follows only a few gaps is lost in those shares, but shows by itself if it lasts.
+    longest = _LONGEST_BLEND if codec.bytes_per_tick else _LONGEST_RECOVERY
+    if usual < _CLEAR_SHARE:  # in noise, any soft sound is such a span
+        longest = _REACH_FRAMES
+    spans = runs(is_due & ~is_good)
+    beside_some = sum(end - start for start, end in spans if end - start > longest and distances[start:end].min() <= 2)
+    return max(beside_most, beside_some)
 
 
 def _distances(is_missed: Mask) -> np.ndarray:

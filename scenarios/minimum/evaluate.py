@@ -16,6 +16,7 @@ from ...profiles.channels import CHANNELS
 from ...profiles.profile import REFERENCE
 from ...rtp.codecs import FRAME_S, Codec
 from ..bench import Call, Purpose, Recording
+from ..elsewhere.belonging import why_ahead_of_time
 from ..jitter.behaviour import add_behaviour, network_of
 from ..jitter.evaluate import Heard, hear_call
 from ..jitter.quality import PairScores, add_quality
@@ -49,6 +50,7 @@ class _Channel:
     found: Findings
     events: tuple[Event, ...]
     frames: Frames | None
+    invalid_reason: str | None
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
@@ -70,7 +72,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         recording, found = channel.recording, channel.found
         _add_buffering(found, recording, channel.frames, seeming_ms, stated_ms)
         report_trim(recordings, recording.call.clock_ppm, found)
-        invalid = check_rig([recording], context.tolerance_ms, found)
+        invalid = check_rig([recording], context.tolerance_ms, found) or channel.invalid_reason
         if not invalid and results and results[0].invalid_reason:
             invalid = f"in the reference call, {results[0].invalid_reason}"
         results.append(replace(found.result(recording.call.profile.name, invalid), events=channel.events))
@@ -118,7 +120,7 @@ def _follow(recording: Recording, heard: Heard, clean: PairScores, codec: Codec)
         found.add("first_line", round(call.marks["first_line"]))
     if call.profile.description and call.profile.name != REFERENCE:
         found.notes.append(profile_note(call.profile.description))
-    return _Channel(recording, found, events, frames)
+    return _Channel(recording, found, events, frames, why_ahead_of_time(recording, heard.playout, codec))
 
 
 def _add_jitter_loss(found: Findings, frames: Frames | None, events: Sequence[Event], playout: Playout) -> None:
@@ -126,14 +128,14 @@ def _add_jitter_loss(found: Findings, frames: Frames | None, events: Sequence[Ev
         found.add("jitter_loss_percent", None, _NOT_HEARD)
         return
     sent = int(frames.is_sent_speech.sum())
-    inserted, dropped, most_dropped = own_doing(events, playout)
+    inserted, dropped, unsure = own_doing(events, playout)
     dropped += frames.dropped_beside_gaps
-    most_dropped += frames.dropped_beside_gaps
+    unsure += frames.dropped_beside_gaps // 2  # that count allows for the slowest recovery, and so is too low
     fewest_late, most_late = frames.late_count_range
-    counts = (frames.late_count + dropped, fewest_late + dropped, most_late + most_dropped)
-    percent, least, most = (100 * (count + inserted) / sent for count in counts)
+    counts = (frames.late_count, fewest_late, most_late + unsure)
+    percent, least, most = (100 * (count + inserted + dropped) / sent for count in counts)
     is_open = percent < _MOST_JITTER_LOSS_PERCENT <= most
-    reason = f"the audio does not show clearly enough which frames were played: it is {least:.2f} to {most:.2f} %"
+    reason = f"the audio does not show clearly enough what became of each frame: it is {least:.2f} to {most:.2f} %"
     found.add("jitter_loss_percent", None if is_open else percent, reason)
     found.add("speech_frames", sent)
     found.add("late_frames", frames.late_count)

@@ -54,7 +54,7 @@ def follow_frames(
     is_speech = playout.is_speech.reshape(-1, _STEPS_PER_FRAME).any(axis=1)
     # One buffer gives a late packet up whole, and another plays its second frame. So each place has its own deadline.
     arrivals_s = [
-        np.pad(network.delays_s, (place, 0), constant_values=np.nan)[: len(is_speech)] - place * FRAME_S
+        np.pad(network.delays_s, (place, 0), constant_values=np.nan)[: len(network.delays_s)] - place * FRAME_S
         for place in range(packet_frames)
     ]
     deadlines: list[Deadline] = []
@@ -86,8 +86,8 @@ class OwnDoing(NamedTuple):
 
     inserted: int
     dropped: int
-    most_dropped: int
-    """A decoder stays wrong after a frame that it lacked, so damage does not show how many that were."""
+    unsure: int
+    """Those that may be neither: a decoder's recovery after a dropped frame, and what may be time scaling."""
 
 
 def own_doing(events: Sequence[Event], playout: Playout) -> OwnDoing:
@@ -98,10 +98,13 @@ def own_doing(events: Sequence[Event], playout: Playout) -> OwnDoing:
     is_decoded = ~np.repeat(playout.frames.matches_db < _DECODED_DB, _STEPS_PER_FRAME) & ~playout.is_silent
     inserted_s = unsure_s = 0.0
     dropped_s = STEP_S * int(is_missing.sum())
-    for event in (event for event in events if not _is_time_scaling(event)):
+    for event in (event for event in events if event.kind != "stretch"):
         steps = slice(round(event.time_s / STEP_S), round((event.time_s + event.duration_ms / 1000) / STEP_S))
         change_s = event.change_ms / 1000
-        if np.count_nonzero(~playout.is_speech[steps]) < PAUSE_STEPS:
+        is_in_speech = np.count_nonzero(~playout.is_speech[steps]) < PAUSE_STEPS
+        if is_in_speech and _may_be_time_scaling(event):
+            unsure_s += abs(change_s)
+        elif is_in_speech:
             # Concealment of a loss may rejoin the speech a part of a pitch period off. That is no frame more or less.
             is_mere_loss = event.lost_frames and not event.late_frames
             moved_s = FRAME_S * round(change_s / FRAME_S) if is_mere_loss else change_s
@@ -112,11 +115,11 @@ def own_doing(events: Sequence[Event], playout: Playout) -> OwnDoing:
             sure_s = max(STEP_S * int(playout.is_silent[steps].sum()), FRAME_S)
             dropped_s += sure_s
             unsure_s += max(event.duration_ms / 1000 - sure_s, 0)
-    return OwnDoing(*(round(time_s / FRAME_S) for time_s in (inserted_s, dropped_s, dropped_s + unsure_s)))
+    return OwnDoing(*(round(time_s / FRAME_S) for time_s in (inserted_s, dropped_s, unsure_s)))
 
 
-def _is_time_scaling(event: Event) -> bool:
-    """Two or three stretches in a row are heard as one jump. Unlike a jump by frames, it may have any size."""
+def _may_be_time_scaling(event: Event) -> bool:
+    """Two or three stretches in a row are heard as one jump. So is a hard cut, which only whole frames give away."""
     frames = abs(event.change_ms) / 1000 / FRAME_S
     is_odd = frames < _MOST_SCALED_FRAMES and abs(frames - round(frames)) > _WHOLE_FRAME_ERROR
-    return event.kind == "stretch" or (event.kind == "jump" and is_odd and not event.late_frames)
+    return event.kind == "jump" and is_odd and not event.late_frames

@@ -130,6 +130,32 @@ def test_frames_that_a_buffer_drops_or_inserts_of_its_own_accord_count(buffer, c
     assert 1.9 < result.values["jitter_loss_percent"] < 4
 
 
+class Stuttering(Sound):
+    """Every 30 frames, it plays the last 30 ms again or leaves the next 30 ms out, by turns."""
+
+    def __init__(self, codec):
+        super().__init__(codec, depth_ms=40)
+        self.decoder, self.frame, self.past = codec.decoder(), -2, np.zeros(240, np.int16)
+
+    def take(self):
+        packet = self.held.pop((self.first[0] + self.frame * self.step) % 2**32, None)
+        self.frame += 1
+        return self.decoder.decode(packet.payload) if packet else np.zeros(160, np.int16)
+
+    def pull(self, now_s):
+        if self.frame % 60 == 50:
+            return np.concatenate([self.take(), self.take()])[240:]
+        block = self.take()
+        self.past = np.concatenate([self.past, block])[-240:]
+        return np.concatenate([block, self.past]) if self.frame % 60 == 20 else block
+
+
+@pytest.mark.long
+def test_hard_cuts_that_are_no_whole_frames_do_not_pass_as_time_scaling():
+    result = on_channel(ONE, f"python:{__file__}:Stuttering", 12)
+    assert [check.verdict for check in result.checks if check.name == "jitter_loss_percent"] in (["fail"], ["invalid"])
+
+
 class OffByOne(Sound):
     """It gives up the frame on one side of each that is missing."""
 
@@ -154,6 +180,27 @@ def test_a_frame_that_is_thrown_away_beside_a_loss_counts(side, codec):
     result = on_channel(FOUR, f"python:{__file__}:OffByOne,side={side}", 38, codec)
     assert "jitter_loss_percent" in broken(result)
     assert result.values["jitter_loss_percent"] == pytest.approx(2.4, abs=0.8)
+
+
+class Resynchronising(Sound):
+    """After every eighth loss, it gives up the next twelve frames."""
+
+    losses = skipping = 0
+
+    def pull(self, now_s):
+        packet = super().pull(now_s)
+        self.skipping -= 1
+        if not packet and self.held:
+            self.losses += 1
+            self.skipping = 13 if self.losses % 8 == 0 else self.skipping
+        return None if self.skipping > 0 else packet
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("codec", ["pcmu", "g722"])
+def test_a_long_drop_after_a_few_of_the_losses_counts(codec):
+    result = on_channel(FOUR, f"python:{__file__}:Resynchronising,depth_ms=140", 38, rig.codec(codec).spec)
+    assert result.values["jitter_loss_percent"] == pytest.approx(2.4 / 8 * 12, rel=0.4)
 
 
 @pytest.mark.long
