@@ -95,6 +95,8 @@ class Device:
     """Whether its audio runs on another clock than this host's."""
     notes: tuple[str, ...] = ()
     """What a reader of its results should know."""
+    digest = ""
+    """Of its program, if the user may rebuild that. A run is resumed only with the same one."""
     address = LOOPBACK
     """The address of this machine at which the device reaches us."""
     answer_delay_s = 0.0

@@ -39,6 +39,7 @@ class DeviceFacts:
     has_own_clock: bool
     can_be_doubled: bool
     notes: tuple[str, ...]
+    digest: str
 
 
 @dataclass(frozen=True)

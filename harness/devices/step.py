@@ -15,7 +15,7 @@ from ..lab.audio.port import DeviceOutput, Track
 from ..lab.batch import BatchProgram, batch_program
 from ..lab.lab import Lab
 from . import step_protocol
-from .commands import PROGRAM, parse_command
+from .commands import digest_of, name_of, parse_command
 from .step_protocol import Answers, Blocks, Nonsense, Refusal
 from .virtual_receiver import Listener, placed
 
@@ -31,17 +31,18 @@ class StepProgram(Listener):
 
     def __init__(self, text: str, lab: Lab) -> None:
         options, self._argv = parse_command(_Options, "step", text)
+        self.digest = digest_of(self._argv)
         self._timeout_s = options.timeout_s
         self._taken: set[Codec] = set()
 
     def negotiate(self, codec: Codec) -> Codec:
         if codec not in self._taken:
-            with _greeted(self._argv, PROGRAM, self._timeout_s, codec):
+            with _greeted(self._argv, name_of(self._argv), self._timeout_s, codec):
                 self._taken.add(codec)
         return codec
 
     def listen(self, codec: Codec, arrivals: Arrivals, end_s: float) -> DeviceOutput:
-        return step_through(self._argv, PROGRAM, self._timeout_s, codec, arrivals, end_s)
+        return step_through(self._argv, name_of(self._argv), self._timeout_s, codec, arrivals, end_s)
 
 
 def step_through(

@@ -47,6 +47,8 @@ class Cell(BaseModel):
     """None in a run from before cells had seeds of their own. The run's seed then holds."""
     profiles_digest: str = ""
     """Tells a run that is resumed whether the profile files have changed."""
+    device_digest: str = ""
+    """The same for the device's program."""
     codec_label: str | None = None
     """What its results show as their codec, if that is not `codec`."""
     connection: Mapping[str, str] = {}

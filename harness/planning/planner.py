@@ -162,6 +162,7 @@ class _Planner:
             next_codec=agreed[1].spec if row.next_codec else None,
             points=tuple(sorted(end.device.points)),
             notes=end.device.notes,
+            device_digest=end.device.digest,
             caveats=(f"{agreed[0].spec} stands in for the standard's codec",) if is_stand_in(row, test) else (),
             interface=end.device.interface,
             skipped=lacking or unfit,

@@ -183,6 +183,7 @@ def _refuse_mixing(stored: Manifest, given: Manifest, path: Path) -> None:
         "the plan": len(kept) < len(new.cells)
         or any(earlier.test.model_dump(mode="json") != cell.test.model_dump(mode="json") for earlier, cell in kept),
         "a profile": any(earlier.profiles_digest not in ("", cell.profiles_digest) for earlier, cell in kept),
+        "a device's program": any(earlier.device_digest != cell.device_digest for earlier, cell in kept),
         "a device's secret": had_other_secrets(path, given) or _shows_other_secrets(stored.settings, given.settings),
     }
     for name in filter(differs.get, differs):

@@ -135,6 +135,8 @@ def test_an_offline_program_that_misbehaves_gets_one_line(text):
         (["--device", "step:"], "the command is empty"),
         (["--device", "step:timeout_s=3"], "the command is empty"),
         (["--device", "step:timeout=3 cat"], 'Did you mean "timeout_s"'),
+        (["--device", "step:DEPTH=3 cat"], "Write env before DEPTH"),
+        (["--device", "step:cat {depth}"], "nothing fills in {depth}"),
         (["--device", "step:./absent"], 'no program "./absent"'),
         (["--device", "offline:cat {pcap}"], "must contain {wav}"),
         (["--device", "offline:cat {wav}"], "must contain {pcap} or {rtpdump}"),
@@ -147,7 +149,7 @@ def test_a_wrong_command_is_refused(options, message):
 
 def test_audio_from_before_its_packets_is_invalid():
     done = voipbench("run", "--device", programs.offline("pcap", 20, options="start_ms=-50"), *SHORT, status=3)
-    assert "time base is wrong" in done.stdout
+    assert "30 ms before its packet came" in done.stdout
 
 
 def test_tshark_reads_the_capture_that_a_program_gets():
@@ -189,3 +191,21 @@ def test_a_program_can_be_swept_compared_and_searched(kind):
 def test_a_codec_that_only_a_skipped_test_would_change_to_does_not_stop_the_run():
     done = run("tr26954", device=programs.step(60), codec="pcmu", sentences=2, calls=1)
     assert not done.error and any(result.skipped_reason for result in done.results)
+
+
+@pytest.mark.parametrize("test", ["jitter", rig.long("ts26114")])
+def test_a_program_that_plays_late_packets_in_their_places_is_invalid(test):
+    Path("net.dat").write_text("0\n" * 9 + "100\n")
+    device = programs.offline("pcap", 200, lead_ms=-160)  # it waits for 200 ms, but claims to have played after 40
+    result = run(test, device=device, codec="pcmu", profile="net.dat", sentences=2, calls=1, jobs=1).result("net")
+    assert result.verdict == "invalid" and "up to 60 ms before its packet came" in result.reason
+
+
+@pytest.mark.long
+def test_a_run_is_not_resumed_with_another_build():
+    program = programs.step(60).partition(":")[2]
+    options = "--device", programs.script("step", f"exec {program}"), *SHORT, "--out", "out"
+    voipbench("run", *options)
+    voipbench("run", *options, "--resume")
+    programs.script("step", f"exec {program}0")
+    assert "differs in a device's program" in refusal("run", *options, "--resume")
