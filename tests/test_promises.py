@@ -7,6 +7,7 @@ import json
 import shutil
 import typing
 from dataclasses import fields, is_dataclass
+from itertools import takewhile
 from pathlib import Path
 
 import pytest
@@ -36,8 +37,16 @@ COMMANDS = [
     *(f"analyze {name} speech.wav" for name in ("level", "noise", "distortion", "interruption")),
     *(f"analyze echo-loss {PAIR} --skip-s 0", f"analyze noise-reduction speech.wav {PAIR}", "search --trials 2"),
 ]
+# The stored results overlooked lost frames of speech that had been concealed well.
+CORRECTED = {("jitter", "p"): {"concealed_spans": 3}, ("wifi", "wifi"): {"concealed_spans": 23}}
 # Their keys are the user's own names, or are listed apart.
 OPEN_TABLES = {"values", "reasons", "quantities", "settings", "payload_types", "sound_cards", "parameters"}
+
+
+def attributes(kind, module):
+    """A class's own, and those that it has from a base of ours that is not public itself."""
+    bases = takewhile(lambda base: base.__name__ not in module.__all__, kind.__mro__[1:])
+    return [key for owner in (kind, *bases) if owner.__module__.startswith("voipbench") for key in vars(owner)]
 
 
 def python_names():
@@ -46,7 +55,7 @@ def python_names():
         for name in module.__all__:
             thing, parts = getattr(module, name), []
             if inspect.isclass(thing):
-                parts = [f".{key}" for key in vars(thing) if not key.startswith(("_", "model_"))]
+                parts = [f".{key}" for key in attributes(thing, module) if not key.startswith(("_", "model_"))]
                 parts += [f".{field.name}" for field in fields(thing)] if is_dataclass(thing) else []
                 parts += [f".{key}" for key in thing.__annotations__] if typing.is_typeddict(thing) else []
             if typing.get_origin(thing) or not callable(thing):  # a constant or the alias of a type has no parts
@@ -116,7 +125,9 @@ def test_a_stored_run_evaluates_to_what_it_did(folder):
 def assert_alike(before, now):
     for old, new in zip(before["results"], now["results"], strict=True):
         assert old.keys() <= new.keys() and old["verdict"] == new["verdict"]
-        for name, value in old["values"].items():
+        corrected = CORRECTED.get((old["test"], old["condition"]), {})
+        assert not corrected or all(event["lost_frames"] for event in new["events"])
+        for name, value in (old["values"] | corrected).items():
             assert new["values"][name] == pytest.approx(value, abs=0.01), name
 
 
