@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from .jitter.delays import SURE_CONFIDENCE, converged, percentile_95
+from .jitter.delays import converged, percentile_95
 from .results import Value
 
 Values = Mapping[str, Value]
@@ -26,14 +26,6 @@ def _entries(values: Values, name: str) -> list[float | None]:
 
 def _known(values: Values, name: str) -> list[float]:
     return [entry for entry in _entries(values, name) if entry is not None]
-
-
-def _sure(values: Values, name: str) -> list[float]:
-    """Where the delay keeps changing within a sentence, the match is poor, and its peak may be a pitch period off."""
-    if name != "sentence_delays_ms" or not (confidences := _known(values, "sentence_confidences")):
-        return _known(values, name)
-    both = zip(_entries(values, name), confidences, strict=True)
-    return [delay_ms for delay_ms, confidence in both if delay_ms is not None and confidence >= SURE_CONFIDENCE]
 
 
 def least_possible(name: str, values: Values) -> float | None:
@@ -60,7 +52,7 @@ def why_impossible(values: Values, packet_ms: float, tolerance_ms: float) -> str
     cause = "so the audio's time base is wrong: check the calibration, and that the device keeps real time"
     for names, least_ms in ((_RECEIVE_DELAYS, 0.0), (_SEND_DELAYS, packet_ms)):
         for name in names:
-            delay_ms = min(_sure(values, name), default=least_ms)
+            delay_ms = min(_known(values, name), default=least_ms)
             if delay_ms < least_ms - tolerance_ms - _PEAK_ERROR_MS:
                 floor = f"the {least_ms:g} ms that a packet holds" if least_ms else "0"
                 return f"{name} has a delay of {delay_ms:.1f} ms, and none can be under {floor}, {cause}"

@@ -182,7 +182,7 @@ _REPORTED = {
     "reported_delay_error_ms": Quantity(
         "Device's own: distance from our delay", "ms", "median over the speech that was played intact", digits=2
     ),
-    "reported_stretches": Quantity("Device's own: stretches", "", "blocks of speech in which it scaled time"),
+    "reported_stretches": Quantity("Device's own: stretches", "", "time scalings outside pauses"),
     "reported_concealments": Quantity("Device's own: concealments", "", "spans of speech that it concealed"),
     "reported_concealed_percent": Quantity("Device's own: concealed share of speech", "%", "from its count"),
     "reported_time_added_ms": Quantity(

@@ -101,7 +101,7 @@ class Event:
 
     Attributes:
         kind: A `jump` or a `stretch` changes the delay. A `dropout` is silence in place of speech,
-            and `concealed` is other sound in its place.
+            and `concealed` is other sound in its place. Either may change the delay too.
         time_s: When it begins.
         duration_ms: How long it lasts.
         change_ms: How much the delay changed there, positive if it grew.

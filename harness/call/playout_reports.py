@@ -10,6 +10,8 @@ from ...rtp.wrap import TIMESTAMP_BITS, Unwrapper
 from ...scenarios.bench import Reported
 from ..lab.audio.port import PlayoutReport
 
+_SAME_MS = 0.01
+
 
 def as_reported(
     reports: Sequence[PlayoutReport], log: LinkLog, first: RtpPacket, clock_rate: int, clock: Clock
@@ -25,7 +27,9 @@ def as_reported(
     for report in reports:
         time_s = report.time_s / clock.second_s
         if report.timestamp is not None:
-            delay_ms = round(1000 * (time_s - first_s - ticks(report.timestamp) / clock_rate), 2)
+            exact_ms = 1000 * (time_s - first_s - ticks(report.timestamp) / clock_rate)
+            if delay_ms is None or abs(exact_ms - delay_ms) > _SAME_MS:
+                delay_ms = round(exact_ms, 3)
         counts_s = report.concealed_s, report.added_s, report.removed_s
         if not kept or delay_ms != kept[-1].delay_ms or any(counts_s):
             counts_ms = (None if count_s is None else round(1000 * count_s, 3) for count_s in counts_s)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...analysis.delay import WINDOW_S, Delay, find_delay
+from ...analysis.playout import Playout
 from ...analysis.signal import FloatArray
 from ...rtp.codecs import Codec
 from .. import stimuli
@@ -14,10 +15,10 @@ from ..bench import Point, Recording
 from ..results import Findings
 
 CONVERGENCE_SENTENCES = 2
-SURE_CONFIDENCE = 0.5
 
 _EARLIEST_S = -0.1
-_MOST_LOST = 0.6
+_MOST_LOST, _SURE_CONFIDENCE = 0.6, 0.5
+_SAME_DELAY_S = 0.0001
 _CONCEALED = "too many packets were lost to tell the speech from its concealment"
 
 
@@ -86,12 +87,28 @@ def find_sentences(recording: Recording, played: FloatArray, recorded: FloatArra
 
 def _unless_concealed(delay: Delay, recording: Recording, start_s: float) -> Delay:
     """With most packets lost, what matches best may be a pitch period that the device repeated."""
-    if delay.confidence >= SURE_CONFIDENCE:
+    if delay.confidence >= _SURE_CONFIDENCE:
         return delay
     log = recording.packets
     is_lost = np.isnan(log.planned_s[(log.offered_s >= start_s) & (log.offered_s < start_s + WINDOW_S)])
     is_hopeless = is_lost.sum() > _MOST_LOST * len(is_lost)
     return Delay(None, delay.confidence, _CONCEALED) if is_hopeless else delay
+
+
+def with_tracked_delays(sentences: Sequence[Delay], playout: Playout, codec: Codec) -> list[Delay]:
+    """Gives the median of its track to a sentence that was played, but at so many delays that none stands out.
+
+    The correlation of such a sentence has no peak, or has it a pitch period away from any delay that it had.
+    """
+    shape = len(sentences), -1
+    tracks_s = np.where(playout.is_intact, playout.delays_s + codec.lag_s, np.nan).reshape(shape)
+    mended = []
+    for delay, track_s, is_speech in zip(sentences, tracks_s, playout.is_speech.reshape(shape), strict=True):
+        heard_s = np.sort(track_s[~np.isnan(track_s)])
+        is_held = delay.delay_s is not None and bool(np.any(np.abs(heard_s - delay.delay_s) < _SAME_DELAY_S))
+        needs_track = delay.confidence < _SURE_CONFIDENCE and not is_held and 2 * len(heard_s) > is_speech.sum()
+        mended.append(Delay(float(heard_s[len(heard_s) // 2]), delay.confidence) if needs_track else delay)
+    return mended
 
 
 def reported_by_sentence(recording: Recording) -> list[float | None]:

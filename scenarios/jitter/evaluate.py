@@ -70,7 +70,7 @@ def hear_call(recording: Recording, context: Context) -> Heard:
     playout = trace_playout(coded, recorded, TRACING_RATE, around_s)
     if is_reference:
         scores = replace(scores, is_intact=playout.is_intact)
-    return Heard(sentences, constant_ms, scores, playout, gain_db)
+    return Heard(delays.with_tracked_delays(sentences, playout, codec), constant_ms, scores, playout, gain_db)
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:

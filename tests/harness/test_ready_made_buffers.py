@@ -115,7 +115,9 @@ def test_a_buffer_can_be_swept_compared_and_searched(kind, parameter):
 
 
 @pytest.mark.long
-def test_a_sentence_whose_best_match_is_a_pitch_period_early_does_not_make_the_result_invalid():
+def test_a_sentence_whose_best_match_is_a_pitch_period_early_takes_its_delay_from_the_track():
     lossy = "constant:delay_ms=30,loss_percent=5"
     result = run(device=programs.neteq(), codec="opus", profile=lossy, sentences=4).result(lossy)
-    assert result.values["sentence_delays_ms"][0] < -3 and result.verdict == "measured"
+    ours_ms, its_ms = (result.values[f"{prefix}sentence_delays_ms"][0] for prefix in ("", "reported_"))
+    assert ours_ms == pytest.approx(its_ms, abs=1) and result.values["sentence_confidences"][0] < 0.5
+    assert result.verdict == "measured"
