@@ -104,7 +104,8 @@ def remember_facts(folder: Path, given: RecordingFacts) -> None:
     head, *tables = re.split(r"(?m)^(?=[ \t]*\[)", text, maxsplit=1)
     for key, value in changes.items():
         # In the place of its line, or else of the template's, which the user would otherwise set a second time.
-        found = re.search(rf"(?m)^[ \t]*{key}[ \t]*=.*\n?", head) or re.search(rf"(?m)^# {key} =.*\n?", head)
+        found = re.search(rf"""(?m)^[ \t]*["']?{key}["']?[ \t]*=.*\n?""", head)
+        found = found or re.search(rf"(?m)^# {key} =.*\n?", head)
         start, end = found.span() if found else (0, 0)
         head = f"{head[:start]}{key} = {value!r}\n{head[end:]}"
     replace_text(path, "".join([head, *tables]))

@@ -9,7 +9,7 @@ from ..results import Result, Value, margin_to
 
 
 def without_time_base(result: Result, reason: str) -> Result:
-    """The result with null for each value that needs the time base. Their limits are not judged."""
+    """The result with null for each value that needs the time base. A limit on one makes it invalid."""
     names = [name for name in result.values if QUANTITIES[name].needs_time_base]
     nulls: dict[str, Value] = {
         name: [None] * len(value) if isinstance(value := result.values[name], list) else None for name in names
@@ -18,7 +18,6 @@ def without_time_base(result: Result, reason: str) -> Result:
         result,
         values={**result.values, **nulls},
         reasons={**result.reasons, **dict.fromkeys(names, reason)},
-        inapplicable=result.inapplicable.union(names),
     )
 
 

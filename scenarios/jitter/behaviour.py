@@ -11,9 +11,10 @@ from ...analysis.deadline import TIE_S, Deadline, find_deadline
 from ...analysis.glitches import Glitch, find_glitches
 from ...analysis.playout import Playout
 from ...analysis.signal import FloatArray
-from ...rtp.codecs import FRAME_S
+from ...rtp.codecs import FRAME_S, Codec
 from ..bench import Recording
 from ..results import Event, Findings
+from .beside_losses import dropped_beside_gaps
 
 _STEPS_PER_FRAME = round(FRAME_S / STEP_S)
 _DISTURBED_S, _CALM_FOR_S = 0.01, 4.0
@@ -58,7 +59,7 @@ def network_of(recording: Recording, frames: int, found: Findings) -> Network:
 
 
 def add_behaviour(
-    found: Findings, playout: Playout, network: Network, distortion: FloatArray, before_s: float | None
+    found: Findings, playout: Playout, network: Network, distortion: FloatArray, before_s: float | None, codec: Codec
 ) -> tuple[Event, ...]:
     """Takes delays above the compensation value, and distortion above the reference call's.
 
@@ -68,7 +69,7 @@ def add_behaviour(
     glitches, concealed_s = find_glitches(playout, network.delays_s, network.is_lost, deadline)
     for kind, name in _COUNTS.items():
         found.add(name, sum(glitch.kind == kind for glitch in glitches))
-    _add_concealed_share(found, playout, concealed_s)
+    _add_concealed_share(found, playout, concealed_s, _given_up_s(playout, network, deadline, codec))
     _add_time_moved(found, playout, glitches)
     _add_late_loss(found, playout, network, deadline)
     _add_behind_buffer(found, deadline)
@@ -82,7 +83,17 @@ def add_behaviour(
     return tuple(_explain(g, network, overdue, distortion if g.is_damage else elsewhere) for g in glitches)
 
 
-def _add_concealed_share(found: Findings, playout: Playout, concealed_s: FloatArray) -> None:
+def _given_up_s(playout: Playout, network: Network, deadline: Deadline | None, codec: Codec) -> float:
+    """The speech that was missed and that was thrown away beside it, if any was. A glitch takes that for recovery."""
+    if not (deadline and playout.frames):
+        return 0.0
+    is_missed = network.is_lost | deadline.is_late
+    beside = dropped_beside_gaps(playout.frames.matches_db, is_missed, ~np.isnan(network.delays_s) & ~is_missed, codec)
+    missed_s = STEP_S * int(playout.is_speech[np.repeat(is_missed, _STEPS_PER_FRAME)].sum())
+    return missed_s + FRAME_S * beside if beside else 0.0
+
+
+def _add_concealed_share(found: Findings, playout: Playout, concealed_s: FloatArray, least_s: float) -> None:
     """All of a sentence that is missing counts, whatever was played in its place."""
     is_speech = playout.is_speech
     concealed_s = np.where(is_speech & np.isnan(playout.delays_s), STEP_S, concealed_s)
@@ -91,7 +102,7 @@ def _add_concealed_share(found: Findings, playout: Playout, concealed_s: FloatAr
     if playout.is_clear.sum() < _LEAST_CLEAR_SHARE * is_speech.sum():
         reason = "most of the speech is too close to the noise to tell it from concealment"
     elif is_speech.any():
-        percent = float(np.clip(100 * concealed_s.sum() / (STEP_S * is_speech.sum()), 0, 100))
+        percent = float(np.clip(100 * max(concealed_s.sum(), least_s) / (STEP_S * is_speech.sum()), 0, 100))
     found.add("concealed_percent", percent, reason)
 
 

@@ -120,7 +120,7 @@ def evaluate_call(
     network = network_of(recording, round(len(sentences) * WINDOW_S / FRAME_S), found)
     extra_distortion = np.maximum(scores.distortion - (reference.distortion if reference else 0), 0)
     before_s = None if constant_ms is None else constant_ms / 1000
-    events = add_behaviour(found, playout, network, extra_distortion, before_s)
+    events = add_behaviour(found, playout, network, extra_distortion, before_s, codec)
     behind_s = behind_ms / 1000 if isinstance(behind_ms := found.values["behind_buffer_ms"], float) else 0.0
     intact_when_clean = (reference or scores).is_intact
     assert intact_when_clean is not None

@@ -99,9 +99,8 @@ def _follow(recording: Recording, heard: Heard, clean: PairScores, codec: Codec)
     detail = Findings()
     logged = network_of(recording, round(len(sentences) * WINDOW_S / FRAME_S), detail)
     network = by_packet(logged, call.packet_frames)
-    events = add_behaviour(
-        detail, playout, network, np.maximum(heard.scores.distortion - clean.distortion, 0), before_s
-    )
+    extra_distortion = np.maximum(heard.scores.distortion - clean.distortion, 0)
+    events = add_behaviour(detail, playout, network, extra_distortion, before_s, codec)
     add_quality(detail, heard.scores, clean, len(sentences))
     frames = follow_frames(playout, logged, call.packet_frames, before_s, codec)
 

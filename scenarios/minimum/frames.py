@@ -12,8 +12,8 @@ from ...analysis.playout import PAUSE_STEPS, Playout, delays_around
 from ...analysis.signal import FloatArray
 from ...rtp.codecs import FRAME_S, Codec
 from ..jitter.behaviour import Network
+from ..jitter.beside_losses import dropped_beside_gaps
 from ..results import Event
-from .beside_losses import dropped_beside_gaps
 
 _STEPS_PER_FRAME = round(FRAME_S / STEP_S)
 _MOST_SCALED_FRAMES, _WHOLE_FRAME_ERROR = 2, 0.025

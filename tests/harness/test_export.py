@@ -96,8 +96,9 @@ def test_an_unknown_start_costs_only_the_absolute_delays(recorded):
     assert [result["values"]["delay_ms"] for result in known] == pytest.approx([60] * 3, abs=0.1)
     change(LOSS, lambda audio: np.pad(audio, (9 * RATE + 3, 0)))
     change(JITTER, lambda audio: audio[round(1.7 * RATE) :])
-    for before, now in zip(known, report("--start-ms", "unknown", "--limit", "delay_ms<=50"), strict=True):
-        assert now["device"] == "Phone X" and verdicts(now)["delay_ms"] == "skipped"
+    unknown = report("--start-ms", "unknown", "--limit", "delay_ms<=500", status=3)
+    for before, now in zip(known, unknown, strict=True):
+        assert now["device"] == "Phone X" and verdicts(now)["delay_ms"] == "invalid"
         assert now["values"]["delay_ms"] is None and now["values"]["sentence_delays_ms"] == [None, None]
         assert now["reasons"]["delay_ms"] == "the start of the recording is unknown"
         for name, value in before["values"].items():
@@ -213,8 +214,9 @@ def test_a_start_that_cannot_be_true_is_invalid(recorded):
 @pytest.mark.long
 def test_the_same_samples_earn_a_pass_only_if_the_start_shows_that_they_can_be_honest(recorded):
     record("out", depth_s=0.3)
-    jitter = report("--limit", "quality_loss<=0.3", status=1)[2]
-    assert verdicts(jitter)["quality_loss"] == "skipped" and f"same samples as {CLEAN}.wav" in " ".join(jitter["notes"])
+    assert report()[2]["verdict"] == "measured"
+    jitter = report("--limit", "quality_loss<=0.3", status=3)[2]
+    assert jitter["verdict"] == "invalid" and f"same samples as {CLEAN}.wav" in jitter["reason"]
     assert verdicts(report("--start-ms", 0, "--limit", "quality_loss<=0.3", status=1)[2])["quality_loss"] == "pass"
     change(CLEAN, lambda audio: audio + np.random.default_rng(0).normal(0, 0.002, len(audio)))
     copy(CLEAN, JITTER)()
@@ -253,6 +255,32 @@ def test_a_recorders_clock_is_taken_out_and_a_limit_within_its_effect_is_not_jud
         assert result["values"]["max_delay_ms"] - result["values"]["min_delay_ms"] < 0.1
         assert verdicts(result)["delay_ms"] == "skipped" and "drifts by 80 ppm" in " ".join(result["notes"])
     assert verdicts(report("--clock-ppm", 80, *limit)[1])["delay_ms"] == "pass"
+
+
+@pytest.mark.long
+def test_a_clock_that_is_far_off_is_taken_out_too():
+    voipbench("export", "--codec", "pcmu", "--sentences", 8, "--calls", 1, "--profile", "reference", "--out", "out")
+    record("out")
+    change(CLEAN, lambda audio: soxr.resample(audio, RATE, RATE * (1 - 900e-6)))
+    assert report("--start-ms", 0)[0]["values"]["sentence_delays_ms"] == pytest.approx([60] * 8, abs=1)
+
+
+@pytest.mark.long
+def test_a_noisy_or_faint_recording_earns_no_pass(recorded):
+    limit = "--limit", "quality_loss<=4"
+    assert verdicts(report(*limit)[1])["quality_loss"] == "pass"
+    noise = np.random.default_rng(0)
+    for name in (CLEAN, LOSS):
+        change(name, lambda audio: audio + noise.normal(0, 10 ** (-45 / 20), len(audio)))
+    assert verdicts(report(*limit)[1])["quality_loss"] == "skipped"
+    change(LOSS, lambda audio: 0.002 * audio)
+    assert f"{LOSS}.wav is too faint" in report(status=3)[1]["reason"]
+
+
+@pytest.mark.long
+def test_a_flag_replaces_a_key_in_quotes(recorded):
+    Path("out/recordings.toml").write_text('"start_ms" = 0\n')
+    assert report("--start-ms", 10)[0]["values"]["delay_ms"] == pytest.approx(70, abs=0.1)
 
 
 @pytest.mark.long

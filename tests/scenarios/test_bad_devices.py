@@ -179,6 +179,7 @@ def codec_of(test):
 def test_the_gallery_has_a_clause_of_every_procedure_that_listens_to_a_device():
     others = {
         "jitter",
+        "minimum-performance",  # its bad devices are in test_ts26114.py
         "skew",
         "round-trip",
         "send-file",

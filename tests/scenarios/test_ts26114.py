@@ -255,3 +255,13 @@ def test_each_seed_starts_at_another_line_and_a_buffer_with_no_amr_gets_another_
     measured = [result for result in results if result.condition == ONE]
     assert [result.codec for result in measured] == ["g722"] * 2
     assert len({result.values["first_line"] for result in measured}) == 2
+
+
+@pytest.mark.long
+def test_the_jitter_test_too_counts_what_is_thrown_away_beside_a_loss():
+    lossy = "constant:loss_percent=3"
+    honest, wasteful = (
+        run(device=device, codec="pcmu", profile=lossy, sentences=12, calls=1).result(lossy).values["concealed_percent"]
+        for device in ("sim:buffer=fixed", f"python:{__file__}:OffByOne,side=1")
+    )
+    assert wasteful == pytest.approx(2 * honest, rel=0.15)

@@ -42,7 +42,7 @@ How to record these calls
    NAME{SDP} describes the stream to the receiver.
 
 2. Record what the device plays, for at least the length below. The recorder may start early, or up to 2 s late.
-   Do not edit the recording, and leave automatic gain off.
+   Do not edit the recording, and leave automatic gain off. Keep the noise 40 dB under the speech.
 
 3. Put the recording into this folder as NAME.wav. Any sample rate will do, and any other format with its own suffix.
 

@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from ....analysis.delay import WINDOW_S
 from ....analysis.signal import FloatArray, block_powers, excerpt, resample
 from ....analysis.skew import skew_from_delays
 from ....profiles.profile import REFERENCE
@@ -26,6 +27,8 @@ from ...runs.manifest import Manifest
 from .received import Received
 
 _MOST_RIVALS = 200
+_MOST_DRIFT_PPM = 2000.0
+_FAINTEST_PEAK = 10 ** (-50 / 20)
 _LEAST_DRIFT_PPM = 1.0
 _EARLY_ERROR_S = 0.003  # a filter's phase can move a correlation peak this far ahead
 _LONGEST_DELAY_S = LONGEST_DEVICE_DELAY_S - 0.1  # the search for a delay begins at -0.1 s
@@ -148,10 +151,20 @@ def _read(folder: Path, file: str, paths: Sequence[Path], facts: RecordingFacts)
 def _drift_ppm(call: _Call, samples: FloatArray, rate: int, clock_ppm: float) -> float | None:
     """How fast the delay grows in a call with no impairment: 0 if too slowly to be sure of, and None if unknown."""
     our_rate = call.codec.sample_rate
-    heard = resample(samples, rate * (1 + clock_ppm * 1e-6), our_rate)
-    skew = skew_from_delays(locating.locate(call.made, heard, our_rate).sentences_s)
+
+    def delays_s(trim_ppm: float) -> Sequence[float | None]:
+        heard = resample(samples, rate * (1 + (clock_ppm + trim_ppm) * 1e-6), our_rate)
+        return locating.locate(call.made, heard, our_rate).sentences_s
+
+    skew = skew_from_delays(untrimmed_s := delays_s(0))
     if skew.skew_ppm is None:
-        return None
+        # Hundreds of ppm smear each peak, and make each step look like a jump. So the usual step is taken out first.
+        steps_s = np.diff(np.array(untrimmed_s, float))
+        coarse_ppm = 1e6 * float(np.median(known_s)) / WINDOW_S if (known_s := steps_s[~np.isnan(steps_s)]).size else 0
+        if not 0 < abs(coarse_ppm) < _MOST_DRIFT_PPM:
+            return None
+        fine_ppm = skew_from_delays(delays_s(coarse_ppm)).skew_ppm
+        return None if fine_ppm is None else coarse_ppm + fine_ppm
     return skew.skew_ppm if abs(skew.skew_ppm) > _LEAST_DRIFT_PPM + 3 * (skew.standard_error_ppm or 0) else 0.0
 
 
@@ -197,6 +210,8 @@ def _why_not_the_call(call: _Call, heard: FloatArray, located: locating.Located,
     made, rate = call.made, call.codec.sample_rate
     if not heard.any():
         return "is silent"
+    if np.abs(heard).max() < _FAINTEST_PEAK and located.known_s:
+        return "is too faint for its soft sounds to be trusted: its peak is under -50 dB of full scale"
     if not located.known_s:
         return "holds nothing of the call's signal: it is another recording or cut, or its channel or its rate is wrong"
     if fault := locating.why_not_whole(made, located, len(heard) / rate, rate):

@@ -9,10 +9,14 @@ from ....scenarios.elsewhere.time_base import with_uncertain_time_base, without_
 from ....scenarios.jitter.evaluate import ADVICE_ON_DRIFT
 from ....scenarios.plan import PlannedTest
 from ....scenarios.procedures import PROCEDURES
+from ....scenarios.quantities import QUANTITIES
 from ...runs.exported import START_UNKNOWN, RecordingFacts
 
 _USUAL_CLOCK_ERROR_PPM = 50.0
 _NOTICEABLE_MS = 1.0
+_LEAST_KEPT_PERCENT = 70
+_LOSSES = ("quality_loss", "max_quality_loss")
+_POOR_RECORDING = "the clean call scores far under its codec, and a recorder's noise hides a loss of quality"
 _OF_OUR_RIG = ("send_error_p99_ms", "send_error_max_ms", "clock_trim_ppm")
 """They would say that the packets were sent exactly on time, which nobody here has seen."""
 _ELSEWHERE = "Recorded elsewhere: the packets are taken to have arrived as exported, and the level is not calibrated."
@@ -71,10 +75,15 @@ def _qualified(result: Result, calls: Sequence[Received], test: PlannedTest) -> 
     if doubt := next((call.doubt for call in usable if call.doubt), None):
         result = replace(result, doubts={**result.doubts, **dict.fromkeys(result.values, doubt)})
         notes.append(f"{doubt}.")
+        if any(result.condition in (limit.conditions or [result.condition]) for limit in test.limit):
+            result = replace(result, invalid_reason=result.invalid_reason or doubt)
+    if isinstance(kept := values.get("kept_quality_percent"), float) and kept < _LEAST_KEPT_PERCENT:
+        result = replace(result, doubts={**dict.fromkeys(_LOSSES, _POOR_RECORDING), **result.doubts})
     result = replace(result, notes=tuple(notes))
     if faults := [call.fault for call in calls if call.fault]:
         return replace(result, invalid_reason="; ".join(faults))
-    if unknown and PROCEDURES[test.procedure].values_for(test.parameters) <= result.inapplicable:
+    left = PROCEDURES[test.procedure].values_for(test.parameters) - result.inapplicable
+    if unknown and all(QUANTITIES[name].needs_time_base for name in left):
         return replace(result, skipped_reason=f"{START_UNKNOWN}, and the test measures only delay")
     return result
 
