@@ -261,7 +261,8 @@ def test_a_recorders_clock_is_taken_out_and_a_limit_within_its_effect_is_not_jud
 def test_a_clock_that_is_far_off_is_taken_out_too():
     voipbench("export", "--codec", "pcmu", "--sentences", 8, "--calls", 1, "--profile", "reference", "--out", "out")
     record("out")
-    change(CLEAN, lambda audio: soxr.resample(audio, RATE, RATE * (1 - 900e-6)))
+    for name in (CLEAN, "002-css-1"):
+        change(name, lambda audio: soxr.resample(audio, RATE, RATE * (1 - 900e-6)))
     assert report("--start-ms", 0)[0]["values"]["sentence_delays_ms"] == pytest.approx([60] * 8, abs=1)
 
 

@@ -253,7 +253,7 @@ def test_a_folder_gives_the_channels_and_what_is_not_3gpps_file_is_said():
 def test_each_seed_starts_at_another_line_and_a_buffer_with_no_amr_gets_another_codec():
     results = run("ts26114", device=programs.neteq(), profile=ONE, sentences=4, seed=[1, 2]).results
     measured = [result for result in results if result.condition == ONE]
-    assert [result.codec for result in measured] == ["g722"] * 2
+    assert [result.codec for result in measured] == ["pcmu"] * 2
     assert len({result.values["first_line"] for result in measured}) == 2
 
 
