@@ -61,7 +61,7 @@ def checks(test, value, plots=(), **elsewhere):
     ).checks
 
 
-@pytest.mark.parametrize("plan", ["jitter", "ts26132", "tr26954", "es202740", "p1100", "ts103189"])
+@pytest.mark.parametrize("plan", ["jitter", "ts26132", "tr26954", "es202740", "p1100", "ts103189", "ts26114"])
 def test_each_bound_passes_on_it_fails_beyond_it_and_holds_only_in_its_scope(plan):
     for test, limit in distinct_limits(plan, masks=False):
         for bound, outwards in ((limit.min, -STEP), (limit.max, STEP)):
