@@ -88,7 +88,8 @@ def _given_up_s(playout: Playout, network: Network, deadline: Deadline | None, c
     if not (deadline and playout.frames):
         return 0.0
     is_missed = network.is_lost | deadline.is_late
-    beside = dropped_beside_gaps(playout.frames.matches_db, is_missed, ~np.isnan(network.delays_s) & ~is_missed, codec)
+    is_in_time = ~np.isnan(network.delays_s) & ~is_missed
+    beside = dropped_beside_gaps(playout.frames.matches_db, is_missed, is_in_time, codec).by_share
     missed_s = STEP_S * int(playout.is_speech[np.repeat(is_missed, _STEPS_PER_FRAME)].sum())
     return missed_s + FRAME_S * beside if beside else 0.0
 

@@ -4,6 +4,8 @@ A decoder is wrong for a while after a missing frame, so one frame proves nothin
 ever matches the speech, and a decoder that has its packets again often does. The count follows from how often.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...analysis.deadline import Mask
@@ -23,7 +25,16 @@ _RECOVERING = (0.4, 0.6, 0.7)
 _RECOVERING_AMR = (0.25, 0.55, 0.7)
 
 
-def dropped_beside_gaps(matches_db: FloatArray, is_missed: Mask, is_in_time: Mask, codec: Codec) -> float:
+class Dropped(NamedTuple):
+    """Two counts of frames, which may be the same ones."""
+
+    by_share: float
+    """Sure: over the whole call, too few frames next to a gap are recognisable."""
+    in_long_spans: int
+    """Strict: it finds what follows only a few gaps, but also takes in a slow recovery now and then."""
+
+
+def dropped_beside_gaps(matches_db: FloatArray, is_missed: Mask, is_in_time: Mask, codec: Codec) -> Dropped:
     """The arrays have an entry for each frame, and `matches_db` is NaN where there is no speech."""
     since = _distances(is_missed)
     until = _distances(is_missed[::-1])[::-1]
@@ -32,7 +43,7 @@ def dropped_beside_gaps(matches_db: FloatArray, is_missed: Mask, is_in_time: Mas
     # The frames that are furthest from any gap show how the device sounds at its best.
     distances = np.minimum(np.minimum(since, until), _REACH_FRAMES + 1)
     if not is_due.any():
-        return 0.0
+        return Dropped(0.0, 0)
     usual = float(is_good[is_due & (distances >= np.quantile(distances[is_due], 0.8))].mean())
     after = _UNAFFECTED if codec.bytes_per_tick else _RECOVERING_AMR if codec.name == "amr" else _RECOVERING
     is_before = until < since - len(_RECOVERING)
@@ -47,7 +58,7 @@ def dropped_beside_gaps(matches_db: FloatArray, is_missed: Mask, is_in_time: Mas
         longest = _REACH_FRAMES
     spans = runs(is_due & ~is_good)
     beside_some = sum(end - start for start, end in spans if end - start > longest and distances[start:end].min() <= 2)
-    return max(beside_most, beside_some)
+    return Dropped(beside_most, beside_some)
 
 
 def _distances(is_missed: Mask) -> np.ndarray:

@@ -69,7 +69,7 @@ def follow_frames(
     fewest, most = np.sum([deadline.late_count_range for deadline in deadlines], axis=0).tolist()
     assert playout.frames  # or there would be no deadline
     is_in_time = ~np.isnan(whole.delays_s) & ~is_late
-    beside = dropped_beside_gaps(playout.frames.matches_db, is_late | whole.is_lost, is_in_time, codec)
+    beside = max(dropped_beside_gaps(playout.frames.matches_db, is_late | whole.is_lost, is_in_time, codec))
     first = deadlines[0]
     return Frames(
         is_speech & (~np.isnan(whole.delays_s) | whole.is_lost),

@@ -78,6 +78,12 @@ def test_an_lte_trace_with_long_stalls_agrees_with_neteqs_account(codec):
 
 
 @pytest.mark.long
+def test_a_slow_recovery_after_a_few_losses_is_not_concealed_time():
+    profile = "gaussian:mean_ms=60,sigma_ms=20,loss_percent=2"
+    assert_times_agree(total(programs.neteq(), codec="pcmu", profile=profile, seed=7))
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("codec", ["pcmu", "opus"])
 def test_speexdsp_agrees_too(codec):
     score = total("speexdsp", codec=codec, profile=HEAVY_LOSS)
