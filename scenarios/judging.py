@@ -20,7 +20,7 @@ _LOSSES = ("quality_loss", "send_quality_loss", "max_quality_loss")
 
 def judge(result: Result, test: PlannedTest, context: Context, departures: Sequence[str]) -> Result:
     """The result with its checks. `departures` says where the run was not the standard's method."""
-    limits = [limit for limit in test.limit if result.condition in (limit.conditions or [result.condition])]
+    limits = test.limits_for(result.condition)
     in_scope = [limit for limit in limits if not _why_out_of_scope(limit, context)]
     invalid_reason = result.invalid_reason or why_impossible(result.values, context.packet_ms, context.tolerance_ms)
     result = replace(result, test=test.id, invalid_reason=invalid_reason)

@@ -142,6 +142,9 @@ class PlannedTest(Table):
     def takes_profiles(self) -> bool:
         return self.pair.impaired if self.pair else PROCEDURES[self.procedure].takes_profiles
 
+    def limits_for(self, condition: str) -> list[Limit]:
+        return [limit for limit in self.limit if not limit.conditions or condition in limit.conditions]
+
     @model_validator(mode="after")
     def _check_names(self) -> "PlannedTest":
         procedure = PROCEDURES.get(self.procedure)

@@ -26,8 +26,7 @@ def with_uncertain_time_base(result: Result, limits: Iterable[Limit], error_ms: 
     names = {
         limit.value
         for limit in limits
-        if result.condition in (limit.conditions or [result.condition])
-        and isinstance(value := result.values.get(limit.value), int | float)
+        if isinstance(value := result.values.get(limit.value), int | float)
         and QUANTITIES[limit.value].needs_time_base
         and abs(margin_to(value, limit.min, limit.max) or 0) < error_ms
     }

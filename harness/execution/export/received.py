@@ -75,7 +75,7 @@ def _qualified(result: Result, calls: Sequence[Received], test: PlannedTest) -> 
     if doubt := next((call.doubt for call in usable if call.doubt), None):
         result = replace(result, doubts={**result.doubts, **dict.fromkeys(result.values, doubt)})
         notes.append(f"{doubt}.")
-        if any(result.condition in (limit.conditions or [result.condition]) for limit in test.limit):
+        if test.limits_for(result.condition):
             result = replace(result, invalid_reason=result.invalid_reason or doubt)
     if isinstance(kept := values.get("kept_quality_percent"), float) and kept < _LEAST_KEPT_PERCENT:
         result = replace(result, doubts={**dict.fromkeys(_LOSSES, _POOR_RECORDING), **result.doubts})
@@ -108,5 +108,5 @@ def _with_clock(result: Result, calls: Sequence[Received], test: PlannedTest) ->
             f"The reference call's delay drifts by {drift_ppm:.0f} ppm, or {error_ms:.1f} ms in a call. "
             "That was taken out of the recordings, as the recorder's."
         )
-    result = with_uncertain_time_base(result, test.limit, error_ms, cause)
+    result = with_uncertain_time_base(result, test.limits_for(result.condition), error_ms, cause)
     return result, [f"{note} If you know its clock, give --clock-ppm."]
