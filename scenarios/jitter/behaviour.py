@@ -84,7 +84,10 @@ def add_behaviour(
 
 
 def _given_up_s(playout: Playout, network: Network, deadline: Deadline | None, codec: Codec) -> float:
-    """The speech that was missed and that was thrown away beside it, if any was. A glitch takes that for recovery."""
+    """The least concealed time of a buffer that throws away good frames next to lost or late ones, or else 0.
+
+    The glitches understate it, since they take the damage next to a gap for the decoder's recovery.
+    """
     if not (deadline and playout.frames):
         return 0.0
     is_missed = network.is_lost | deadline.is_late

@@ -160,7 +160,8 @@ def _drift_ppm(call: _Call, samples: FloatArray, rate: int, clock_ppm: float) ->
     if skew.skew_ppm is None:
         # Hundreds of ppm smear each peak, and make each step look like a jump. So the usual step is taken out first.
         steps_s = np.diff(np.array(untrimmed_s, float))
-        coarse_ppm = 1e6 * float(np.median(known_s)) / WINDOW_S if (known_s := steps_s[~np.isnan(steps_s)]).size else 0
+        steps_s = steps_s[~np.isnan(steps_s)]
+        coarse_ppm = 1e6 * float(np.median(steps_s)) / WINDOW_S if steps_s.size else 0
         if not 0 < abs(coarse_ppm) < _MOST_DRIFT_PPM:
             return None
         fine_ppm = skew_from_delays(delays_s(coarse_ppm)).skew_ppm
