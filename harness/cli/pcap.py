@@ -62,13 +62,14 @@ def _write_audio(file: Path, chosen: "Stream", codecs: list[str], path: Path) ->
 
     from ...analysis.signal import excerpt, resample
     from ...rtp.capture.audio import decode_stream
+    from ...rtp.packet import RtpPacket
     from ..inputs.audio_files import write_audio
     from ..inputs.captures import open_capture
 
-    capture, streams = open_capture(file, codecs, payloads_of=chosen.ssrc)
+    capture, streams = open_capture(file, codecs, keep=[chosen.ssrc])
     name = (chosen.source, chosen.destination, chosen.ssrc)
     stream = next(stream for stream in streams if (stream.source, stream.destination, stream.ssrc) == name)
-    tracks, faults = decode_stream(stream, capture.payloads)
+    tracks, faults = decode_stream(stream, [RtpPacket.parse(data).payload for data in capture.packets])
     for fault in faults:
         warn(f"Warning: {fault}")
     rate = max(own_rate for _, own_rate in tracks)

@@ -1,7 +1,7 @@
 """Opens a capture for a command, and picks a stream in it."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from ...rtp.capture.files import CaptureError
@@ -13,9 +13,7 @@ from ...rtp.sdp import Format
 _VIDEO_CLOCK_RATE = 90000
 
 
-def open_capture(
-    path: Path, codecs: Sequence[str] = (), payloads_of: int | None = None
-) -> tuple[Capture, list[Stream]]:
+def open_capture(path: Path, codecs: Sequence[str] = (), keep: Collection[int] = ()) -> tuple[Capture, list[Stream]]:
     """Reads a capture and finds its streams.
 
     `codecs` says what the payload types are: each is `TYPE=CODEC`, or a `CODEC` for every type that nothing else names.
@@ -27,7 +25,7 @@ def open_capture(
             told[int(number)] = users_format(spec)
         else:
             told[None] = users_format(entry)
-    capture = read_capture(path, payloads_of)
+    capture = read_capture(path, keep)
     return capture, list(find_streams(capture, told))
 
 

@@ -40,7 +40,7 @@ def decode_stream(stream: Stream, payloads: Sequence[bytes]) -> tuple[list[tuple
             continue
         try:
             codec = codec_of(payload_format)
-            frames, indices = np.rint(timeline.media_s[rows] / FRAME_S).astype(int), timeline.rows["payload"][rows]
+            frames, indices = np.rint(timeline.media_s[rows] / FRAME_S).astype(int), timeline.rows["packet"][rows]
             decoder = codec.decoder_for({int(f): payloads[i] for f, i in zip(frames, indices, strict=True) if i >= 0})
         except CodecError as error:
             cause = f"Name its codec with --codec {number}=NAME." if payload_format.name == UNKNOWN else error
@@ -49,7 +49,7 @@ def decode_stream(stream: Stream, payloads: Sequence[bytes]) -> tuple[list[tuple
         track = np.zeros(round((timeline.media_s.max() + 1) * codec.sample_rate), np.int16)
         end, errors = 0, []
         for row in rows.tolist():
-            start, index = max(round(timeline.media_s[row] * codec.sample_rate), 0), timeline.rows["payload"][row]
+            start, index = max(round(timeline.media_s[row] * codec.sample_rate), 0), timeline.rows["packet"][row]
             while decoder.in_pause and end + codec.frame_samples <= start and (noise := decoder.fill()) is not None:
                 track[end : end + len(noise)] = noise
                 end += len(noise)
@@ -75,8 +75,8 @@ def _without_redundancy(rows: Table, payloads: Sequence[bytes], identity: Identi
     """Each packet's payload type, and the payloads, with a RED packet's own block in its place (RFC 2198)."""
     types, plain = rows["type"].copy(), list(payloads)
     red_types = [number for number, payload_format in identity.formats.items() if payload_format.name == REDUNDANCY]
-    for row in np.flatnonzero(np.isin(types, red_types) & (rows["payload"] >= 0)).tolist():
-        index = rows["payload"][row]
+    for row in np.flatnonzero(np.isin(types, red_types) & (rows["packet"] >= 0)).tolist():
+        index = rows["packet"][row]
         with contextlib.suppress(PacketError):
             types[row], _, plain[index] = unpack(payloads[index])[-1]
     return types, plain

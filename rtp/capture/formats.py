@@ -31,6 +31,9 @@ class Identity:
     described: Mapping[int, Format] = field(default_factory=dict)
     """For every payload type that is known without a packet of it, as those inside RED must be."""
 
+    def types_named(self, *names: str) -> list[int]:
+        return [number for number, known in self.formats.items() if known.name in names]
+
 
 def users_format(spec: str) -> Format:
     codec = get_codec(spec)

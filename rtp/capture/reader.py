@@ -2,6 +2,7 @@
 
 import ipaddress
 import struct
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,22 @@ Table = NDArray[Any]
 Endpoint = tuple[str, int]
 Name = tuple[Endpoint, Endpoint, int]
 
-# `head` is the payload's first four bytes, and `payload` its place in `Capture.payloads`.
+# `head` is the payload's first four bytes, and `packet` the place of the whole packet in `Capture.packets`, or -1.
 _ROW = np.dtype(
-    [("time_ns", "i8"), ("stream", "i4"), ("path", "i4"), ("timestamp", "u4"), ("head", "u4"), ("payload", "i4"),
+    [("time_ns", "i8"), ("stream", "i4"), ("path", "i4"), ("timestamp", "u4"), ("head", "u4"), ("packet", "i4"),
      ("sequence", "u2"), ("size", "u2"), ("type", "u1"), ("marker", "?")]
 )  # fmt: skip
 _MOST_DESCRIPTIONS = 100_000
+
+
+@dataclass(frozen=True)
+class SeenSip:
+    """A whole SIP message, with the time of its last byte."""
+
+    time_ns: int
+    source: Endpoint
+    destination: Endpoint
+    data: bytes
 
 
 @dataclass
@@ -35,15 +46,18 @@ class Capture:
     echoes: dict[tuple[bool, int], int] = field(default_factory=dict)
     syns: list[tuple[int, Endpoint, Endpoint]] = field(default_factory=list)
     """The time, the client and the server of each TCP SYN."""
-    payloads: list[bytes] = field(default_factory=list)
+    sip: list[SeenSip] = field(default_factory=list)
+    handshakes: dict[tuple[Endpoint, Endpoint], tuple[int, str]] = field(default_factory=dict)
+    """By source and destination: when keys were first being agreed there, and whether by "ZRTP" or "DTLS"."""
+    packets: list[bytes] = field(default_factory=list)
     frames: int = 0
     first_ns: int = 0
     last_ns: int = 0
     warnings: list[str] = field(default_factory=list)
 
 
-def read_capture(path: Path, payloads_of: int | None = None) -> Capture:
-    """Payloads are kept only for the SSRC `payloads_of`, so memory does not grow with the size of packets."""
+def read_capture(path: Path, keep: Collection[int] = ()) -> Capture:
+    """Whole packets are kept only for the SSRCs in `keep`, so memory does not grow with the size of packets."""
     capture, leftovers = Capture(), Leftovers()
     tables: list[Table] = []
     names: dict[int, tuple[int, Name]] = {}  # each stream's number and name, by its hash
@@ -61,7 +75,7 @@ def read_capture(path: Path, payloads_of: int | None = None) -> Capture:
             for datagrams in found:
                 rows = _rtp_like(datagrams)
                 is_rtp[datagrams.frames[rows]] = True
-                tables.append(_rtp_rows(datagrams, rows, names, capture, payloads_of))
+                tables.append(_rtp_rows(datagrams, rows, names, capture, keep))
             _note_media(frames, is_rtp, capture)
             frames = unwrapped
     capture.echoes = leftovers.echoes
@@ -109,7 +123,7 @@ def _rtp_rows(
     rows: Integers,
     names: dict[int, tuple[int, Name]],
     capture: Capture,
-    payloads_of: int | None,
+    keep: Collection[int],
 ) -> Table:
     data, at, ends = datagrams.data, datagrams.starts[rows], datagrams.ends[rows]
     words = gather(data, at, ">u4")
@@ -122,7 +136,7 @@ def _rtp_rows(
     table = np.empty(len(rows), _ROW)
     table["time_ns"], table["path"] = datagrams.times_ns[rows], datagrams.paths[rows]
     table["sequence"], table["type"], table["marker"] = words & 0xFFFF, words >> 16 & 0x7F, words >> 23 & 1
-    table["timestamp"], table["size"], table["payload"] = gather(data, at + 4, ">u4"), np.maximum(stops - bodies, 0), -1
+    table["timestamp"], table["size"], table["packet"] = gather(data, at + 4, ">u4"), np.maximum(stops - bodies, 0), -1
     table["head"] = np.where(bodies < ends, gather(data, bodies, ">u4"), 0)
     hashes, places = np.unique(mixed(datagrams.flows[rows], ssrcs), return_inverse=True)
     examples = np.empty(len(hashes), int)
@@ -132,9 +146,9 @@ def _rtp_rows(
             ends_of_flow = _endpoints(data, int(datagrams.ip_starts[rows[row]]), int(at[row]) - 8)
             names[key] = len(names), (*ends_of_flow, int(ssrcs[row]))
     table["stream"] = np.array([names[key][0] for key in hashes.tolist()], int)[places]
-    for row in np.flatnonzero((ssrcs == (-1 if payloads_of is None else payloads_of)) & (stops <= ends)).tolist():
-        table["payload"][row] = len(capture.payloads)
-        capture.payloads.append(data[bodies[row] : stops[row]])
+    for row in np.flatnonzero(np.isin(ssrcs, list(keep)) & (stops <= ends)).tolist():
+        table["packet"][row] = len(capture.packets)
+        capture.packets.append(data[at[row] : at[row] + datagrams.sizes[rows[row]]])
     return table
 
 

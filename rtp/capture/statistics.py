@@ -6,22 +6,15 @@ from itertools import accumulate
 
 import numpy as np
 
+from .digits import TelephoneEvent, telephone_events
+from .discontinuities import Discontinuity
 from .drift import DelayStep, Drift, Floats, find_drift
 from .formats import COMFORT_NOISE, EVENTS
 from .reader import Endpoint
 from .streams import Stream, Timeline
 
-_DIGITS = "0123456789*#ABCD"
 _DOUBTFUL_GAP_PACKETS = 500
 _JITTER_BLOCK = 128
-
-
-@dataclass(frozen=True)
-class TelephoneEvent:
-    time_s: float
-    code: int
-    digit: str | None
-    duration_ms: float
 
 
 @dataclass(frozen=True)
@@ -65,6 +58,7 @@ class StreamStatistics:
     skew_ppm: float | None
     skew_error_ppm: float | None
     delay_steps: list[DelayStep]
+    discontinuities: list[Discontinuity]
     reasons: dict[str, str]
     notes: list[str]
 
@@ -97,7 +91,8 @@ def _measure(stream: Stream, first_ns: int, previous: StreamStatistics | None) -
     drift = drift_of(timeline) if timeline else Drift(None, None, (), no_clock)
     reasons = {} if jitter_ms.size else dict.fromkeys(("mean_jitter_ms", "max_jitter_ms"), no_clock)
     pauses_s = _pauses_s(timeline) if timeline else np.empty(0)
-    events, codecs = _telephone_events(stream, times_s), _codecs(stream, times_s)
+    events, event_notes = telephone_events(stream, times_s)
+    codecs = _codecs(stream, times_s)
     takes_over = previous is not None and previous.start_s + previous.duration_s < start_s + 0.5
     return StreamStatistics(
         stream.ssrc,
@@ -128,8 +123,9 @@ def _measure(stream: Stream, first_ns: int, previous: StreamStatistics | None) -
         skew_ppm=None if drift.skew_ppm is None else round(drift.skew_ppm, 2) + 0.0,
         skew_error_ppm=None if drift.error_ppm is None else round(drift.error_ppm, 2),
         delay_steps=list(drift.steps),
+        discontinuities=[],
         reasons=reasons | ({"skew_ppm": drift.reason} if drift.reason else {}),
-        notes=notes,
+        notes=notes + event_notes,
     )
 
 
@@ -159,31 +155,9 @@ def _pauses_s(timeline: Timeline) -> Floats:
     return np.bincount(pauses, np.where(is_silence, steps_s, spare_s)[is_quiet]).astype(float)
 
 
-def _types_named(stream: Stream, *names: str) -> list[int]:
-    return [number for number, known in stream.identity.formats.items() if known.name in names]
-
-
-def _telephone_events(stream: Stream, times_s: Floats) -> list[TelephoneEvent]:
-    """The packets of one event share its timestamp (RFC 4733 2.5.1)."""
-    chosen = np.isin(stream.rows["type"], _types_named(stream, EVENTS)) & (stream.rows["size"] >= 4)
-    seen: dict[tuple[int, int], tuple[float, int]] = {}
-    if not stream.identity.is_encrypted:
-        for (timestamp, head), time_s in zip(
-            stream.rows[chosen][["timestamp", "head"]].tolist(), times_s[chosen].tolist(), strict=True
-        ):
-            first_s, ticks = seen.get((timestamp, head >> 24), (time_s, 0))
-            seen[timestamp, head >> 24] = first_s, max(ticks, head & 0xFFFF)
-    return [
-        TelephoneEvent(
-            round(time_s, 3), code, _DIGITS[code] if code < 16 else None, 1000 * ticks / (stream.clock_rate or 8000)
-        )
-        for (_, code), (time_s, ticks) in seen.items()
-    ]
-
-
 def _codecs(stream: Stream, times_s: Floats) -> list[CodecChange]:
     """The first codec and each change. Events and comfort noise are not codecs, unless the stream has no other."""
     types = stream.rows["type"].astype(int)
-    chosen = np.flatnonzero(~np.isin(types, _types_named(stream, EVENTS, COMFORT_NOISE)))
+    chosen = np.flatnonzero(~np.isin(types, stream.identity.types_named(EVENTS, COMFORT_NOISE)))
     changes = chosen[np.diff(types[chosen], prepend=-1) != 0].tolist() or [0]
     return [CodecChange(round(float(times_s[row]), 3), stream.identity.formats[types[row]].name) for row in changes]

@@ -57,7 +57,7 @@ def test_rtp_is_found_under_every_wrapping(wrapping):
     path = write(frames, link_type=link_type)
     assert summary(path) == [(0xABCD, 6000, 11, 1, 0)]
     assert measured(path)[0].dst_address in ("192.0.2.2", "2001:db8::2")
-    assert read_capture(path, 0xABCD).payloads == [b"\xff" * 160] * 11
+    assert [data[-160:] for data in read_capture(path, [0xABCD]).packets] == [b"\xff" * 160] * 11
 
 
 def test_every_file_format_gives_the_same(monkeypatch):

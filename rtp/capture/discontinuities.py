@@ -1,0 +1,44 @@
+"""The names for the places where a captured stream does not simply run on."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Break(StrEnum):
+    PAUSE = "pause"
+    """The sender sent no speech: silence suppression, mute or hold."""
+    OUTAGE = "outage"
+    """A run of packets never came."""
+    STALL = "stall"
+    """Packets were held up, and then came together."""
+    RESTART = "restart"
+    """The sender began to number its packets anew."""
+    TIMESTAMP_JUMP = "timestamp jump"
+    """The timestamps leapt, went back or stood still, while the sender went on as before."""
+    WRONG_CLOCK = "wrong clock"
+    """For a long stretch the timestamps, or the sender's pace, do not fit the audio in the packets."""
+    SOURCE_CHANGE = "change of source"
+    ADDRESS_CHANGE = "change of address"
+    UNDECIDED = "undecided"
+    """The sender and the network could each have done it."""
+
+
+class Party(StrEnum):
+    SENDER = "sender"
+    NETWORK = "network"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True)
+class Discontinuity:
+    """`time_s` counts from the stream's first packet, on the capture's clock."""
+
+    time_s: float
+    kind: Break
+    cause: Party
+    duration_s: float
+    """How long it lasted, or how far the timestamps jumped. 0 for what takes no time."""
+    packets: int
+    """How many were lost in it, held up by it, or stamped wrongly."""
+    text: str
+    """What happened, as a sentence without its time."""
