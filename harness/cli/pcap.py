@@ -23,6 +23,9 @@ def pcap(
     codec: Annotated[
         list[str] | None, option("[TYPE=]NAME", "What a payload type is, where no SDP says. Repeats.")
     ] = None,
+    srtp_key: Annotated[
+        list[str] | None, option("KEY", "An SRTP key with its salt, in base64 or hex. Repeats.")
+    ] = None,
     audio: Annotated[Path | None, option("FILE.wav", "Write a stream's audio.")] = None,
     plot: Annotated[Path | None, option("FILE.html", "Write a plot of each stream's delay.")] = None,
     as_json: Json = False,
@@ -33,7 +36,7 @@ def pcap(
 
     refuse_overwriting([audio, plot], [file])
     wanted = parse_ssrc(ssrc)
-    capture, streams = open_capture(file, codec or [])
+    capture, streams = open_capture(file, codec or [], keys=srtp_key or [])
     found = [
         (stream, figures)
         for stream, figures in zip(streams, measure_streams(streams, capture.first_ns), strict=True)
@@ -42,7 +45,7 @@ def pcap(
     for warning in capture.warnings:
         warn(f"Warning: {warning}")
     if audio:
-        _write_audio(file, choose_stream(file, streams, wanted, dst_port), codec or [], audio)
+        _write_audio(file, choose_stream(file, streams, wanted, dst_port), codec or [], srtp_key or [], audio)
     if plot:
         from ..report.plots import write_capture_plot
 
@@ -56,25 +59,14 @@ def pcap(
         say(f"No {'such ' if streams else ''}RTP stream in {capture.frames} packets.")
 
 
-def _write_audio(file: Path, chosen: "Stream", codecs: list[str], path: Path) -> None:
-    """Reads the capture again, this time with the chosen stream's payloads, and writes them decoded."""
-    import numpy as np
-
-    from ...analysis.signal import excerpt, resample
-    from ...rtp.capture.audio import decode_stream
-    from ...rtp.packet import RtpPacket
+def _write_audio(file: Path, chosen: "Stream", codecs: list[str], keys: list[str], path: Path) -> None:
     from ..inputs.audio_files import write_audio
-    from ..inputs.captures import open_capture
+    from ..inputs.capture_audio import read_stream_audio
 
-    capture, streams = open_capture(file, codecs, keep=[chosen.ssrc])
-    name = (chosen.source, chosen.destination, chosen.ssrc)
-    stream = next(stream for stream in streams if (stream.source, stream.destination, stream.ssrc) == name)
-    tracks, faults = decode_stream(stream, [RtpPacket.parse(data).payload for data in capture.packets])
-    for fault in faults:
+    heard = read_stream_audio(file, chosen, codecs, keys)
+    for fault in heard.warnings:
         warn(f"Warning: {fault}")
-    rate = max(own_rate for _, own_rate in tracks)
-    signals = [resample(pcm / np.float32(32768), own_rate, rate) for pcm, own_rate in tracks]
-    write_audio(path, np.sum([excerpt(signal, 0, max(map(len, signals))) for signal in signals], axis=0), rate)
+    write_audio(path, heard.samples, heard.sample_rate)
 
 
 def _print_streams(streams: list["StreamStatistics"]) -> None:

@@ -13,10 +13,14 @@ from ...rtp.sdp import Format
 _VIDEO_CLOCK_RATE = 90000
 
 
-def open_capture(path: Path, codecs: Sequence[str] = (), keep: Collection[int] = ()) -> tuple[Capture, list[Stream]]:
+def open_capture(
+    path: Path, codecs: Sequence[str] = (), keep: Collection[int] = (), keys: Sequence[str] = ()
+) -> tuple[Capture, list[Stream]]:
     """Reads a capture and finds its streams.
 
     `codecs` says what the payload types are: each is `TYPE=CODEC`, or a `CODEC` for every type that nothing else names.
+    `keys` are the user's SRTP keys. A stream that they or the SDP's keys decrypt has plain payloads in its rows, and
+    plain RTP in `Capture.packets` if its SSRC is in `keep`.
     """
     told: dict[int | None, Format] = {}
     for entry in codecs:

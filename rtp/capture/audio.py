@@ -6,31 +6,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..codecs import FRAME_S, CodecError, Pcm
-from ..packet import PacketError
+from ..packet import PacketError, RtpPacket
 from ..redundancy import unpack
 from ..sdp import Format
 from .files import CaptureError, Integers
 from .formats import COMFORT_NOISE, EVENTS, REDUNDANCY, UNKNOWN, Identity, codec_of
-from .reader import Table
+from .reader import Capture, Table
 from .streams import Stream
 
 _LONGEST_S = 6 * 3600
 
 
-def decode_stream(stream: Stream, payloads: Sequence[bytes]) -> tuple[list[tuple[Pcm, int]], list[str]]:
+def decode_stream(stream: Stream, capture: Capture) -> tuple[list[tuple[Pcm, int]], list[str]]:
     """One track for each codec, with its sample rate, all on the stream's RTP time; and warnings.
 
     This is what was sent and arrived, however late. A lost packet is silence, and a pause is the codec's comfort
     noise if it has any.
     """
     timeline, name = stream.timeline, f"Stream 0x{stream.ssrc:08X}"
-    if stream.identity.is_encrypted:
+    if not stream.identity.is_readable:
         raise CaptureError(f"{name} is encrypted, so it cannot be decoded.")
     if timeline is None or timeline.media_s.max() > _LONGEST_S:
         raise CaptureError(
             f"{name} has no audio with a known clock rate, or lasts more than {_LONGEST_S // 3600} hours."
         )
     tracks, faults = [], []
+    payloads = [RtpPacket.parse(data).payload for data in capture.packets]
     types, payloads = _without_redundancy(timeline.rows, payloads, stream.identity)
     formats = {**stream.identity.described, **stream.identity.formats}
     for number in np.unique(types).tolist():

@@ -16,6 +16,8 @@ from .reader import Endpoint, Table
 
 EVENTS, COMFORT_NOISE, UNKNOWN = "TELEPHONE-EVENT", "CN", "unknown"
 REDUNDANCY = "RED"
+KEEPALIVE = "keep-alive"
+"""Packets that only hold a path open (RFC 6263). They have no clock rate, and are neither a codec nor an event."""
 
 _SRTP_TAG_SIZES = (4, 10, 16)
 _EVS_OR_AMR_WB_SIZES = (33, 61)
@@ -27,9 +29,16 @@ class Identity:
     formats: Mapping[int, Format]
     """For every payload type in the stream. A clock rate of 0 is unknown."""
     is_encrypted: bool
+    """On the wire, whether or not we have its key."""
     notes: list[str]
     described: Mapping[int, Format] = field(default_factory=dict)
     """For every payload type that is known without a packet of it, as those inside RED must be."""
+    is_decrypted: bool = False
+
+    @property
+    def is_readable(self) -> bool:
+        """Whether the payloads are plain, as sent or after decryption."""
+        return self.is_decrypted or not self.is_encrypted
 
     def types_named(self, *names: str) -> list[int]:
         return [number for number, known in self.formats.items() if known.name in names]
@@ -154,6 +163,16 @@ def _packing_faults(rows: Table, payload_format: Format) -> list[str]:
         except PacketError as error:
             faults.append(f"Payload type {rows['type'][0]}: {error}.")
     return [max(faults, key=faults.count)] if len(faults) > len(samples) / 2 else []
+
+
+def stated_lengths(rows: Table, identity: Identity) -> Integers:
+    """True where `durations_and_silence` has the length from the payload itself, not from the usual timestamp step."""
+    is_stated = rows["size"] == 0
+    for number, payload_format in identity.formats.items():
+        kind = _class_of(payload_format) if identity.is_readable else Codec
+        if kind.bytes_per_tick or kind.payload_ticks(rows["head"][:1]) is not None:
+            is_stated |= rows["type"] == number
+    return is_stated
 
 
 def durations_and_silence(rows: Table, identity: Identity) -> tuple[Integers, Integers]:
