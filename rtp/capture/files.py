@@ -1,4 +1,4 @@
-"""Walks the records of a pcap or pcapng file, gzipped or not, some megabytes at a time."""
+"""Walks the records of a pcap, pcapng or rtpdump file, gzipped or not, some megabytes at a time."""
 
 import gzip
 import io
@@ -13,20 +13,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import rtpdump
+
 Integers = NDArray[Any]
 
-RAW_IP = 101
+ETHERNET, RAW_IP = 1, 101
 
 _CHUNK_BYTES = 1 << 21  # fits the cache, in which the many passes over a chunk are cheap
 _LARGEST_RECORD = 1 << 24
 _SLACK = 256
 _GZIP, _PCAPNG = b"\x1f\x8b", b"\x0a\x0d\x0d\x0a"
-# For each magic number: the byte order, and the nanoseconds in a unit of the time stamp's fraction.
+# For each magic number: the byte order, the nanoseconds in a unit of the time stamp's fraction, and the size of a
+# record's header. The last two are the "modified" format, which FRITZ!Box routers write.
 _PCAP = {
-    b"\xd4\xc3\xb2\xa1": ("<", 1000),
-    b"\xa1\xb2\xc3\xd4": (">", 1000),
-    b"\x4d\x3c\xb2\xa1": ("<", 1),
-    b"\xa1\xb2\x3c\x4d": (">", 1),
+    b"\xd4\xc3\xb2\xa1": ("<", 1000, 16),
+    b"\xa1\xb2\xc3\xd4": (">", 1000, 16),
+    b"\x4d\x3c\xb2\xa1": ("<", 1, 16),
+    b"\xa1\xb2\x3c\x4d": (">", 1, 16),
+    b"\x34\xcd\xb2\xa1": ("<", 1000, 24),
+    b"\xa1\xb2\xcd\x34": (">", 1000, 24),
 }
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET, _SECTION = 1, 2, 3, 6, 0x0A0D0D0A
 
@@ -49,7 +54,7 @@ class Frames:
     @classmethod
     def of_packets(cls, packets: list[tuple[bytes, int, int]]) -> "Frames":
         """From bare IP packets, each with its time and interface."""
-        contents, times_ns, interfaces = zip(*packets, strict=True)
+        contents, times_ns, interfaces = zip(*packets, strict=True) if packets else ((), (), ())
         bounds = np.cumsum([0, *map(len, contents)])
         link_types = np.full(len(packets), RAW_IP)
         return cls(
@@ -70,10 +75,16 @@ def gather(data: bytes, offsets: Integers, kind: str) -> Integers:
     return every[np.minimum(offsets, len(every) - 1)].view(kind).astype(np.int64)
 
 
+def ip_udp_header(addresses: bytes, size: int) -> bytes:
+    """For a packet that came without them. `addresses` has both hosts and both ports as on the wire."""
+    opening = b"\x45\0\0\0\0\0\0\0\x40\x11\0\0" if len(addresses) == 12 else b"\x60\0\0\0\0\0\x11\x40"
+    return opening + addresses + struct.pack("!Hxx", min(size + 8, 0xFFFF))
+
+
 def is_capture(path: Path) -> bool:
     try:
         with _opened(path) as file:
-            return file.read(4) in (*_PCAP, _PCAPNG)
+            return file.read(16).startswith((*_PCAP, _PCAPNG, *rtpdump.MAGICS))
     except (OSError, EOFError, zlib.error):
         return False
 
@@ -89,9 +100,7 @@ def read_frames(path: Path, warnings: list[str]) -> Iterator[Frames]:
     try:
         with _opened(path) as file:
             data, fault = _read_chunk(file)
-            if data[:4] not in (*_PCAP, _PCAPNG) or len(data) < 24:
-                raise CaptureError(f"{path}: not a pcap or pcapng file.")
-            walker = _Pcapng() if data[:4] == _PCAPNG else _Pcap(data[:24])
+            walker = _walker_for(data, path)
             data, count = data[walker.header_size :], 0
             while True:
                 frames, used, is_damaged = walker.walk(data)
@@ -107,6 +116,16 @@ def read_frames(path: Path, warnings: list[str]) -> Iterator[Frames]:
         warnings.append(f"The capture is {'damaged' if is_damaged else 'cut short'} after packet {count}.")
     if isinstance(walker, _Pcapng) and walker.untimed:
         warnings.append(f"{walker.untimed} packets have no time stamp, and are left out.")
+
+
+def _walker_for(data: bytes, path: Path) -> "_Pcap | _Pcapng | _Rtpdump":
+    if data.startswith(rtpdump.MAGICS):
+        if header := rtpdump.parse_header(data):
+            return _Rtpdump(header)
+        raise CaptureError(f"{path}: the header of this rtpdump file is cut short or damaged. Record it again.")
+    if data[:4] not in (*_PCAP, _PCAPNG) or len(data) < 24:
+        raise CaptureError(f"{path}: not a pcap or pcapng file, nor an rtpdump file.")
+    return _Pcapng() if data[:4] == _PCAPNG else _Pcap(data[:24])
 
 
 def _read_chunk(file: io.BufferedIOBase) -> tuple[bytes, bool]:
@@ -151,25 +170,28 @@ class _Pcap:
     header_size = 24
 
     def __init__(self, header: bytes) -> None:
-        self._order, self._unit_ns = _PCAP[header[:4]]
+        self._order, self._unit_ns, self._record_size = _PCAP[header[:4]]
         self._link_type = struct.unpack_from(self._order + "I", header, 20)[0] & 0xFFFF
 
     def walk(self, data: bytes) -> tuple[Frames, int, bool]:
         """The whole records in `data`, the bytes that they take, and whether what follows is nonsense."""
         padded, word = data + bytes(_SLACK), self._order + "u4"
         runs, offsets = self._likely_records(padded, len(data)), list[Integers]()
-        at, is_damaged = 0, False
-        while (at := runs.take(at, offsets)) + 16 <= len(data):
+        at, is_damaged, head = 0, False, self._record_size
+        while (at := runs.take(at, offsets)) + head <= len(data):
             (size,) = struct.unpack_from(self._order + "8xI", data, at)
             is_damaged = not 0 < size <= _LARGEST_RECORD
-            if is_damaged or at + 16 + size > len(data):
+            if is_damaged or at + head + size > len(data):
                 break
             offsets.append(np.array([at]))
-            at += 16 + size
+            at += head + size
         starts = _joined(offsets)
         times_ns = gather(padded, starts, word) * 10**9 + gather(padded, starts + 4, word) * self._unit_ns
         link_types, ends = np.full(len(starts), self._link_type), np.append(starts, at)[1:]
-        return Frames(padded, starts + 16, ends, times_ns, link_types, np.zeros_like(starts)), at, is_damaged
+        interfaces = np.zeros_like(starts)
+        if head > 16:  # the interface's index, and whether the packet came in or went out
+            interfaces = gather(padded, starts + 16, word) << 8 | gather(padded, starts + 22, "u1")
+        return Frames(padded, starts + head, ends, times_ns, link_types, interfaces), at, is_damaged
 
     def _likely_records(self, padded: bytes, size: int) -> _Runs:
         """The upper half of the seconds stays the same for 18 hours, so it marks the records."""
@@ -180,8 +202,24 @@ class _Pcap:
         ]
         starts = np.sort(np.concatenate(found))
         sizes, full_sizes = (gather(padded, starts + field, self._order + "u4") for field in (8, 12))
-        fits = (sizes > 0) & (sizes <= full_sizes) & (starts + 16 + sizes <= size)
-        return _Runs(starts[fits], (starts + 16 + sizes)[fits])
+        ends = starts + self._record_size + sizes
+        fits = (sizes > 0) & (sizes <= full_sizes) & (ends <= size)
+        return _Runs(starts[fits], ends[fits])
+
+
+class _Rtpdump:
+    """Gives each packet the IP and UDP headers that the file's own header stands for."""
+
+    def __init__(self, header: rtpdump.DumpHeader) -> None:
+        self.header_size = header.size
+        self._header = header
+
+    def walk(self, data: bytes) -> tuple[Frames, int, bool]:
+        """As `_Pcap.walk`."""
+        records, used, is_damaged = rtpdump.parse_records(data)
+        addresses, start_ns = self._header.addresses, self._header.start_ns
+        packets = [(ip_udp_header(addresses, size) + kept, start_ns + ms * 10**6, 0) for ms, size, kept in records]
+        return Frames.of_packets(packets), used, is_damaged
 
 
 class _Pcapng:

@@ -1,187 +1,188 @@
-"""From captured frames to UDP datagrams. Common headers are taken off all frames at once, with numpy."""
+"""From captured frames to UDP datagrams and TCP segments. Common headers are taken off all frames at once."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from .files import Frames, Integers, gather
+from .census import Census, Traffic
+from .files import ETHERNET, RAW_IP, Frames, Integers, gather
+from .links import Links, is_encrypted_wifi, is_wifi, take_off_links
+from .payloads import Payloads, among, mixed, packed_addresses
 from .unusual import Reassembler, inner_ip_packet
 
-_IPV4, _IPV6 = 0x0800, 0x86DD
-_VLANS = (0x8100, 0x88A8, 0x9100)
-_PPPOE_AND_MPLS = (0x8864, 0x8847)
-_ICMP, _UDP, _FRAGMENT, _ICMP6 = 1, 17, 44, 58
+_ICMP, _TCP, _UDP, _FRAGMENT, _ICMP6 = 1, 6, 17, 44, 58
 _IPV6_OPTIONS, _TUNNELS = (0, 43, 60), (4, 41, 47)
+_OTHER_PROTOCOLS = {Traffic.ICMP: (_ICMP, _ICMP6), Traffic.IPSEC: (50, 51), Traffic.SCTP: (132,)}
 _GTP_PORT, _VXLAN_PORT, _GTP_PACKET = 2152, 4789, 255
-
-# By link type: the header's size, where it has the EtherType (None if IP follows), and where it has eight bytes
-# that differ between the points at which one packet can be captured.
-_LINKS: dict[int, tuple[int, int | None, int | None]] = {
-    1: (14, 12, 4),
-    113: (16, 14, 1),
-    276: (20, 0, 4),
-    **dict.fromkeys((0, 108), (4, None, None)),
-    **dict.fromkeys((12, 14, 101, 228, 229), (0, None, None)),
-}
-_TCP, _MOST_SYNS = 6, 100_000
-
-
-@dataclass(frozen=True)
-class Datagrams:
-    """UDP payloads within `data`. A payload may be longer than what was captured of it, which ends at `ends`."""
-
-    data: bytes
-    frames: Integers
-    """The frame that each is in."""
-    starts: Integers
-    sizes: Integers
-    ends: Integers
-    times_ns: Integers
-    ip_starts: Integers
-    flows: Integers
-    """A hash of addresses and ports."""
-    paths: Integers
-    """A hash of what tells one point of capture from another: interface, link header, tunnel and hop count."""
+_MOST_SYNS = 100_000
 
 
 @dataclass
 class Leftovers:
-    """What a capture holds besides UDP."""
+    """What a capture holds besides the payloads of UDP and TCP."""
 
     echoes: dict[tuple[bool, int], int] = field(default_factory=dict)
     """When each ping was first seen, by whether it is the reply and by its identifier and number."""
     syns: list[tuple[int, bytes]] = field(default_factory=list)
-    """The time of each TCP SYN, with its headers up to the ports."""
-    unknown_links: set[int] = field(default_factory=set)
+    """The time of each TCP SYN, with its packed addresses."""
     fragments: Reassembler = field(default_factory=Reassembler)
+    census: Census = field(default_factory=Census)
 
 
-def mixed(*columns: Integers) -> Integers:
-    """A 64-bit hash of each row."""
-    state = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        state = (state ^ column) * np.int64(0x2545F4914F6CDD1D) + 1
-        state ^= state >> 29
-    return state
+@dataclass(frozen=True)
+class Peeled:
+    datagrams: Payloads
+    segments: Payloads | None
+    inner: list[Frames]
+    """What was got out of tunnels, envelopes and fragments, to be peeled in turn."""
+    is_wrapper: Integers
+    """For each frame, whether all that it holds is in `inner`."""
+    is_fragment: Integers
+    """For each frame."""
 
 
-def _among(values: Integers, choices: tuple[int, ...]) -> Integers:
-    """`np.isin`, which for a few choices takes ten times as long."""
-    return np.logical_or.reduce([values == choice for choice in choices])
+@dataclass(frozen=True)
+class _IpPackets:
+    frames: Integers
+    starts: Integers
+    ends: Integers
+    paths: Integers
+    is_v6: Integers
+    protocols: Integers
+    """-1 for what is not IP after all."""
+    upper: Integers
+    """Where that protocol's header starts."""
+    is_fragment: Integers
+    addresses: Integers
+    """A hash of both."""
+    hops: Integers
 
 
-def peel(frames: Frames, leftovers: Leftovers) -> tuple[list[Datagrams], Frames | None]:
-    """The datagrams of the common kinds, and the packets got out of the others, to be peeled in turn."""
-    data, found, unwrapped = frames.data, [], []
-    at, paths, is_ip, is_unusual = _take_off_links(frames, leftovers)
-    rows = np.flatnonzero(is_ip)
-    at, paths = at[rows], paths[rows]
-    for depth in range(3):  # GTP-U may hold IP again
-        ends = frames.ends[rows]
-        is_v6, protocols, upper, is_fragment, addresses, hops = _read_ip(data, at)
-        whole = (upper + 8 <= ends) & ~is_fragment
-        for index in np.flatnonzero(is_fragment & (upper <= ends)).tolist():
-            time_ns, path = int(frames.times_ns[rows[index]]), int(paths[index])
-            if packet := leftovers.fragments.add(data[at[index] : ends[index]], time_ns, path):
-                unwrapped.append((packet, time_ns, path))
-        pings = whole & (protocols == np.where(is_v6, _ICMP6, _ICMP))
-        _note_echoes(data, upper[pings], frames.times_ns[rows[pings]], leftovers)
-        tcp = np.flatnonzero(whole & (protocols == _TCP) & (upper + 14 <= ends))
-        for index in tcp[gather(data, upper[tcp] + 13, "u1") & 0x12 == 0x02][: _MOST_SYNS - len(leftovers.syns)]:
-            leftovers.syns.append((int(frames.times_ns[rows[index]]), data[at[index] : upper[index] + 4]))
+def peel(frames: Frames, leftovers: Leftovers) -> Peeled:
+    data, links = frames.data, take_off_links(frames)
+    ip = _read_ip(frames, links)
+    is_wrapper, is_fragment = np.zeros(len(frames.starts), bool), np.zeros(len(frames.starts), bool)
+    is_fragment[ip.frames[ip.is_fragment]] = True
+    is_whole = (ip.upper + 8 <= ip.ends) & ~ip.is_fragment
 
-        ports, is_udp = gather(data, upper, ">u4"), whole & (protocols == _UDP)
-        opening = gather(data, upper + 8, ">u2")
-        is_vxlan = is_udp & (ports & 0xFFFF == _VXLAN_PORT) & (opening >> 8 == 8)
-        is_tunnel = is_vxlan | (whole & _among(protocols, _TUNNELS))
-        is_unusual[rows[is_tunnel]] |= depth == 0
-        on_gtp_port = (ports & 0xFFFF == _GTP_PORT) | (ports >> 16 == _GTP_PORT)
-        is_gtp = is_udp & on_gtp_port & (opening & 0xF0FF == 0x3000 | _GTP_PACKET)
-        plain = np.flatnonzero(is_udp & ~is_gtp & ~is_tunnel)
-        sizes = gather(data, upper[plain] + 4, ">u2") - 8
-        flows, times_ns = mixed(addresses[plain], ports[plain]), frames.times_ns[rows[plain]]
-        found.append(
-            Datagrams(
-                data,
-                rows[plain],
-                upper[plain] + 8,
-                sizes,
-                ends[plain],
-                times_ns,
-                at[plain],
-                flows,
-                mixed(paths[plain], hops[plain]),
-            )
-        )
-        if not is_gtp.any():
-            break
-        rows, at, paths = (
-            rows[is_gtp],
-            _after_gtp(data, upper[is_gtp] + 8),
-            mixed(paths[is_gtp], addresses[is_gtp], hops[is_gtp]),
-        )
+    is_udp = is_whole & (ip.protocols == _UDP)
+    ports, opening = gather(data, ip.upper, ">u4"), gather(data, ip.upper + 8, ">u2")
+    is_vxlan = is_udp & (ports & 0xFFFF == _VXLAN_PORT) & (opening >> 8 == 8)
+    is_tunnel = is_vxlan | (is_whole & among(ip.protocols, _TUNNELS))
+    on_gtp_port = (ports & 0xFFFF == _GTP_PORT) | (ports >> 16 == _GTP_PORT)
+    is_gtp = is_udp & on_gtp_port & (opening & 0xF0FF == 0x3000 | _GTP_PACKET)
+    is_plain = is_udp & ~is_gtp & ~is_tunnel
+    plain = slice(None) if is_plain.all() else np.flatnonzero(is_plain)  # a slice copies nothing
+    datagrams = _payloads(frames, ip, plain, 8, gather(data, ip.upper[plain] + 4, ">u2") - 8)
+    if len(datagrams) == len(frames.starts):
+        return Peeled(datagrams, None, [], is_wrapper, is_fragment)
 
-    for row in np.flatnonzero(is_unusual).tolist():
-        if packet := inner_ip_packet(data[frames.starts[row] : frames.ends[row]], int(frames.link_types[row])):
-            unwrapped.append((packet, int(frames.times_ns[row]), int(frames.interfaces[row]) + 1))
-    return found, Frames.of_packets(unwrapped) if unwrapped else None
+    opened = [*links.opened, _open_gtp(frames, ip, np.flatnonzero(is_gtp))]
+    for rows, _ in opened:
+        is_wrapper[rows] = True
+    packets = _join_fragments(frames, ip, leftovers.fragments)
+    for row, packet in _open_unusual(frames, links, links.is_unusual & ~is_wrapper, ip.frames[is_tunnel]).items():
+        is_wrapper[row] = True
+        packets.append((packet, int(frames.times_ns[row]), int(frames.interfaces[row]) + 1))
+    inner = [own for rows, own in opened if rows.size] + ([Frames.of_packets(packets)] if packets else [])
+
+    pings = is_whole & (ip.protocols == np.where(ip.is_v6, _ICMP6, _ICMP))
+    _note_echoes(data, ip.upper[pings], frames.times_ns[ip.frames[pings]], leftovers)
+    _count_others(frames, links, ip, is_wrapper, leftovers.census)
+    return Peeled(datagrams, _segments(frames, ip, leftovers), inner, is_wrapper, is_fragment)
 
 
-def _take_off_links(frames: Frames, leftovers: Leftovers) -> tuple[Integers, Integers, Integers, Integers]:
-    """For each frame: where IP would start, its path so far, whether it is IP, and whether scapy should look."""
-    data, at, paths = frames.data, frames.starts.copy(), frames.interfaces.astype(np.int64)
-    types, is_unusual = np.zeros(len(at), np.int64), np.zeros(len(at), bool)
-    for link_type in np.flatnonzero(np.bincount(frames.link_types)).tolist():
-        rows = np.flatnonzero(frames.link_types == link_type)
-        if link_type not in _LINKS:
-            leftovers.unknown_links.add(link_type)
-            is_unusual[rows] = True
-            continue
-        size, type_at, point_at = _LINKS[link_type]
-        types[rows] = _IPV4 if type_at is None else gather(data, at[rows] + type_at, ">u2")
-        if point_at is not None:
-            paths[rows] = mixed(paths[rows], gather(data, at[rows] + point_at, "<i8"))
-        at[rows] += size
-    for _ in range(3):
-        if not (rows := np.flatnonzero(_among(types, _VLANS))).size:
-            break
-        paths[rows], types[rows] = mixed(paths[rows], gather(data, at[rows], ">u2")), gather(data, at[rows] + 2, ">u2")
-        at[rows] += 4
-    return at, paths, (types == _IPV4) | (types == _IPV6), is_unusual | _among(types, _PPPOE_AND_MPLS)
+def _payloads(
+    frames: Frames, ip: _IpPackets, chosen: Integers | slice, header_sizes: Integers | int, sizes: Integers
+) -> Payloads:
+    upper = ip.upper[chosen]
+    return Payloads(
+        frames.data,
+        frames=ip.frames[chosen],
+        starts=upper + header_sizes,
+        sizes=sizes,
+        ends=ip.ends[chosen],
+        times_ns=frames.times_ns[ip.frames[chosen]],
+        ip_starts=ip.starts[chosen],
+        port_starts=upper,
+        flows=mixed(ip.addresses[chosen], gather(frames.data, upper, ">u4")),
+        paths=mixed(ip.paths[chosen], ip.hops[chosen]),
+    )
 
 
-def _read_ip(data: bytes, at: Integers) -> tuple[Integers, ...]:
-    """Reads IP headers.
+def _segments(frames: Frames, ip: _IpPackets, leftovers: Leftovers) -> Payloads | None:
+    """Those that hold data or a SYN."""
+    data = frames.data
+    rows = np.flatnonzero((ip.protocols == _TCP) & (ip.upper + 14 <= ip.ends) & ~ip.is_fragment)
+    at, upper, is_v6 = ip.starts[rows], ip.upper[rows], ip.is_v6[rows]
+    header_words, flags = np.divmod(gather(data, upper + 12, ">u2"), 1 << 12)
+    for row in rows[flags & 0x12 == 0x02][: _MOST_SYNS - len(leftovers.syns)].tolist():
+        addresses = packed_addresses(data, int(ip.starts[row]), int(ip.upper[row]))
+        leftovers.syns.append((int(frames.times_ns[ip.frames[row]]), addresses))
+    # A short frame is padded, so IP's length counts. It is 0 where the network card is left to cut the segments.
+    lengths = gather(data, at + np.where(is_v6, 4, 2), ">u2")
+    sizes = np.where(lengths == 0, ip.ends[rows], at + lengths + 40 * is_v6) - upper - 4 * header_words
+    kept = (header_words >= 5) & ((sizes > 0) | ((sizes == 0) & (flags & 0x02 > 0)))
+    return _payloads(frames, ip, rows[kept], 4 * header_words[kept], sizes[kept]) if kept.any() else None
 
-    Gives whether each is IPv6, its protocol (-1 if it is not IP), where that starts, whether it is a fragment, a hash
-    of its addresses, and its hop count.
-    """
+
+def _read_ip(frames: Frames, links: Links) -> _IpPackets:
+    data, chosen = frames.data, np.flatnonzero(links.is_ip)
+    at = links.ends[chosen]
     first, middle = gather(data, at, "u1"), gather(data, at + 6, ">u4")
     is_v6, is_v4 = first >> 4 == 6, (first >> 4 == 4) & (first & 15 >= 5)
     protocols, hops, upper = np.where(is_v4, middle & 0xFF, -1), middle >> 8 & 0xFF, at + 4 * (first & 15)
     is_fragment, addresses = is_v4 & (middle & 0x3FFF0000 != 0), gather(data, at + 12, "<i8")
-    rows = np.flatnonzero(is_v6)
-    if not rows.size:
-        return is_v6, protocols, upper, is_fragment, addresses, hops
-    addresses[rows] = mixed(*(gather(data, at[rows] + offset, "<i8") for offset in (8, 16, 24, 32)))
-    protocols[rows], hops[rows], upper[rows] = middle[rows] >> 24, middle[rows] >> 16 & 0xFF, at[rows] + 40
-    is_fragment[rows] = protocols[rows] == _FRAGMENT
-    for _ in range(3):
-        rows = rows[_among(protocols[rows], _IPV6_OPTIONS)]
-        protocols[rows] = gather(data, upper[rows], "u1")
-        upper[rows] += 8 + 8 * gather(data, upper[rows] + 1, "u1")
-    return is_v6, protocols, upper, is_fragment, addresses, hops
+    if (rows := np.flatnonzero(is_v6)).size:
+        addresses[rows] = mixed(*(gather(data, at[rows] + offset, "<i8") for offset in (8, 16, 24, 32)))
+        protocols[rows], hops[rows], upper[rows] = middle[rows] >> 24, middle[rows] >> 16 & 0xFF, at[rows] + 40
+        is_fragment[rows] = protocols[rows] == _FRAGMENT
+        for _ in range(3):
+            rows = rows[among(protocols[rows], _IPV6_OPTIONS)]
+            protocols[rows] = gather(data, upper[rows], "u1")
+            upper[rows] += 8 + 8 * gather(data, upper[rows] + 1, "u1")
+    ends, paths = frames.ends[chosen], links.paths[chosen]
+    return _IpPackets(chosen, at, ends, paths, is_v6, protocols, upper, is_fragment, addresses, hops)
 
 
-def _after_gtp(data: bytes, at: Integers) -> Integers:
+def _open_gtp(frames: Frames, ip: _IpPackets, chosen: Integers) -> tuple[Integers, Frames]:
     """Passes over the header's optional fields and extensions (TS 29.281 5)."""
+    data, at, rows = frames.data, ip.upper[chosen] + 8, ip.frames[chosen]
     flags = gather(data, at, "u1")
     at = at + np.where(flags & 7, 12, 8)
-    rows = np.flatnonzero(flags & 4)
+    extended = np.flatnonzero(flags & 4)
     for _ in range(8):
-        rows = rows[gather(data, at[rows] - 1, "u1") != 0]
-        at[rows] += 4 * gather(data, at[rows], "u1")
-    return at
+        if not (extended := extended[gather(data, at[extended] - 1, "u1") != 0]).size:
+            break
+        at[extended] += 4 * gather(data, at[extended], "u1")
+    ends, paths = ip.ends[chosen], mixed(ip.paths[chosen], ip.addresses[chosen], ip.hops[chosen])
+    return rows, Frames(data, np.minimum(at, ends), ends, frames.times_ns[rows], np.full(len(rows), RAW_IP), paths)
+
+
+def _join_fragments(frames: Frames, ip: _IpPackets, fragments: Reassembler) -> list[tuple[bytes, int, int]]:
+    packets = []
+    for index in np.flatnonzero(ip.is_fragment & (ip.upper <= ip.ends)).tolist():
+        time_ns, path = int(frames.times_ns[ip.frames[index]]), int(ip.paths[index])
+        if packet := fragments.add(frames.data[ip.starts[index] : ip.ends[index]], time_ns, path):
+            packets.append((packet, time_ns, path))
+    return packets
+
+
+def _open_unusual(frames: Frames, links: Links, is_unusual: Integers, tunnels: Integers) -> dict[int, bytes]:
+    """The innermost IP packets that scapy finds, by the row of their frame."""
+    packets = {}
+    for row in np.union1d(np.flatnonzero(is_unusual), tunnels).tolist():
+        if ether_type := int(links.ether_types[row]):
+            # scapy does not know every link and tag that is known here, so it gets plain Ethernet.
+            content = frames.data[links.ends[row] : frames.ends[row]]
+            ether_type = 0x86DD if ether_type == 0x0800 and content[0] >> 4 == 6 else ether_type
+            packet = inner_ip_packet(bytes(12) + ether_type.to_bytes(2) + content, ETHERNET)
+            packet = None if packet == content else packet
+        else:
+            packet = inner_ip_packet(frames.data[frames.starts[row] : frames.ends[row]], int(frames.link_types[row]))
+        if packet:
+            packets[row] = packet
+    return packets
 
 
 def _note_echoes(data: bytes, at: Integers, times_ns: Integers, leftovers: Leftovers) -> None:
@@ -190,3 +191,20 @@ def _note_echoes(data: bytes, at: Integers, times_ns: Integers, leftovers: Lefto
     ):
         if kind in (0, 8, 128, 129):
             leftovers.echoes.setdefault((kind in (0, 129), number), time_ns)
+
+
+def _count_others(frames: Frames, links: Links, ip: _IpPackets, is_wrapper: Integers, census: Census) -> None:
+    """Counts the frames that hold neither UDP nor TCP."""
+    is_cut = (ip.upper + np.where(ip.protocols == _TCP, 14, 8) > ip.ends) & ~ip.is_fragment & (ip.protocols >= 0)
+    census.count_cut((frames.ends - frames.starts)[ip.frames[is_cut]])
+    census.count(Traffic.FRAGMENT, ip.is_fragment)
+    protocols = ip.protocols[~(among(ip.protocols, (_UDP, _TCP)) | ip.is_fragment | is_wrapper[ip.frames] | is_cut)]
+    for kind, numbers in _OTHER_PROTOCOLS.items():
+        census.count(kind, among(protocols, numbers))
+        protocols = protocols[~among(protocols, numbers)]
+    census.packets[Traffic.OTHER_IP] += len(protocols)
+    if (is_other := ~links.is_ip & ~is_wrapper).any():
+        is_encrypted, is_unknown = is_encrypted_wifi(frames), (links.ether_types == 0) & ~is_wifi(frames)
+        census.count(Traffic.ENCRYPTED_WIFI, is_other & is_encrypted)
+        census.count(Traffic.NOT_IP, is_other & ~is_encrypted & ~is_unknown)
+        census.unknown_links.update(frames.link_types[is_other & is_unknown].tolist())

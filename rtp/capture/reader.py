@@ -1,39 +1,26 @@
-"""Reads a capture into one table of all that looks like RTP, with the session descriptions around it."""
+"""Reads a capture into one table of all that looks like RTP, with the signalling around it."""
 
-import ipaddress
-import struct
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..sdp import Media, parse_media
-from .files import Frames, Integers, gather, read_frames
-from .layers import Datagrams, Leftovers, mixed, peel
+from ..sdp import Media
+from .candidates import Candidates, Name, Table, looks_like_rtp
+from .census import Census, Traffic, kinds_of_datagrams, kinds_of_segments
+from .envelopes import open_tzsp
+from .files import Frames, Integers, read_frames
+from .layers import Leftovers, peel
+from .payloads import Endpoint, Payloads, endpoints
+from .signalling import SeenSip, Signalling
+from .tcp import Connections, Messages
+from .turn import Channels, Route, open_turn, route_of
 
-Table = NDArray[Any]
-Endpoint = tuple[str, int]
-Name = tuple[Endpoint, Endpoint, int]
+__all__ = ["Capture", "Endpoint", "Name", "SeenSip", "Table", "read_capture"]
 
-# `head` is the payload's first four bytes, and `packet` the place of the whole packet in `Capture.packets`, or -1.
-_ROW = np.dtype(
-    [("time_ns", "i8"), ("stream", "i4"), ("path", "i4"), ("timestamp", "u4"), ("head", "u4"), ("packet", "i4"),
-     ("sequence", "u2"), ("size", "u2"), ("type", "u1"), ("marker", "?")]
-)  # fmt: skip
-_MOST_DESCRIPTIONS = 100_000
-
-
-@dataclass(frozen=True)
-class SeenSip:
-    """A whole SIP message, with the time of its last byte."""
-
-    time_ns: int
-    source: Endpoint
-    destination: Endpoint
-    data: bytes
+_DEEPEST_NESTING = 8  # fragments of a tunnel that holds fragments, and so on
+_MOST_HANDSHAKES = 100_000
 
 
 @dataclass
@@ -54,106 +41,129 @@ class Capture:
     first_ns: int = 0
     last_ns: int = 0
     warnings: list[str] = field(default_factory=list)
+    transport_notes: dict[Name, list[str]] = field(default_factory=dict)
+    """For each of `streams`: whether it went through a TURN relay or over TCP, in sentences."""
+    census: Census = field(default_factory=Census)
 
 
 def read_capture(path: Path, keep: Collection[int] = ()) -> Capture:
     """Whole packets are kept only for the SSRCs in `keep`, so memory does not grow with the size of packets."""
-    capture, leftovers = Capture(), Leftovers()
-    tables: list[Table] = []
-    names: dict[int, tuple[int, Name]] = {}  # each stream's number and name, by its hash
-    for outer in read_frames(path, capture.warnings):
-        if len(outer.starts):
-            capture.first_ns = min(capture.first_ns if capture.frames else 2**63, int(outer.times_ns.min()))
-            capture.last_ns = max(capture.last_ns, int(outer.times_ns.max()))
-            capture.frames += len(outer.starts)
-        frames: Frames | None = outer
-        for _ in range(4):  # fragments of a tunnel that holds fragments, and so on
-            if frames is None:
-                break
-            found, unwrapped = peel(frames, leftovers)
-            is_rtp = np.zeros(len(frames.starts), bool)
-            for datagrams in found:
-                rows = _rtp_like(datagrams)
-                is_rtp[datagrams.frames[rows]] = True
-                tables.append(_rtp_rows(datagrams, rows, names, capture, keep))
-            _note_media(frames, is_rtp, capture)
-            frames = unwrapped
-    capture.echoes = leftovers.echoes
-    capture.syns = [(time_ns, *_endpoints(headers, 0, len(headers) - 4)) for time_ns, headers in leftovers.syns]
-    if leftovers.unknown_links and not names:
-        capture.warnings.append(f"No IP packets were found in link type {min(leftovers.unknown_links)}.")
-
-    for (_, name), own in zip(names.values(), _by_stream(tables, len(names)), strict=True):
-        if len(own) > 1:
-            is_sorted = np.all(np.diff(own["time_ns"]) >= 0)
-            capture.streams[name] = own if is_sorted else own.take(np.argsort(own["time_ns"], kind="stable"))
-    return capture
+    reading = _Reading(keep)
+    for frames in read_frames(path, reading.capture.warnings):
+        reading.add(frames)
+    return reading.finish()
 
 
-def _by_stream(tables: list[Table], count: int) -> list[Table]:
-    if not count:
-        return []
-    # Joined as plain bytes, because numpy copies records field by field.
-    table = np.concatenate([piece.view(np.uint8) for piece in tables]).view(_ROW)
-    tables.clear()
-    numbers = table["stream"].astype(np.min_scalar_type(count))  # small integers sort fastest
-    table = table.take(np.argsort(numbers, kind="stable"))
-    return np.split(table, np.cumsum(np.bincount(numbers))[:-1])
+class _Reading:
+    """Hands each piece of a file to those that collect from it."""
+
+    def __init__(self, keep: Collection[int]) -> None:
+        self.capture = Capture()
+        self._leftovers = Leftovers(census=self.capture.census)
+        self._candidates = Candidates(keep)
+        self._signalling = Signalling()
+        self._connections = Connections()
+        self._channels = Channels()
+        self._handshakes: dict[tuple[int, bool], tuple[int, str, Route]] = {}  # by flow, and by whether over TCP
+
+    def add(self, outer: Frames) -> None:
+        if not len(outer.starts):
+            return
+        capture, level = self.capture, [outer]
+        if not capture.frames:
+            capture.first_ns = int(outer.times_ns[0])
+        capture.frames += len(outer.starts)
+        capture.last_ns = max(capture.last_ns, int(outer.times_ns.max()))
+        for _ in range(_DEEPEST_NESTING):
+            capture.first_ns = min([capture.first_ns, *(int(frames.times_ns.min()) for frames in level)])
+            level = [inner for frames in level for inner in self._add_frames(frames)]
+
+    def finish(self) -> Capture:
+        self._add_messages(self._connections.finish())
+        capture = self.capture
+        capture.streams, capture.transport_notes = self._candidates.streams(self._channels)
+        capture.packets = self._candidates.packets
+        capture.sip, capture.media = self._signalling.messages(), self._signalling.media()
+        capture.echoes = self._leftovers.echoes
+        capture.syns = [(time_ns, *endpoints(addresses)) for time_ns, addresses in self._leftovers.syns]
+        for time_ns, protocol, route in sorted(self._handshakes.values(), key=lambda entry: entry[0]):
+            capture.handshakes.setdefault(self._channels.with_peer(route).ends, (time_ns, protocol))
+        if capture.census.unknown_links and not capture.census.packets.total():
+            capture.warnings.append(f"No IP packets were found in link type {min(capture.census.unknown_links)}.")
+        if gaps := self._connections.gaps_in_rtp:
+            capture.warnings.append(
+                f"The capture lacks bytes of RTP over TCP in {gaps} place{'s' * (gaps > 1)}. "
+                "The packets there count as lost, though TCP will have delivered them."
+            )
+        if self._signalling.left_out:
+            capture.warnings.append(f"Only the first {len(capture.sip)} SIP messages are read.")
+        return capture
+
+    def _add_frames(self, frames: Frames) -> list[Frames]:
+        """Returns the frames within them."""
+        peeled, census = peel(frames, self._leftovers), self.capture.census
+        others = self._take_rtp(peeled.datagrams, is_over_tcp=False)
+        if len(peeled.datagrams) - len(others) == len(frames.starts):
+            return []
+        inner, is_done = peeled.inner, peeled.is_wrapper.copy()
+        is_done[peeled.datagrams.frames] = True
+        is_whole, is_piece = np.zeros(len(is_done), bool), peeled.is_fragment.copy()
+        if len(others):
+            rows, mirrored = open_tzsp(others)
+            if rows.size:
+                inner, others = [*inner, mirrored], _without(others, rows)
+            for rest in self._sort(others, is_over_tcp=False):
+                is_cut = rest.starts + rest.sizes > rest.ends
+                is_done[rest.frames], is_whole[rest.frames], is_piece[rest.frames] = False, ~is_cut, is_cut
+                census.count_cut((frames.ends - frames.starts)[rest.frames[is_cut & (rest.starts + 12 > rest.ends)]])
+        if segments := peeled.segments:
+            self._add_messages(self._connections.add(segments))
+            is_piece[segments.frames] = True
+            segments = segments.take(segments.sizes > 0)
+            census.count_flows(segments, kinds_of_segments(segments))
+            census.count_cut(
+                (frames.ends - frames.starts)[segments.frames[segments.starts + segments.sizes > segments.ends]]
+            )
+        self._signalling.search(frames, is_done, is_whole, is_piece)
+        return inner
+
+    def _add_messages(self, messages: Messages) -> None:
+        for text in messages.texts:
+            self._signalling.add_from_tcp(*text)
+        if messages.packets:
+            datagrams = peel(messages.packets_as_udp(), Leftovers()).datagrams
+            self._sort(self._take_rtp(datagrams, is_over_tcp=True), is_over_tcp=True)
+
+    def _take_rtp(self, datagrams: Payloads, is_over_tcp: bool) -> Payloads:
+        """Returns the others."""
+        is_rtp = looks_like_rtp(datagrams)
+        if is_rtp.any():
+            self._candidates.add(datagrams if is_rtp.all() else datagrams.take(is_rtp), is_over_tcp)
+            if not is_over_tcp:
+                self.capture.census.count(Traffic.LIKE_RTP, is_rtp)
+        return datagrams.take(np.flatnonzero(~is_rtp))
+
+    def _sort(self, others: Payloads, is_over_tcp: bool) -> list[Payloads]:
+        """Takes what is of use from datagrams that are not bare RTP. Returns those that hold no RTP at all."""
+        rows, relayed = open_turn(others)
+        groups = [_without(others, rows), self._take_rtp(relayed, is_over_tcp)] if rows.size else [others]
+        for group in filter(len, groups):
+            kinds = kinds_of_datagrams(group)
+            if not is_over_tcp:  # those were counted as segments
+                self.capture.census.count_flows(group, kinds)
+            self._channels.note_bindings(group.take(np.flatnonzero(kinds == Traffic.STUN)))
+            for kind in (Traffic.ZRTP, Traffic.DTLS):
+                self._note_handshakes(group, np.flatnonzero(kinds == kind), kind.name, is_over_tcp)
+            for row in np.flatnonzero((kinds == Traffic.SIP) & (group.starts + group.sizes <= group.ends)).tolist():
+                self._signalling.add_sip(group.addresses(row), int(group.times_ns[row]), group.content(row))
+        return groups
+
+    def _note_handshakes(self, datagrams: Payloads, rows: Integers, protocol: str, is_over_tcp: bool) -> None:
+        flows, firsts = np.unique(datagrams.flows[rows], return_index=True)
+        for flow, row in zip(flows.tolist(), rows[firsts].tolist(), strict=True):
+            if (flow, is_over_tcp) not in self._handshakes and len(self._handshakes) < _MOST_HANDSHAKES:
+                self._handshakes[flow, is_over_tcp] = int(datagrams.times_ns[row]), protocol, route_of(datagrams, row)
 
 
-def _note_media(frames: Frames, is_rtp: Integers, capture: Capture) -> None:
-    """Looks for SDP in the raw bytes, which finds it in SIP over any plain transport, in RTSP and in MEGACO."""
-    edges = np.flatnonzero(np.diff(~is_rtp, prepend=False, append=False))
-    for at, end in zip(frames.starts[edges[::2]].tolist(), frames.ends[edges[1::2] - 1].tolist(), strict=True):
-        while (at := frames.data.find(b"\nm=", at, end)) >= 0 and len(capture.media) < _MOST_DESCRIPTIONS:
-            row = int(np.searchsorted(frames.starts, at, "right")) - 1
-            text = frames.data[frames.starts[row] : frames.ends[row]].decode("latin-1")
-            capture.media += [(int(frames.times_ns[row]), media) for media in parse_media(text)]
-            at = max(int(frames.ends[row]), at + 1)
-
-
-def _rtp_like(datagrams: Datagrams) -> Integers:
-    first, second = np.divmod(gather(datagrams.data, datagrams.starts, ">u2"), 256)
-    has_header = (datagrams.sizes >= 12) & (datagrams.starts + 12 <= datagrams.ends)
-    return np.flatnonzero((first >> 6 == 2) & ((second < 192) | (second > 223)) & has_header)
-
-
-def _rtp_rows(
-    datagrams: Datagrams,
-    rows: Integers,
-    names: dict[int, tuple[int, Name]],
-    capture: Capture,
-    keep: Collection[int],
-) -> Table:
-    data, at, ends = datagrams.data, datagrams.starts[rows], datagrams.ends[rows]
-    words = gather(data, at, ">u4")
-    bodies, stops = at + 12 + 4 * (words >> 24 & 15), at + datagrams.sizes[rows]
-    extended, padded = np.flatnonzero(words & 1 << 28), np.flatnonzero((words & 1 << 29 != 0) & (stops <= ends))
-    bodies[extended] += 4 + 4 * gather(data, bodies[extended] + 2, ">u2")
-    stops[padded] -= gather(data, stops[padded] - 1, "u1")
-    ssrcs = gather(data, at + 8, ">u4")
-
-    table = np.empty(len(rows), _ROW)
-    table["time_ns"], table["path"] = datagrams.times_ns[rows], datagrams.paths[rows]
-    table["sequence"], table["type"], table["marker"] = words & 0xFFFF, words >> 16 & 0x7F, words >> 23 & 1
-    table["timestamp"], table["size"], table["packet"] = gather(data, at + 4, ">u4"), np.maximum(stops - bodies, 0), -1
-    table["head"] = np.where(bodies < ends, gather(data, bodies, ">u4"), 0)
-    hashes, places = np.unique(mixed(datagrams.flows[rows], ssrcs), return_inverse=True)
-    examples = np.empty(len(hashes), int)
-    examples[places] = np.arange(len(places))
-    for key, row in zip(hashes.tolist(), examples.tolist(), strict=True):
-        if key not in names:
-            ends_of_flow = _endpoints(data, int(datagrams.ip_starts[rows[row]]), int(at[row]) - 8)
-            names[key] = len(names), (*ends_of_flow, int(ssrcs[row]))
-    table["stream"] = np.array([names[key][0] for key in hashes.tolist()], int)[places]
-    for row in np.flatnonzero(np.isin(ssrcs, list(keep)) & (stops <= ends)).tolist():
-        table["packet"][row] = len(capture.packets)
-        capture.packets.append(data[at[row] : at[row] + datagrams.sizes[rows[row]]])
-    return table
-
-
-def _endpoints(data: bytes, ip_at: int, udp_at: int) -> tuple[Endpoint, Endpoint]:
-    at, size = (ip_at + 8, 16) if data[ip_at] >> 4 == 6 else (ip_at + 12, 4)
-    source, destination = (str(ipaddress.ip_address(data[start : start + size])) for start in (at, at + size))
-    source_port, destination_port = struct.unpack_from("!HH", data, udp_at)
-    return (source, source_port), (destination, destination_port)
+def _without(payloads: Payloads, rows: Integers) -> Payloads:
+    return payloads.take(np.delete(np.arange(len(payloads)), rows))

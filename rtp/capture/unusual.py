@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
+from .files import ETHERNET
+from .links import VN_TAG
+
 _LIFETIME_NS = 30 * 10**9
 _MOST_PENDING = 4096
 
@@ -53,7 +56,13 @@ class Reassembler:
         if pending.size is None or len(body) < pending.size or not pending.header:
             return None
         del self._pending[name, path]
-        return pending.header + body
+        return _with_length(pending.header, len(body)) + body
+
+
+def _with_length(header: bytes, body_size: int) -> bytes:
+    """A fragment's IP header, with the length of the whole packet."""
+    at, length = (2, len(header) + body_size) if header[0] >> 4 == 4 else (4, body_size)
+    return header[:at] + min(length, 0xFFFF).to_bytes(2) + header[at + 2 :]
 
 
 @cache
@@ -74,6 +83,8 @@ def inner_ip_packet(frame: bytes, link_type: int) -> bytes | None:
     links, ip_layers = _scapy()
     try:
         layers = list(links[link_type](frame).iterpayloads())
+        if len(layers) > 1 and layers[-2].fields.get("type") == VN_TAG:  # a switch mirrors it, and scapy stops at it
+            layers += links[ETHERNET](bytes(12) + bytes(layers[-1])[4:]).iterpayloads()
     except Exception:  # an unknown link, or any of the ways in which a dissector fails on a broken frame
         return None
     packets = [layer.original for layer in layers if type(layer) in ip_layers]

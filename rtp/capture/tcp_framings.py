@@ -1,0 +1,157 @@
+"""The ways in which messages follow each other in a TCP connection, and how to find one's place among them."""
+
+import re
+from collections.abc import Callable, Collection
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ..sip.message import LARGEST_BYTES
+
+LONGEST_START_LINE = 1100
+
+_VERSION = rb"(?:SIP/2|RTSP/[12])\.0"
+_START_LINE = re.compile(rb"%b +[1-6][0-9][0-9]\b|[A-Z][A-Z_-]{2,19} +[!-~]{1,1024} +%b *\r?\n" % (_VERSION, _VERSION))
+_ANY_VERSION = re.compile(_VERSION)
+_END_OF_HEAD = re.compile(rb"\n\r?\n")
+_CONTENT_LENGTH = re.compile(rb"(?i)\n(?:content-length|l)[ \t]*:\s*([0-9]{1,9})")
+_STUN = rb"[\0-\3]...\x21\x12\xa4\x42"
+# STUN, ZRTP and the start of a DTLS handshake, none of which is met by chance.
+_UNMISTAKABLE = re.compile(rb"(?s)%b|\x10...ZRTP|\x16\xfe[\xfd\xff]\0\0\0" % _STUN)
+# The start of one of those, or of what could be RTP after a length of under 4,096.
+_LIKELY_PACKET = re.compile(rb"(?s)[\x80-\xbf](?<=[\0-\x0f]..)|\x21\x12\xa4\x42|ZRTP|\x16\xfe[\xfd\xff]")
+_IS_STUN = re.compile(rb"(?s)" + _STUN)
+_LONGEST_CHAIN = 8
+
+
+class Doubt(Enum):
+    """Why no message can be given."""
+
+    NOT_HERE = auto()
+    NEEDS_MORE = auto()
+
+
+class Span(NamedTuple):
+    """Where a message's content lies, and where the next message starts. A keep-alive has no content."""
+
+    start: int
+    stop: int
+    next: int
+    is_text: bool = False
+
+
+Framing = Callable[[bytes, int], Span | Doubt]
+"""Measures the message that starts at a place in the bytes. The span may reach beyond them."""
+
+
+def is_start_line(data: bytes) -> bool:
+    return bool(_START_LINE.match(data))
+
+
+def _counted(data: bytes, at: int) -> Span | Doubt:
+    """RFC 4571: each packet follows its length."""
+    if data[at : at + 2] == b"\0\0":
+        return Span(at + 2, at + 2, at + 2)
+    if at + 10 > len(data):
+        return Doubt.NEEDS_MORE
+    stop, first = at + 2 + (data[at] << 8 | data[at + 1]), data[at + 2]
+    is_known = first >> 6 == 2 or 16 <= first < 64 or _IS_STUN.match(data, at + 2)  # RFC 7983
+    return Span(at + 2, stop, stop) if is_known else Doubt.NOT_HERE
+
+
+def _turn(data: bytes, at: int) -> Span | Doubt:
+    """STUN messages and ChannelData, which is padded to four bytes (RFC 8656 12.5)."""
+    if at + 8 > len(data):
+        return Doubt.NEEDS_MORE
+    size = data[at + 2] << 8 | data[at + 3]
+    if data[at] >> 6 == 1:
+        return Span(at, at + 4 + size, at + 4 + size + -size % 4)
+    return Span(at, at + 20 + size, at + 20 + size) if _IS_STUN.match(data, at) else Doubt.NOT_HERE
+
+
+def _text(data: bytes, at: int) -> Span | Doubt:
+    """SIP and RTSP, with the packets that RTSP puts between its messages (RFC 2326 10.12)."""
+    if at >= len(data):
+        return Doubt.NEEDS_MORE
+    if data[at] in b"\r\n":
+        return Span(at + 1, at + 1, at + 1)
+    if data[at] == ord("$"):
+        return _counted(data, at + 2)
+    if not _START_LINE.match(data, at):
+        may_grow = len(data) - at < LONGEST_START_LINE and data[at : at + 1].isupper() and data.find(b"\n", at) < 0
+        return Doubt.NEEDS_MORE if may_grow else Doubt.NOT_HERE
+    head = _END_OF_HEAD.search(data, at, at + LARGEST_BYTES)
+    if not head:
+        return Doubt.NEEDS_MORE if len(data) - at < LARGEST_BYTES else Doubt.NOT_HERE
+    length = _CONTENT_LENGTH.search(data, at, head.end())
+    stop = head.end() + (int(length[1]) if length else 0)
+    return Span(at, stop, stop, is_text=True) if stop - at <= LARGEST_BYTES else Doubt.NOT_HERE
+
+
+def ssrc_in(data: bytes, span: Span) -> bytes | None:
+    """That of the RTP packet in a message, also behind a channel's number."""
+    at = span.start + 4 * (data[span.start : span.start + 1] < b"\x80")
+    head = data[at : min(at + 12, span.stop)]
+    is_rtp = len(head) == 12 and head[0] >> 6 == 2 and not 192 <= head[1] <= 223
+    return head[8:] if is_rtp and not span.is_text else None
+
+
+def find_start(
+    data: bytes, at: int, known: Framing | None, ssrcs: Collection[bytes], is_all: bool
+) -> tuple[int, Framing | None]:
+    """Where the first message from `at` on starts, and its framing. If none is sure, where to look again later.
+
+    `known` and `ssrcs` are what the connection had before. `is_all` says that no more bytes will follow on these.
+    """
+    text = _first_start_line(data, at) if known in (None, _text) else None
+    again = len(data) if is_all else max(at, len(data) - LONGEST_START_LINE)
+    for likely in _LIKELY_PACKET.finditer(data, at, len(data) if text is None else text):
+        packet = likely.start() - 4 * (likely[0] in (b"ZRTP", b"\x21\x12\xa4\x42"))
+        for framing, start in ((_text, packet - 4), (_turn, packet - 4), (_counted, packet - 2), (_turn, packet)):
+            if start >= at and known in (None, framing):
+                answer = _bears_out(framing, data, start, packet, ssrcs if known else ())
+                if answer is None:
+                    return start, framing
+                if answer is Doubt.NEEDS_MORE and not is_all:
+                    return min(start, again), None
+    return (again, None) if text is None else (text, _text)
+
+
+def _first_start_line(data: bytes, at: int) -> int | None:
+    """Looks for the version first, which is far quicker."""
+    version = _ANY_VERSION.search(data, at)
+    line = version and _START_LINE.search(data, max(at, version.start() - LONGEST_START_LINE))
+    return line.start() if line else None
+
+
+def _bears_out(framing: Framing, data: bytes, at: int, packet: int, ssrcs: Collection[bytes]) -> Doubt | None:
+    """None if messages surely start here: the first is unmistakable, or the lengths lead to its SSRC again."""
+    span = framing(data, at)
+    if isinstance(span, Doubt):
+        return span
+    if span.start == span.stop or span.is_text:
+        return Doubt.NOT_HERE
+    if _UNMISTAKABLE.match(data, packet):
+        stated = 20 + int.from_bytes(data[packet + 2 : packet + 4]) if data[packet] < 4 else span.stop - packet
+        is_bare = framing is _turn and at == packet  # only STUN stands in TURN with no channel
+        return None if span.stop - packet == stated and (data[packet] < 4 or not is_bare) else Doubt.NOT_HERE
+    seen = set(ssrcs)
+    for _ in range(_LONGEST_CHAIN):
+        if span.start + 16 > len(data) and span.stop > len(data):
+            return Doubt.NEEDS_MORE
+        if ssrc := ssrc_in(data, span):
+            if ssrc in seen:
+                return None
+            seen.add(ssrc)
+        elif span.start < span.stop and not _is_control(data, span):
+            return Doubt.NOT_HERE
+        span = framing(data, span.next)
+        if isinstance(span, Doubt):
+            return span
+    return Doubt.NOT_HERE
+
+
+def _is_control(data: bytes, span: Span) -> bool:
+    """Whether a message is one of those that go between RTP packets: RTCP, STUN, a handshake or text."""
+    starts = (span.start, span.start + 4) if data[span.start] >> 6 == 1 else (span.start,)
+    is_rtcp = any(b"\x80" <= data[at : at + 1] < b"\xc0" <= data[at + 1 : at + 2] < b"\xe0" for at in starts)
+    return span.is_text or is_rtcp or any(_UNMISTAKABLE.match(data, at) for at in starts)
