@@ -1,5 +1,7 @@
 """A captured stream's figures in words, for the terminal and the plot."""
 
+from ...rtp.capture.discontinuities import Break
+from ...rtp.capture.evidence import in_words
 from ...rtp.capture.statistics import StreamStatistics
 
 HEADINGS = (
@@ -48,6 +50,9 @@ def remarks(stream: StreamStatistics) -> list[str]:
         "Telephone events": [
             f"{event.digit or f'event {event.code}'} at {event.time_s:.1f} s" for event in stream.telephone_events
         ],
+        "Outages": _timed(stream, Break.OUTAGE),
+        "Stalls": _timed(stream, Break.STALL),
+        "Long pauses": _timed(stream, Break.PAUSE),
         "Codec changes": [f"{change.codec} at {change.time_s:.1f} s" for change in stream.codec_changes],
         "Steps in delay": [f"{step.size_ms:+.1f} ms at {step.time_s:.0f} s" for step in stream.delay_steps],
     }
@@ -60,3 +65,9 @@ def remarks(stream: StreamStatistics) -> list[str]:
     else:
         found.append(f"Skew {stream.skew_ppm:.1f} ± {stream.skew_error_ppm:.1f} ppm.")
     return found + stream.notes
+
+
+def _timed(stream: StreamStatistics, kind: Break) -> list[str]:
+    """Each of that kind with its length and time, the longest first. The other kinds are in the stream's notes."""
+    own = sorted((each for each in stream.discontinuities if each.kind == kind), key=lambda each: -each.duration_s)
+    return [f"{in_words(each.duration_s)} at {each.time_s:.1f} s" for each in own]

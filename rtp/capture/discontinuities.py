@@ -1,7 +1,10 @@
 """The names for the places where a captured stream does not simply run on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+
+_MOST_NOTES = 3
 
 
 class Break(StrEnum):
@@ -42,3 +45,19 @@ class Discontinuity:
     """How many were lost in it, held up by it, or stamped wrongly."""
     text: str
     """What happened, as a sentence without its time."""
+
+    @property
+    def needs_a_note(self) -> bool:
+        """Whether the stream's figures rest on how it was read, unlike with a pause or the network's plain faults."""
+        return self.cause != Party.NETWORK and self.kind != Break.PAUSE
+
+
+def notes_on(found: Sequence[Discontinuity]) -> list[str]:
+    """A sentence on each that needs one. Of many of a kind, only the first few have their own."""
+    notes = []
+    for kind in Break:
+        own = [each for each in found if each.kind == kind and each.needs_a_note]
+        notes += [f"{each.text} ({kind.capitalize()} at {each.time_s:.1f} s.)" for each in own[:_MOST_NOTES]]
+        if len(own) > _MOST_NOTES:
+            notes.append(f'There are {len(own) - _MOST_NOTES} more of the kind "{kind}", up to {own[-1].time_s:.1f} s.')
+    return notes

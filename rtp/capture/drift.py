@@ -41,8 +41,8 @@ class Drift:
         return (self.skew_ppm or 0) * 1e-6 if is_sure else 0.0
 
 
-def find_drift(times_s: Floats, delays_s: Floats) -> Drift:
-    """Takes packets in the order of their sending times."""
+def find_drift(times_s: Floats, delays_s: Floats, bridges_s: Floats | None = None) -> Drift:
+    """Takes packets in the order of their sending times. No slope is drawn across one of `bridges_s`."""
     firsts = np.flatnonzero(np.diff(np.floor(times_s / _WINDOW_S), prepend=-np.inf))
     if len(firsts) < _FEWEST_WINDOWS:
         return Drift(None, None, (), f"skew needs at least {_FEWEST_WINDOWS} s of packets")
@@ -59,6 +59,8 @@ def find_drift(times_s: Floats, delays_s: Floats) -> Drift:
     threshold_s = max(_SMALLEST_STEP_S, 3 * scatter_s)
     is_edge = np.abs(np.diff(levels_s)) > threshold_s + 1e-3 * np.maximum(np.diff(at_s) - 2 * _WINDOW_S, 0)
     stretches = np.concatenate([[0], np.cumsum(is_edge)])
+    if bridges_s is not None:
+        stretches += np.searchsorted(np.sort(bridges_s), at_s, "right")
     usable = np.abs(floor_s - levels_s) <= threshold_s
     slope, error = _common_slope(at_s[usable], floor_s[usable], stretches[usable])
     reason = None

@@ -3,9 +3,8 @@
 import numpy as np
 
 from .drift import Floats
-from .streams import Timeline
-
-_OUTAGE_PACKETS = 5
+from .gaps import OUTAGE_PACKETS
+from .timeline import Timeline
 
 
 def with_lost_spans(
@@ -23,7 +22,7 @@ def with_lost_spans(
     to_s = timeline.media_s[after]
     gaps_s = np.maximum(to_s - from_s, 0)
     missing = timeline.missing_after[before]
-    lengths_s = np.where(missing >= _OUTAGE_PACKETS, gaps_s, np.minimum(missing * timeline.durations_s[before], gaps_s))
+    lengths_s = np.where(missing >= OUTAGE_PACKETS, gaps_s, np.minimum(missing * timeline.durations_s[before], gaps_s))
     goes_on = ~timeline.rows["marker"][after] & ~timeline.is_silence[after]
     return (
         np.insert(timeline.media_s, after, np.where(goes_on, to_s - lengths_s, from_s)),

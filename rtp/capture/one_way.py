@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .drift import Floats, find_drift
-from .reader import Capture
-from .streams import Stream, Timeline
+from .files import Integers
+from .reader import Capture, Table
+from .streams import Stream
+from .timeline import Timeline
 
 _SKEW_NEEDS_NS = 10 * 10**9
 
@@ -126,9 +128,29 @@ def find_passages(first: Sequence[Stream], second: Sequence[Stream]) -> list[Pas
 
 
 def _passage(stream: Stream, here: Timeline, there: Timeline) -> Passage:
-    keys, their_keys = (line.rows["timestamp"].astype(np.int64) << 16 | line.rows["sequence"] for line in (here, there))
-    _, ours, theirs = np.intersect1d(keys, their_keys, return_indices=True)
-    differences_s, duplicates_s = np.full((2, len(keys)), np.nan)
+    ours, theirs = _same_packets(here.rows, there.rows)
+    differences_s, duplicates_s = np.full((2, len(here.rows)), np.nan)
     differences_s[ours] = (there.rows["time_ns"][theirs] - here.rows["time_ns"][ours]) / 1e9
     duplicates_s[ours] = differences_s[ours] + (there.duplicate_arrivals_s - there.arrivals_s)[theirs]
     return Passage(stream, here, differences_s, duplicates_s)
+
+
+def _same_packets(here: Table, there: Table) -> tuple[Integers, Integers]:
+    """The rows of the packets that both hold.
+
+    A sender that plays a file again repeats its headers. Each such packet is matched with the one that is nearest in
+    time, taking the first packet that both hold as belonging to the same play.
+    """
+    keys, their_keys = (rows["timestamp"].astype(np.int64) << 16 | rows["sequence"] for rows in (here, there))
+    _, ours, theirs = np.intersect1d(keys, their_keys, return_indices=True)
+    distinct, which = np.unique(np.append(keys, their_keys), return_inverse=True)
+    if not ours.size or len(distinct) == len(keys) + len(their_keys) - len(ours):
+        return ours, theirs
+    offset_ns = int(np.median(there["time_ns"][theirs] - here["time_ns"][ours]))
+    times_ms = (np.append(here["time_ns"] + offset_ns, there["time_ns"]) - there["time_ns"][0]) // 10**6
+    # One number that orders by header, and then by time.
+    own, their = np.split(which * (2 * np.ptp(times_ms) + 1) + times_ms, [len(keys)])
+    order = np.argsort(own)
+    nearest = order[np.searchsorted((own[order][1:] + own[order][:-1]) // 2, their)]
+    is_same = keys[nearest] == their_keys
+    return nearest[is_same], np.flatnonzero(is_same)

@@ -7,14 +7,14 @@ from itertools import accumulate
 import numpy as np
 
 from .digits import TelephoneEvent, telephone_events
-from .discontinuities import Discontinuity
+from .discontinuities import Break, Discontinuity, Party
 from .drift import DelayStep, Drift, Floats, find_drift
-from .formats import COMFORT_NOISE, EVENTS
+from .formats import COMFORT_NOISE, EVENTS, KEEPALIVE
 from .reader import Endpoint
 from .streams import Stream, Timeline
 
-_DOUBTFUL_GAP_PACKETS = 500
 _JITTER_BLOCK = 128
+_HANDING_OVER_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,10 @@ class StreamStatistics:
 
 
 def drift_of(timeline: Timeline) -> Drift:
-    return find_drift(np.maximum.accumulate(timeline.media_s), timeline.arrivals_s - timeline.media_s)
+    if not timeline.keeps_time:
+        return Drift(None, None, (), "the sender's pace follows no clock")
+    times_s = np.maximum.accumulate(timeline.media_s)
+    return find_drift(times_s, timeline.arrivals_s - timeline.media_s, timeline.bridges_s)
 
 
 def measure_streams(streams: Iterable[Stream], first_ns: int) -> list[StreamStatistics]:
@@ -77,23 +80,18 @@ def measure_streams(streams: Iterable[Stream], first_ns: int) -> list[StreamStat
 
 
 def _measure(stream: Stream, first_ns: int, previous: StreamStatistics | None) -> StreamStatistics:
-    rows, timeline, notes = stream.rows, stream.timeline, list(stream.notes)
+    rows, timeline = stream.rows, stream.timeline
     began_ns, expected = int(rows["time_ns"].min()), int(stream.sequences[-1]) + 1
     start_s, times_s = (began_ns - first_ns) / 1e9, (rows["time_ns"] - began_ns) / 1e9
     longest_burst = int(np.diff(stream.sequences).max(initial=1)) - 1
-    if longest_burst >= _DOUBTFUL_GAP_PACKETS:
-        notes.append(
-            f"{longest_burst} of the lost packets are one gap. It may be an outage, or a sender that went on "
-            "counting while on hold or sending a fax."
-        )
     no_clock = "the stream has no sound or picture with a known clock rate"
     jitter_ms = _jitter_ms(timeline) if timeline else np.empty(0)
     drift = drift_of(timeline) if timeline else Drift(None, None, (), no_clock)
     reasons = {} if jitter_ms.size else dict.fromkeys(("mean_jitter_ms", "max_jitter_ms"), no_clock)
-    pauses_s = _pauses_s(timeline) if timeline else np.empty(0)
+    pauses_s = timeline.pauses_s if timeline else np.empty(0)
     events, event_notes = telephone_events(stream, times_s)
     codecs = _codecs(stream, times_s)
-    takes_over = previous is not None and previous.start_s + previous.duration_s < start_s + 0.5
+    takes_over = previous is not None and previous.start_s + previous.duration_s < start_s + _HANDING_OVER_S
     return StreamStatistics(
         stream.ssrc,
         *stream.source,
@@ -123,10 +121,20 @@ def _measure(stream: Stream, first_ns: int, previous: StreamStatistics | None) -
         skew_ppm=None if drift.skew_ppm is None else round(drift.skew_ppm, 2) + 0.0,
         skew_error_ppm=None if drift.error_ppm is None else round(drift.error_ppm, 2),
         delay_steps=list(drift.steps),
-        discontinuities=[],
+        discontinuities=[*_taking_over(previous if takes_over else None, start_s), *stream.discontinuities],
         reasons=reasons | ({"skew_ppm": drift.reason} if drift.reason else {}),
-        notes=notes + event_notes,
+        notes=stream.notes + event_notes,
     )
+
+
+def _taking_over(previous: StreamStatistics | None, start_s: float) -> list[Discontinuity]:
+    if previous is None or previous.start_s > start_s - _HANDING_OVER_S:  # two that begin together are side by side
+        return []
+    return [
+        Discontinuity(
+            0.0, Break.SOURCE_CHANGE, Party.SENDER, 0.0, 0, f"It takes over from source 0x{previous.ssrc:08X}."
+        )
+    ]
 
 
 def _jitter_ms(timeline: Timeline) -> Floats:
@@ -141,23 +149,9 @@ def _jitter_ms(timeline: Timeline) -> Floats:
     return (within + np.outer(carried[:-1], decay)).ravel()[: len(changes_ms)]
 
 
-def _pauses_s(timeline: Timeline) -> Floats:
-    """The length of each pause: RTP time for which no speech was sent. Silence descriptors do not end one."""
-    rows, durations_s, missing = timeline.rows, timeline.durations_s[:-1], timeline.missing_after[:-1]
-    steps_s, is_silence = np.diff(timeline.media_s), timeline.is_silence[:-1]
-    spare_s = steps_s - durations_s * (1 + missing)
-    # Lost packets may have been longer than their neighbours, and events take the place of speech.
-    is_gap = (spare_s > 0.6 * durations_s) & ((missing == 0) | rows["marker"][1:] | (spare_s > steps_s / 2))
-    is_gap &= (np.diff(timeline.numbers) == 1) & (durations_s > 0)
-    is_quiet = is_gap | is_silence
-    continues = np.concatenate([[False], is_quiet[:-1]]) & (is_silence | ~rows["marker"][:-1])
-    pauses = np.cumsum(is_quiet & ~continues)[is_quiet] - 1
-    return np.bincount(pauses, np.where(is_silence, steps_s, spare_s)[is_quiet]).astype(float)
-
-
 def _codecs(stream: Stream, times_s: Floats) -> list[CodecChange]:
     """The first codec and each change. Events and comfort noise are not codecs, unless the stream has no other."""
     types = stream.rows["type"].astype(int)
-    chosen = np.flatnonzero(~np.isin(types, stream.identity.types_named(EVENTS, COMFORT_NOISE)))
+    chosen = np.flatnonzero(~np.isin(types, stream.identity.types_named(EVENTS, COMFORT_NOISE, KEEPALIVE)))
     changes = chosen[np.diff(types[chosen], prepend=-1) != 0].tolist() or [0]
     return [CodecChange(round(float(times_s[row]), 3), stream.identity.formats[types[row]].name) for row in changes]

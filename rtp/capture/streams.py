@@ -1,43 +1,36 @@
 """Sorts a capture's packets into streams, each with its packets in order and on one time line."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..sdp import Format
+from ..sdp import CLOCK_RATES, Format
 from ..wrap import SEQUENCE_BITS, TIMESTAMP_BITS, wrapped_steps
+from .addresses import Flow, join_moved
+from .discontinuities import Break, Discontinuity, Party, notes_on
 from .drift import Floats
+from .evidence import ROUTE_CHANGE_S
 from .files import Integers
-from .formats import EVENTS, Identity, durations_and_silence, identify
+from .formats import EVENTS, Identity, identify
+from .gaps import Other, beyond_any_rate
+from .numbering import count_on
 from .reader import Capture, Endpoint, Table
+from .timeline import Timeline, read_stream
 
-_GREATEST_DROPOUT, _GREATEST_MISORDER = 3000, 100  # RFC 3550 A.1
+__all__ = ["Stream", "Timeline", "find_streams"]
+
 _MIRRORED_WITHIN_NS = 200_000
-_LARGEST_TIME_JUMP_S = 20.0
-
-
-@dataclass(frozen=True)
-class Timeline:
-    """A stream's packets of sound or picture, in sequence order. Times count from the first of them."""
-
-    rows: Table
-    numbers: Integers
-    """Their places among all the stream's packets."""
-    media_s: Floats
-    arrivals_s: Floats
-    durations_s: Floats
-    is_silence: Integers
-    duplicate_arrivals_s: Floats
-    """NaN for a packet that came once."""
-    missing_after: Integers
-    """How many packets were lost between each and the next."""
+_MOST_OTHERS = 50
 
 
 @dataclass(frozen=True)
 class Stream:
-    """`rows` has each packet once, in sequence order. Its `sequences` are unwrapped, and count from the lowest."""
+    """`rows` has each packet once, in the order of sending.
+
+    Its `sequences` count from 0, through wraps and restarts, and skip only what was lost.
+    """
 
     source: Endpoint
     destination: Endpoint
@@ -51,13 +44,23 @@ class Stream:
     timeline: Timeline | None
     """None where the clock rate is unknown, or the stream holds only telephone events."""
     notes: list[str]
+    discontinuities: list[Discontinuity]
+    addresses: list[tuple[Endpoint, Endpoint]]
+    """Each source and destination that it had, beginning with the first."""
 
     @property
     def clock_rate(self) -> int:
         """That of the commonest payload type that has one."""
         counts = np.bincount(self.rows["type"])
-        formats = sorted(self.identity.formats.items(), key=lambda item: (item[1].name == EVENTS, -counts[item[0]]))
+        formats = sorted(
+            self.identity.formats.items(),
+            key=lambda item: (not item[1].clock_rate, item[1].name == EVENTS, -counts[item[0]]),
+        )
         return formats[0][1].clock_rate
+
+    def goes_to_port(self, port: int | None) -> bool:
+        """Whether it did at any time. None stands for any port."""
+        return any(port in (None, destination[1]) for _, destination in self.addresses)
 
 
 def find_streams(capture: Capture, told: Mapping[int | None, Format]) -> Iterator[Stream]:
@@ -65,59 +68,136 @@ def find_streams(capture: Capture, told: Mapping[int | None, Format]) -> Iterato
     media_by_port = defaultdict(list)
     for entry in capture.media:
         media_by_port[entry[1].port].append(entry)
-    for (source, destination, ssrc), rows in sorted(capture.streams.items(), key=lambda item: item[1]["time_ns"][0]):
+    flows = join_moved(
+        {
+            name: rows
+            for name, rows in capture.streams.items()
+            if _counts_like_rtp(rows, is_announced=name[0][1] in media_by_port or name[1][1] in media_by_port)
+        }
+    )
+    by_receiver, by_ends = defaultdict(list), defaultdict(list)
+    for flow in flows:
+        by_receiver[flow.name[1]].append(flow)
+        by_ends[flow.name[:2]].append(flow)
+    for flow in flows:
+        source, destination, _ = flow.name
         media = media_by_port[destination[1]] + media_by_port[source[1]]
-        if not _counts_like_rtp(rows, is_announced=bool(media)):
-            continue
-        notes: list[str] = []
-        sequences = _unwrap_sequences(rows, notes)
+        # A server's one port for all its calls has too many senders to tell which stands in for which.
+        beside = by_receiver[destination] if len(by_receiver[destination]) <= _MOST_OTHERS else by_ends[flow.name[:2]]
+        packets = _Packets.of(flow.rows)
+        identity = identify(packets.rows, source, destination, media, told)
+        yield _stream(flow, packets, identity, [other for other in beside[:_MOST_OTHERS] if other is not flow])
+
+
+@dataclass(frozen=True)
+class _Packets:
+    """A flow's packets once each, in the order of sending."""
+
+    rows: Table
+    sequences: Integers
+    restarts: Integers
+    """The rows after which the sender's numbers went back."""
+    reordered: int
+    duplicates: int
+    capture_copies: int
+    duplicates_ns: Integers
+    """When each packet's first duplicate came, or -1."""
+
+    @classmethod
+    def of(cls, rows: Table) -> "_Packets":
+        sequences, anew = count_on(rows)
+        if np.all(np.diff(sequences) > 0):
+            return cls(rows, sequences, np.searchsorted(sequences, anew) - 1, 0, 0, 0, np.full(len(rows), -1))
         order = np.argsort(sequences, kind="stable")
         is_first = np.diff(sequences[order], prepend=-1) > 0
         packets = np.cumsum(is_first) - 1
         firsts, repeats, repeated = order[is_first], order[~is_first], packets[~is_first]
         is_duplicate = _are_duplicates(rows[repeats], rows[firsts[repeated]], repeated, len(firsts))
         arrival_order = sequences[np.sort(firsts)]
-        distinct = rows.take(firsts)
-        identity = identify(distinct, source, destination, media, told)
         duplicates_ns = np.full(len(firsts), -1)
         duplicates_ns[repeated[is_duplicate][::-1]] = rows["time_ns"][repeats[is_duplicate][::-1]]
-        yield Stream(
-            source,
-            destination,
-            ssrc,
-            identity,
-            distinct,
+        return cls(
+            rows.take(firsts),
             sequences[firsts],
+            np.searchsorted(sequences[firsts], anew) - 1,
             reordered=int(np.sum(arrival_order < np.maximum.accumulate(arrival_order))),
             duplicates=int(is_duplicate.sum()),
             capture_copies=int(np.sum(~is_duplicate)),
-            timeline=_timeline(distinct, sequences[firsts], duplicates_ns, identity, notes),
-            notes=identity.notes + notes,
+            duplicates_ns=duplicates_ns,
         )
+
+
+def _stream(flow: Flow, packets: _Packets, identity: Identity, beside: Sequence[Flow]) -> Stream:
+    rows, began_ns = packets.rows, int(flow.rows["time_ns"][0])
+    times_s, steps = (rows["time_ns"] - began_ns) / 1e9, np.diff(packets.sequences)
+    others = [Other(other.name[2], other.rows["time_ns"], began_ns) for other in beside]
+    reading = read_stream(rows, packets.sequences, packets.duplicates_ns, identity, others)
+    if reading:
+        never_sent, leaps = reading.never_sent, reading.restarts
+    else:
+        never_sent = leaps = beyond_any_rate(times_s, steps - 1)
+    steps[never_sent] = 1
+    found = [_restart(rows, times_s, row) for row in np.union1d(packets.restarts, leaps).tolist()]
+    found += _moves(flow, began_ns) + (reading.discontinuities if reading else [])
+    found.sort(key=lambda each: each.time_s)
+    return Stream(
+        *flow.name,
+        identity,
+        rows,
+        np.concatenate([[0], np.cumsum(steps)]),
+        packets.reordered,
+        packets.duplicates,
+        packets.capture_copies,
+        timeline=reading.timeline if reading else None,
+        notes=identity.notes + notes_on(found),
+        discontinuities=_with_jumps_in_restarts(found),
+        addresses=[flow.name[:2], *((source, destination) for _, source, destination in flow.moves)],
+    )
+
+
+def _restart(rows: Table, times_s: Floats, row: int) -> Discontinuity:
+    before, after = rows["sequence"][row : row + 2].tolist()
+    text = f"The sequence numbers start anew, with {after} after {before}. That is not counted as loss."
+    return Discontinuity(round(float(times_s[row + 1]), 3), Break.RESTART, Party.SENDER, 0.0, 0, text)
+
+
+def _with_jumps_in_restarts(found: list[Discontinuity]) -> list[Discontinuity]:
+    """A sender that starts anew mostly does so with both its counters, which is one event."""
+    restarts_s = np.array([each.time_s for each in found if each.kind == Break.RESTART])
+    return [
+        each
+        for each in found
+        if each.kind != Break.TIMESTAMP_JUMP or not np.any(np.abs(restarts_s - each.time_s) < ROUTE_CHANGE_S)
+    ]
+
+
+def _moves(flow: Flow, began_ns: int) -> list[Discontinuity]:
+    found, last_source = [], flow.name[0]
+    for time_ns, source, destination in flow.moves:
+        way, (address, port) = ("go to", destination) if source == last_source else ("come from", source)
+        text = f"The packets now {way} {address} port {port}."
+        found.append(
+            Discontinuity(round((time_ns - began_ns) / 1e9, 3), Break.ADDRESS_CHANGE, Party.UNKNOWN, 0, 0, text)
+        )
+        last_source = source
+    return found
 
 
 def _counts_like_rtp(rows: Table, is_announced: bool) -> bool:
     """Other protocols pass for RTP in one packet, but do not count up as it does."""
-    steps = wrapped_steps(rows["sequence"][:2000], SEQUENCE_BITS)
-    steps = steps[steps != 0]
-    is_enough = len(steps) >= 2 or (len(steps) == 1 and (is_announced or steps[0] == 1))
-    return is_enough and bool(np.mean(np.abs(steps) <= 50) > 0.6) and len(set(rows["type"][:2000].tolist())) <= 8
-
-
-def _unwrap_sequences(rows: Table, notes: list[str]) -> Integers:
-    """A jump that the timestamps or the arrival times do not bear out is a sender that started counting anew."""
+    rows = rows[:2000]
     steps = wrapped_steps(rows["sequence"], SEQUENCE_BITS)
-    far = np.flatnonzero((steps > _GREATEST_DROPOUT) | (steps < -_GREATEST_MISORDER))
-    if far.size:
-        ticks, waits_s = wrapped_steps(rows["timestamp"], TIMESTAMP_BITS), np.diff(rows["time_ns"]) / 1e9
-        usual_ticks = max(float(np.mean(np.abs(ticks[steps == 1]).clip(0, 48000))) if np.any(steps == 1) else 0, 1)
-        ratios = ticks[far] / steps[far] / usual_ticks
-        borne_out = (ratios > 0.2) & (ratios < 20) & ((steps[far] < _GREATEST_DROPOUT) | (waits_s[far] > 1))
-        steps[far[~borne_out]] = 1
-        if not borne_out.all():
-            notes.append(f"The sequence numbers start anew {np.sum(~borne_out)} times, which is not counted as loss.")
-    sequences = np.concatenate([[0], np.cumsum(steps)])
-    return sequences - sequences.min()
+    moves = steps != 0
+    is_enough = moves.sum() >= 2 or (moves.any() and (is_announced or steps[moves][0] == 1))
+    if not is_enough or np.count_nonzero(np.bincount(rows["type"])) > 8:
+        return False
+    if np.mean(np.abs(steps[moves]) <= 50) > 0.6:
+        return True
+    # With most of its packets lost, a stream still shows by its timestamps, which keep time with the arrivals.
+    waits_s = np.maximum(np.diff(rows["time_ns"])[moves] / 1e9, 1e-3)
+    rates = wrapped_steps(rows["timestamp"], TIMESTAMP_BITS)[moves] / waits_s
+    is_in_step = (steps[moves] > 0) & (steps[moves] < 1000 * waits_s)
+    return any(np.mean(is_in_step & (np.abs(rates / rate - 1) < 0.2)) > 0.6 for rate in CLOCK_RATES)
 
 
 def _are_duplicates(repeats: Table, originals: Table, packets: Integers, count: int) -> Integers:
@@ -131,38 +211,3 @@ def _are_duplicates(repeats: Table, originals: Table, packets: Integers, count: 
     seen = np.cumsum(is_duplicate)
     rank = seen - (seen - is_duplicate)[np.searchsorted(packets, packets)]
     return is_duplicate & (rank % copies == 0)
-
-
-def _timeline(
-    rows: Table, sequences: Integers, duplicates_ns: Integers, identity: Identity, notes: list[str]
-) -> Timeline | None:
-    rates = np.zeros(128)
-    for number, payload_format in identity.formats.items():
-        rates[number] = 0 if payload_format.name == EVENTS else payload_format.clock_rate
-    numbers = np.flatnonzero(rates[rows["type"]])
-    if not numbers.size:
-        return None
-    rows = rows.take(numbers)
-    rate, arrivals_s = rates[rows["type"]], (rows["time_ns"] - rows["time_ns"][0]) / 1e9
-    ticks, is_silence = durations_and_silence(rows, identity)
-    steps, waits_s = wrapped_steps(rows["timestamp"], TIMESTAMP_BITS), np.diff(arrivals_s)
-
-    doubled = (
-        (rows["type"][:-1] == 9) & (steps == 2 * ticks[:-1]) & (np.diff(sequences[numbers]) == 1) & ~rows["marker"][1:]
-    )
-    if doubled.sum() >= 3:
-        steps[doubled] //= 2
-        notes.append(
-            f"{doubled.sum()} G.722 timestamps step at 16 kHz, from packet {numbers[doubled.argmax()] + 1} on. "
-            "Its RTP clock is 8 kHz."
-        )
-    steps_s = steps / rate[:-1]
-    is_reset = (steps_s < -1) | (steps_s - np.abs(waits_s) > _LARGEST_TIME_JUMP_S)
-    if is_reset.any():
-        notes.append(f"The timestamps start anew {is_reset.sum()} times. The arrival times bridge those places.")
-    steps_s = np.where(is_reset | (np.diff(rate) != 0), np.maximum(waits_s, 0), steps_s)
-
-    duplicates_s = np.where(duplicates_ns[numbers] < 0, np.nan, (duplicates_ns[numbers] - rows["time_ns"][0]) / 1e9)
-    missing_after = np.append(np.diff(sequences[numbers]) - np.diff(numbers), 0)
-    media_s = np.concatenate([[0], np.cumsum(steps_s)])
-    return Timeline(rows, numbers, media_s, arrivals_s, ticks / rate, is_silence, duplicates_s, missing_after)
