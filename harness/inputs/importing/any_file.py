@@ -1,7 +1,6 @@
 """Makes a profile of any file that describes a network."""
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,7 @@ from ....profiles.importers.ping import looks_like_ping, read_ping
 from ....profiles.importers.table import Columns, looks_like_table, read_table
 from ....profiles.profile import LOST, keep_order
 from ....profiles.text import Rows, read_lines, without_comments
+from ....profiles.trace import Trace
 from ....rtp.capture.files import is_capture
 from ...errors import InputError
 from .one_capture import from_one_capture
@@ -45,7 +45,7 @@ def import_file(path: Path, options: ImportOptions) -> tuple[Profile, ClocksAndD
         )
     else:
         profile = _from_log(lines if kind == "table" else rows, kind, path, name, options)
-    return _edited(profile, options), measured
+    return _edited(profile, options, is_trace=kind != "profile"), measured
 
 
 def _kind_of(path: Path, rows: Rows, lines: Rows, options: ImportOptions) -> Kind:
@@ -78,16 +78,20 @@ def _from_log(rows: Rows, kind: Kind, path: Path, name: str, options: ImportOpti
     return profile_from_probes(name, times_s, delays_ms, f"{origin}, taken as one way")
 
 
-def _edited(profile: Profile, options: ImportOptions) -> Profile:
+def _edited(profile: Profile, options: ImportOptions, is_trace: bool) -> Profile:
     """Applies the options that are for every kind of file."""
     if options.start_s or options.length_s:
         profile = cut(profile, options.start_s, options.length_s)
+    worst_from_s = worst_start_s(profile, options.worst_s) if options.worst_s else 0.0
     if options.worst_s:
-        profile = cut(profile, worst_start_s(profile, options.worst_s), options.worst_s)
+        profile = cut(profile, worst_from_s, options.worst_s)
     delays_ms, duplicates_ms = (
         np.where(column == LOST, LOST, np.round(column + options.base_ms, 6)) if options.base_ms else column
         for column in (profile.delays_ms, profile.duplicate_delays_ms)
     )
     if options.keep_order:
         delays_ms = keep_order(delays_ms)
-    return replace(profile, delays_ms=delays_ms, duplicate_delays_ms=duplicates_ms)
+    parts = profile.name, delays_ms, duplicates_ms, profile.description
+    if is_trace or options.timing == "placed":
+        return Trace(*parts, timing=options.timing or "placed", origin_s=options.start_s + worst_from_s)
+    return Profile(*parts)

@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from ....profiles.trace import TraceTiming
 from ...config.specs import Strict
 
 Kind = Literal["profile", "capture", "mahimahi", "table", "ping"]
@@ -20,6 +21,7 @@ class ImportOptions(Strict):
     start_s: float = Field(default=0, ge=0)
     length_s: float | None = Field(default=None, ge=0.02)
     worst_s: float | None = Field(default=None, ge=0.02)
+    timing: TraceTiming | None = None
 
     ssrc: str | None = None
     dst_port: int | None = None
