@@ -13,8 +13,8 @@ from .files import Integers
 _FEWEST_STEPS, _MOST_STRETCHES = 3, 1000
 _SAME_WITHIN = 0.04
 # A pace is judged in so many parts of the stream, of which nearly all must agree.
-_PARTS, _FEWEST_IN_A_PART, _SHORTEST_S = 12, 4, 2.0
-_LEAST_SLOPE, _LEAST_DRIFT_S = 0.002, 0.06  # anything slower is a crystal's skew
+_PARTS, _FEWEST_IN_A_PART = 12, 4
+_LEAST_SLOPE = 0.002  # anything slower is a crystal's skew
 _MOST_LEAPS = 3
 _FOLLOW_S = 1.0
 
@@ -85,7 +85,7 @@ def _wrong_clock(
 def mend_pace(evidence: Evidence, clock_rate: int) -> tuple[Evidence, Pace, list[Discontinuity]]:
     """A delay that grows or falls at one rate from the first packet to the last is the sender's pace.
 
-    A queue that grew like that would have to be endless, and one that shrank so would have to begin full.
+    A queue grows and drains by fits and starts, and fills up. Less than a second of drift could still be a queue's.
     """
     slope = _steady_slope(evidence)
     if slope is None:
@@ -126,7 +126,7 @@ def _unfilled_time(evidence: Evidence) -> list[Discontinuity]:
 
 def _steady_slope(evidence: Evidence) -> float | None:
     """How fast the least delay changes with the timestamps, if it does so steadily and faster than by skew."""
-    if np.ptp(evidence.delays_s) < _LEAST_DRIFT_S or len(evidence.rows) < _PARTS * _FEWEST_IN_A_PART:
+    if np.ptp(evidence.delays_s) < LONGEST_PATH_S or len(evidence.rows) < _PARTS * _FEWEST_IN_A_PART:
         return None
     rises_s = np.diff(evidence.delays_s)
     is_leap = np.abs(rises_s) > LONGEST_PATH_S
@@ -134,19 +134,16 @@ def _steady_slope(evidence: Evidence) -> float | None:
         is_leap &= rises_s > 0
     times_s = np.concatenate([[0], np.cumsum(np.where(is_leap, 0, evidence.steps_s))])
     delays_s = np.concatenate([[0], np.cumsum(np.where(is_leap, 0, rises_s))])
-    if max(times_s[-1], times_s[-1] + delays_s[-1]) < _SHORTEST_S:
-        return None
     firsts, slope = np.arange(_PARTS) * len(times_s) // _PARTS, 0.0
     for _ in range(2):  # on a slope the least delay is always at a part's edge, so the second look is on the level
         lowest = lowest_in_blocks(delays_s - slope * times_s, firsts)
         slopes = np.diff(delays_s[lowest]) / np.maximum(np.diff(times_s[lowest]), 1e-3)
         slope = float(np.median(slopes))
-        if abs(slope) < _LEAST_SLOPE or abs(slope) * times_s[-1] < _LEAST_DRIFT_S or slope < -0.99:
+        if abs(slope) < _LEAST_SLOPE or abs(slope) * times_s[-1] < LONGEST_PATH_S or slope < -0.99:
             return None
     agrees = np.abs(slopes / slope - 1) < 0.35
-    overall = (delays_s[lowest[-1]] - delays_s[lowest[0]]) / (times_s[lowest[-1]] - times_s[lowest[0]])
-    is_steady = np.sum(~agrees) <= 3 and agrees[:2].any() and agrees[-2:].any() and overall / slope > 0.7
-    return slope if is_steady else None
+    is_straight = np.ptp((delays_s - slope * times_s)[lowest]) < 0.15 * abs(slope) * times_s[-1]
+    return slope if is_straight and np.sum(~agrees) <= 3 else None
 
 
 def follow_arrivals(evidence: Evidence) -> Evidence:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .discontinuities import Break, Discontinuity, Party
 from .drift import Floats
-from .evidence import LONGEST_PATH_S, ROUTE_CHANGE_S, Evidence, in_words
+from .evidence import LONGEST_PATH_S, ROUTE_CHANGE_S, Evidence, block_starts, in_words
 from .files import Integers
 
 _LEAST_S, _CALM_S = 0.01, 0.001
@@ -18,6 +18,7 @@ _GLANCE_PACKETS = 8
 _NEAR_S, _FEWEST_NEAR = 3.0, 20
 _FAR_S = 120.0  # long enough for a queue to drain, and too short for skew to matter
 _LONGEST_QUEUE_S = 60.0
+_RESTING_S, _GREATEST_SPREAD_S = 3, 0.04
 _MOST_EDGES = 20_000
 
 
@@ -28,6 +29,8 @@ class _Side:
     floor_s: float
     wobble_s: float
     """How far the floors of the nearer and the farther half differ."""
+    spread_s: float
+    """How far the mean lies above the floor."""
     is_level: bool
     is_draining: bool
 
@@ -35,13 +38,19 @@ class _Side:
 def _side(delays_s: Floats, arrivals_s: Floats, is_before: bool) -> _Side:
     half = len(delays_s) // 2
     if half < 2:
-        return _Side(float(delays_s.min()), 0.0, False, False)
+        return _Side(float(delays_s.min()), 0.0, 0.0, False, False)
     floors_s = float(delays_s[:half].min()), float(delays_s[half:].min())
     fall_s, span_s = floors_s[0] - floors_s[1], abs(float(arrivals_s[-1] - arrivals_s[0]))
     # On a calm link the nearest packets are witness enough, and nothing else has happened among them.
     nearest_s = np.sort(delays_s[-_GLANCE_PACKETS:] if is_before else delays_s[:_GLANCE_PACKETS])
     floor_s = float(nearest_s[0]) if nearest_s[-2] - nearest_s[0] < _CALM_S else min(floors_s)
-    return _Side(floor_s, abs(fall_s), abs(fall_s) < 0.02 + 0.02 * span_s, fall_s > span_s / 4)
+    return _Side(
+        floor_s,
+        abs(fall_s),
+        float(delays_s.mean()) - min(floors_s),
+        abs(fall_s) < 0.02 + 0.02 * span_s,
+        fall_s > span_s / 4,
+    )
 
 
 class _Edges:
@@ -97,21 +106,40 @@ class _Edges:
 
         A later jump would otherwise look like the network giving back an earlier one.
         """
-        delays_s = self.evidence.delays_s
+        raw_s = self.evidence.delays_s
         is_marked = (self.overlaps | self.hides_pause | self.is_rebased)[self.rows]
-        bounds = [0, *(self.rows[is_marked | (np.abs(self.rises_s[self.rows]) > ROUTE_CHANGE_S)] + 1), len(delays_s)]
-        shifts_s = np.zeros(len(delays_s))
+        bounds = [0, *(self.rows[is_marked | (np.abs(self.rises_s[self.rows]) > ROUTE_CHANGE_S)] + 1), len(raw_s)]
+        delays_s, total_s = raw_s.copy(), 0.0
         for first, row, stop in zip(bounds, np.subtract(bounds[1:], 1).tolist(), bounds[2:], strict=False):
+            delays_s[row + 1 : stop] -= total_s
             before, near = self.side_before(delays_s, row, first), self.after(row, _NEAR_S, stop)
             after = _side(delays_s[near], self.evidence.arrivals_s[near], is_before=False)
             step_s = after.floor_s - before.floor_s
             if self.is_up(row):
                 is_plain = self.overlaps[row] or (self.hides_pause[row] and after.is_level)
             else:
-                is_level = before.is_level and (self.fits_the_audio(row, step_s, before, after) or -step_s > 1)
-                is_plain = is_level or -step_s > _LONGEST_QUEUE_S
-            shifts_s[row + 1] = step_s if is_plain or self.is_rebased[row] else 0
-        return np.asarray(delays_s - np.cumsum(shifts_s))
+                is_sharp = -step_s > LONGEST_PATH_S or self.fits_the_audio(row, step_s, before, after)
+                is_plain = (before.is_level and is_sharp) or self.comes_too_early(delays_s, row, before, after)
+            if is_plain or self.is_rebased[row]:
+                delays_s[row + 1 : stop] -= step_s
+                total_s += step_s
+        return delays_s
+
+    def comes_too_early(self, past_s: Floats, row: int, before: _Side, after: _Side) -> bool:
+        """Whether the packets after an edge are quicker than any route could make them."""
+        evidence, far = self.evidence, self.before(row, _FAR_S)
+        early_s = float(past_s[far].min()) - after.floor_s
+        if early_s <= LONGEST_PATH_S or evidence.spare_s[row] < early_s - ROUTE_CHANGE_S:
+            return False
+        # A capture may begin in a backlog, and then has not seen the floor yet.
+        has_history = np.ptp(evidence.arrivals_s[far]) > 1.5 * _NEAR_S
+        if evidence.missing[row] and abs(self.unbroken_step_s(row) / evidence.steps_s[row] - 1) < 0.01:
+            # The numbers bear the timestamps out. That is also how a full queue looks when it drops what it holds.
+            knows_floor = has_history and before.is_level
+        else:
+            is_fresh_start = row < _GLANCE_PACKETS and after.is_level and not before.is_draining
+            knows_floor = has_history or before.is_level or is_fresh_start
+        return bool(knows_floor or early_s > _LONGEST_QUEUE_S)
 
     def unbroken_step_s(self, row: int) -> float:
         """The step if the sender went straight on."""
@@ -166,30 +194,40 @@ def _senders_step_s(edges: _Edges, row: int, past_s: Floats, future_s: Floats) -
         kept_s, queued_s = future_floor_s - before.floor_s, before.floor_s - past_floor_s
         is_hidden_pause = edges.hides_pause[row] and after.is_level and step_s > 2 * _LEAST_S + after.wobble_s
         is_kept = kept_s > LONGEST_PATH_S and queued_s < max(ROUTE_CHANGE_S, kept_s / 4)
-        is_senders = is_hidden_pause or (is_kept and _settles(future_s, evidence.sent_s[row + 1 :]))
+        is_senders = is_hidden_pause or (is_kept and _settles(future_s, evidence.arrivals_s[row + 1 :], before))
     else:
-        early_s = past_floor_s - after.floor_s
-        # A capture may begin while a backlog drains, and then has not seen the floor yet.
-        knows_floor = not before.is_draining or np.ptp(evidence.arrivals_s[far]) > 2 * _NEAR_S
-        is_too_early = early_s > (LONGEST_PATH_S if knows_floor else _LONGEST_QUEUE_S)
         # With packets missing, a small step is a shorter route that lost those which were on the old one.
-        is_exact = fits and not evidence.missing[row] and not before.is_draining
-        is_senders = is_too_early or (is_exact and early_s > evidence.spare_s[row] / 2)
+        is_exact = fits and not evidence.missing[row] and not evidence.is_silence[row]
+        is_exact &= before.is_level and before.wobble_s + after.wobble_s < evidence.spare_s[row] / 4
+        is_early = past_floor_s - after.floor_s > evidence.spare_s[row] / 2
+        is_senders = (is_exact and is_early) or edges.comes_too_early(past_s, row, before, after)
     if not is_senders:
         return None
     if not fits and abs(future_floor_s - past_floor_s - step_s) > ROUTE_CHANGE_S:  # a queue stands on one side
         step_s = future_floor_s - past_floor_s
-    wait_s = float(evidence.steps_s[row] + step_s)
-    unbroken_s = min(edges.unbroken_step_s(row), float(evidence.durations_s[row]), key=lambda s: abs(s - wait_s))
-    return unbroken_s if fits else max(wait_s, float(evidence.durations_s[row]) if evidence.is_audio else 0.0)
+    wait_s, duration_s = float(evidence.steps_s[row] + step_s), float(evidence.durations_s[row])
+    if not evidence.is_audio:
+        return max(wait_s, 0)
+    if fits:
+        return min(edges.unbroken_step_s(row), duration_s, key=lambda straight_s: abs(straight_s - wait_s))
+    # Most senders pause for whole packets. That is taken where the jitter cannot tell it from what was seen.
+    whole_s = round(wait_s / max(duration_s, _CALM_S)) * duration_s
+    doubt_s = min((before.wobble_s + after.wobble_s) * (3 + wait_s / _NEAR_S), duration_s / 4)
+    return max(whole_s if abs(whole_s - wait_s) <= doubt_s else wait_s, duration_s)
 
 
-def _settles(delays_s: Floats, sent_s: Floats) -> bool:
-    """Whether the delay comes to rest at its least, and is not still falling when the packets end."""
-    at_rest = np.flatnonzero(delays_s < delays_s.min() + 0.05)
-    if np.ptp(delays_s) < 0.1:
-        return len(delays_s) >= _GLANCE_PACKETS
-    return bool(sent_s[at_rest[-1]] - sent_s[at_rest[0]] > (1 if at_rest[0] < _FEWEST_NEAR else _NEAR_S))
+def _settles(delays_s: Floats, arrivals_s: Floats, before: _Side) -> bool:
+    """Whether the delay comes to rest at its least, as calm as it was before. A queue that stands is never calm."""
+    seconds = np.maximum.accumulate(arrivals_s[: len(delays_s)])
+    firsts = block_starts(seconds - seconds[0], 1.0)
+    counts = np.diff(firsts, append=len(delays_s))
+    means_s, floors_s = np.add.reduceat(delays_s, firsts) / counts, np.minimum.reduceat(delays_s, firsts)
+    margin_s = _LEAST_S + 2 * min(before.spread_s, _GREATEST_SPREAD_S)
+    is_at_rest = (floors_s < floors_s.min() + margin_s + 0.02) & (means_s - floors_s < margin_s)
+    if len(firsts) <= _RESTING_S:
+        is_paced = np.ptp(seconds) > 3 * np.ptp(delays_s)
+        return len(delays_s) >= _GLANCE_PACKETS and bool(is_paced and is_at_rest.all())
+    return bool(np.any(np.convolve(is_at_rest, np.ones(_RESTING_S), "valid") == _RESTING_S))
 
 
 def _jump(edges: _Edges, row: int, true_step_s: float) -> Discontinuity:

@@ -14,6 +14,8 @@ from .files import Integers
 from .reader import Table
 
 _GREATEST_MISORDER = 100  # RFC 3550 A.1
+_GREATEST_OVERTAKING, _GREATEST_LATENESS_TICKS = 1000, 1_000_000  # about 20 s of audio
+_QUICKEST_PACE_NS = 7_000_000
 # So many packets in a row must go on from a step back. Fewer will do if they begin with the stream's first number.
 _LASTING_PACKETS, _FEWEST_REPLAYED = 25, 5
 _MIXED_PACKETS = 30  # how far jitter may mix the packets of two numberings
@@ -82,8 +84,9 @@ def _first_of_new_numbering(packets: _Arrivals, is_all: bool) -> int | None:
     below = lowest[behind - 1] - numbers[behind]
     clashes = behind[
         (ticks[behind] != ticks[originals[behind]])  # a number that another packet has
-        | (below > _GREATEST_MISORDER)
+        | (below > _GREATEST_OVERTAKING)
         | ((below > 0) & (ticks[behind] > ticks[leaders]))
+        | ((below > _GREATEST_MISORDER) & (ticks[leaders] - ticks[behind] > _GREATEST_LATENESS_TICKS))
     ]
     first_clash = int(clashes[0]) if clashes.size else None
 
@@ -106,10 +109,16 @@ def _goes_on_from_there(packets: _Arrivals, originals: Integers, start: int, sto
     numbers, ticks, times_ns = packets.numbers, packets.ticks, packets.times_ns
     leader, own = int(numbers[:start].argmax()), np.arange(start, stop)
     repeats = own[originals[own] < start]
-    if len(repeats) < len(own) / 2:
-        return bool(numbers[leader] - numbers[start] > _GREATEST_MISORDER)
-    if stop < len(numbers) and ticks[stop] - ticks[leader] > np.ptp(ticks[repeats]) / 2:
-        return False  # they came in a pause, through which the sender's clock ran on
+    if ticks[start] > ticks[leader]:
+        return bool(numbers[leader] - numbers[start] > _GREATEST_MISORDER)  # one packet had a stray number
+    if stop < len(numbers):
+        ns_per_tick = np.ptp(times_ns[own]) / max(np.ptp(ticks[own]), 1)
+        late_ns = times_ns[[start, stop]] - times_ns[leader] - ns_per_tick * (ticks[[start, stop]] - ticks[leader])
+        if late_ns[1] < late_ns[0] / 2:
+            return False  # the stream goes on in time after them, so they took none of the sender's
+    if len(repeats) < _FEWEST_REPLAYED:
+        is_paced = np.ptp(times_ns[own]) > _QUICKEST_PACE_NS * len(own)
+        return bool(is_paced and numbers[leader] - numbers[start] > _GREATEST_OVERTAKING / 2)
     if np.ptp(times_ns[repeats]) < 0.7 * np.ptp(times_ns[originals[repeats]]):
         return False  # they came in a burst
     # A second path, or a second point of capture, has been repeating packets with the same lag all along.

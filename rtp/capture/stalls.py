@@ -9,7 +9,7 @@ from .files import Integers
 _SHORTEST_STALL_S = 0.1
 _BLOCK_S = 2.0
 _SKEW_IN_A_BLOCK_S = 0.005
-_SETTLED_BLOCKS = 3
+_SETTLING_BLOCKS = 2
 
 
 def stalls(evidence: Evidence) -> list[Discontinuity]:
@@ -42,9 +42,10 @@ def unexplained(evidence: Evidence) -> tuple[list[Discontinuity], Integers]:
         return [], is_undecided
     lowest = lowest_in_blocks(delays_s, block_starts(np.maximum.accumulate(evidence.sent_s), _BLOCK_S))
     floors_s, found = delays_s[lowest], []
+    least_s = ROUTE_CHANGE_S + 2 * float(np.median(np.abs(np.diff(delays_s))))  # jitter makes the floors uneven
     never_below_s = np.minimum.accumulate(floors_s[::-1])[::-1]
     for first, last in _runs(np.diff(never_below_s) > _SKEW_IN_A_BLOCK_S):
-        if (size_s := float(never_below_s[last] - never_below_s[first])) > ROUTE_CHANGE_S:
+        if (size_s := float(never_below_s[last] - never_below_s[first])) > least_s:
             row = int(np.flatnonzero(delays_s < never_below_s[first] + size_s / 10)[-1])
             text = (
                 f"The delay rises by {in_words(size_s)} and never comes back. It may be a longer route or a queue "
@@ -54,8 +55,9 @@ def unexplained(evidence: Evidence) -> tuple[list[Discontinuity], Integers]:
             is_undecided[row + 1 :] = True
     least_yet_s = np.minimum.accumulate(floors_s)
     for first, last in _runs(np.diff(least_yet_s) < -_SKEW_IN_A_BLOCK_S):
-        # A fall right at the start is a backlog that the capture began in.
-        if first >= _SETTLED_BLOCKS - 1 and (size_s := float(least_yet_s[first] - least_yet_s[last])) > ROUTE_CHANGE_S:
+        size_s = float(least_yet_s[first] - least_yet_s[last])
+        # A quick fall right at the start is a backlog that the capture began in.
+        if size_s > least_s and last > _SETTLING_BLOCKS:
             row = int(np.argmax(delays_s < least_yet_s[first] - size_s / 10)) - 1
             text = (
                 f"The delay falls {in_words(size_s)} below all that came before. It may be a shorter route or a queue "

@@ -186,17 +186,17 @@ def _moves(flow: Flow, began_ns: int) -> list[Discontinuity]:
 def _counts_like_rtp(rows: Table, is_announced: bool) -> bool:
     """Other protocols pass for RTP in one packet, but do not count up as it does."""
     rows = rows[:2000]
+    rows = rows.take(np.sort(np.unique(rows["sequence"], return_index=True)[1]))
     steps = wrapped_steps(rows["sequence"], SEQUENCE_BITS)
-    moves = steps != 0
-    is_enough = moves.sum() >= 2 or (moves.any() and (is_announced or steps[moves][0] == 1))
+    is_enough = len(steps) >= 2 or (len(steps) == 1 and (is_announced or steps[0] == 1))
     if not is_enough or np.count_nonzero(np.bincount(rows["type"])) > 8:
         return False
-    if np.mean(np.abs(steps[moves]) <= 50) > 0.6:
+    if np.mean(np.abs(steps) <= 50) > 0.6:
         return True
     # With most of its packets lost, a stream still shows by its timestamps, which keep time with the arrivals.
-    waits_s = np.maximum(np.diff(rows["time_ns"])[moves] / 1e9, 1e-3)
-    rates = wrapped_steps(rows["timestamp"], TIMESTAMP_BITS)[moves] / waits_s
-    is_in_step = (steps[moves] > 0) & (steps[moves] < 1000 * waits_s)
+    waits_s = np.maximum(np.diff(rows["time_ns"]) / 1e9, 1e-3)
+    rates = wrapped_steps(rows["timestamp"], TIMESTAMP_BITS) / waits_s
+    is_in_step = (steps > 0) & (steps < 1000 * waits_s)
     return any(np.mean(is_in_step & (np.abs(rates / rate - 1) < 0.2)) > 0.6 for rate in CLOCK_RATES)
 
 
