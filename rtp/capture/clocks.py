@@ -129,9 +129,9 @@ def _steady_slope(evidence: Evidence) -> float | None:
     if np.ptp(evidence.delays_s) < LONGEST_PATH_S or len(evidence.rows) < _PARTS * _FEWEST_IN_A_PART:
         return None
     rises_s = np.diff(evidence.delays_s)
-    is_leap = np.abs(rises_s) > LONGEST_PATH_S
-    if np.sum(is_leap & (rises_s < 0)) > _MOST_LEAPS:  # a queue that drains in the pauses
-        is_leap &= rises_s > 0
+    # A jump of the timestamps, or a pause through which they stood still, is no part of the pace.
+    markers = evidence.rows["marker"][1:]
+    is_leap = (np.abs(rises_s) > LONGEST_PATH_S) | (markers & (rises_s > 0) & (markers.mean() < 0.2))
     times_s = np.concatenate([[0], np.cumsum(np.where(is_leap, 0, evidence.steps_s))])
     delays_s = np.concatenate([[0], np.cumsum(np.where(is_leap, 0, rises_s))])
     firsts, slope = np.arange(_PARTS) * len(times_s) // _PARTS, 0.0
@@ -141,6 +141,8 @@ def _steady_slope(evidence: Evidence) -> float | None:
         slope = float(np.median(slopes))
         if abs(slope) < _LEAST_SLOPE or abs(slope) * times_s[-1] < LONGEST_PATH_S or slope < -0.99:
             return None
+    if np.sum(is_leap & (rises_s * slope < 0)) > _MOST_LEAPS:
+        return None  # a queue that drains in every pause, or after every stall
     agrees = np.abs(slopes / slope - 1) < 0.35
     is_straight = np.ptp((delays_s - slope * times_s)[lowest]) < 0.15 * abs(slope) * times_s[-1]
     return slope if is_straight and np.sum(~agrees) <= 3 else None

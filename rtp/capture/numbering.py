@@ -42,7 +42,7 @@ def count_on(rows: Table) -> tuple[Integers, list[int]]:
         return numbers, []
     ticks = np.concatenate([[0], np.cumsum(wrapped_steps(rows["timestamp"], TIMESTAMP_BITS))])
     packets, order = _Arrivals(numbers, ticks, rows["time_ns"]), np.arange(len(rows))
-    counted, firsts = np.empty_like(numbers), []
+    counted, firsts = np.empty_like(numbers), list[int]()
     start, number = 0, 0
     while start < len(order):
         rest = order[start:]

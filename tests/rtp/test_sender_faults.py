@@ -116,6 +116,16 @@ def test_a_sender_that_is_too_slow_or_too_fast_is_no_network(every_s, scatter_s)
     assert 0 <= delays_ms.min() <= delays_ms.max() <= (40 if scatter_s else 0)
 
 
+@pytest.mark.parametrize("jitter_s", [0, 0.004])
+def test_timestamps_that_stand_still_in_every_pause_are_no_slow_sender(jitter_s):
+    sender, random = Sender(), np.random.default_rng(0)
+    for _ in range(30):
+        sender.talk(int(random.integers(30, 90))).pause(int(random.integers(10, 40)), stamped=False)
+    stream, found, delays_ms, _ = read(captured(sender.talk(50).sent, lambda _: random.uniform(0, jitter_s)))
+    assert ([kind for _, kind, _ in found], stream.pauses, len(stream.notes)) == (["timestamp jump"] * 30, 30, 4)
+    assert len(delays_ms) == round(sender.time_s / 0.02) and delays_ms.max() <= 1300 * jitter_s
+
+
 def test_a_slow_sender_with_honest_timestamps_is_named_too():
     _, found, delays_ms, _ = read(captured(Sender(every_s=0.031, ticks=248).talk(300).sent))
     assert (found, delays_ms.max()) == ([(0, "wrong clock", "sender")], 0)
@@ -196,6 +206,10 @@ NETWORKS = {
         frames_of(CALM, range(3000, 2000, -20)),
         [(10, "undecided", "unknown")],
     ),
+    "one slow stall after another": (
+        frames_of(*[range(2000, 0, -10)] * 6, [0]),
+        [(at_s, "stall", "network") for at_s in (2, 6, 10, 14, 18)],
+    ),
     "a standing queue": (frames_of(CALM, [2000] * 500, range(2000, 0, -20), CALM), [(10, "stall", "network")]),
     "a queue that is dropped": (frames_of(CALM, range(0, 3000, 10), [-1] * 150, CALM), [(19, "outage", "network")]),
     "a backlog at the start": (frames_of(range(4000, 0, -20), CALM), []),
@@ -219,7 +233,8 @@ def test_what_a_network_does_stays_the_networks(name):
     talker = Sender()
     while talker.time_s < 0.02 * len(true_ms) - 1.8:
         talker.talk(60).pause(30)
-    assert not measured(captured(talker.sent, delay_s))[0].notes or name == "a stall at the end"
+    with_pauses = measured(captured(talker.sent, delay_s))[0].discontinuities
+    assert {each.kind for each in with_pauses if each.cause == "sender"} <= {"pause"}
 
 
 @pytest.mark.parametrize("lag_s", [0.001, 0.3, 2])
