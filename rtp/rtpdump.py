@@ -45,7 +45,8 @@ def parse_records(data: bytes) -> tuple[list[tuple[int, int, bytes]], int, bool]
 
     Each has its time in ms from the start, the packet's size, and what was kept of it, which may be only its header.
     """
-    records, at = [], 0
+    records: list[tuple[int, int, bytes]] = []
+    at = 0
     while at + _RECORD.size <= len(data):
         length, size, time_ms = _RECORD.unpack_from(data, at)
         if length < _RECORD.size or at + length > len(data):

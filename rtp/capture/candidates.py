@@ -49,6 +49,10 @@ class Candidates:
         # By number. Most look-alikes are single packets, so a plain route stays packed until it is needed.
         self._origins: list[tuple[Route | bytes, int, bool]] = []
 
+    @property
+    def has_any_over_tcp(self) -> bool:
+        return any(is_over_tcp for _, is_over_tcp in self._numbers)
+
     def add(self, packets: Payloads, is_over_tcp: bool) -> None:
         data, at, ends = packets.data, packets.starts, packets.ends
         words, ssrcs = gather(data, at, ">u4"), gather(data, at + 8, ">u4")

@@ -16,7 +16,7 @@ _SIP_OPENINGS = tuple(int.from_bytes(word.replace(b"_", b" ")) for word in _SIP_
 _FLOWS_OF_EACH_PIECE, _MOST_FLOWS = 8, 10_000
 
 
-class Traffic(IntEnum):
+class PacketKind(IntEnum):
     OTHER_UDP = 0
     OTHER_TCP = 1
     OTHER_IP = 2
@@ -41,9 +41,9 @@ class Traffic(IntEnum):
 
 @dataclass
 class Census:
-    packets: Counter[Traffic] = field(default_factory=Counter)
+    packets: Counter[PacketKind] = field(default_factory=Counter)
     """The innermost packets of tunnels. TCP segments count only if they hold data."""
-    flows: Counter[tuple[Traffic, bytes]] = field(default_factory=Counter)
+    flows: Counter[tuple[PacketKind, bytes]] = field(default_factory=Counter)
     """The packets of the busier flows, by their packed addresses. The counts may be too low."""
     unknown_links: Counter[int] = field(default_factory=Counter)
     cut_short: int = 0
@@ -51,7 +51,7 @@ class Census:
     longest_cut: int = 0
     """The most bytes that were captured of one of those."""
 
-    def count(self, kind: Traffic, chosen: Integers) -> None:
+    def count(self, kind: PacketKind, chosen: Integers) -> None:
         self.packets[kind] += int(np.count_nonzero(chosen))
 
     def count_cut(self, captured_sizes: Integers) -> None:
@@ -61,11 +61,11 @@ class Census:
     def count_flows(self, payloads: Payloads, kinds: Integers) -> None:
         for kind in np.flatnonzero(np.bincount(kinds)).tolist():
             rows = np.flatnonzero(kinds == kind)
-            self.packets[Traffic(kind)] += len(rows)
+            self.packets[PacketKind(kind)] += len(rows)
             if len(self.flows) < _MOST_FLOWS:
                 _, firsts, counts = np.unique(payloads.flows[rows], return_index=True, return_counts=True)
                 for place in np.argsort(-counts)[:_FLOWS_OF_EACH_PIECE].tolist():
-                    self.flows[Traffic(kind), payloads.addresses(rows[firsts[place]])] += int(counts[place])
+                    self.flows[PacketKind(kind), payloads.addresses(rows[firsts[place]])] += int(counts[place])
 
 
 def opens_like_sip(openings: Integers) -> Integers:
@@ -84,27 +84,27 @@ def kinds_of_datagrams(datagrams: Payloads) -> Integers:
     is_dtls = (firsts >= 20) & (firsts <= 25) & among(openings >> 8 & 0xFFFF, (0xFEFF, 0xFEFD)) & (sizes >= 13)
     is_wireguard = among(openings, (1 << 24, 2 << 24, 3 << 24)) & among(sizes, (148, 92, 64))
     rules = {
-        Traffic.STUN: is_seen & (firsts < 4) & (seconds == STUN_COOKIE),
-        Traffic.ZRTP: is_seen & (firsts >> 4 == 1) & (seconds == ZRTP_COOKIE),
-        Traffic.DNS: datagrams.have_port(53, 5353),
-        Traffic.DTLS: is_seen & is_dtls & (openings & 0xFF == 0),  # the upper byte of the epoch
-        Traffic.SIP: is_seen & opens_like_sip(openings),
-        Traffic.WIREGUARD: is_seen & (is_wireguard | ((openings == 4 << 24) & (sizes >= 32))),
-        Traffic.IPSEC: datagrams.have_port(500, 4500),
-        Traffic.OPENVPN: datagrams.have_port(1194),
-        Traffic.QUIC: is_seen & (firsts & 0x40 > 0) & datagrams.have_port(443),
-        Traffic.RTCP: is_seen & (firsts >> 6 == 2) & (openings >> 21 & 7 == 6),
+        PacketKind.STUN: is_seen & (firsts < 4) & (seconds == STUN_COOKIE),
+        PacketKind.ZRTP: is_seen & (firsts >> 4 == 1) & (seconds == ZRTP_COOKIE),
+        PacketKind.DNS: datagrams.have_port(53, 5353),
+        PacketKind.DTLS: is_seen & is_dtls & (openings & 0xFF == 0),  # the upper byte of the epoch
+        PacketKind.SIP: is_seen & opens_like_sip(openings),
+        PacketKind.WIREGUARD: is_seen & (is_wireguard | ((openings == 4 << 24) & (sizes >= 32))),
+        PacketKind.IPSEC: datagrams.have_port(500, 4500),
+        PacketKind.OPENVPN: datagrams.have_port(1194),
+        PacketKind.QUIC: is_seen & (firsts & 0x40 > 0) & datagrams.have_port(443),
+        PacketKind.RTCP: is_seen & (firsts >> 6 == 2) & (openings >> 21 & 7 == 6),
     }
-    return np.select(list(rules.values()), list(rules), Traffic.OTHER_UDP)
+    return np.select(list(rules.values()), list(rules), PacketKind.OTHER_UDP)
 
 
 def kinds_of_segments(segments: Payloads) -> Integers:
     """A segment may begin anywhere in a message, so it is of the kind that any segment of its flow shows."""
     openings = segments.numbers_at(0, ">u4")
     rules = {
-        Traffic.SIP: opens_like_sip(openings) & segments.have_port(5060) | (openings == _SIP_OPENINGS[0]),
-        Traffic.TLS: opens_like_tls(openings),
-        Traffic.STUN: segments.numbers_at(4, ">u4") == STUN_COOKIE,
+        PacketKind.SIP: opens_like_sip(openings) & segments.have_port(5060) | (openings == _SIP_OPENINGS[0]),
+        PacketKind.TLS: opens_like_tls(openings),
+        PacketKind.STUN: segments.numbers_at(4, ">u4") == STUN_COOKIE,
     }
     shown = [np.isin(segments.flows, segments.flows[fits]) for fits in rules.values()]
-    return np.select(shown, list(rules), Traffic.OTHER_TCP)
+    return np.select(shown, list(rules), PacketKind.OTHER_TCP)

@@ -1,38 +1,40 @@
 """Says what a capture holds, for when no RTP stream is found in it."""
 
 from ..sip.message import printable
-from .census import Census, Traffic
+from .census import Census, PacketKind
 from .payloads import endpoint_text, endpoints
 from .reader import Capture
 
 _NAMES = {
-    Traffic.OTHER_UDP: "other UDP",
-    Traffic.OTHER_TCP: "other TCP",
-    Traffic.OTHER_IP: "other IP",
-    Traffic.STUN: "STUN or TURN",
-    Traffic.IPSEC: "IPsec",
-    Traffic.WIREGUARD: "WireGuard",
-    Traffic.OPENVPN: "OpenVPN",
-    Traffic.LIKE_RTP: "UDP that only begins like RTP",
-    Traffic.ENCRYPTED_WIFI: "encrypted Wi-Fi",
-    Traffic.NOT_IP: "other protocols than IP",
-    Traffic.FRAGMENT: "IP fragments",
+    PacketKind.OTHER_UDP: "other UDP",
+    PacketKind.OTHER_TCP: "other TCP",
+    PacketKind.OTHER_IP: "other IP",
+    PacketKind.STUN: "STUN or TURN",
+    PacketKind.IPSEC: "IPsec",
+    PacketKind.WIREGUARD: "WireGuard",
+    PacketKind.OPENVPN: "OpenVPN",
+    PacketKind.LIKE_RTP: "UDP that only begins like RTP",
+    PacketKind.ENCRYPTED_WIFI: "encrypted Wi-Fi",
+    PacketKind.NOT_IP: "other protocols than IP",
+    PacketKind.FRAGMENT: "IP fragments",
 }
 _IN_A_TUNNEL = "A call may be inside the encrypted tunnel: capture on the tunnel's own interface, or beyond its end."
 _IN_ENCRYPTION = "A call inside {} cannot be read: let the media go over UDP, or capture it at the server."
 _NO_MEDIA = "Capture while someone speaks, with no filter on ports, at a point that the media passes."
 # For kinds that explain the lack of RTP if they are much of the capture.
 _ADVICE_FOR_BULK = {
-    Traffic.ENCRYPTED_WIFI: "Decrypt the Wi-Fi first, as with airdecap-ng, or capture on the device or the wire.",
-    **dict.fromkeys((Traffic.IPSEC, Traffic.WIREGUARD, Traffic.OPENVPN), _IN_A_TUNNEL),
-    Traffic.TLS: _IN_ENCRYPTION.format("TLS"),
-    Traffic.QUIC: _IN_ENCRYPTION.format("QUIC"),
+    PacketKind.ENCRYPTED_WIFI: "Decrypt the Wi-Fi first, as with airdecap-ng, or capture on the device or the wire.",
+    **dict.fromkeys((PacketKind.IPSEC, PacketKind.WIREGUARD, PacketKind.OPENVPN), _IN_A_TUNNEL),
+    PacketKind.TLS: _IN_ENCRYPTION.format("TLS"),
+    PacketKind.QUIC: _IN_ENCRYPTION.format("QUIC"),
 }
 # For kinds that explain it however few they are. The first that is there counts.
 _ADVICE_FOR_ANY = {
-    Traffic.RTCP: "RTCP is there without its RTP, which often has the port below: check the capture's filter.",
-    **dict.fromkeys((Traffic.DTLS, Traffic.ZRTP), "Keys were being agreed, but no media followed here. " + _NO_MEDIA),
-    Traffic.STUN: "A path for media was being sought, but none came this way: ICE failed, or chose another interface.",
+    PacketKind.RTCP: "RTCP is there without its RTP, which often has the port below: check the capture's filter.",
+    **dict.fromkeys(
+        (PacketKind.DTLS, PacketKind.ZRTP), "Keys were being agreed, but no media followed here. " + _NO_MEDIA
+    ),
+    PacketKind.STUN: "A path for media was sought, but none came this way: ICE failed, or chose another interface.",
 }
 _MOST_KINDS, _MOST_ADDRESSES, _MOST_FLOWS = 6, 4, 2
 
@@ -60,7 +62,7 @@ def _listed(items: list[str]) -> str:
 def _busiest(census: Census) -> str:
     flows = []
     for (kind, addresses), count in census.flows.most_common(_MOST_FLOWS):
-        if kind not in (Traffic.SIP, Traffic.DNS) and count >= max(2, 0.05 * census.packets.total()):
+        if kind not in (PacketKind.SIP, PacketKind.DNS) and count >= max(2, 0.05 * census.packets.total()):
             source, destination = map(endpoint_text, endpoints(addresses))
             flows.append(f"{_NAMES.get(kind, kind.name).removeprefix('other ')} from {source} to {destination}")
     return f"The busiest {'flows are' if len(flows) > 1 else 'flow is'} {_listed(flows)}." if flows else ""

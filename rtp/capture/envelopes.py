@@ -9,7 +9,7 @@ PKTAP, NFLOG = (149, 258), 239  # macOS writes 149, which is a number for privat
 
 _PKTAP_SMALLEST, _PKTAP_PACKET = 108, 1
 _NFLOG_HOOK, _NFLOG_TIME, _NFLOG_IN, _NFLOG_OUT, _NFLOG_PACKET = 1, 3, 4, 5, 9
-_NFLOG_LONGEST_WAIT_NS = 5 * 10**9
+_NFLOG_LONGEST_WAIT_NS, _NFLOG_BATCH_STEP_NS = 5 * 10**9, 100_000
 _TZSP_PORT, _TZSP_PADDING, _TZSP_END = 37008, 0, 1
 _TZSP_LINK_TYPES = {1: ETHERNET, 18: 105, 119: 119, 127: 163}  # the others are Wi-Fi
 _MOST_FIELDS = 40
@@ -61,6 +61,11 @@ def open_nflog(frames: Frames, rows: Integers) -> tuple[Integers, Frames]:
     found = np.flatnonzero((starts > 0) & (starts < ends))
     link_types = np.full(len(found), RAW_IP)
     return rows[found], Frames(data, starts[found], ends[found], times_ns[found], link_types, points[found])
+
+
+def count_batched(logged: Frames) -> int:
+    """How many packets of NFLOG follow the one before so closely that they seem to have the time of their batch."""
+    return int(np.count_nonzero(np.abs(np.diff(logged.times_ns)) < _NFLOG_BATCH_STEP_NS))
 
 
 def open_tzsp(datagrams: Payloads) -> tuple[Integers, Frames]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .census import Census, Traffic
+from .census import Census, PacketKind
 from .files import ETHERNET, RAW_IP, Frames, Integers, gather
 from .links import Links, is_encrypted_wifi, is_wifi, take_off_links
 from .payloads import Payloads, among, mixed, packed_addresses
@@ -12,7 +12,7 @@ from .unusual import Reassembler, inner_ip_packet
 
 _ICMP, _TCP, _UDP, _FRAGMENT, _ICMP6 = 1, 6, 17, 44, 58
 _IPV6_OPTIONS, _TUNNELS = (0, 43, 60), (4, 41, 47)
-_OTHER_PROTOCOLS = {Traffic.ICMP: (_ICMP, _ICMP6), Traffic.IPSEC: (50, 51), Traffic.SCTP: (132,)}
+_OTHER_PROTOCOLS = {PacketKind.ICMP: (_ICMP, _ICMP6), PacketKind.IPSEC: (50, 51), PacketKind.SCTP: (132,)}
 _GTP_PORT, _VXLAN_PORT, _GTP_PACKET = 2152, 4789, 255
 _MOST_SYNS = 100_000
 
@@ -25,6 +25,8 @@ class Leftovers:
     """When each ping was first seen, by whether it is the reply and by its identifier and number."""
     syns: list[tuple[int, bytes]] = field(default_factory=list)
     """The time of each TCP SYN, with its packed addresses."""
+    batched: int = 0
+    """As in `Links`."""
     fragments: Reassembler = field(default_factory=Reassembler)
     census: Census = field(default_factory=Census)
 
@@ -77,11 +79,14 @@ def peel(frames: Frames, leftovers: Leftovers) -> Peeled:
     if len(datagrams) == len(frames.starts):
         return Peeled(datagrams, None, [], is_wrapper, is_fragment)
 
+    leftovers.batched += links.batched
     opened = [*links.opened, _open_gtp(frames, ip, np.flatnonzero(is_gtp))]
     for rows, _ in opened:
         is_wrapper[rows] = True
     packets = _join_fragments(frames, ip, leftovers.fragments)
-    for row, packet in _open_unusual(frames, links, links.is_unusual & ~is_wrapper, ip.frames[is_tunnel]).items():
+    is_unusual = links.is_unusual & ~is_wrapper
+    is_unusual[ip.frames[is_tunnel]] = True
+    for row, packet in _open_unusual(frames, links, np.flatnonzero(is_unusual)).items():
         is_wrapper[row] = True
         packets.append((packet, int(frames.times_ns[row]), int(frames.interfaces[row]) + 1))
     inner = [own for rows, own in opened if rows.size] + ([Frames.of_packets(packets)] if packets else [])
@@ -168,10 +173,10 @@ def _join_fragments(frames: Frames, ip: _IpPackets, fragments: Reassembler) -> l
     return packets
 
 
-def _open_unusual(frames: Frames, links: Links, is_unusual: Integers, tunnels: Integers) -> dict[int, bytes]:
+def _open_unusual(frames: Frames, links: Links, rows: Integers) -> dict[int, bytes]:
     """The innermost IP packets that scapy finds, by the row of their frame."""
     packets = {}
-    for row in np.union1d(np.flatnonzero(is_unusual), tunnels).tolist():
+    for row in rows.tolist():
         if ether_type := int(links.ether_types[row]):
             # scapy does not know every link and tag that is known here, so it gets plain Ethernet.
             content = frames.data[links.ends[row] : frames.ends[row]]
@@ -197,14 +202,14 @@ def _count_others(frames: Frames, links: Links, ip: _IpPackets, is_wrapper: Inte
     """Counts the frames that hold neither UDP nor TCP."""
     is_cut = (ip.upper + np.where(ip.protocols == _TCP, 14, 8) > ip.ends) & ~ip.is_fragment & (ip.protocols >= 0)
     census.count_cut((frames.ends - frames.starts)[ip.frames[is_cut]])
-    census.count(Traffic.FRAGMENT, ip.is_fragment)
+    census.count(PacketKind.FRAGMENT, ip.is_fragment)
     protocols = ip.protocols[~(among(ip.protocols, (_UDP, _TCP)) | ip.is_fragment | is_wrapper[ip.frames] | is_cut)]
     for kind, numbers in _OTHER_PROTOCOLS.items():
         census.count(kind, among(protocols, numbers))
         protocols = protocols[~among(protocols, numbers)]
-    census.packets[Traffic.OTHER_IP] += len(protocols)
+    census.packets[PacketKind.OTHER_IP] += len(protocols)
     if (is_other := ~links.is_ip & ~is_wrapper).any():
         is_encrypted, is_unknown = is_encrypted_wifi(frames), (links.ether_types == 0) & ~is_wifi(frames)
-        census.count(Traffic.ENCRYPTED_WIFI, is_other & is_encrypted)
-        census.count(Traffic.NOT_IP, is_other & ~is_encrypted & ~is_unknown)
+        census.count(PacketKind.ENCRYPTED_WIFI, is_other & is_encrypted)
+        census.count(PacketKind.NOT_IP, is_other & ~is_encrypted & ~is_unknown)
         census.unknown_links.update(frames.link_types[is_other & is_unknown].tolist())

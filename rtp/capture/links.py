@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .envelopes import NFLOG, PKTAP, open_nflog, open_pktap
+from .envelopes import NFLOG, PKTAP, count_batched, open_nflog, open_pktap
 from .files import ETHERNET, Frames, Integers, gather
 from .payloads import among, mixed
 
@@ -37,6 +37,8 @@ class Links:
     paths: Integers
     opened: list[tuple[Integers, Frames]]
     """Frames that were envelopes, and the frames in them."""
+    batched: int
+    """How many seem to have the time of a batch of NFLOG, and not their own."""
 
     @property
     def is_ip(self) -> Integers:
@@ -50,11 +52,14 @@ class Links:
 
 def take_off_links(frames: Frames) -> Links:
     data, at, paths = frames.data, frames.starts.copy(), frames.interfaces.astype(np.int64)
-    types, opened = np.zeros(len(at), np.int64), []
+    types, opened, batched = np.zeros(len(at), np.int64), [], 0
     for link_type in np.flatnonzero(np.bincount(frames.link_types)).tolist():
         rows = np.flatnonzero(frames.link_types == link_type)
-        if link_type in (*PKTAP, NFLOG):
-            opened.append((open_nflog if link_type == NFLOG else open_pktap)(frames, rows))
+        if link_type in PKTAP:
+            opened.append(open_pktap(frames, rows))
+        elif link_type == NFLOG:
+            opened.append(open_nflog(frames, rows))
+            batched = count_batched(opened[-1][1])
         elif link_type in _LINKS:
             size, type_at, point_at = _LINKS[link_type]
             types[rows] = _IPV4 if type_at is None else np.maximum(gather(data, at[rows] + type_at, ">u2"), 1)
@@ -68,7 +73,7 @@ def take_off_links(frames: Frames) -> Links:
         paths[rows] = mixed(paths[rows], gather(data, at[rows], ">u4") >> 8 * (4 - sizes))
         types[rows] = np.maximum(gather(data, at[rows] + sizes, ">u2"), 1)
         at[rows] += sizes + 2
-    return Links(at, types, paths, opened)
+    return Links(at, types, paths, opened, batched)
 
 
 def is_wifi(frames: Frames) -> Integers:

@@ -41,6 +41,14 @@ class Payloads:
             self, **{name: column[rows] for name, column in columns.items() if name != "data" and column is not None}
         )
 
+    def without(self, rows: Integers) -> "Payloads":
+        return self.take(np.delete(np.arange(len(self)), rows))
+
+    @property
+    def is_cut(self) -> Integers:
+        """Whether the capture lacks the end of each."""
+        return self.starts + self.sizes > self.ends
+
     def numbers_at(self, offset: int, kind: str) -> Integers:
         """The integer of a numpy type, such as ">u2", at this offset in each."""
         return gather(self.data, self.starts + offset, kind)

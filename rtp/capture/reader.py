@@ -1,6 +1,6 @@
 """Reads a capture into one table of all that looks like RTP, with the signalling around it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -8,12 +8,12 @@ import numpy as np
 
 from ..sdp import Media
 from .candidates import Candidates, Name, Table, looks_like_rtp
-from .census import Census, Traffic, kinds_of_datagrams, kinds_of_segments
+from .census import Census, PacketKind, kinds_of_datagrams, kinds_of_segments
 from .envelopes import open_tzsp
 from .files import Frames, Integers, read_frames
 from .layers import Leftovers, peel
 from .payloads import Endpoint, Payloads, endpoints
-from .signalling import SeenSip, Signalling
+from .signalling import SeenSignalling, SeenSip
 from .tcp import Connections, Messages
 from .turn import Channels, Route, open_turn, route_of
 
@@ -61,7 +61,7 @@ class _Reading:
         self.capture = Capture()
         self._leftovers = Leftovers(census=self.capture.census)
         self._candidates = Candidates(keep)
-        self._signalling = Signalling()
+        self._signalling = SeenSignalling()
         self._connections = Connections()
         self._channels = Channels()
         self._handshakes: dict[tuple[int, bool], tuple[int, str, Route]] = {}  # by flow, and by whether over TCP
@@ -88,44 +88,55 @@ class _Reading:
         capture.syns = [(time_ns, *endpoints(addresses)) for time_ns, addresses in self._leftovers.syns]
         for time_ns, protocol, route in sorted(self._handshakes.values(), key=lambda entry: entry[0]):
             capture.handshakes.setdefault(self._channels.with_peer(route).ends, (time_ns, protocol))
-        if capture.census.unknown_links and not capture.census.packets.total():
-            capture.warnings.append(f"No IP packets were found in link type {min(capture.census.unknown_links)}.")
-        if gaps := self._connections.gaps_in_rtp:
-            capture.warnings.append(
+        capture.warnings += self._warnings()
+        return capture
+
+    def _warnings(self) -> Iterator[str]:
+        census = self.capture.census
+        if census.unknown_links and not census.packets.total():
+            yield f"No IP packets were found in link type {min(census.unknown_links)}."
+        if (gaps := self._connections.gaps_in_packets) and self._candidates.has_any_over_tcp:
+            yield (
                 f"The capture lacks bytes of RTP over TCP in {gaps} place{'s' * (gaps > 1)}. "
                 "The packets there count as lost, though TCP will have delivered them."
             )
+        if self._leftovers.batched > 0.7 * self.capture.frames:
+            yield (
+                "NFLOG seems to have given these packets the times of their batches, which shows as jitter and delay. "
+                "Capture on an interface, or log with --nflog-threshold 1."
+            )
         if self._signalling.left_out:
-            capture.warnings.append(f"Only the first {len(capture.sip)} SIP messages are read.")
-        return capture
+            yield f"Only the first {len(self.capture.sip)} SIP messages are read."
 
     def _add_frames(self, frames: Frames) -> list[Frames]:
         """Returns the frames within them."""
-        peeled, census = peel(frames, self._leftovers), self.capture.census
+        peeled = peel(frames, self._leftovers)
         others = self._take_rtp(peeled.datagrams, is_over_tcp=False)
         if len(peeled.datagrams) - len(others) == len(frames.starts):
             return []
-        inner, is_done = peeled.inner, peeled.is_wrapper.copy()
+        inner, captured_sizes = peeled.inner, frames.ends - frames.starts
+        # For each frame: whether it needs no search for SDP, holds a whole message, or holds a piece of one.
+        is_done, is_whole, is_piece = peeled.is_wrapper, np.zeros(len(frames.starts), bool), peeled.is_fragment
         is_done[peeled.datagrams.frames] = True
-        is_whole, is_piece = np.zeros(len(is_done), bool), peeled.is_fragment.copy()
-        if len(others):
+        if others:
             rows, mirrored = open_tzsp(others)
             if rows.size:
-                inner, others = [*inner, mirrored], _without(others, rows)
+                inner, others = [*inner, mirrored], others.without(rows)
             for rest in self._sort(others, is_over_tcp=False):
-                is_cut = rest.starts + rest.sizes > rest.ends
-                is_done[rest.frames], is_whole[rest.frames], is_piece[rest.frames] = False, ~is_cut, is_cut
-                census.count_cut((frames.ends - frames.starts)[rest.frames[is_cut & (rest.starts + 12 > rest.ends)]])
-        if segments := peeled.segments:
-            self._add_messages(self._connections.add(segments))
-            is_piece[segments.frames] = True
-            segments = segments.take(segments.sizes > 0)
-            census.count_flows(segments, kinds_of_segments(segments))
-            census.count_cut(
-                (frames.ends - frames.starts)[segments.frames[segments.starts + segments.sizes > segments.ends]]
-            )
+                is_done[rest.frames], is_whole[rest.frames], is_piece[rest.frames] = False, ~rest.is_cut, rest.is_cut
+                self.capture.census.count_cut(captured_sizes[rest.frames[rest.is_cut & (rest.starts + 12 > rest.ends)]])
+        if peeled.segments:
+            is_piece[peeled.segments.frames] = True
+            self._add_segments(peeled.segments, captured_sizes)
         self._signalling.search(frames, is_done, is_whole, is_piece)
         return inner
+
+    def _add_segments(self, segments: Payloads, captured_sizes: Integers) -> None:
+        self._add_messages(self._connections.add(segments))
+        segments = segments.take(np.flatnonzero(segments.sizes))
+        kinds = kinds_of_segments(segments)
+        self.capture.census.count_flows(segments, kinds)
+        self.capture.census.count_cut(captured_sizes[segments.frames[segments.is_cut & (kinds != PacketKind.TLS)]])
 
     def _add_messages(self, messages: Messages) -> None:
         for text in messages.texts:
@@ -140,21 +151,21 @@ class _Reading:
         if is_rtp.any():
             self._candidates.add(datagrams if is_rtp.all() else datagrams.take(is_rtp), is_over_tcp)
             if not is_over_tcp:
-                self.capture.census.count(Traffic.LIKE_RTP, is_rtp)
+                self.capture.census.count(PacketKind.LIKE_RTP, is_rtp)
         return datagrams.take(np.flatnonzero(~is_rtp))
 
     def _sort(self, others: Payloads, is_over_tcp: bool) -> list[Payloads]:
         """Takes what is of use from datagrams that are not bare RTP. Returns those that hold no RTP at all."""
         rows, relayed = open_turn(others)
-        groups = [_without(others, rows), self._take_rtp(relayed, is_over_tcp)] if rows.size else [others]
+        groups = [others.without(rows), self._take_rtp(relayed, is_over_tcp)] if rows.size else [others]
         for group in filter(len, groups):
             kinds = kinds_of_datagrams(group)
             if not is_over_tcp:  # those were counted as segments
                 self.capture.census.count_flows(group, kinds)
-            self._channels.note_bindings(group.take(np.flatnonzero(kinds == Traffic.STUN)))
-            for kind in (Traffic.ZRTP, Traffic.DTLS):
+            self._channels.note_bindings(group.take(np.flatnonzero(kinds == PacketKind.STUN)))
+            for kind in (PacketKind.ZRTP, PacketKind.DTLS):
                 self._note_handshakes(group, np.flatnonzero(kinds == kind), kind.name, is_over_tcp)
-            for row in np.flatnonzero((kinds == Traffic.SIP) & (group.starts + group.sizes <= group.ends)).tolist():
+            for row in np.flatnonzero((kinds == PacketKind.SIP) & ~group.is_cut).tolist():
                 self._signalling.add_sip(group.addresses(row), int(group.times_ns[row]), group.content(row))
         return groups
 
@@ -163,7 +174,3 @@ class _Reading:
         for flow, row in zip(flows.tolist(), rows[firsts].tolist(), strict=True):
             if (flow, is_over_tcp) not in self._handshakes and len(self._handshakes) < _MOST_HANDSHAKES:
                 self._handshakes[flow, is_over_tcp] = int(datagrams.times_ns[row]), protocol, route_of(datagrams, row)
-
-
-def _without(payloads: Payloads, rows: Integers) -> Payloads:
-    return payloads.take(np.delete(np.arange(len(payloads)), rows))

@@ -24,7 +24,7 @@ class SeenSip:
     data: bytes
 
 
-class Signalling:
+class SeenSignalling:
     def __init__(self) -> None:
         self.left_out = 0
         """How many SIP messages were beyond the limits."""
@@ -65,7 +65,7 @@ class Signalling:
             while (at := frames.data.find(b"\nm=", at, end)) >= 0:
                 row = int(np.searchsorted(frames.starts, at, "right")) - 1
                 found = self._whole if is_whole[row] else self._scraps
-                if len(found) < _MOST_DESCRIPTIONS:
+                if at < frames.ends[row] and len(found) < _MOST_DESCRIPTIONS:
                     text = frames.data[frames.starts[row] : frames.ends[row]].decode("latin-1")
                     text = text[: text.rfind("\n") + 1] if is_piece[row] else text
                     found += [(int(frames.times_ns[row]), media) for media in parse_media(text)]
@@ -79,8 +79,8 @@ class Signalling:
 
     def media(self) -> list[tuple[int, Media]]:
         """In the order of time. A scrap counts only for a port that no whole description names."""
-        named = {(address, media.port) for _, media in self._whole for address in (media.address, "")}
-        scraps = [entry for entry in self._scraps if (entry[1].address, entry[1].port) not in named]
+        ports = {media.port for _, media in self._whole}
+        scraps = [(time_ns, media) for time_ns, media in self._scraps if media.port not in ports]
         return sorted(self._whole + scraps, key=lambda entry: entry[0])
 
 

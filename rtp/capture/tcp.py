@@ -9,15 +9,15 @@ import numpy as np
 from .census import STUN_COOKIE, opens_like_sip, opens_like_tls
 from .files import Frames, Integers, gather, ip_udp_header
 from .payloads import Payloads, among
-from .tcp_framings import Doubt, Framing, find_start, ssrc_in
-from .tcp_order import OVERHEAD_BYTES, Delivery, SegmentOrder
+from .tcp_framings import Doubt, Framing, MessageSpan, find_start, rtp_header_in
+from .tcp_order import OVERHEAD_BYTES, InOrder, SegmentOrder
 
 _PORTS = (554, 3478, 5060, 8554)
 _OTHER_OPENINGS = tuple(map(int.from_bytes, (b"GET ", b"POST", b"PUT ", b"HEAD", b"HTTP", b"SSH-")))
 _CUT_EVERY_BYTES = 1 << 12
 _TRIAL_BYTES = 1 << 15  # how much of a connection is searched for a first message
 _MOST_SKIPPED_BYTES = 1 << 17  # and for the next one, once the place is lost
-_ALL_TRIALS_BYTES = 1 << 21  # once so much was searched in vain, only connections that look promising are tried
+_ALL_TRIALS_BYTES = 1 << 20  # once so much was searched in vain, only connections that look promising are tried
 _MOST_CONNECTIONS, _MOST_HELD_BYTES, _MOST_REMEMBERED, _MOST_SSRCS = 10_000, 1 << 26, 100_000, 64
 
 
@@ -44,7 +44,8 @@ class _Connection:
         self.framing: Framing | None = None
         self.tried_bytes = 0
         self.skipped_bytes = 0
-        self.gaps_in_rtp = 0
+        self.gaps_in_packets = 0
+        self._has_packets = False
         self._has_place = False
         self._ssrcs: set[bytes] = set()
         self._data = bytearray()
@@ -56,11 +57,11 @@ class _Connection:
     def held_bytes(self) -> int:
         return self.order.held_bytes + len(self._data) + OVERHEAD_BYTES * len(self._stops)
 
-    def take(self, deliveries: Iterable[Delivery], found: Messages) -> None:
+    def take(self, deliveries: Iterable[InOrder], found: Messages) -> None:
         for data, time_ns, follows_gap in deliveries:
             if follows_gap:
                 self._cut(found, is_all=True)
-                self.gaps_in_rtp += bool(self._ssrcs)
+                self.gaps_in_packets += self._has_packets
             self._data += data
             self._stops.append(len(self._data))
             self._times_ns.append(time_ns)
@@ -91,13 +92,7 @@ class _Connection:
             elif isinstance(span, Doubt) or span.next > len(data):
                 break
             else:
-                if span.start < span.stop:
-                    time_ns = self._times_ns[bisect_left(self._stops, span.stop)]
-                    message = self.addresses, time_ns, data[span.start : span.stop]
-                    (found.texts if span.is_text else found.packets).append(message)
-                    self.skipped_bytes = 0
-                    if len(self._ssrcs) < _MOST_SSRCS and (ssrc := ssrc_in(data, span)):
-                        self._ssrcs.add(ssrc)
+                self._hand_over(data, span, found)
                 at = span.next
         if is_all:
             at, self._has_place = len(data), False
@@ -106,13 +101,24 @@ class _Connection:
         self._new_bytes = 0
         del self._data[:at]
 
+    def _hand_over(self, data: bytes, span: MessageSpan, found: Messages) -> None:
+        if span.start == span.stop:  # a keep-alive
+            self.skipped_bytes += 1
+            return
+        self.skipped_bytes = 0
+        time_ns = self._times_ns[bisect_left(self._stops, span.stop)]
+        (found.texts if span.is_text else found.packets).append((self.addresses, time_ns, data[span.start : span.stop]))
+        self._has_packets |= not span.is_text
+        if len(self._ssrcs) < _MOST_SSRCS and (header := rtp_header_in(data, span)):
+            self._ssrcs.add(header[8:])
+
 
 class Connections:
     """Each new connection is tried for a while. One that is given up is tried again when a segment looks promising."""
 
     def __init__(self) -> None:
-        self.gaps_in_rtp = 0
-        """How many stretches the capture lacks of connections that carry RTP."""
+        self.gaps_in_packets = 0
+        """How many stretches the capture lacks of connections that carry packets, and not only text."""
         self._followed: dict[int, _Connection] = {}  # by flow, the longest idle first
         self._given_up: set[int] = set()
         self._first_numbers: dict[int, int] = {}
@@ -192,7 +198,7 @@ class Connections:
     def _close(self, flow: int, found: Messages) -> None:
         connection = self._followed.pop(flow)
         connection.flush(found, is_all=True)
-        self.gaps_in_rtp += connection.gaps_in_rtp
+        self.gaps_in_packets += connection.gaps_in_packets
 
     def _make_room(self, found: Messages) -> None:
         held_bytes = sum(connection.held_bytes for connection in self._followed.values())

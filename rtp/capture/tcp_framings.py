@@ -12,6 +12,7 @@ LONGEST_START_LINE = 1100
 _VERSION = rb"(?:SIP/2|RTSP/[12])\.0"
 _START_LINE = re.compile(rb"%b +[1-6][0-9][0-9]\b|[A-Z][A-Z_-]{2,19} +[!-~]{1,1024} +%b *\r?\n" % (_VERSION, _VERSION))
 _ANY_VERSION = re.compile(_VERSION)
+_USUAL_METHOD = re.compile(rb"(?:INVITE|PRACK|ACK|BYE|CANCEL|UPDATE) ")
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
 _CONTENT_LENGTH = re.compile(rb"(?i)\n(?:content-length|l)[ \t]*:\s*([0-9]{1,9})")
 _STUN = rb"[\0-\3]...\x21\x12\xa4\x42"
@@ -30,7 +31,7 @@ class Doubt(Enum):
     NEEDS_MORE = auto()
 
 
-class Span(NamedTuple):
+class MessageSpan(NamedTuple):
     """Where a message's content lies, and where the next message starts. A keep-alive has no content."""
 
     start: int
@@ -39,7 +40,7 @@ class Span(NamedTuple):
     is_text: bool = False
 
 
-Framing = Callable[[bytes, int], Span | Doubt]
+Framing = Callable[[bytes, int], MessageSpan | Doubt]
 """Measures the message that starts at a place in the bytes. The span may reach beyond them."""
 
 
@@ -47,33 +48,33 @@ def is_start_line(data: bytes) -> bool:
     return bool(_START_LINE.match(data))
 
 
-def _counted(data: bytes, at: int) -> Span | Doubt:
+def _counted(data: bytes, at: int) -> MessageSpan | Doubt:
     """RFC 4571: each packet follows its length."""
     if data[at : at + 2] == b"\0\0":
-        return Span(at + 2, at + 2, at + 2)
+        return MessageSpan(at + 2, at + 2, at + 2)
     if at + 10 > len(data):
         return Doubt.NEEDS_MORE
     stop, first = at + 2 + (data[at] << 8 | data[at + 1]), data[at + 2]
     is_known = first >> 6 == 2 or 16 <= first < 64 or _IS_STUN.match(data, at + 2)  # RFC 7983
-    return Span(at + 2, stop, stop) if is_known else Doubt.NOT_HERE
+    return MessageSpan(at + 2, stop, stop) if is_known else Doubt.NOT_HERE
 
 
-def _turn(data: bytes, at: int) -> Span | Doubt:
+def _turn(data: bytes, at: int) -> MessageSpan | Doubt:
     """STUN messages and ChannelData, which is padded to four bytes (RFC 8656 12.5)."""
     if at + 8 > len(data):
         return Doubt.NEEDS_MORE
     size = data[at + 2] << 8 | data[at + 3]
     if data[at] >> 6 == 1:
-        return Span(at, at + 4 + size, at + 4 + size + -size % 4)
-    return Span(at, at + 20 + size, at + 20 + size) if _IS_STUN.match(data, at) else Doubt.NOT_HERE
+        return MessageSpan(at, at + 4 + size, at + 4 + size + -size % 4)
+    return MessageSpan(at, at + 20 + size, at + 20 + size) if _IS_STUN.match(data, at) else Doubt.NOT_HERE
 
 
-def _text(data: bytes, at: int) -> Span | Doubt:
+def _text(data: bytes, at: int) -> MessageSpan | Doubt:
     """SIP and RTSP, with the packets that RTSP puts between its messages (RFC 2326 10.12)."""
     if at >= len(data):
         return Doubt.NEEDS_MORE
     if data[at] in b"\r\n":
-        return Span(at + 1, at + 1, at + 1)
+        return MessageSpan(at + 1, at + 1, at + 1)
     if data[at] == ord("$"):
         return _counted(data, at + 2)
     if not _START_LINE.match(data, at):
@@ -84,15 +85,15 @@ def _text(data: bytes, at: int) -> Span | Doubt:
         return Doubt.NEEDS_MORE if len(data) - at < LARGEST_BYTES else Doubt.NOT_HERE
     length = _CONTENT_LENGTH.search(data, at, head.end())
     stop = head.end() + (int(length[1]) if length else 0)
-    return Span(at, stop, stop, is_text=True) if stop - at <= LARGEST_BYTES else Doubt.NOT_HERE
+    return MessageSpan(at, stop, stop, is_text=True) if stop - at <= LARGEST_BYTES else Doubt.NOT_HERE
 
 
-def ssrc_in(data: bytes, span: Span) -> bytes | None:
-    """That of the RTP packet in a message, also behind a channel's number."""
+def rtp_header_in(data: bytes, span: MessageSpan) -> bytes | None:
+    """The fixed header of the RTP packet in a message, also behind a channel's number."""
     at = span.start + 4 * (data[span.start : span.start + 1] < b"\x80")
     head = data[at : min(at + 12, span.stop)]
     is_rtp = len(head) == 12 and head[0] >> 6 == 2 and not 192 <= head[1] <= 223
-    return head[8:] if is_rtp and not span.is_text else None
+    return head if is_rtp and not span.is_text else None
 
 
 def find_start(
@@ -107,7 +108,7 @@ def find_start(
     for likely in _LIKELY_PACKET.finditer(data, at, len(data) if text is None else text):
         packet = likely.start() - 4 * (likely[0] in (b"ZRTP", b"\x21\x12\xa4\x42"))
         for framing, start in ((_text, packet - 4), (_turn, packet - 4), (_counted, packet - 2), (_turn, packet)):
-            if start >= at and known in (None, framing):
+            if start >= at and known in (None, framing) and (framing is not _text or data[start] == ord("$")):
                 answer = _bears_out(framing, data, start, packet, ssrcs if known else ())
                 if answer is None:
                     return start, framing
@@ -120,11 +121,15 @@ def _first_start_line(data: bytes, at: int) -> int | None:
     """Looks for the version first, which is far quicker."""
     version = _ANY_VERSION.search(data, at)
     line = version and _START_LINE.search(data, max(at, version.start() - LONGEST_START_LINE))
-    return line.start() if line else None
+    if not line:
+        return None
+    # The bytes before a method may happen to be capitals too.
+    method = _USUAL_METHOD.search(data, line.start(), data.index(b" ", line.start()) + 1)
+    return (method or line).start()
 
 
 def _bears_out(framing: Framing, data: bytes, at: int, packet: int, ssrcs: Collection[bytes]) -> Doubt | None:
-    """None if messages surely start here: the first is unmistakable, or the lengths lead to its SSRC again."""
+    """None if messages surely start here: the first is unmistakable, or the lengths lead to more of their kind."""
     span = framing(data, at)
     if isinstance(span, Doubt):
         return span
@@ -134,23 +139,22 @@ def _bears_out(framing: Framing, data: bytes, at: int, packet: int, ssrcs: Colle
         stated = 20 + int.from_bytes(data[packet + 2 : packet + 4]) if data[packet] < 4 else span.stop - packet
         is_bare = framing is _turn and at == packet  # only STUN stands in TURN with no channel
         return None if span.stop - packet == stated and (data[packet] < 4 or not is_bare) else Doubt.NOT_HERE
-    seen = set(ssrcs)
+    sequences = dict.fromkeys(ssrcs, b"")  # by SSRC
     for _ in range(_LONGEST_CHAIN):
         if span.start + 16 > len(data) and span.stop > len(data):
             return Doubt.NEEDS_MORE
-        if ssrc := ssrc_in(data, span):
-            if ssrc in seen:
-                return None
-            seen.add(ssrc)
+        if header := rtp_header_in(data, span):
+            if sequences.setdefault(header[8:], header[2:4]) != header[2:4]:
+                return None  # data that merely repeats itself would repeat the number too
         elif span.start < span.stop and not _is_control(data, span):
             return Doubt.NOT_HERE
         span = framing(data, span.next)
         if isinstance(span, Doubt):
             return span
-    return Doubt.NOT_HERE
+    return None if len(sequences) - len(ssrcs) >= _LONGEST_CHAIN - 2 else Doubt.NOT_HERE  # many streams in turn
 
 
-def _is_control(data: bytes, span: Span) -> bool:
+def _is_control(data: bytes, span: MessageSpan) -> bool:
     """Whether a message is one of those that go between RTP packets: RTCP, STUN, a handshake or text."""
     starts = (span.start, span.start + 4) if data[span.start] >> 6 == 1 else (span.start,)
     is_rtcp = any(b"\x80" <= data[at : at + 1] < b"\xc0" <= data[at + 1 : at + 2] < b"\xe0" for at in starts)

@@ -13,7 +13,7 @@ _LONGEST_WAIT_NS = 120 * 10**9
 _FARTHEST_JUMP = 1 << 25
 
 
-class Delivery(NamedTuple):
+class InOrder(NamedTuple):
     """Bytes that follow on those before, and the time at which a receiver had them and all before them."""
 
     data: bytes
@@ -36,7 +36,7 @@ class SegmentOrder:
         """False for a sequence number so far off that it is of a new connection between the same ports."""
         return abs(self._unwrapped(number) - self._next) < _FARTHEST_JUMP
 
-    def add(self, number: int, data: bytes, time_ns: int) -> Iterator[Delivery]:
+    def add(self, number: int, data: bytes, time_ns: int) -> Iterator[InOrder]:
         heapq.heappush(self._held, (self._unwrapped(number), time_ns, data))
         self.held_bytes += len(data) + OVERHEAD_BYTES
         # Without a SYN, the first segment seen need not be the first one sent.
@@ -45,7 +45,7 @@ class SegmentOrder:
             while self._held and (self.held_bytes > _MOST_HELD_BYTES or time_ns - self._held[0][1] > _LONGEST_WAIT_NS):
                 yield from self._deliver(skips_gap=True)
 
-    def flush(self) -> Iterator[Delivery]:
+    def flush(self) -> Iterator[InOrder]:
         """Gives up on all gaps."""
         while self._held:
             yield from self._deliver(skips_gap=True)
@@ -53,7 +53,7 @@ class SegmentOrder:
     def _unwrapped(self, number: int) -> int:
         return self._next + (number - self._next + 2**31) % 2**32 - 2**31
 
-    def _deliver(self, skips_gap: bool) -> Iterator[Delivery]:
+    def _deliver(self, skips_gap: bool) -> Iterator[InOrder]:
         if skips_gap:
             self._next, self._has_begun = self._held[0][0], True
         ready: list[tuple[int, int, bytes]] = []  # a heap by time: of several that hold the next byte, the first counts
@@ -68,5 +68,5 @@ class SegmentOrder:
             if news := data[self._next - number :]:
                 self._next += len(news)
                 self._time_ns = max(self._time_ns, time_ns)
-                yield Delivery(news, self._time_ns, skips_gap)
+                yield InOrder(news, self._time_ns, skips_gap)
                 skips_gap = False

@@ -10,6 +10,7 @@ import warnings
 from dataclasses import asdict
 from pathlib import Path
 
+import carriers
 import extended_reports as xr
 import numpy as np
 import soundfile
@@ -25,6 +26,8 @@ from voipbench.harness.inputs.questionnaire import blank_form, read_answers
 from voipbench.harness.planning.catalogue import load_plan
 from voipbench.profiles import read_profile, write_profile
 from voipbench.rtp import PacketError, RtpPacket, get_codec, redundancy
+from voipbench.rtp.capture.contents import what_it_holds
+from voipbench.rtp.capture.reader import read_capture
 from voipbench.rtp.capture.statistics import measure_streams
 from voipbench.rtp.codecs import amr_payload, evs_files, evs_payload
 from voipbench.rtp.negotiation.keying import Keying
@@ -142,6 +145,7 @@ def sip(data):
 def capture(data):
     with _as_file(data) as path:
         found, streams = open_capture(path)
+        assert what_it_holds(found).isprintable()
         for figures in measure_streams(streams, found.first_ns):
             assert figures.lost >= 0 and 0 < figures.packets <= found.frames * 4
             json.dumps(asdict(figures), allow_nan=False)
@@ -192,7 +196,43 @@ def _captures():
         size = 32 + len(padded := frame + bytes(-len(frame) % 4))
         pcapng += struct.pack("<7I", 6, size, 0, 0, 400 * second, len(frame), len(frame)) + padded
         pcapng += struct.pack("<I", size)
-    return [pcap, pcapng]
+    return [pcap, pcapng, carriers.modified_pcap(pcap, ">"), *_carried_captures(frames)]
+
+
+def _carried_captures(frames):
+    packets, peer = [frame[42:] for frame in frames[1:5]], ("2001:db8::5", 7000)
+    relayed = [carriers.indication(packets[0], peer), carriers.channel_bind(0x4000, peer)]
+    relayed += map(carriers.channel_data, packets[1:])
+    text = carriers.sip(carriers.amr_wb_offer())
+    yield carriers.rtpdump(enumerate(packets))
+    yield carriers.pcap(enumerate(map(carriers.datagram, relayed)))
+    yield carriers.pcap(enumerate(carriers.datagram(carriers.tzsp(carriers.vn_tagged(each))) for each in frames[1:5]))
+    yield carriers.pcap(enumerate(map(carriers.pktap, frames[1:5])), link_type=258)
+    yield carriers.pcap(enumerate(carriers.nflog(frame[14:], stamp_us=0) for frame in frames[1:5]), link_type=239)
+    for messages in (
+        relayed,
+        map(carriers.counted, packets),
+        [text[:200], text[200:], *map(carriers.interleaved, packets)],
+    ):
+        yield carriers.pcap(
+            [(0, carriers.segment(0, b"", flags=carriers.SYN)), *carriers.segments(enumerate(messages))]
+        )
+
+
+def tcp_stream(data):
+    """Any bytes in a connection. However they are cut into segments, the messages are parts of them."""
+    pieces = [data[at : at + 61] for at in range(0, len(data), 61)]
+    with _as_file(carriers.pcap(carriers.segments(enumerate(pieces)))) as path:
+        found = read_capture(path, [7])
+        assert all(message in data for message in (*found.packets, *(seen.data for seen in found.sip)))
+        assert what_it_holds(found).isprintable()
+
+
+def _tcp_streams():
+    packets = [RtpPacket(0, number, 160 * number, 7, b"speech").to_bytes() for number in range(4)]
+    for wrap in (carriers.counted, carriers.channel_data, carriers.interleaved):
+        yield carriers.sip(carriers.amr_wb_offer()) * (wrap is carriers.interleaved) + b"".join(map(wrap, packets))
+    yield carriers.counted(carriers.stun(1)) + b"".join(carriers.indication(each, ("::1", 9)) for each in packets)
 
 
 def _messages():
@@ -233,6 +273,7 @@ SEEDS = {
     sdp: [*_OFFERS, *(_negotiator(srtp).offer([get_codec("pcmu,red=1")]).encode() for srtp in ("sdes", "dtls"))],
     sip: _messages(),
     capture: _captures(),
+    tcp_stream: list(_tcp_streams()),
     profile: [
         b"# lte\n30\n-1\n30.5 41\n",
         b"time_s;delay_ms\n0,00;31,5\n0,02;\n0,04;33\n",
