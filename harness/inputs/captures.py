@@ -4,10 +4,12 @@ import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from ...rtp.capture.contents import what_it_holds
 from ...rtp.capture.files import CaptureError
-from ...rtp.capture.formats import users_format
-from ...rtp.capture.reader import Capture, read_capture
+from ...rtp.capture.formats import EVENTS, KEEPALIVE, users_format
+from ...rtp.capture.reader import Capture
 from ...rtp.capture.streams import Stream, find_streams
+from ...rtp.capture.unwrapping import read_unwrapped
 from ...rtp.sdp import Format
 
 _VIDEO_CLOCK_RATE = 90000
@@ -29,7 +31,7 @@ def open_capture(
             told[int(number)] = users_format(spec)
         else:
             told[None] = users_format(entry)
-    capture = read_capture(path, keep)
+    capture = read_unwrapped(path, keep, told, keys)
     return capture, list(find_streams(capture, told))
 
 
@@ -45,16 +47,22 @@ def label(stream: Stream) -> str:
     return f"0x{stream.ssrc:08X} to port {stream.destination[1]}"
 
 
-def choose_stream(path: Path, streams: Sequence[Stream], ssrc: int | None, dst_port: int | None) -> Stream:
-    """Of the streams that fit, the one of audio with the most packets, with a warning if there was a choice."""
+def choose_stream(
+    path: Path, streams: Sequence[Stream], ssrc: int | None, dst_port: int | None, capture: Capture | None = None
+) -> Stream:
+    """Of the streams that fit, the one of audio with the most packets, with a warning if there was a choice.
+
+    If there is no stream at all, the error says what `capture` does hold.
+    """
     if not streams:
-        raise CaptureError(f"{path}: no RTP stream was found.")
-    fitting = [each for each in streams if ssrc in (None, each.ssrc) and dst_port in (None, each.destination[1])]
+        raise CaptureError(f"{path}: no RTP stream was found. {what_it_holds(capture) if capture else ''}".rstrip())
+    fitting = [each for each in streams if ssrc in (None, each.ssrc) and each.goes_to_port(dst_port)]
     if not fitting:
         raise CaptureError(f"{path} has no such stream. It has {', '.join(map(label, streams[:10]))}.")
     timed = [stream for stream in fitting if stream.timeline]
     if not timed:
-        cause = "holds only telephone events" if not fitting[0].notes else "has no known clock rate; name its codec"
+        has_codec = any(known.name not in (EVENTS, KEEPALIVE) for known in fitting[0].identity.formats.values())
+        cause = "has no known clock rate; name its codec" if has_codec else "holds only telephone events or keep-alives"
         raise CaptureError(f"{path}: stream {label(fitting[0])} {cause}.")
     chosen = max(timed, key=lambda stream: (stream.clock_rate != _VIDEO_CLOCK_RATE, len(stream.rows)))
     if len(timed) > 1:

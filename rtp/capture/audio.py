@@ -1,83 +1,132 @@
 """Decodes a captured stream."""
 
-import contextlib
-from collections.abc import Sequence
+from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
-from ..codecs import FRAME_S, CodecError, Pcm
-from ..packet import PacketError, RtpPacket
-from ..redundancy import unpack
+from ..codecs import FRAME_S, Codec, CodecError, Pcm
+from ..packet import PacketError
 from ..sdp import Format
-from .files import CaptureError, Integers
-from .formats import COMFORT_NOISE, EVENTS, REDUNDANCY, UNKNOWN, Identity, codec_of
-from .reader import Capture, Table
-from .streams import Stream
+from ..wrap import TIMESTAMP_BITS, wrap
+from .files import CaptureError
+from .formats import COMFORT_NOISE, EVENTS, KEEPALIVE, UNKNOWN, codec_of
+from .noise import Decoded, noise_in
+from .reader import Capture
+from .red import red_blocks
+from .streams import Stream, Timeline
+from .wrappings import payload_of
 
 _LONGEST_S = 6 * 3600
 
 
-def decode_stream(stream: Stream, capture: Capture) -> tuple[list[tuple[Pcm, int]], list[str]]:
-    """One track for each codec, with its sample rate, all on the stream's RTP time; and warnings.
+class _Piece(NamedTuple):
+    """A payload, and where its audio belongs."""
 
-    This is what was sent and arrived, however late. A lost packet is silence, and a pause is the codec's comfort
-    noise if it has any.
+    start_s: float
+    payload: bytes | None
+    """None if the capture does not have it in a readable form."""
+    row: int | None
+    """Its place in the time line. None for a copy that stands in for a lost packet."""
+
+
+def decode_stream(stream: Stream, capture: Capture) -> tuple[list[tuple[Pcm, int]], list[str]]:
+    """One track for each codec, with its sample rate, all on the stream's own time; and warnings.
+
+    This is what was sent and arrived, however late. A lost packet is silence unless RED brought a copy of it, and a
+    pause is the codec's comfort noise if it has any. The capture must have kept the stream's packets.
     """
     timeline, name = stream.timeline, f"Stream 0x{stream.ssrc:08X}"
     if not stream.identity.is_readable:
-        raise CaptureError(f"{name} is encrypted, so it cannot be decoded.")
-    if timeline is None or timeline.media_s.max() > _LONGEST_S:
+        raise CaptureError(f"{name} is encrypted, so it cannot be decoded. {stream.identity.notes[-1]}")
+    if timeline is None or timeline.audio_s.max() > _LONGEST_S:
         raise CaptureError(
             f"{name} has no audio with a known clock rate, or lasts more than {_LONGEST_S // 3600} hours."
         )
     tracks, faults = [], []
-    payloads = [RtpPacket.parse(data).payload for data in capture.packets]
-    types, payloads = _without_redundancy(timeline.rows, payloads, stream.identity)
     formats = {**stream.identity.described, **stream.identity.formats}
-    for number in np.unique(types).tolist():
-        rows = np.flatnonzero(types == number)
+    for number, pieces in sorted(_pieces_by_type(stream, timeline, capture).items()):
         payload_format = formats.get(number, Format(UNKNOWN, 0))
-        if payload_format.name in (COMFORT_NOISE, EVENTS):
+        if payload_format.name in (COMFORT_NOISE, EVENTS, KEEPALIVE):
             continue
         try:
             codec = codec_of(payload_format)
-            frames, indices = np.rint(timeline.media_s[rows] / FRAME_S).astype(int), timeline.rows["packet"][rows]
-            decoder = codec.decoder_for({int(f): payloads[i] for f, i in zip(frames, indices, strict=True) if i >= 0})
+            track, own_faults = _track(number, payload_format, codec, pieces, timeline)
         except CodecError as error:
             cause = f"Name its codec with --codec {number}=NAME." if payload_format.name == UNKNOWN else error
             faults.append(f"Payload type {number} is not decoded. {cause}")
             continue
-        track = np.zeros(round((timeline.media_s.max() + 1) * codec.sample_rate), np.int16)
-        end, errors = 0, []
-        for row in rows.tolist():
-            start, index = max(round(timeline.media_s[row] * codec.sample_rate), 0), timeline.rows["packet"][row]
-            while decoder.in_pause and end + codec.frame_samples <= start and (noise := decoder.fill()) is not None:
-                track[end : end + len(noise)] = noise
-                end += len(noise)
-            try:
-                if index < 0:
-                    raise PacketError("the capture holds only the start of the packet")
-                block = decoder.decode(payloads[index])[: len(track) - start]
-            except PacketError as error:
-                errors.append(str(error))
-                continue
-            track[start : start + len(block)] = block
-            end = start + len(block)
-        if errors:
-            faults.append(f"{len(errors)} packets of payload type {number} are not decoded: {errors[0]}.")
-        if len(errors) <= len(rows) / 2:
-            tracks.append((track[:end], codec.sample_rate))
+        faults += own_faults
+        if len(track):
+            tracks.append((track, codec.sample_rate))
     if not tracks:
         raise CaptureError(f"{name}: {faults[0] if faults else 'It holds only comfort noise.'}")
     return tracks, faults
 
 
-def _without_redundancy(rows: Table, payloads: Sequence[bytes], identity: Identity) -> tuple[Integers, list[bytes]]:
-    """Each packet's payload type, and the payloads, with a RED packet's own block in its place (RFC 2198)."""
-    types, plain = rows["type"].copy(), list(payloads)
-    red_types = [number for number, payload_format in identity.formats.items() if payload_format.name == REDUNDANCY]
-    for row in np.flatnonzero(np.isin(types, red_types) & (rows["packet"] >= 0)).tolist():
-        index = rows["packet"][row]
-        with contextlib.suppress(PacketError):
-            types[row], _, plain[index] = unpack(payloads[index])[-1]
-    return types, plain
+def _pieces_by_type(stream: Stream, timeline: Timeline, capture: Capture) -> dict[int, list[_Piece]]:
+    pieces = defaultdict(list)
+    red_types, heard = stream.identity.red_types, set(stream.rows["timestamp"].tolist())
+    fields = timeline.rows[["type", "timestamp", "packet"]].tolist()
+    for row, (start_s, (number, timestamp, index)) in enumerate(zip(timeline.audio_s.tolist(), fields, strict=True)):
+        packet = capture.packets[index] if index >= 0 else None
+        if not (packet and packet[1] & 0x7F in red_types and (blocks := red_blocks(packet))):
+            pieces[number].append(_Piece(start_s, packet and payload_of(packet), row))
+            continue
+        pieces[number].append(_Piece(start_s, blocks[-1].payload, row))
+        for kind, offset, payload in blocks[:-1]:
+            copied = wrap(timestamp - offset, TIMESTAMP_BITS)
+            copy_start_s = start_s - offset / stream.identity.formats[number].clock_rate
+            if payload and copied not in heard and copy_start_s > -1e-6:
+                heard.add(copied)
+                pieces[kind].append(_Piece(copy_start_s, payload, None))
+    return {
+        number: sorted(own, key=lambda piece: piece.start_s) if red_types else own for number, own in pieces.items()
+    }
+
+
+def _track(
+    number: int, payload_format: Format, codec: Codec, pieces: list[_Piece], timeline: Timeline
+) -> tuple[Pcm, list[str]]:
+    """The audio of one payload type, and warnings. It is empty if too little of it is sound."""
+    track, decoded, errors = _decode(codec, pieces, float(timeline.audio_s.max()))
+    faults = [f"{len(errors)} packets of payload type {number} are not decoded: {errors[0]}."] if errors else []
+    if not decoded or sum(each.is_refused for each in decoded) > len(decoded) / 2:
+        return track[:0], faults
+    noise = noise_in(track, codec.sample_rate, decoded, payload_format, timeline)
+    if noise is None:
+        return track, faults
+    if not noise.spans:
+        advice = f"If it is another codec, name that with --codec {number}={noise.likelier_codec or 'NAME'}."
+        return track[:0], [f"Payload type {number} is not decoded: as {payload_format.name}, {noise.cause}. {advice}"]
+    for start, end in noise.spans:
+        track[start:end] = 0
+    first_s, length_s = noise.spans[0][0] / codec.sample_rate, np.diff(noise.spans).sum() / codec.sample_rate
+    where = f"Payload type {number} is left silent for {length_s:.1f} s, first at {first_s:.1f} s"
+    return track, [*faults, f"{where}: as {payload_format.name}, {noise.cause}."]
+
+
+def _decode(codec: Codec, pieces: list[_Piece], last_s: float) -> tuple[Pcm, list[Decoded], list[str]]:
+    """The track, what became of each payload, and why some gave no audio."""
+    decoder = codec.decoder_for({round(start_s / FRAME_S): payload for start_s, payload, _ in pieces if payload})
+    track = np.zeros(round((last_s + 1) * codec.sample_rate), np.int16)
+    end, decoded, errors = 0, [], []
+    for start_s, payload, row in pieces:
+        start = max(round(start_s * codec.sample_rate), 0)
+        while decoder.in_pause and end + codec.frame_samples <= start and (noise := decoder.fill()) is not None:
+            track[end : end + len(noise)] = noise
+            end += len(noise)
+        if payload is None:
+            errors.append("the packet is cut short in the capture, is damaged, or has a key that is not known")
+        if not payload:
+            continue
+        try:
+            block = decoder.decode(payload)[: len(track) - start]
+        except PacketError as error:
+            errors.append(str(error))
+            decoded.append(Decoded(start, start, payload, row, is_refused=True))
+            continue
+        track[start : start + len(block)] = block
+        end = max(end, start + len(block))
+        decoded.append(Decoded(start, start + len(block), payload, row))
+    return track[:end], decoded, errors

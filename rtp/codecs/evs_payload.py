@@ -19,7 +19,7 @@ CHANNEL_AWARE_OFFSETS = (2, 3, 5, 7)
 
 _PRIMARY_BITS = {index: rate // 50 for index, rate in enumerate(PRIMARY_RATES)} | {PRIMARY_SID: 48, LOST: 0, NO_DATA: 0}
 # A compact payload has no header: its size in bytes says what it is.
-_COMPACT_KINDS = {bits // 8: kind for kind, bits in _PRIMARY_BITS.items() if bits} | {
+COMPACT_KINDS = {bits // 8: kind for kind, bits in _PRIMARY_BITS.items() if bits} | {
     (AMR_WB_BITS[mode] + 3 + 7) // 8: IO | GOOD | mode for mode in range(len(IO_RATES))
 }
 _COMPACT_REQUESTS = (0, 1, 2, 4, 5, 7, 8)
@@ -100,14 +100,14 @@ def unpack(payload: bytes, header_full_only: bool = False) -> tuple[list[EvsFram
 
 def _compact_kind(payload: bytes) -> int | None:
     # Seven bytes are either 2.8 kbit/s, whose first bit is 0, or a header-full AMR-WB IO silence descriptor.
-    return None if len(payload) == 7 and payload[0] & 0x80 else _COMPACT_KINDS.get(len(payload))
+    return None if len(payload) == 7 and payload[0] & 0x80 else COMPACT_KINDS.get(len(payload))
 
 
 def _pack_compact(frame: EvsFrame, request: int) -> bytes | None:
     if not frame.kind & IO:
         return frame.data if request == NO_REQUEST and _compact_kind(frame.data) == frame.kind else None
     codes = {request_byte(IO_RATES[mode], "", 0): code for code, mode in enumerate(_COMPACT_REQUESTS)} | {NO_REQUEST: 7}
-    if frame.kind not in _COMPACT_KINDS.values() or request not in codes:
+    if frame.kind not in COMPACT_KINDS.values() or request not in codes:
         return None
     width = bits_of(frame.kind)
     bits = int.from_bytes(frame.data) >> (-width % 8)

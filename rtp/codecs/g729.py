@@ -1,4 +1,4 @@
-"""G.729 with its Annexes A and B, on the system's bcg729.
+"""G.729 with its Annexes A and B, on the system's bcg729. Without that, PyAV still decodes it.
 
 Its frames last 10 ms, so two make one of ours. A payload is any number of them, which a silence descriptor (SID) may
 follow (RFC 3551 4.5.6).
@@ -15,6 +15,7 @@ import numpy as np
 
 from ..packet import PacketError
 from ..sdp import Format
+from .av_decoder import AvDecoder
 from .base import FRAME_S, Codec, CodecError, CodecOption, Contents, Decoder, Encoder, Frame, Pcm
 from .native import Signatures, load_library, owned_by
 
@@ -109,6 +110,18 @@ class _Decoder(Decoder):
         return np.frombuffer(memoryview(self._output), np.int16).copy()
 
 
+class _DecoderWithoutAnnexB(_Decoder):
+    """FFmpeg's decoder has no comfort noise and no concealment, so it is silent in a pause and for a lost frame."""
+
+    def __init__(self) -> None:
+        self._av = AvDecoder("g729")
+
+    def _decode_half(self, frame: bytes | None) -> Pcm:
+        if frame:
+            self.in_pause = len(frame) == _SID_BYTES
+        return self._av.decode([frame]) if frame and not self.in_pause else np.zeros(_HALF_SAMPLES, np.int16)
+
+
 @dataclass(frozen=True)
 class G729(Codec):
     name, encoding_name, payload_type = "g729", "G729", 18
@@ -137,7 +150,10 @@ class G729(Codec):
         return _Encoder(dtx and self.annex_b)
 
     def decoder(self) -> Decoder:
-        return _Decoder()
+        try:
+            return _Decoder()
+        except CodecError:
+            return _DecoderWithoutAnnexB()
 
     def halves(self, frame: Frame) -> tuple[Frame, Frame]:
         """A SID stays with the speech frame before it."""

@@ -25,8 +25,8 @@ def open_for_import(path: Path, codec: str | None = None) -> tuple[Capture, list
 
 def from_one_capture(path: Path, name: str, options: ImportOptions) -> Profile:
     """Delays above the fastest packet's, less the skew between the sender's clock and the capture's."""
-    _, streams = open_for_import(path, options.codec)
-    stream = choose_stream(path, streams, parse_ssrc(options.ssrc), options.dst_port)
+    capture, streams = open_for_import(path, options.codec)
+    stream = choose_stream(path, streams, parse_ssrc(options.ssrc), options.dst_port, capture)
     timeline = stream.timeline
     assert timeline
     drift = drift_of(timeline)
