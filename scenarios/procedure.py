@@ -219,6 +219,8 @@ class Procedure:
     """From its parameters to the names of the noises that it may ask `Sounds.noise` for."""
     hears_returned_rtp: bool = False
     """Whether it also runs on a device with no sound card, whose output is the RTP that it sends back."""
+    talkers: Callable[[Sequence[FloatArray]], Sequence[Sequence[FloatArray]]] | None = None
+    """From the distinct sentences to those that each talker says in turn, if a trace can be placed on them."""
 
     @property
     def is_video(self) -> bool:

@@ -8,6 +8,7 @@ from .end_to_end import quantities as end_to_end
 from .hands_free import quantities as hands_free
 from .minimum import quantities as minimum
 from .quantity import Figure, Quantity, Series
+from .replay import quantities as replay
 from .server import quantities as server
 from .terminal import quantities as terminal
 
@@ -135,7 +136,14 @@ _JITTER = {
         interval="quality_loss_interval",
     ),
     "min_quality_loss": Quantity("Least loss of a pair", "MOS", "over the counted pairs", _HISTOGRAMS),
-    "max_quality_loss": Quantity("Greatest loss of a pair", "MOS", "over the counted pairs", _HISTOGRAMS),
+    "max_quality_loss": Quantity(
+        "Greatest loss of a pair",
+        "MOS",
+        "over the counted pairs",
+        _HISTOGRAMS,
+        heading="Worst\npair",
+        heading_needs=replay.EVENTS,
+    ),
     "pair_scores": Quantity(
         "Score of each pair",
         "MOS",
@@ -147,6 +155,7 @@ _JITTER = {
     "pair_quality_losses": Quantity(
         "Loss of each pair", "MOS", "the reference condition's score less this one", _HISTOGRAMS
     ),
+    **replay.QUANTITIES,
     "packets_sent": Quantity("Packets sent", "", "during the speech, from the packet log"),
     "packets_lost": Quantity("Packets lost", "", "during the speech, from the packet log"),
     "packets_reordered": Quantity("Packets overtaken", "", "arrived after a later packet"),

@@ -1,6 +1,6 @@
 """How a value describes itself: what it means, how it is shown, and how two runs of it are compared."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -45,6 +45,8 @@ class Quantity:
     """What to show in place of each number, for a value that is a category."""
     heading: str = ""
     """Only a headline value has one: the short heading of its column in a run's table, on one or two lines."""
+    heading_needs: str = ""
+    """The name of another value, if it is a headline only in a table that has that one too."""
     figure: Figure | None = None
     scenario_label: str = ""
     """Its label in a table of codecs against radio conditions, if it stands there."""
@@ -71,6 +73,9 @@ class Quantity:
     @property
     def is_in_decibels(self) -> bool:
         return self.unit in _DECIBEL_UNITS
+
+    def is_headline_among(self, names: Container[str]) -> bool:
+        return bool(self.heading) and (not self.heading_needs or self.heading_needs in names)
 
     @property
     def label(self) -> str:

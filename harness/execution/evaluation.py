@@ -10,7 +10,7 @@ from ...profiles.profile import REFERENCE
 from ...rtp import get_codec
 from ...scenarios import Result
 from ...scenarios.actions import why_not_set
-from ...scenarios.bench import Recording
+from ...scenarios.bench import Call, Recording
 from ...scenarios.end_to_end.overall import level_adjustments, over_both_ways
 from ...scenarios.hands_free.overall import overall_categories
 from ...scenarios.judging import judge
@@ -23,6 +23,7 @@ from ...scenarios.procedure import (
     Context,
     Recordings,
 )
+from ...scenarios.replay.findings import with_trace
 from ...scenarios.stimuli import BANDS
 from ..config.settings import Judging, Stimuli
 from ..planning.cell import Cell
@@ -121,6 +122,8 @@ class Evaluator:
             received = self.received.get(cell.folder, {})
             usable = {name: recordings[name] for name, call in received.items() if not call.fault}
             measured = as_received(cell.procedure.evaluate(usable, context), received.values(), test)
+        limited = {limit.value for limit in test.limit}
+        measured = [with_trace(result, _calls_under(result, cell, recordings), limited) for result in measured]
         not_set = why_not_set(test.actions, cell.settings)
         results = [
             replace(
@@ -184,6 +187,13 @@ class Evaluator:
             SHORTENED: self.stimuli.sentences != STANDARD_SENTENCES or self.stimuli.calls < STANDARD_CALLS,
         }
         return [departure for departure, applies in departures.items() if applies]
+
+
+def _calls_under(result: Result, cell: Cell, recordings: Recordings) -> list[Call]:
+    """The calls that were made under the profile of a result's condition."""
+    name = result.condition if cell.network == REFERENCE else cell.network
+    calls = (made.call for made in recordings.values())
+    return [call for call in calls if name in (call.profile.name, call.uplink and call.uplink.name)]
 
 
 def _side_by_side(workers: Workers, work: Callable[[Recording], Any], calls: Sequence[Recording]) -> list[Any]:

@@ -25,7 +25,7 @@ from ..progress import OnProgress, quietly
 from ..runs.exported import RecordingFacts, remember_facts
 from ..runs.folder import RunFolder
 from ..runs.manifest import Manifest, SpeechRecord
-from ..runs.reservation import Destination, refuse_replacing, reserved, stored_settings
+from ..runs.reservation import Destination, places_traces, refuse_replacing, reserved, stored_settings
 from ..runs.result import RunResult
 from ..runs.stored_limits import with_limits_of
 from .cluster import Cluster
@@ -75,7 +75,7 @@ async def run_settings(
         benches = [await survey.bench(station) for station in (near, far) if station]
         scorers = stack.enter_context(open_scorers(settings))
         on_progress("preparing the speech and profiles", 0)
-        setups = Setups(settings, benches[0], given.profiles)
+        setups = Setups(settings, benches[0], given.profiles, places_traces(destination))
         cells = await plan_cells(settings, survey, setups)
         broker = await (await site.lab(near)).broker() if "mqtt" in benches[0].record else None
         manifest = manifest_of(settings, swept, setups.speech, scorers.spec, cells, benches)
@@ -110,6 +110,7 @@ def manifest_of(
 ) -> Manifest:
     return Manifest(
         has_advice=True,
+        places_traces=True,
         started=datetime.now(UTC).isoformat(timespec="seconds"),
         settings=settings,
         speech=SpeechRecord(

@@ -2,15 +2,19 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
 from ...analysis.signal import FloatArray
 from ...profiles import Profile
 from ...profiles.profile import NO_IMPAIRMENT, REFERENCE
+from ...profiles.trace import Trace
 from ...scenarios.plan import PlannedTest
 from ...scenarios.procedure import RadioCondition, Setup
 from ...scenarios.procedures import PROCEDURES
+from ...scenarios.replay.placing import placed
+from ...scenarios.replay.script import Script
 from ...scenarios.stimuli import BANDS
 from ..config.settings import Stimuli
 from ..config.specs import suggest
@@ -23,21 +27,27 @@ from ..inputs.video_library import VideoLibrary
 from .codec_rows import CodecRow
 
 _REMEMBERED_PROFILES = 32
+_PLACING_RATE = 16000  # the same for every codec, so that all meet the same network
 
 
 class Setups:
     """Makes a setup each time that it is needed, since those of a thousand cells would not fit into memory.
 
     A setup is plain data, so a worker needs none of the user's files. `given` has the profiles that came as objects.
+    Without `places_traces`, every trace is played as it is.
     """
 
-    def __init__(self, stimuli: Stimuli, bench: BenchFacts, given: Mapping[str, Profile]) -> None:
+    def __init__(
+        self, stimuli: Stimuli, bench: BenchFacts, given: Mapping[str, Profile], places_traces: bool = True
+    ) -> None:
         self.speech = load_speech(stimuli.speech)
         self.videos = VideoLibrary(stimuli.video, stimuli.video_codec or "h264")
         self._sounds = SoundLibrary(self.speech, stimuli.speech, stimuli.noise)
         self._stimuli = stimuli
         self._bench = bench
         self._given = given
+        self._places_traces = places_traces
+        self._placed = lru_cache(maxsize=_REMEMBERED_PROFILES)(self._place)
         self._windows = lru_cache(maxsize=None)(self._make_windows)
         self._resolved = lru_cache(maxsize=_REMEMBERED_PROFILES)(resolve_profile)
         # Between two terminals each condition is a cell, and each cell asks for all the conditions.
@@ -47,11 +57,15 @@ class Setups:
         procedure = PROCEDURES[test.procedure]
         sentences = self._stimuli.sentences_in(test)
         rate = row.codec.sample_rate
+        profiles = self._profiles(test, plan_folder, Material(self._stimuli.speech, row.codec, sentences), seed)
         return Setup(
             self._windows(rate, max(sentences, 2)),
             sentences,
             self._stimuli.calls_in(test),
-            self._profiles(test, plan_folder, Material(self._stimuli.speech, row.codec, sentences), seed),
+            [
+                self._placed(each, test.procedure, sentences) if isinstance(each, Trace) and not test.pair else each
+                for each in profiles
+            ],
             0.0 if test.pair else self._stimuli.skew_ppm,  # neither of two terminals' clocks is ours to trim
             test.parameters,
             test.band or BANDS[max(rate, 16000) if test.pair else rate][0],  # TS 103 189's signals reach 8 kHz
@@ -69,6 +83,14 @@ class Setups:
 
     def _make_windows(self, sample_rate: int, count: int) -> list[FloatArray]:
         return [sentence.window(sample_rate) for sentence in self.speech.sentences[:count]]
+
+    def _place(self, trace: Trace, procedure: str, sentences: int) -> Trace:
+        if not self._places_traces:
+            return replace(trace, timing="as-is")
+        talkers = PROCEDURES[procedure].talkers
+        if not talkers or trace.timing == "as-is" or trace.placement:
+            return trace
+        return placed(trace, Script.of(talkers(self._windows(_PLACING_RATE, max(sentences, 2))), sentences))
 
     def _radio(self, test: PlannedTest, folder: Path, row: CodecRow, seed: int) -> list[RadioCondition]:
         """The radio conditions that go with this row. Their profiles stand in where the bench lacks their action."""

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ...profiles.trace import Trace
 from ...rtp import get_codec
+from ...rtp.codecs import FRAME_S
 from ...scenarios import Event, Result
 from ...scenarios.bench import Purpose
 from ...scenarios.plan import PlannedTest
@@ -38,16 +40,22 @@ class _Section:
     """The signalling and the actions of each call. Only a cell's last result has them."""
     ladders: Sequence[Ladder] = ()
     """The SIP messages of each call, likewise."""
+    trace_times_s: Mapping[Event, float | None] | None = None
+    """Under a trace, when each glitch's moment was in the trace's file."""
 
 
 def _section(result: Result, recordings: Recordings, clips: Clips, *, has_steps: bool) -> _Section:
     steps = {name: made.rig.steps for name, made in recordings.items() if has_steps and made.rig.steps}
-    if not result.curves:
+    long_calls = {made.call.profile.name: made for made in calls_for(Purpose.LONG_SPEECH, recordings)}
+    long_call = long_calls.get(result.condition)
+    trace_times_s = None
+    if long_call and isinstance(trace := long_call.call.profile, Trace):
+        trace_times_s = {event: trace.file_time_s(round(event.time_s / FRAME_S)) for event in result.events}
+    if not (result.curves and long_call):
         chart = (skew_chart(result) or curve_chart(result)) if result.is_detailed else None
-        return _Section(result, chart, {}, steps)
-    long_call = {made.call.profile.name: made for made in calls_for(Purpose.LONG_SPEECH, recordings)}[result.condition]
+        return _Section(result, chart, {}, steps, trace_times_s=trace_times_s)
     listen = clips.for_events(result, long_call, get_codec(result.codec).sample_rate)
-    return _Section(result, jitter_chart(result, long_call), listen, steps)
+    return _Section(result, jitter_chart(result, long_call), listen, steps, trace_times_s=trace_times_s)
 
 
 def render_html(

@@ -11,7 +11,11 @@ from ...scenarios.results import Value
 def headlines(results: Sequence[Result]) -> dict[str, str]:
     """The name and the column heading of each headline value that these results have."""
     present = {name for result in results for name in result.values}
-    return {name: quantity.heading for name, quantity in QUANTITIES.items() if quantity.heading and name in present}
+    return {
+        name: quantity.heading
+        for name, quantity in QUANTITIES.items()
+        if name in present and quantity.is_headline_among(present)
+    }
 
 
 def main_value(result: Result) -> str | None:

@@ -2,16 +2,18 @@
 
 import io
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import fields
+from dataclasses import asdict, dataclass, fields
 from functools import lru_cache
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import soundfile
+from pydantic import TypeAdapter
 
 from ...analysis.signal import FloatArray, excerpt
 from ...profiles import Profile
+from ...profiles.trace import Placement, Trace, TraceTiming
 from ...rtp.codecs.base import BLOCK
 from ...scenarios.bench import PacketLog, Point
 from ..errors import InputError
@@ -20,6 +22,16 @@ _ROWS_AT_ONCE = 10_000
 
 K = TypeVar("K")
 V = TypeVar("V")
+
+
+@dataclass(frozen=True)
+class _StoredTrace:
+    timing: TraceTiming
+    origin_s: float
+    placement: Placement | None
+
+
+_TRACE = TypeAdapter(_StoredTrace)
 
 
 class FileMapping(Mapping[K, V]):
@@ -62,12 +74,23 @@ class StoredAudio(FileMapping[Point, FloatArray]):
         return excerpt(part, min(start, 0), length)
 
 
-def stored_profile(path: Path, title: dict[str, str]) -> Profile:
+def title_of(profile: Profile) -> dict[str, Any]:
+    """What `call.json` says of a profile, whose frames are in a file of their own."""
+    title: dict[str, Any] = {"name": profile.name, "description": profile.description}
+    if isinstance(profile, Trace):
+        placement = profile.placement and asdict(profile.placement)
+        title["trace"] = {"timing": profile.timing, "origin_s": profile.origin_s, "placement": placement}
+    return title
+
+
+def stored_profile(path: Path, title: dict[str, Any]) -> Profile:
     """Reads a profile that we wrote, which needs none of the care that a user's file gets."""
     if " " not in (text := path.read_text()):
-        return Profile(title["name"], np.array(text.split(), float), description=title["description"])
-    rows = np.array([f"{line} -1".split()[:2] for line in text.splitlines()], float)
-    return Profile(title["name"], rows[:, 0], rows[:, 1], title["description"])
+        delays_ms, duplicates_ms = np.array(text.split(), float), np.empty(0)
+    else:
+        delays_ms, duplicates_ms = np.array([f"{line} -1".split()[:2] for line in text.splitlines()], float).T
+    parts = title["name"], delays_ms, duplicates_ms, title["description"]
+    return Trace(*parts, **vars(_TRACE.validate_python(title["trace"]))) if "trace" in title else Profile(*parts)
 
 
 def write_flac(path: Path, samples: FloatArray, sample_rate: int, pad: int = 0) -> None:

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 
 from ...analysis.signal import FloatArray
 from ...analysis.video.clip import Clip
-from ...profiles import Profile, write_profile
+from ...profiles import write_profile
 from ...rtp import get_codec
 from ...rtp.codecs.base import BLOCK
 from ...rtp.telephone_events import Key
@@ -50,6 +50,7 @@ from .call_files import (
     StoredAudio,
     read_packet_log,
     stored_profile,
+    title_of,
     write_flac,
     write_packet_log,
 )
@@ -122,8 +123,8 @@ class RunFolder:
             steps = [(time_s, redacted_text(step)) for time_s, step in recording.rig.steps]
             document = {
                 **{field.name: getattr(call, field.name) for field in fields(call)},
-                "profile": _title(call.profile),
-                "uplink": _title(call.uplink) if call.uplink else None,
+                "profile": title_of(call.profile),
+                "uplink": title_of(call.uplink) if call.uplink else None,
                 "cues": [asdict(cue) for cue in call.cues],
                 "played": played,
                 "packets": len(recording.packets.frames),
@@ -283,7 +284,3 @@ def _end_of_sound(samples: FloatArray) -> int:
         if (sounding := np.flatnonzero(samples[start : start + BLOCK])).size:
             return start + int(sounding[-1]) + 1
     return 0
-
-
-def _title(profile: Profile) -> dict[str, str]:
-    return {"name": profile.name, "description": profile.description}

@@ -25,6 +25,8 @@ class Manifest(BaseModel):
     format: Literal[1] = 1
     has_advice: bool = False
     """Whether its limits tell advice from requirements, as the first release's did not."""
+    places_traces: bool = False
+    """Whether traces are placed on speech. Early releases played them as they are, and so does their `--resume`."""
     started: str
     settings: Settings
     speech: SpeechRecord

@@ -34,8 +34,9 @@ def results_html(title: str, results: Sequence[Result], error: str | None) -> st
 def _table(results: Sequence[Result]) -> str:
     """Leaves out each column that is empty."""
     columns = {key.capitalize(): [_cell(str(getattr(result, key))) for result in results] for key in _KEYS}
+    present = {name for result in results for name in result.values}
     for name, quantity in QUANTITIES.items():
-        if quantity.heading:
+        if quantity.is_headline_among(present):
             texts = [quantity.shown(result.values[name]) if name in result.values else "" for result in results]
             columns[quantity.heading.replace("\n", " ")] = [_cell(text, "text-align:right") for text in texts]
     columns["Values"] = [_cell(_figures(result)) for result in results]
@@ -49,7 +50,7 @@ def _table(results: Sequence[Result]) -> str:
 
 def _figures(result: Result) -> str:
     """The main values, in words, of a result that has none with a column of its own."""
-    if any(QUANTITIES[name].heading for name in result.values):
+    if any(QUANTITIES[name].is_headline_among(result.values) for name in result.values):
         return ""
     limited = {check.name for check in result.checks if check.force != "guard"}
     names = [name for name in result.values if QUANTITIES[name].figure or name in limited]

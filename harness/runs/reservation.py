@@ -120,7 +120,11 @@ def reserved(destination: Destination, manifest: Manifest) -> Iterator[tuple[Run
         if stored and destination.resume:
             _refuse_resuming_export(stored, path)
             manifest = manifest.model_copy(
-                update={"started": stored.started, "answers": manifest.answers or stored.answers}
+                update={
+                    "started": stored.started,
+                    "answers": manifest.answers or stored.answers,
+                    "places_traces": stored.places_traces,
+                }
             )
             _refuse_mixing(stored, manifest, path)
             redact_folder(path, stored)
@@ -204,6 +208,14 @@ def _shows_other_secrets(stored: Settings, given: Settings) -> bool:
     """Compares the devices that an early release stored with their secrets."""
     pairs = zip(stored.all_devices, given.all_devices, strict=False)
     return any(old != new for old, new in pairs if MASK not in old + new)
+
+
+def places_traces(destination: Destination) -> bool:
+    """Whether the run places traces on speech. One that is resumed goes on as it began."""
+    path = destination.path
+    if not (destination.resume and path and (path / "run.json").exists()):
+        return True
+    return RunFolder(path).read_manifest().places_traces
 
 
 def stored_settings(settings: Settings, destination: Destination) -> tuple[Settings, Coordinates] | None:

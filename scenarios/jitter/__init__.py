@@ -2,6 +2,7 @@
 
 from ..bench import RECEIVING, Purpose
 from ..procedure import HEARS_SPEECH, Procedure
+from ..replay import quantities as replay
 from .evaluate import LIMITED_VALUES, evaluate
 from .measure import measure
 
@@ -9,9 +10,10 @@ JITTER = Procedure(
     measure,
     evaluate,
     (RECEIVING,),
-    LIMITED_VALUES,
+    LIMITED_VALUES.union(replay.QUANTITIES),
     takes_profiles=True,
     guarded_values=HEARS_SPEECH | {"kept_quality_percent", "receive_gain_db"},
     repeated_calls=frozenset({Purpose.SHORT_DELAY}),
     hears_returned_rtp=True,
+    talkers=lambda sentences: [sentences],
 )

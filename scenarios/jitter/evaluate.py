@@ -13,6 +13,7 @@ from ...analysis.playout import TRACING_RATE, Playout, trace_playout
 from ...analysis.signal import as_signal, resample
 from ...analysis.skew import skew_from_delays
 from ...profiles.profile import REFERENCE
+from ...profiles.trace import Trace
 from ...rtp.codecs import FRAME_S
 from ..bench import NETWORK, NOMINAL_DBOV, SENDING, Point, Purpose, Recording
 from ..elsewhere.belonging import why_ahead_of_time
@@ -161,7 +162,7 @@ def _add_notes(found: Findings, recording: Recording, sentences: Sequence[Delay]
         if profile.description:
             found.notes.append(profile_note(profile.description))
         speech_s, profile_s = len(sentences) * WINDOW_S, len(profile) * FRAME_S
-        if profile_s > max(speech_s, STANDARD_SENTENCES * WINDOW_S):
+        if profile_s > max(speech_s, STANDARD_SENTENCES * WINDOW_S) and not isinstance(profile, Trace):
             found.notes.append(f"Only the first {speech_s:g} s of {profile.name}'s {profile_s:.0f} s were played.")
         return
     drift = skew_from_delays([sentence.delay_s for sentence in sentences])

@@ -14,6 +14,7 @@ from ...analysis.reference_buffer import reference_buffer
 from ...analysis.signal import FloatArray
 from ...profiles.channels import CHANNELS
 from ...profiles.profile import REFERENCE
+from ...profiles.trace import Trace
 from ...rtp.codecs import FRAME_S, Codec
 from ..bench import Call, Purpose, Recording
 from ..elsewhere.belonging import why_ahead_of_time
@@ -108,6 +109,8 @@ def _follow(recording: Recording, heard: Heard, clean: PairScores, codec: Codec)
     _add_jitter_loss(found, frames, events, playout)
     for name in ("packets_sent", "packets_lost", "stretches", "concealed_percent", "mos", "quality_loss"):
         found.add(name, detail.values[name], detail.reasons.get(name))
+    if isinstance(call.profile, Trace) and call.profile.placement:
+        found.add("max_quality_loss", detail.values["max_quality_loss"], detail.reasons.get("max_quality_loss"))
     found.add("kept_quality_percent", detail.values["kept_quality_percent"])
     found.inapplicable |= detail.inapplicable
     found.doubts |= detail.doubts

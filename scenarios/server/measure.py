@@ -1,5 +1,6 @@
 """The calls of the server test. Both ends talk at once, each with sentences of its own."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,7 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     rate = bench.codec.sample_rate
     forward, backward = (
         stimuli.after_silence(stimuli.speech(sentences, setup.sentence_count), _LEAD_S, rate)
-        for sentences in _two_scripts(list(setup.sentences))
+        for sentences in two_scripts(setup.sentences)
     )
     calls = [_call(setup, profile) for profile in (NO_IMPAIRMENT, *setup.profiles)]
     for count in sorted(set(setup.load)):
@@ -30,7 +31,7 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return {call.name: await bench.call(call, {Point.NETWORK_IN: forward, Point.DEVICE_IN: backward}) for call in calls}
 
 
-def _two_scripts(sentences: list[FloatArray]) -> tuple[list[FloatArray], list[FloatArray]]:
+def two_scripts(sentences: Sequence[FloatArray]) -> tuple[list[FloatArray], list[FloatArray]]:
     """No sentence is in both, so that an end's own speech cannot be taken for the other's."""
     distinct = list({sentence.tobytes(): sentence for sentence in sentences}.values())
     return distinct[0::2], distinct[1::2] or [np.flip(distinct[0])]

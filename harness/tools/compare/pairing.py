@@ -11,6 +11,7 @@ from ....profiles import Profile
 from ....profiles.profile import REFERENCE
 from ....scenarios.plan import Limit
 from ....scenarios.procedures import PROCEDURES
+from ....scenarios.replay.quantities import EVENTS
 from ...errors import InputError
 from ...planning.cell import Cell
 from ...runs.folder import RunFolder
@@ -276,6 +277,17 @@ def _unlike_curves(pair: PairedCase, curves: Iterable[str]) -> list[str]:
     ]
 
 
+def _check_timing(case: Case, old: JsonRow, new: JsonRow) -> None:
+    """Refuses a trace that only one of the runs placed on speech."""
+    was_placed, is_placed = (EVENTS in row["values"] for row in (old, new))
+    if was_placed != is_placed:
+        placing, other, timing = ("baseline", "run", "placed") if was_placed else ("run", "baseline", "as-is")
+        raise InputError(
+            f"The runs cannot be compared: the {placing} placed {case.condition} on speech, and the {other} played it "
+            f"as it is. Repeat the run with timing={timing} after the file's name, or make the baseline again."
+        )
+
+
 def _check_alike(case: Case, baseline: ComparedRun, run: ComparedRun, before: BySeed, after: BySeed) -> None:
     """Refuses a case whose length, method or profile differs between the runs."""
     seed = min(before.keys() & after.keys(), default=None)
@@ -289,6 +301,7 @@ def _check_alike(case: Case, baseline: ComparedRun, run: ComparedRun, before: By
     methods = [(test.procedure, test.parameters, test.signals) for test in tests]
     if len(methods) == 2 and methods[0] != methods[1]:
         raise _unlike(f"the procedure or the parameters of {case.test}")
+    _check_timing(case, old, new)
     # Another seed draws another profile from the same model.
     if seed is not None and case.condition != REFERENCE:
         first, second = baseline.profile_of(old), run.profile_of(new)
