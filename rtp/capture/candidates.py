@@ -76,11 +76,11 @@ class Candidates:
 
     def streams(self, channels: Channels) -> tuple[dict[Name, Table], dict[Name, list[str]]]:
         """The rows of each candidate in the order of arrival, and notes on how it was carried."""
-        groups: dict[tuple[Route, int], list[_Part]] = defaultdict(list)
+        groups: dict[Name, list[_Part]] = defaultdict(list)
         for (origin, ssrc, is_over_tcp), rows in zip(self._origins, self._by_number(), strict=True):
             if isinstance(origin, Route) or len(rows) > 1:
                 route = channels.with_peer(origin) if isinstance(origin, Route) else Route(*endpoints(origin))
-                groups[Route(route.source, route.destination), ssrc].append(_Part(route, ssrc, is_over_tcp, rows))
+                groups[route.source, route.destination, ssrc].append(_Part(route, ssrc, is_over_tcp, rows))
         named: dict[Name, list[_Part]] = defaultdict(list)
         for parts in groups.values():
             for part in _told_apart(parts):
@@ -136,7 +136,8 @@ def _with_channel_in_name(route: Route) -> Route:
 
 def _in_order(tables: list[Table]) -> Table:
     rows = tables[0] if len(tables) == 1 else np.concatenate(tables)
-    return rows if np.all(np.diff(rows["time_ns"]) >= 0) else rows.take(np.argsort(rows["time_ns"], kind="stable"))
+    times_ns = rows["time_ns"]
+    return rows.take(np.argsort(times_ns, kind="stable")) if (times_ns[1:] < times_ns[:-1]).any() else rows
 
 
 def _notes(part: _Part) -> list[str]:

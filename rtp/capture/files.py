@@ -101,13 +101,14 @@ def read_frames(path: Path, warnings: list[str]) -> Iterator[Frames]:
         with _opened(path) as file:
             data, fault = _read_chunk(file)
             walker = _walker_for(data, path)
-            data, count = data[walker.header_size :], 0
+            more, data, count = data[walker.header_size :], b"", 0
             while True:
-                frames, used, is_damaged = walker.walk(data)
+                padded = b"".join((data, more, bytes(_SLACK)))
+                frames, used, is_damaged = walker.walk(padded)
                 count += len(frames.starts)
                 yield frames
                 more, fault = (b"", fault) if fault or is_damaged else _read_chunk(file)
-                data = data[used:] + more
+                data = padded[used:-_SLACK]
                 if not more:
                     break
     except OSError as error:
@@ -173,9 +174,9 @@ class _Pcap:
         self._order, self._unit_ns, self._record_size = _PCAP[header[:4]]
         self._link_type = struct.unpack_from(self._order + "I", header, 20)[0] & 0xFFFF
 
-    def walk(self, data: bytes) -> tuple[Frames, int, bool]:
-        """The whole records in `data`, the bytes that they take, and whether what follows is nonsense."""
-        padded, word = data + bytes(_SLACK), self._order + "u4"
+    def walk(self, padded: bytes) -> tuple[Frames, int, bool]:
+        """The whole records before the slack, the bytes that they take, and whether what follows is nonsense."""
+        data, word = memoryview(padded)[:-_SLACK], self._order + "u4"
         runs, offsets = self._likely_records(padded, len(data)), list[Integers]()
         at, is_damaged, head = 0, False, self._record_size
         while (at := runs.take(at, offsets)) + head <= len(data):
@@ -214,9 +215,9 @@ class _Rtpdump:
         self.header_size = header.size
         self._header = header
 
-    def walk(self, data: bytes) -> tuple[Frames, int, bool]:
+    def walk(self, padded: bytes) -> tuple[Frames, int, bool]:
         """As `_Pcap.walk`."""
-        records, used, is_damaged = rtpdump.parse_records(data)
+        records, used, is_damaged = rtpdump.parse_records(padded[:-_SLACK])
         addresses, start_ns = self._header.addresses, self._header.start_ns
         packets = [(ip_udp_header(addresses, size) + kept, start_ns + ms * 10**6, 0) for ms, size, kept in records]
         return Frames.of_packets(packets), used, is_damaged
@@ -230,10 +231,10 @@ class _Pcapng:
         self._order = "<"
         self._interfaces: list[tuple[int, int, int]] = []  # link type, time units in a second, offset in seconds
 
-    def walk(self, data: bytes) -> tuple[Frames, int, bool]:
+    def walk(self, padded: bytes) -> tuple[Frames, int, bool]:
         """As `_Pcap.walk`. A new section has its own byte order and interfaces, so each is walked apart."""
         parts: list[tuple[int, tuple[Integers, ...]]] = []
-        at, is_damaged, padded = 0, False, data + bytes(_SLACK)
+        at, is_damaged, data = 0, False, memoryview(padded)[:-_SLACK]
         while not parts or (data[at : at + 4] == _PCAPNG and at > parts[-1][0] and not is_damaged):
             if data[at : at + 4] == _PCAPNG and len(data) >= at + 12:
                 self._order, self._interfaces = "<" if data[at + 8] == 0x4D else ">", []
@@ -243,7 +244,7 @@ class _Pcapng:
         columns = [np.concatenate(column) for column in zip(*(columns for _, columns in parts), strict=True)]
         return Frames(padded, *columns), at, is_damaged
 
-    def _walk_section(self, data: bytes, first: int) -> tuple[list[Integers], int, bool]:
+    def _walk_section(self, data: memoryview, first: int) -> tuple[list[Integers], int, bool]:
         at, end, offsets = first, len(data), list[Integers]()
         # A block begins with its type and size, and ends with its size again.
         words = np.frombuffer(data, self._order + "u4", end // 4)
@@ -270,7 +271,7 @@ class _Pcapng:
             at += size
         return offsets, at, False
 
-    def _interface(self, body: bytes) -> tuple[int, int, int]:
+    def _interface(self, body: memoryview) -> tuple[int, int, int]:
         units, offset_s, at = 10**6, 0, 8
         while at + 4 <= len(body):
             code, size = struct.unpack_from(self._order + "HH", body, at)

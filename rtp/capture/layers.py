@@ -1,6 +1,6 @@
 """From captured frames to UDP datagrams and TCP segments. Common headers are taken off all frames at once."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -59,42 +59,46 @@ class _IpPackets:
     """A hash of both."""
     hops: Integers
 
+    def take(self, rows: Integers) -> "_IpPackets":
+        return _IpPackets(*(getattr(self, column.name)[rows] for column in fields(self)))
+
 
 def peel(frames: Frames, leftovers: Leftovers) -> Peeled:
     data, links = frames.data, take_off_links(frames)
     ip = _read_ip(frames, links)
-    is_wrapper, is_fragment = np.zeros(len(frames.starts), bool), np.zeros(len(frames.starts), bool)
-    is_fragment[ip.frames[ip.is_fragment]] = True
-    is_whole = (ip.upper + 8 <= ip.ends) & ~ip.is_fragment
-
-    is_udp = is_whole & (ip.protocols == _UDP)
+    is_udp = (ip.protocols == _UDP) & (ip.upper + 8 <= ip.ends) & ~ip.is_fragment
     ports, opening = gather(data, ip.upper, ">u4"), gather(data, ip.upper + 8, ">u2")
     is_vxlan = is_udp & (ports & 0xFFFF == _VXLAN_PORT) & (opening >> 8 == 8)
-    is_tunnel = is_vxlan | (is_whole & among(ip.protocols, _TUNNELS))
     on_gtp_port = (ports & 0xFFFF == _GTP_PORT) | (ports >> 16 == _GTP_PORT)
     is_gtp = is_udp & on_gtp_port & (opening & 0xF0FF == 0x3000 | _GTP_PACKET)
-    is_plain = is_udp & ~is_gtp & ~is_tunnel
+    is_plain = is_udp & ~is_gtp & ~is_vxlan
     plain = slice(None) if is_plain.all() else np.flatnonzero(is_plain)  # a slice copies nothing
     datagrams = _payloads(frames, ip, plain, 8, gather(data, ip.upper[plain] + 4, ">u2") - 8)
+    is_wrapper, is_fragment = np.zeros((2, len(frames.starts)), bool)
     if len(datagrams) == len(frames.starts):
         return Peeled(datagrams, None, [], is_wrapper, is_fragment)
 
-    leftovers.batched += links.batched
+    others = ip.take(np.flatnonzero(~is_plain))
+    is_whole = (others.upper + 8 <= others.ends) & ~others.is_fragment
+    is_fragment[others.frames[others.is_fragment]] = True
     opened = [*links.opened, _open_gtp(frames, ip, np.flatnonzero(is_gtp))]
     for rows, _ in opened:
         is_wrapper[rows] = True
-    packets = _join_fragments(frames, ip, leftovers.fragments)
     is_unusual = links.is_unusual & ~is_wrapper
-    is_unusual[ip.frames[is_tunnel]] = True
+    if is_unusual.any():
+        is_unusual &= ~is_encrypted_wifi(frames)
+    is_unusual[ip.frames[is_vxlan]] = is_unusual[others.frames[is_whole & among(others.protocols, _TUNNELS)]] = True
+    packets = _join_fragments(frames, others, leftovers.fragments)
     for row, packet in _open_unusual(frames, links, np.flatnonzero(is_unusual)).items():
         is_wrapper[row] = True
         packets.append((packet, int(frames.times_ns[row]), int(frames.interfaces[row]) + 1))
     inner = [own for rows, own in opened if rows.size] + ([Frames.of_packets(packets)] if packets else [])
 
-    pings = is_whole & (ip.protocols == np.where(ip.is_v6, _ICMP6, _ICMP))
-    _note_echoes(data, ip.upper[pings], frames.times_ns[ip.frames[pings]], leftovers)
-    _count_others(frames, links, ip, is_wrapper, leftovers.census)
-    return Peeled(datagrams, _segments(frames, ip, leftovers), inner, is_wrapper, is_fragment)
+    pings = is_whole & (others.protocols == np.where(others.is_v6, _ICMP6, _ICMP))
+    _note_echoes(data, others.upper[pings], frames.times_ns[others.frames[pings]], leftovers)
+    _count_others(frames, links, others, is_wrapper, leftovers.census)
+    leftovers.batched += links.batched
+    return Peeled(datagrams, _segments(frames, others, leftovers), inner, is_wrapper, is_fragment)
 
 
 def _payloads(

@@ -3,6 +3,7 @@
 import ipaddress
 import struct
 from dataclasses import dataclass, fields, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -76,7 +77,12 @@ def endpoints(addresses: bytes) -> tuple[Endpoint, Endpoint]:
     """The source and the destination in `packed_addresses`."""
     size = len(addresses) // 2 - 2
     source, destination, source_port, destination_port = struct.unpack(f"!{size}s{size}sHH", addresses)
-    return (str(ipaddress.ip_address(source)), source_port), (str(ipaddress.ip_address(destination)), destination_port)
+    return (_host(source), source_port), (_host(destination), destination_port)
+
+
+@lru_cache(1024)
+def _host(packed: bytes) -> str:
+    return str(ipaddress.ip_address(packed))
 
 
 def endpoint_text(endpoint: Endpoint) -> str:
@@ -97,4 +103,7 @@ def mixed(*columns: Integers) -> Integers:
 
 def among(values: Integers, choices: tuple[int, ...]) -> Integers:
     """`np.isin`, which for a few choices takes ten times as long."""
-    return np.logical_or.reduce([values == choice for choice in choices])
+    found: Integers = values == choices[0]
+    for choice in choices[1:]:
+        found |= values == choice
+    return found

@@ -149,7 +149,7 @@ class _Reading:
         """Returns the others."""
         is_rtp = looks_like_rtp(datagrams)
         if is_rtp.any():
-            self._candidates.add(datagrams if is_rtp.all() else datagrams.take(is_rtp), is_over_tcp)
+            self._candidates.add(datagrams if is_rtp.all() else datagrams.take(np.flatnonzero(is_rtp)), is_over_tcp)
             if not is_over_tcp:
                 self.capture.census.count(PacketKind.LIKE_RTP, is_rtp)
         return datagrams.take(np.flatnonzero(~is_rtp))
