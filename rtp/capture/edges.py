@@ -15,6 +15,7 @@ FAR_S = 120.0  # long enough for a queue to drain, and too short for skew to mat
 
 _FEWEST_NEAR = 20
 _LONGEST_QUEUE_S = 60.0
+_LONGEST_UNSEEN_QUEUE_S = 3.0  # how far above the true floor an unsteady link may have been all along
 _MOST_EDGES = 20_000
 
 
@@ -27,7 +28,7 @@ class Side:
     wobble_s: float
     """How far the floors of the nearer and the farther half differ."""
     spread_s: float
-    """How far the mean lies above the floor."""
+    """How far above the floor jitter puts the mean. A queue that comes and goes counts for little in it."""
     is_level: bool
     """Whether they came at the pace at which they were sent."""
     is_draining: bool
@@ -43,13 +44,10 @@ def side_of(delays_s: Floats, arrivals_s: Floats, is_before: bool) -> Side:
     # On a calm link the nearest packets are witness enough, and nothing else has happened among them.
     nearest_s = np.sort(delays_s[-GLANCE_PACKETS:] if is_before else delays_s[:GLANCE_PACKETS])
     floor_s = float(nearest_s[0]) if nearest_s[-2] - nearest_s[0] < CALM_S else min(floors_s)
-    return Side(
-        floor_s,
-        abs(fall_s),
-        float(delays_s.mean()) - min(floors_s),
-        abs(fall_s) < 0.02 + 0.02 * span_s,
-        fall_s > span_s / 4,
-    )
+    steps_s = np.diff(delays_s)
+    jitter_s = float(np.median(np.abs(steps_s - np.median(steps_s))))
+    spread_s = min(float(delays_s.mean()) - min(floors_s), 0.04 + 1.5 * jitter_s)
+    return Side(floor_s, abs(fall_s), spread_s, abs(fall_s) < 0.02 + 0.02 * span_s + jitter_s, fall_s > span_s / 4)
 
 
 class Edges:
@@ -124,7 +122,9 @@ class Edges:
                 is_plain = self.overlaps[row] or (self.hides_pause[row] and after.is_level)
             else:
                 is_sharp = -step_s > LONGEST_PATH_S or self.fits_the_audio(row, step_s, before, after)
-                is_plain = (before.is_level and is_sharp) or self.comes_too_early(delays_s, row, before, after)
+                is_plain = (before.is_level and is_sharp and not self.may_be_dropped(row)) or self.comes_too_early(
+                    delays_s, row, before, after
+                )
             if is_plain or self.is_rebased[row]:
                 delays_s[row + 1 : stop] -= step_s
                 total_s += step_s
@@ -133,18 +133,23 @@ class Edges:
     def comes_too_early(self, past_s: Floats, row: int, before: Side, after: Side) -> bool:
         """Whether the packets after an edge are quicker than any route could make them."""
         evidence, far = self.evidence, self.before(row, FAR_S)
-        early_s = float(past_s[far].min()) - after.floor_s
-        if early_s <= LONGEST_PATH_S or evidence.spare_s[row] < early_s - ROUTE_CHANGE_S:
+        # What drains after the edge is not the edge's doing.
+        early_s = min(float(past_s[far].min()) - after.floor_s, float(evidence.spare_s[row]))
+        is_steady = before.is_level or (after.is_level and not before.is_draining)
+        if early_s <= (LONGEST_PATH_S if is_steady else _LONGEST_UNSEEN_QUEUE_S):
             return False
         # A capture may begin in a backlog, and then has not seen the floor yet.
         has_history = np.ptp(evidence.arrivals_s[far]) > 1.5 * NEAR_S
-        if evidence.missing[row] and abs(self.unbroken_step_s(row) / evidence.steps_s[row] - 1) < 0.01:
-            # The numbers bear the timestamps out. That is also how a full queue looks when it drops what it holds.
+        if self.may_be_dropped(row):
             knows_floor = has_history and before.is_level
         else:
-            is_fresh_start = row < GLANCE_PACKETS and after.is_level and not before.is_draining
+            is_fresh_start = row < GLANCE_PACKETS and is_steady
             knows_floor = has_history or before.is_level or is_fresh_start
         return bool(knows_floor or early_s > _LONGEST_QUEUE_S)
+
+    def may_be_dropped(self, row: int) -> bool:
+        """Whether missing packets fill most of the step. That is how a full queue looks when it drops what it holds."""
+        return bool(self.evidence.missing[row] and 0.5 < self.unbroken_step_s(row) / self.evidence.steps_s[row] < 1.01)
 
     def unbroken_step_s(self, row: int) -> float:
         """The step if the sender went straight on."""

@@ -12,7 +12,7 @@ from .edges import CALM_S, FAR_S, GLANCE_PACKETS, LEAST_STEP_S, NEAR_S, Edges, S
 from .evidence import LONGEST_PATH_S, ROUTE_CHANGE_S, Evidence, block_starts, in_words
 from .files import Integers
 
-_RESTING_S, _GREATEST_SPREAD_S = 3, 0.04
+_RESTING_S = 3
 
 
 def mend_jumps(evidence: Evidence, is_rebased: Integers) -> tuple[Evidence, list[Discontinuity]]:
@@ -55,7 +55,9 @@ def _senders_step_s(edges: Edges, row: int, past_s: Floats, future_s: Floats) ->
         kept_s, queued_s = future_floor_s - before.floor_s, before.floor_s - past_floor_s
         is_hidden_pause = edges.hides_pause[row] and after.is_level and step_s > 2 * LEAST_STEP_S + after.wobble_s
         is_kept = kept_s > LONGEST_PATH_S and queued_s < max(ROUTE_CHANGE_S, kept_s / 4)
-        is_senders = is_hidden_pause or (is_kept and _settles(future_s, evidence.arrivals_s[row + 1 :], before))
+        is_senders = is_hidden_pause or (
+            is_kept and (edges.hides_pause[row] or _settles(future_s, evidence.arrivals_s[row + 1 :], before))
+        )
     else:
         # With packets missing, a small step is a shorter route that lost those which were on the old one.
         is_exact = fits and not evidence.missing[row] and not evidence.is_silence[row]
@@ -83,7 +85,7 @@ def _settles(delays_s: Floats, arrivals_s: Floats, before: Side) -> bool:
     firsts = block_starts(seconds - seconds[0], 1.0)
     counts = np.diff(firsts, append=len(delays_s))
     means_s, floors_s = np.add.reduceat(delays_s, firsts) / counts, np.minimum.reduceat(delays_s, firsts)
-    margin_s = LEAST_STEP_S + 2 * min(before.spread_s, _GREATEST_SPREAD_S)
+    margin_s = LEAST_STEP_S + 2 * before.spread_s
     is_at_rest = (floors_s < floors_s.min() + margin_s + 0.02) & (means_s - floors_s < margin_s)
     if len(firsts) <= _RESTING_S:
         is_paced = np.ptp(seconds) > 3 * np.ptp(delays_s)

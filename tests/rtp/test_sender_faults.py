@@ -212,6 +212,10 @@ NETWORKS = {
     ),
     "a standing queue": (frames_of(CALM, [2000] * 500, range(2000, 0, -20), CALM), [(10, "stall", "network")]),
     "a queue that is dropped": (frames_of(CALM, range(0, 3000, 10), [-1] * 150, CALM), [(19, "outage", "network")]),
+    "a standing queue that is dropped": (
+        frames_of(CALM, [2000] * 300, [-1] * 100, CALM),
+        [(10, "stall", "network"), (18, "outage", "network")],
+    ),
     "a backlog at the start": (frames_of(range(4000, 0, -20), CALM), []),
     "a longer route": (frames_of(CALM, CALM + 150), []),
     "a shorter route": (frames_of(CALM + 200, [-1] * 10, CALM), [(10, "outage", "network")]),
