@@ -22,17 +22,19 @@ _MOST_STREAMS = 24
 _CASE = ("test", "condition", "path", "device", "codec", "scorer")
 
 
-def _network_chart(times_s: FloatArray, delays_ms: FloatArray, lost_s: FloatArray, axis: str) -> dict[str, Any]:
+def network_chart(
+    times_s: FloatArray, delays_ms: FloatArray, lost_s: FloatArray, axis: str, most_points: int = _MOST_POINTS
+) -> dict[str, Any]:
     """Each packet's delay, and the losses.
 
     A long series keeps the least and the greatest delay of each group of packets, so that no peak is missed.
     """
-    group = math.ceil(2 * len(times_s) / _MOST_POINTS)
+    group = math.ceil(2 * len(times_s) / most_points)
     if group > 2:
         groups = np.pad(delays_ms, (0, -len(delays_ms) % group), "edge").reshape(-1, group)
         kept = np.unique(group * np.arange(len(groups)) + [groups.argmin(axis=1), groups.argmax(axis=1)])
         times_s, delays_ms = times_s[kept], delays_ms[kept]
-    lost_s = lost_s[:: 1 + len(lost_s) // _MOST_POINTS]
+    lost_s = lost_s[:: 1 + len(lost_s) // most_points]
     return {
         "kind": "network",
         "axis": axis,
@@ -42,9 +44,13 @@ def _network_chart(times_s: FloatArray, delays_ms: FloatArray, lost_s: FloatArra
     }
 
 
-def _write(path: Path, name: str, sections: list[dict[str, Any]], table: Sequence[Sequence[str]] = ()) -> None:
+def check_page_name(path: Path, what: str) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{path}: the plot is a web page, so give a name that ends in .html.")
+        raise InputError(f"{path}: the {what} is a web page, so give a name that ends in .html.")
+
+
+def _write(path: Path, name: str, sections: list[dict[str, Any]], table: Sequence[Sequence[str]] = ()) -> None:
+    check_page_name(path, "plot")
     charts = [section["chart"] for section in sections]
     write_atomically(path, render_page("plot.html", title=name, table=table, sections=sections, charts=charts))
 
@@ -53,7 +59,7 @@ def write_profile_plot(path: Path, profile: Profile, facts: Sequence[str]) -> No
     """Plots a profile's delays and losses, with `facts` below."""
     times_s = np.arange(len(profile)) * FRAME_MS / 1000
     lost = profile.delays_ms == LOST
-    chart = _network_chart(times_s[~lost], profile.delays_ms[~lost], times_s[lost], "Delay, ms")
+    chart = network_chart(times_s[~lost], profile.delays_ms[~lost], times_s[lost], "Delay, ms")
     _write(path, profile.name, [{"title": profile.description, "facts": facts, "chart": chart}])
 
 
@@ -66,7 +72,7 @@ def write_capture_plot(path: Path, name: str, streams: Sequence[tuple[Stream, St
             delays_ms = 1000 * (line.arrivals_s - line.media_s)
             lost_s = (line.media_s + line.durations_s)[line.missing_after > 0]
             delays_ms -= delays_ms.min()
-            chart = _network_chart(line.media_s, delays_ms, lost_s, "Delay above the fastest packet, ms")
+            chart = network_chart(line.media_s, delays_ms, lost_s, "Delay above the fastest packet, ms")
         sections.append({"title": title(figures), "facts": remarks(figures), "chart": chart})
     _write(path, name, sections, [HEADINGS, *(row(figures) for _, figures in streams)])
 

@@ -1,0 +1,1 @@
+"""What `voipbench pcap` says about the calls in a capture: sentences, the E-model and the page."""
