@@ -1,7 +1,9 @@
 """Reads text files as people save them."""
 
 import codecs
+import gzip
 import re
+import zlib
 from pathlib import Path
 
 _MOST_MEGABYTES, _MOST_LINES, _LONGEST_LINE = 200, 10_000_000, 100_000
@@ -12,6 +14,9 @@ COMMENT = re.compile(r"#(?!N/A\b|[A-Z/0]+[!?]).*")
 
 Rows = list[tuple[int, str]]
 
+_GZIP = b"\x1f\x8b"
+# Not "[1700000000.5] 64 bytes", which is ping's.
+_JSON = re.compile(r'\s*+(?:\{\s*+["}]|\[\s*+[\[{"\]]|\[[-+0-9.,eE\snul]*+\]\s*+\Z)')
 _FILLING = ';,"\t \xa0'
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
@@ -27,10 +32,12 @@ class TextError(ValueError):
 
 
 def read_text(path: Path, most_megabytes: int = _MOST_MEGABYTES) -> str:
-    """The file's text with LF line ends. What is not Unicode is read as Windows-1252."""
+    """The file's text with LF line ends, unpacked if it is gzipped. What is not Unicode is read as Windows-1252."""
     try:
         with path.open("rb") as file:
-            data = file.read(most_megabytes * 10**6 + 1)
+            data = (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file).read(most_megabytes * 10**6 + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise TextError(f"{path}: this gzip file is damaged or cut short.") from error
     except OSError as error:
         raise TextError(f"{path}: {error.strerror}.") from error
     if len(data) > most_megabytes * 10**6:
@@ -51,15 +58,20 @@ def read_text(path: Path, most_megabytes: int = _MOST_MEGABYTES) -> str:
 
 def read_rows(path: Path) -> Rows:
     """The lines that hold something, each with its number, less `#` comments and padding."""
-    return without_comments(read_lines(path))
+    return without_comments(lines_of(read_text(path), path))
 
 
-def read_lines(path: Path) -> Rows:
-    """`read_rows` with the comments that follow something on their line. In a table, such a `#` may be text."""
+def is_json(text: str) -> bool:
+    """Whether it begins as JSON does."""
+    return bool(_JSON.match(text))
+
+
+def lines_of(text: str, source: Path | str, longest: int = _LONGEST_LINE) -> Rows:
+    """As `read_rows`, but with the comments that follow something on their line. In a table, such a `#` may be text."""
     rows = []
-    for number, line in enumerate(read_text(path).replace("\u2212", "-").split("\n"), 1):
-        if len(line) > _LONGEST_LINE:
-            raise TextError(f"{path}, line {number}: longer than the limit of {_LONGEST_LINE} characters.")
+    for number, line in enumerate(text.replace("\u2212", "-").split("\n"), 1):
+        if len(line) > longest:
+            raise TextError(f"{source}, line {number}: longer than the limit of {longest} characters.")
         if (content := line.strip(_FILLING)) and not (content[0] == "#" and COMMENT.match(content)):
             rows.append((number, line.strip(" \xa0")))
     return rows

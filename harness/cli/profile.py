@@ -44,7 +44,13 @@ def _facts(document: dict[str, object]) -> list[str]:
     """A line for each value that is not empty, and for each entry of a list."""
     shown = {name: round(value, 4) if isinstance(value, float) else value for name, value in document.items()}
     rows = [(name, entry) for name, value in shown.items() for entry in (value if isinstance(value, list) else [value])]
-    return [f"{name:26}{value}" for name, value in rows if value not in (None, "")]
+    return [f"{name:26}{_in_words(value)}" for name, value in rows if value not in (None, "")]
+
+
+def _in_words(value: object) -> object:
+    if not isinstance(value, dict):
+        return value
+    return ", ".join(f"{name} {entry}" for name, entry in value.items() if entry is not None)
 
 
 def _strips(profile: "Profile") -> list[str]:
@@ -124,10 +130,17 @@ def export(
 @app.command("import")
 def import_(
     source: Annotated[
-        Path, Argument(metavar="SOURCE", help="A capture, a Mahimahi trace, a table of delays, or ping's output.")
+        Path,
+        Argument(
+            metavar="SOURCE",
+            help="A capture, a Mahimahi trace, a table or .xlsx of delays, or the output of ping, fping or irtt.",
+        ),
     ],
     output: Output,
-    kind: Annotated[str | None, option("KIND", "capture, mahimahi, table, ping or profile. Default: detected.")] = None,
+    kind: Annotated[
+        str | None,
+        option("KIND", "capture, mahimahi, table, workbook, ping, fping, irtt or profile. Default: detected."),
+    ] = None,
     base_ms: Annotated[float | None, option("MS", "Add this to every delay.")] = None,
     keep_order: Annotated[bool | None, Option("--keep-order", help="Let no frame overtake another.")] = None,
     ssrc: Ssrc = None,
@@ -146,10 +159,21 @@ def import_(
     delay_column: Annotated[str | None, option("NAME|N", "Table: the delays.")] = None,
     time_unit: Annotated[str | None, option("UNIT", "Table: s, ms, us or ns. Default: from the header.")] = None,
     delay_unit: Annotated[str | None, option("UNIT", "Table: likewise, or else ms.")] = None,
-    interval_ms: Annotated[float | None, option("MS", "Ping, or a table with no times: time between probes.")] = None,
+    interval_ms: Annotated[float | None, option("MS", "A log with no times: time between probes.")] = None,
     round_trip: Annotated[
         bool | None,
         Option("--round-trip/--one-way", help="Whether to halve the delays. Default: for ping, and a column named so."),
+    ] = None,
+    zero_is_lost: Annotated[
+        bool | None, Option("--zero-is-lost/--zero-is-delay", help="Table: whether a delay of 0 is a time-out.")
+    ] = None,
+    gaps_are_lost: Annotated[
+        bool | None, Option("--gaps-are-lost/--gaps-are-pauses", help="Table: whether absent rows are lost probes.")
+    ] = None,
+    sheet: Annotated[str | None, option("NAME|N", "Workbook: the sheet with the delays.")] = None,
+    host: Annotated[str | None, option("NAME", "A log of several hosts: the one to take.")] = None,
+    direction: Annotated[
+        str | None, option("WAY", "irtt: send (client to server) or receive. Default: the worse one.")
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -181,6 +205,11 @@ def import_(
         delay_unit=delay_unit,
         interval_ms=interval_ms,
         round_trip=round_trip,
+        zero_is_lost=zero_is_lost,
+        gaps_are_lost=gaps_are_lost,
+        sheet=sheet,
+        host=host,
+        direction=direction,
     )
     profile, measured = import_file(source, options)
     _finish(profile, output, as_json, **(asdict(measured) if measured else {}))

@@ -7,11 +7,13 @@ import random
 import struct
 import tempfile
 import warnings
+import zipfile
 from dataclasses import asdict
 from pathlib import Path
 
 import carriers
 import extended_reports as xr
+import logs
 import numpy as np
 import soundfile
 
@@ -44,6 +46,7 @@ from voipbench.rtp.telephone_events import EventReport
 _FOLDER = tempfile.TemporaryDirectory()
 _FIXTURES = Path(__file__).parents[1] / "fixtures"
 _CODECS = [get_codec(spec) for spec in ("pcmu", "opus", "amr", "amr-wb:octet-align=1", "evs:13.2", "evs:12.65")]
+_WORKBOOK = logs.workbook(Log=[("time_s", "delay_ms"), (0, 31.5), (0.02, None), (0.04, 33)])
 _FINGERPRINT = "sha-256 " + ":".join(["AB"] * 32)
 
 
@@ -159,6 +162,17 @@ def profile(data):
         if len(read) < 10_000:
             write_profile(read, path)
             assert np.array_equal(read_profile(path).delays_ms, read.delays_ms)
+
+
+def program_logs(data):
+    """The output of ping, fping and irtt, and logs whose losses must be inferred. They have seeds of their own."""
+    profile(data)
+
+
+def workbooks(data):
+    """Any bytes as a whole file, and as the sheet of a sound workbook."""
+    profile(data)
+    profile(logs.with_sheet(_WORKBOOK, lambda _: data))
 
 
 def tables(data):
@@ -282,6 +296,16 @@ SEEDS = {
         b"3 packets transmitted",
         "\n".join(map(str, range(0, 1200, 20))).encode(),
     ],
+    program_logs: [
+        b"Ping h [::1] 32:\r\nA ::1: Zeit<1ms\r\nZeit\x81.\r\nA ::1: Zeit=4ms\r\nS ::1:\r\nG = 3, E = 2, V = 1 (33%)",
+        b"PING h (10.0.0.1) 56\n64 von 10.0.0.1: icmp_seq=2 ttl=5 Zeit=9,1 ms\n--- h ---\n2 a, 1 b, 50% c, Zeit 200ms",
+        b"[1.5] h : [0], 64 bytes, 9.1 ms\n[1.7] h : [1], timed out\nh : xmt/rcv/%loss = 2/1/50%\nh : 9.1 - 8.0\n",
+        logs.irtt_text([(3, 4), "up", (5, 6), "down"], ahead_ms=9).encode(),
+        logs.irtt_json([(3, 4), "up", (5, 6), "down"], ahead_ms=9).encode(),
+        b"time_s,seq,host,status,rtt\n0,65535,a,ok,31 ms\n0.02,0,a,timeout,0\n0.08,3,a,ok,33\n0.06,2,a,ok,53\n",
+        "".join(f"{number} {40 * (number != 3)}\n" for number in range(14) if number != 7).encode(),
+    ],
+    workbooks: [_WORKBOOK, zipfile.ZipFile(io.BytesIO(_WORKBOOK)).read("xl/worksheets/sheet1.xml")],
     tables: [b"Hz;dB\n100;-1,5\n1000;2\n", b"100, 0\n200, 1e0\n", blank_form(1)[:400].replace(",\r", ",3\r").encode()],
     settings: [path.read_bytes() for path in sorted(_FIXTURES.glob("release-*/*.toml"))],
     audio: list(_sounds()),

@@ -8,7 +8,7 @@ from pydantic import Field
 from ....profiles.trace import TraceTiming
 from ...config.specs import Strict
 
-Kind = Literal["profile", "capture", "mahimahi", "table", "ping"]
+Kind = Literal["profile", "capture", "mahimahi", "table", "workbook", "ping", "fping", "irtt"]
 Unit = Literal["s", "ms", "us", "ns"]
 
 
@@ -41,13 +41,23 @@ class ImportOptions(Strict):
     delay_unit: Unit | None = None
     interval_ms: float | None = Field(default=None, gt=0)
     round_trip: bool | None = None
+    zero_is_lost: bool | None = None
+    gaps_are_lost: bool | None = None
+    sheet: str | None = None
+    host: str | None = None
+    direction: Literal["send", "receive"] | None = None
 
 
+_PROBE_OPTIONS = {"interval_ms", "round_trip", "host"}
+_TABLE_OPTIONS = {"time_column", "delay_column", "time_unit", "delay_unit", "zero_is_lost", "gaps_are_lost"}
 # The options that only some kinds of source take.
 OWN_OPTIONS: dict[Kind, set[str]] = {
     "profile": set(),
     "capture": {"ssrc", "dst_port", "codec", "sent", "clock_offset_ms", "tethering_rtt_ms"},
     "mahimahi": {"packet_bytes", "cross_kbps", "queue_bytes"},
-    "table": {"time_column", "delay_column", "time_unit", "delay_unit", "interval_ms", "round_trip"},
-    "ping": {"interval_ms", "round_trip"},
+    "table": _PROBE_OPTIONS | _TABLE_OPTIONS,
+    "workbook": _PROBE_OPTIONS | _TABLE_OPTIONS | {"sheet"},
+    "ping": _PROBE_OPTIONS,
+    "fping": _PROBE_OPTIONS,
+    "irtt": {"interval_ms", "round_trip", "direction"},
 }

@@ -1,0 +1,152 @@
+"""A table's delays: their column, their unit, and the ways in which a lost probe is written."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...profile import FloatArray, ProfileError
+from ...text import LOSS_WORDS
+from ..probes import counted, listed
+from . import names
+from .choices import TableChoices
+from .layout import LogTable
+from .values import numbers_and_unit
+
+_FAILURE = re.compile(r"time.?out|timed.?out|lost|fail|unreach|expired|dropped|no.?(reply|answer|resp)", re.IGNORECASE)
+_TRUTHS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+_LIKELY_MEDIAN_MS = 1, 5000
+_LEAST_CLEAR_OF_ZERO_MS = 5
+_SHORTEST_TIMEOUT_MS = 999
+
+
+def delay_column(table: LogTable, given: str | None, source: str, notes: list[str]) -> int:
+    remedy = f"{source}: name the column of delays with delay_column"
+    if given:
+        return table.find(given, remedy)
+    if not table.header and table.width <= 2:
+        if table.width == 2:
+            notes.append("It has no header, so column 2 is guessed to be the delay. If not, give delay_column.")
+        return table.width - 1
+    fits = {at: fit for at, name in enumerate(table.header) if (fit := names.delay_fit(name))}
+    fits = {
+        at: fit for at, fit in fits.items() if any(re.match("[-+<.0-9]", cell) for _, cell in table.column(at))
+    } or fits
+    best = [at for at, fit in fits.items() if fit == max(fits.values())]
+    if not best:
+        raise table.asking(remedy)
+    if len(best) > 1:
+        raise ProfileError(
+            f"{source}: several columns may be the delay. "
+            f"Choose one with delay_column: {listed(map(table.name, best))}."
+        )
+    if others := [name for at, name in enumerate(table.header) if at != best[0] and names.says_delay(name)]:
+        notes.append(
+            f"{table.name(best[0])} is guessed to be the delay, rather than {listed(others)}. "
+            "If not, give delay_column."
+        )
+    elif fits[best[0]] == 1:
+        notes.append(f"{table.name(best[0])} is taken as the delay, but an average hides the jitter of single packets.")
+    return best[0]
+
+
+def read_delays_ms(table: LogTable, at: int, choices: TableChoices, source: str, notes: list[str]) -> FloatArray:
+    """NaN for a lost probe."""
+    delays, own_unit = _numbers(table, at, source)
+    has_marks = bool(np.isnan(delays).any())
+    if failed := _failed_rows(table, at, delays):
+        name, is_failed = failed
+        notes.append(f"The column {name} marks {counted(is_failed.sum(), 'row')} as lost.")
+        delays[is_failed] = np.nan
+    if np.isnan(delays).all():
+        raise ProfileError(f"{source}: {table.name(at)} holds no delay.")
+    unit = (
+        own_unit
+        or choices.delay_unit
+        or names.unit_of(table.name(at))
+        or _guess_unit(delays, table.name(at), source, notes)
+    )
+    delays_ms = delays * 1000 * names.UNITS_S[unit]
+    if choices.zero_is_lost or (
+        choices.zero_is_lost is None and _are_zeros_lost(delays_ms, has_marks or bool(failed), notes)
+    ):
+        delays_ms[delays_ms == 0] = np.nan
+    if np.isnan(delays_ms).all():
+        raise ProfileError(f"{source}: {table.name(at)} holds no delay but 0.")
+    _note_ceiling(delays_ms, notes)
+    return delays_ms
+
+
+def _numbers(table: LogTable, at: int, source: str) -> tuple[FloatArray, str | None]:
+    column = table.column(at)
+    delays, unit = numbers_and_unit(column, source)
+    for (number, cell), delay in zip(column, delays, strict=True):
+        is_lost = delay == -1 or (delay is None and _says_lost(cell))
+        if not is_lost and (delay is None or not 0 <= delay < 1e15):
+            raise ProfileError(
+                f'{source}, line {number}: "{cell[:40]}" is not a delay. '
+                "Give a number, or -1 or nothing for a lost probe."
+            )
+    return np.array([np.nan if delay in (None, -1) else delay for delay in delays]), unit
+
+
+def _says_lost(cell: str) -> bool:
+    return cell in ("", "-", "*") or bool(LOSS_WORDS.fullmatch(cell) or _FAILURE.search(cell))
+
+
+def _failed_rows(table: LogTable, delay_at: int, delays: FloatArray) -> tuple[str, NDArray[np.bool_]] | None:
+    """The column, such as "Status" or "lost", that says of rows with a number that they are no replies; and those."""
+    for at, name in enumerate(table.header):
+        means_lost = names.flag_means_lost(name)
+        if at == delay_at or not (names.says_outcome(name) or means_lost is not None):
+            continue
+        cells = [cell for _, cell in table.column(at)]
+        if means_lost is None:
+            is_failed = np.array([bool(_FAILURE.search(cell)) for cell in cells]) & ~np.isnan(delays)
+        else:
+            is_failed = np.array([_TRUTHS.get(cell.lower()) is means_lost for cell in cells]) & ~np.isnan(delays)
+            # A running count of losses also holds a 1, but beside real delays and not one stand-in for them.
+            if len(np.unique(delays[is_failed])) > 1 and delays[is_failed].min() <= delays[~is_failed].max(initial=0):
+                continue
+            if not set(map(str.lower, cells)) <= {*_TRUTHS, ""}:
+                continue
+        if is_failed.any():
+            return name, is_failed
+    return None
+
+
+def _guess_unit(delays: FloatArray, name: str, source: str, notes: list[str]) -> str:
+    """Milliseconds, unless the numbers would be as likely in seconds or in microseconds."""
+    positive = delays[delays > 0]
+    if len(positive) and not _LIKELY_MEDIAN_MS[0] <= (median := np.median(positive)) <= _LIKELY_MEDIAN_MS[1]:
+        raise ProfileError(
+            f"{source}: {name} is about {median:g}, in no stated unit. Give delay_unit: s, ms, us or ns."
+        )
+    notes.append(f"The unit of {name} is guessed to be ms. If not, give delay_unit.")
+    return "ms"
+
+
+def _are_zeros_lost(delays_ms: FloatArray, has_other_losses: bool, notes: list[str]) -> bool:
+    """A time-out's 0 lies far below all real delays. That of a fast or a relative delay has others close above it."""
+    zeros, levels_ms = int((delays_ms == 0).sum()), np.unique(delays_ms[delays_ms > 0])
+    if not zeros or not len(levels_ms) or levels_ms[0] < 2:
+        return False
+    is_apart = levels_ms[0] > 3 * np.median(np.diff(levels_ms)) if len(levels_ms) > 1 else zeros < len(delays_ms) / 2
+    if is_apart and levels_ms[0] >= _LEAST_CLEAR_OF_ZERO_MS and not has_other_losses:
+        notes.append(
+            f"The 0 in {counted(zeros, 'row')} is guessed to be a time-out, since no other delay is under "
+            f"{levels_ms[0]:g} ms. If it is a delay, give zero_is_lost=false."
+        )
+        return True
+    notes.append(f"The 0 in {counted(zeros, 'row')} is taken as a delay. If it is a time-out, give zero_is_lost=true.")
+    return False
+
+
+def _note_ceiling(delays_ms: FloatArray, notes: list[str]) -> None:
+    """Some programs write their time limit for a probe that got no reply."""
+    levels_ms, counts = np.unique(delays_ms[~np.isnan(delays_ms)], return_counts=True)
+    if len(levels_ms) > 1 and counts[-1] > 1 and levels_ms[-1] >= max(_SHORTEST_TIMEOUT_MS, 2 * levels_ms[-2]):
+        notes.append(
+            f"The {levels_ms[-1]:g} ms in {counts[-1]} rows are taken as a delay. "
+            "If they are time-outs, write -1 there."
+        )

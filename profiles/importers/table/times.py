@@ -1,0 +1,95 @@
+"""A table's sending times: their column and their unit."""
+
+import contextlib
+import re
+from datetime import UTC, datetime
+
+import numpy as np
+
+from ...profile import FloatArray, ProfileError
+from ...text import TextError
+from ..probes import listed
+from . import names
+from .choices import TableChoices
+from .layout import LogTable
+from .values import numbers_and_unit
+
+_SECONDS_PER_DAY = 86400
+_SAME_SPAN_S = 1.5
+
+
+def read_times_s(
+    table: LogTable, delay_at: int, choices: TableChoices, source: str, notes: list[str]
+) -> FloatArray | None:
+    """None if no column's name says time. The sending time is preferred, and the time of arrival comes last."""
+    if choices.time_column:
+        at = table.find(choices.time_column, f"{source}: name the column of times with time_column")
+        return times_in(table, at, choices.time_unit, source, notes)
+    named = [at for at, name in enumerate(table.header) if at != delay_at and names.says_time(name)]
+    if len(named) <= 1:
+        return times_in(table, named[0], choices.time_unit, source, notes) if named else None
+    running = {}
+    for at in named:
+        with contextlib.suppress(ProfileError, TextError):
+            if _runs_on(times_s := times_in(table, at, choices.time_unit, source, [])):
+                running[at] = times_s
+    if not running:
+        return times_in(table, named[0], choices.time_unit, source, notes)
+    ranks = {at: names.says_sending(table.name(at)) - names.says_receiving(table.name(at)) for at in running}
+    best = [at for at in running if ranks[at] == max(ranks.values())]
+    spans_s = [np.ptp(running[at]) for at in best]
+    if np.ptp(spans_s) > _SAME_SPAN_S + 0.01 * min(spans_s):
+        raise ProfileError(
+            f"{source}: several columns may be the time. Choose one with time_column: {listed(map(table.name, best))}."
+        )
+    chosen = max(best, key=lambda at: len(np.unique(running[at])))  # of two that agree, the finer
+    if len(best) > 1 or ranks[chosen] <= 0:
+        others = listed(table.name(at) for at in named if at != chosen)
+        notes.append(f"{table.name(chosen)} is guessed to be the time, rather than {others}. If not, give time_column.")
+    return times_in(table, chosen, choices.time_unit, source, notes)
+
+
+def times_in(table: LogTable, at: int, unit: str | None, source: str, notes: list[str]) -> FloatArray:
+    """The column as seconds. It holds numbers, or dates and times."""
+    column = table.column(at)
+    numbers, own_unit = numbers_and_unit(column, source)
+    found = [_moment_s(cell) for _, cell in column] if numbers[0] is None else numbers
+    for (number, cell), time in zip(column, found, strict=True):
+        if time is None or not abs(time) < 1e20:
+            raise ProfileError(
+                f'{source}, line {number}: "{cell[:40]}" is not a time. '
+                "Give a number, or a date and time as in 2024-08-09T12:30:00.5."
+            )
+    times = np.array(found, float)
+    if numbers[0] is None:
+        return times + _SECONDS_PER_DAY * np.cumsum(np.diff(times, prepend=times[0]) < -_SECONDS_PER_DAY / 2)
+    unit = own_unit or unit or names.unit_of(table.name(at)) or unix_unit(times[0])
+    if unit is None:
+        step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+        if abs(step) > 1.001:
+            raise ProfileError(
+                f"{source}: the times step by {step:g}, in no stated unit. Give time_unit: s, ms, us or ns."
+            )
+        notes.append(f"{table.name(at)} is guessed to be the time in seconds. If not, give time_unit or interval_ms.")
+    return (times - times.min()) * names.UNITS_S[unit or "s"]
+
+
+def unix_unit(time: float) -> str | None:
+    """Unix time shows its unit by its size."""
+    return next((name for name, size_s in names.UNITS_S.items() if 9e8 < time * size_s < 4e9), None)
+
+
+def _runs_on(times_s: FloatArray) -> bool:
+    """A clock goes one way, as a duration does not. A bare date stands still."""
+    steps_s = np.diff(times_s)
+    is_one_way = abs(steps_s.sum()) > 0.5 * np.abs(steps_s).sum()
+    return is_one_way and not np.all(steps_s % _SECONDS_PER_DAY == 0)
+
+
+def _moment_s(cell: str) -> float | None:
+    text = cell.replace(",", ".")
+    try:
+        moment = datetime.fromisoformat(f"2000-01-01T{text}" if re.match("[0-9]{2}:", text) else text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except ValueError:
+        return None
