@@ -13,7 +13,8 @@ _VERSION = rb"(?:SIP/2|RTSP/[12])\.0"
 _START_LINE = re.compile(rb"%b +[1-6][0-9][0-9]\b|[A-Z][A-Z_-]{2,19} +[!-~]{1,1024} +%b *\r?\n" % (_VERSION, _VERSION))
 _ANY_VERSION = re.compile(_VERSION)
 _USUAL_METHOD = re.compile(rb"(?:INVITE|PRACK|ACK|BYE|CANCEL|UPDATE) ")
-_END_OF_HEAD = re.compile(rb"\n\r?\n")
+# An empty line, or the next start line, which shows that the first was only quoted in a body.
+_END_OF_HEAD = re.compile(rb"\n(?:\r?\n|(%b))" % _START_LINE.pattern)
 _CONTENT_LENGTH = re.compile(rb"(?i)\n(?:content-length|l)[ \t]*:\s*([0-9]{1,9})")
 _STUN = rb"[\0-\3]...\x21\x12\xa4\x42"
 # STUN, ZRTP and the start of a DTLS handshake, none of which is met by chance.
@@ -83,6 +84,8 @@ def _text(data: bytes, at: int) -> MessageSpan | Doubt:
     head = _END_OF_HEAD.search(data, at, at + LARGEST_BYTES)
     if not head:
         return Doubt.NEEDS_MORE if len(data) - at < LARGEST_BYTES else Doubt.NOT_HERE
+    if head[1]:
+        return Doubt.NOT_HERE
     length = _CONTENT_LENGTH.search(data, at, head.end())
     stop = head.end() + (int(length[1]) if length else 0)
     return MessageSpan(at, stop, stop, is_text=True) if stop - at <= LARGEST_BYTES else Doubt.NOT_HERE

@@ -196,6 +196,11 @@ def test_a_message_with_a_hole_is_left_out_and_the_next_is_read():
     assert [media.formats[96].parameters for _, media in capture.media] == ["octet-align=1"]
 
 
+def test_a_status_line_in_the_body_of_a_missed_message_begins_no_message():
+    notify = sip("SIP/2.0 100 Trying\r\n", "NOTIFY sip:a@a SIP/2.0")
+    assert [seen.data for seen in read_capture(saved(segments([(0, notify[40:] + INVITE)]))).sip] == [INVITE]
+
+
 def test_the_whole_lines_of_a_broken_sdp_are_better_than_none():
     capture = read_capture(saved(segments([(0, INVITE[:-4])])))
     assert (capture.sip, [media.formats[96].name for _, media in capture.media]) == ([], ["AMR-WB"])
