@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,7 +86,8 @@ def find_streams(capture: Capture, told: Mapping[int | None, Format]) -> Iterato
         beside = by_receiver[destination] if len(by_receiver[destination]) <= _MOST_OTHERS else by_ends[flow.name[:2]]
         packets = _Packets.of(flow.rows)
         identity = identify(packets.rows, source, destination, media, told)
-        yield _stream(flow, packets, identity, [other for other in beside[:_MOST_OTHERS] if other is not flow])
+        stream = _stream(flow, packets, identity, [other for other in beside[:_MOST_OTHERS] if other is not flow])
+        yield replace(stream, notes=capture.transport_notes.get(flow.name, []) + stream.notes)
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ class Timeline:
 
 
 @dataclass(frozen=True)
-class Reading:
+class StreamReading:
     """What the model of a stream gives."""
 
     timeline: Timeline
@@ -65,7 +65,7 @@ class Reading:
 
 def read_stream(
     rows: Table, sequences: Integers, duplicates_ns: Integers, identity: Identity, others: Sequence[Other]
-) -> Reading | None:
+) -> StreamReading | None:
     """Takes each packet once, in sequence order. None if no packet has sound or picture with a known clock rate."""
     clock_rates = np.zeros(128)
     for number, payload_format in identity.formats.items():
@@ -116,7 +116,9 @@ def read_stream(
         bridges_s=evidence.sent_s[1:][is_bridged],
         keeps_time=not pace.is_free,
     )
-    return Reading(timeline, found, *(_rows_before_gaps(sequences, evidence, gaps) for gaps in (never_sent, restarts)))
+    return StreamReading(
+        timeline, found, *(_rows_before_gaps(sequences, evidence, gaps) for gaps in (never_sent, restarts))
+    )
 
 
 def _rows_before_gaps(sequences: Integers, evidence: Evidence, gaps: Integers) -> Integers:
