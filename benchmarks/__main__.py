@@ -7,6 +7,7 @@ from pathlib import Path
 NAMES = [
     *("run_speed", "packet_timing", "stage_timing", "capture_speed", "matrix_speed", "annex_b_speed", "quality_speed"),
     *("buffer_speed", "accuracy", "neteq_truth", "jitter_loss_truth", "program_skew", "false_alarms", "server_load"),
+    *("replay_shift", "sender_or_network"),
 ]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -14,7 +14,7 @@ class Span(NamedTuple):
 
     call_frame: int
     trace_frame: int
-    count: int
+    frames: int
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,6 @@ class Trace(Profile):
         """When one of these frames was in the trace's file. None for a copy of a calm frame."""
         spans = self.placement.spans if self.placement else (Span(frame - frame % len(self), 0, len(self)),)
         for span in spans:
-            if 0 <= frame - span.call_frame < span.count:
+            if 0 <= frame - span.call_frame < span.frames:
                 return self.origin_s + (span.trace_frame + frame - span.call_frame) * FRAME_MS / 1000
         return None

@@ -17,6 +17,8 @@ from voipbench.harness.lab.pacing import free_rtp_port
 DOCS = Path(__file__).parents[1] / "docs"
 GUIDES = [f"guides/{path.name}" for path in sorted(DOCS.glob("guides/*.md"))]
 SERVER_GUIDE = "guides/server.md"
+LTE_GUIDE = "guides/lte-trace.md"
+OWN_TESTS = (SERVER_GUIDE, LTE_GUIDE)
 
 
 def blocks(page, language):
@@ -55,11 +57,26 @@ def shell(script):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("page", ["matrices.md", *(page for page in GUIDES if page != SERVER_GUIDE)])
+@pytest.mark.parametrize("page", ["matrices.md", *(page for page in GUIDES if page not in OWN_TESTS)])
 def test_the_commands_run(page):
     Path("examples").symlink_to(DOCS.parent / "examples")
     done = shell("".join(blocks(page, "sh")))
     assert done.returncode == 0 and done.stdout, done.stderr + done.stdout[-2000:]
+
+
+@pytest.mark.long
+def test_the_lte_guide_finds_the_handover_and_replays_it():
+    Path("examples").symlink_to(DOCS.parent / "examples")
+    done = shell("".join(blocks(LTE_GUIDE, "sh")))
+    assert done.returncode == 0, done.stderr + done.stdout[-2000:]
+    assert re.search(r"19\.9 s.*400 ms.*network", done.stdout) and "400 ms" in Path("call.html").read_text()
+    replay, kept, drive = (
+        json.loads(Path(run, "result.json").read_text())["results"][1]["values"] for run in ("replay", "kept", "drive")
+    )
+    assert replay["quality_loss"] > 0.3 and replay["max_quality_loss"] > 1
+    assert replay["trace_events"] == replay["trace_events_on_speech"] == 1
+    assert kept["quality_loss"] == pytest.approx(replay["quality_loss"], abs=0.05)
+    assert drive["quality_loss"] > 0.2
 
 
 @pytest.mark.long

@@ -66,7 +66,7 @@ def resolve_profile(spec: str, material: Material | None = None, seed: int = 0, 
     # A file that has the name of one of the radio's models is still that file.
     if name in MODELS and not (issubclass(MODELS[name], Radio) and (folder / name).is_file()):
         return parse_parameters(MODELS[name], name, parameters, seed=seed).profile(spec)
-    if file := _file_in(spec, folder):
+    if file := file_in(spec, folder):
         options = parse_parameters(ImportOptions, file, spec[len(file) + 1 :], seed=seed)
         if options.sent:
             options = options.model_copy(update={"sent": folder / options.sent})
@@ -84,13 +84,13 @@ def is_built_in(spec: str) -> bool:
 def files_of_profile(spec: str) -> list[Path]:
     """The files that `resolve_profile` would read: the profile's own, and the sender's capture if it names one."""
     model = MODELS.get(spec.partition(":")[0])
-    if spec in NAMED or (model and not issubclass(model, Radio)) or not (file := _file_in(spec, Path())):
+    if spec in NAMED or (model and not issubclass(model, Radio)) or not (file := file_in(spec, Path())):
         return []
     options = (option.partition("=") for option in spec[len(file) + 1 :].split(","))
     return [Path(file), *(Path(value.strip()) for key, _, value in options if key.strip() == "sent")]
 
 
-def _file_in(spec: str, folder: Path) -> str | None:
+def file_in(spec: str, folder: Path) -> str | None:
     """The part before the import options. A file's name may have colons too, so the longest that exists is taken."""
     ends = [len(spec), *(index for index in range(len(spec) - 1, 0, -1) if spec[index] == ":")]
     return next((spec[:end] for end in ends if os.path.exists(folder / spec[:end])), None)

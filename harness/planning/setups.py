@@ -20,7 +20,7 @@ from ..config.settings import Stimuli
 from ..config.specs import suggest
 from ..devices.site import BenchFacts
 from ..errors import InputError
-from ..inputs.profile_sources import Material, resolve_profile
+from ..inputs.profile_sources import Material, file_in, resolve_profile
 from ..inputs.speech.sentences import load_speech
 from ..inputs.speech.sounds import SoundLibrary
 from ..inputs.video_library import VideoLibrary
@@ -103,9 +103,13 @@ class Setups:
         return conditions
 
     def _resolve_all(self, specs: tuple[str, ...], material: Material, seed: int, folder: Path) -> list[Profile]:
-        profiles = (
-            self._given.get(spec) or self._resolved(spec, material, seed, folder) for spec in dict.fromkeys(specs)
-        )
+        """A file that is given several times, each time with other options, has conditions named as it was given."""
+        files = {spec: file_in(spec, folder) for spec in specs}
+        uses = Counter(files.values())
+        profiles = []
+        for spec, file in files.items():
+            profile = self._given.get(spec) or self._resolved(spec, material, seed, folder)
+            profiles.append(replace(profile, name=spec) if file and uses[file] > 1 and spec != file else profile)
         return [profile for profile in profiles if profile is not NO_IMPAIRMENT]
 
     def _profiles(self, test: PlannedTest, plan_folder: Path, material: Material, seed: int) -> list[Profile]:

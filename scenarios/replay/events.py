@@ -56,6 +56,10 @@ class Stretches:
         lasts = frames[np.diff(frames, append=len(harm) + least_gap) > least_gap]
         return cls(starts, lasts + 1)
 
+    @classmethod
+    def all_of(cls, harm: FloatArray) -> "Stretches":
+        return cls(np.array([0]), np.array([len(harm)]))
+
     def __len__(self) -> int:
         return len(self.starts)
 

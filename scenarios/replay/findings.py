@@ -1,6 +1,5 @@
 """What a result says of the trace that it was measured under."""
 
-import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
@@ -56,7 +55,6 @@ def _on_events(trace: Trace, placement: Placement) -> str:
 def _on_length(trace: Trace, placement: Placement) -> list[str]:
     length_s = placement.trace_frames * FRAME_S
     whole = f"{trace.name}'s {length_s:.0f} s"
-    sentences = CONVERGENCE_SENTENCES + 2 * math.ceil(length_s / WINDOW_S / 2)
     if placement.is_looped:
         return [f"{whole} are shorter than the call, and were looped."]
     if placement.is_padded and placement.events_played == placement.events:
@@ -64,12 +62,14 @@ def _on_length(trace: Trace, placement: Placement) -> list[str]:
     if placement.played_frames == placement.trace_frames:
         return []
     parts = " and ".join(f"{start_s:.0f} to {end_s:.0f} s" for start_s, end_s in _parts_s(trace, placement))
-    played_s = placement.played_frames * FRAME_S
-    kept = "with all its events" if 0 < placement.events == placement.events_played else "around its worst moment"
-    return [
-        f"{trace.name} was not played to its end: only {played_s:.0f} s of its {length_s:.0f} s, {kept} ({parts}). "
-        f"All of it takes {sentences} sentences, and start_s and length_s choose another part."
-    ]
+    has_end = any(span.trace_frame + span.frames == placement.trace_frames for span in placement.spans)
+    note = (
+        f"{trace.name} was not played {'in full' if has_end else 'to its end'}: "
+        f"only {placement.played_frames * FRAME_S:.0f} s of its {length_s:.0f} s"
+    )
+    if 0 < placement.events == placement.events_played:
+        return [f"{note}, with all its events ({parts})."]
+    return [f"{note}, around its worst moment ({parts}). Give more sentences, or choose with start_s and length_s."]
 
 
 def _parts_s(trace: Trace, placement: Placement) -> list[tuple[float, float]]:
@@ -77,7 +77,7 @@ def _parts_s(trace: Trace, placement: Placement) -> list[tuple[float, float]]:
     parts: list[tuple[float, float]] = []
     for span in placement.spans:
         start_s = trace.origin_s + span.trace_frame * FRAME_S
-        end_s = start_s + span.count * FRAME_S
+        end_s = start_s + span.frames * FRAME_S
         if parts and -FRAME_S < start_s - parts[-1][1] < _SAME_PART_S:
             start_s = parts.pop()[0]
         parts.append((start_s, end_s))

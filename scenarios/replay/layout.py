@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from ...analysis.signal import FloatArray
-from .events import EPISODE_GAP_FRAMES, Frames, Stretches, harm_ahead, is_steady
+from .events import EPISODE_GAP_FRAMES, EVENT_GAP_FRAMES, Frames, Stretches, harm_ahead, is_steady
 from .script import SENTENCE_FRAMES, Script
 
 _LEAST_CALM_FRAMES = 50
@@ -88,21 +88,28 @@ class _Episodes:
 def lay_out(harm: FloatArray, delays_ms: FloatArray, script: Script) -> Layout:
     """Plays all the events if they fit into the counted sentences, and else the worst one and those around it."""
     if not harm.any():  # its small peaks are then all that there is to go by
-        whole = Stretches(np.array([0]), np.array([len(harm)]))
-        episode = _Episodes.of(whole, harm_ahead(delays_ms - delays_ms.min(), goes_round=True), script)
+        episode = _Episodes.of(Stretches.all_of(harm), harm_ahead(delays_ms - delays_ms.min(), goes_round=True), script)
         return _end_to_end(episode, len(harm), script, _by_preference(script)[0])
-    stretches = Stretches.disturbed(harm, EPISODE_GAP_FRAMES)
     totals = np.append(0, np.cumsum(harm))
     if is_steady(harm):
-        episode = _Episodes.of(stretches, harm_ahead(harm, goes_round=True), script)
-        period = _steady_period(harm)
-        at_sentence = partial(_end_to_end, episode, period, script)
-        if period <= script.frame_count:  # all of it is played, wherever it starts
-            return at_sentence(_by_preference(script)[0])
-        # What comes before the worst event may be the trace's other end, so as little of that is played as will do.
-        harms = _harms_by_sentence(at_sentence, totals, script)
-        return at_sentence(min(sentence for sentence, harm in harms.items() if harm >= _ENOUGH * max(harms.values())))
+        return _steadily(harm, totals, script)
+    stretches = Stretches.disturbed(harm, EPISODE_GAP_FRAMES)
     return _episode_by_episode(_Episodes.of(stretches, harm_ahead(harm), script), stretches.extent, totals, script)
+
+
+def _steadily(harm: FloatArray, totals: FloatArray, script: Script) -> Layout:
+    bursts = Stretches.disturbed(harm, 1)
+    stretch, period = Stretches.all_of(harm), len(harm)
+    if len(harm) - bursts.extent > 1.5 * bursts.gaps.max() + EVENT_GAP_FRAMES:
+        # The calm at its ends is unlike the rest, and a usual gap takes its place.
+        stretch, period = Stretches.disturbed(harm, EPISODE_GAP_FRAMES), bursts.extent + round(bursts.gaps.mean())
+    at_sentence = partial(_end_to_end, _Episodes.of(stretch, harm_ahead(harm, goes_round=True), script), period, script)
+    if period <= script.frame_count:  # all of it is played, wherever it starts
+        return at_sentence(_by_preference(script)[0])
+    # What comes before the worst event may be the trace's other end, so as little of that is played as will do.
+    harms = _harms_by_sentence(at_sentence, totals, script)
+    enough = _ENOUGH * max(harms.values())
+    return at_sentence(min(sentence for sentence, played in harms.items() if played >= enough))
 
 
 def _episode_by_episode(episodes: _Episodes, extent: int, totals: FloatArray, script: Script) -> Layout:
@@ -119,13 +126,6 @@ def _episode_by_episode(episodes: _Episodes, extent: int, totals: FloatArray, sc
     round_length = int(episodes.steps.sum())
     rounds = len(script.counted) // round_length + 1 if round_length < len(script.counted) else 0
     return episodes.laid_out(script, sentence, rounds)
-
-
-def _steady_period(harm: FloatArray) -> int:
-    """The trace's length, less any calm at its ends that is unlike the rest."""
-    bursts = Stretches.disturbed(harm, 1)
-    is_usual = len(harm) - bursts.extent <= 1.5 * bursts.gaps.max()
-    return len(harm) if is_usual else bursts.extent + round(bursts.gaps.mean())
 
 
 def _end_to_end(episode: _Episodes, period: int, script: Script, sentence: int) -> Layout:
