@@ -17,6 +17,8 @@ Rows = list[tuple[int, str]]
 _GZIP = b"\x1f\x8b"
 # Not "[1700000000.5] 64 bytes", which is ping's.
 _JSON = re.compile(r'\s*+(?:\{\s*+["}]|\[\s*+[\[{"\]]|\[[-+0-9.,eE\snul]*+\]\s*+\Z)')
+# What comes along from a terminal or a chat: colour codes, and the fences of a Markdown block.
+_DRESSING = re.compile(r"\x1b\[[0-9;]{0,20}[mK]|^```[a-z]{0,20}$", re.MULTILINE)
 _FILLING = ';,"\t \xa0'
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
@@ -68,6 +70,8 @@ def is_json(text: str) -> bool:
 
 def lines_of(text: str, source: Path | str, longest: int = _LONGEST_LINE) -> Rows:
     """As `read_rows`, but with the comments that follow something on their line. In a table, such a `#` may be text."""
+    if "\x1b" in text or "```" in text:
+        text = _DRESSING.sub("", text)
     rows = []
     for number, line in enumerate(text.replace("\u2212", "-").split("\n"), 1):
         if len(line) > longest:

@@ -29,7 +29,7 @@ class EchoRun:
         trips_ms: The round trip of each request by its number, NaN if the request is known to have had no reply.
         sent_s: When requests were sent, where the lines have time stamps.
         first_number: The number that the program gives its first request, if the file shows the start of the run.
-        error_replies: Errors, such as "host unreachable", that the summary may count as received.
+        error_replies: Losses that the summary may count as received, such as "host unreachable" or a reply too late.
     """
 
     trips_ms: dict[int, float] = field(default_factory=dict)

@@ -190,6 +190,11 @@ def test_pings_that_count_from_0(word, header):
     assert delays_ms(f"{header}{replies}10 packets transmitted, 7 packets received, 30% packet loss\n") == halves()
 
 
+def test_replies_that_macos_counts_but_does_not_print_are_losses():
+    summary = "10 packets transmitted, 9 packets received, 10.0% packet loss, 2 packets out of wait time\n"
+    assert delays_ms(unix(first=0) + summary) == halves()
+
+
 def test_time_stamps_give_the_interval_and_a_late_reply_is_no_loss():
     text = (
         "[100.040000] 64 bytes from 192.0.2.1: icmp_seq=65535 ttl=57 time=40 ms\n"

@@ -45,6 +45,11 @@ FRAMES_MS = frames_ms(DELAYS_MS)
         ("date,time,delay_ms", [("2024-08-09", f"12:00:{t:05.2f}", ms) for t, _, ms in ROWS], "rather than date"),
         ("", [(n, ms or -1) for _, n, ms in ROWS], "column 1 is taken as an index"),
         ("", [(n + 1, ms) for _, n, ms in ARRIVED], "gaps in column 1"),
+        ("Drive 4", [(n, ms or -1, None) for _, n, ms in ROWS], "column 1 is taken as an index"),
+        ("", [row[1:] for row in ROWS], "column 1 is taken as an index"),
+        ("Ping,delay_ms", [(n + 1, ms) for _, n, ms in ROWS], "Ping is taken as an index"),
+        ("time,delay_ms", [(45513.5 + t / 86400, ms) for t, _, ms in ROWS], "guessed to count days"),
+        ("time_s,sent,delay_ms", ROWS, "time_s is guessed to be the time, rather than sent"),
         ("packet,delay_ms", [row[1:] for row in ROWS], "packet is taken as an index"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -59,6 +64,7 @@ def test_what_is_guessed_is_right_and_is_said(header, rows, said):
     ("header", "rows"),
     [
         ("time_s,seq,delay_ms", ROWS),
+        ("time_s,packets_sent,Latency result (mS)", ROWS),
         ("recv_time_s,send_time_s,delay_ms", [(t + (ms or 0) / 1000, t, ms) for t, _, ms in ROWS]),
         ("time (seconds),delay (microseconds)", [(t, ms and 1000 * ms) for t, _, ms in ROWS]),
         ("time_s,delay", [(t, f"{ms} ms" if ms else "Request timed out.") for t, _, ms in ROWS]),
@@ -96,6 +102,24 @@ def test_a_0_among_fast_or_relative_delays_is_a_delay(delays_ms):
     text = table("time_ms,delay_ms", zip(range(0, 120, 20), delays_ms, strict=True))
     assert read(text).delays_ms.tolist() == delays_ms
     assert read(text, "zero_is_lost=true").delays_ms.tolist() == [ms or -1 for ms in delays_ms]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ("01/02/2024 23:59:59", "02/02/2024 00:00:00"),
+        ("2/1/2024 11:59:59 PM", "2/2/2024 12:00:00 AM"),
+        ("19.08.24 9:59:59", "19.08.24 10:00:00"),
+        ("2024/08/19 23:59:59", "2024/08/20 00:00:00"),
+        ("12:59:59 PM", "1:00:00 PM"),
+    ],
+)
+def test_local_dates_are_read_in_the_order_that_keeps_them_together(times):
+    assert read(table("time,delay_ms", zip(times, (40, 50), strict=True))).delays_ms.tolist() == frames_ms([40, 50], 50)
+
+
+def test_colours_and_fences_from_a_paste_are_dropped():
+    assert read("```csv\ntime_s,delay_ms\n0,\x1b[32m40\x1b[0m\n0.02,50\n```\n").delays_ms.tolist() == [40, 50]
 
 
 def test_options_overrule_the_guesses():

@@ -25,9 +25,8 @@ def import_file(path: Path, options: ImportOptions) -> tuple[Profile, ClocksAndD
     file = TextFile(path)
     kind = kind_of(file, options)
     if misplaced := (options.model_fields_set & set().union(*OWN_OPTIONS.values())) - OWN_OPTIONS[kind]:
-        raise InputError(
-            f"{path} is read as {'irtt output' if kind == 'irtt' else f'a {kind}'}, which takes no {min(misplaced)}."
-        )
+        what = f"{kind}'s output" if kind in ("fping", "irtt") else f"a {kind}"
+        raise InputError(f"{path} is read as {what}, which takes no {min(misplaced)}.")
     measured: ClocksAndDelays | LogFigures | None = None
     if kind == "capture" and options.sent:
         profile, measured = from_two_captures(options.sent, path, name, options)

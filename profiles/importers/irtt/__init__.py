@@ -2,6 +2,7 @@
 
 import re
 
+from ...profile import ProfileError
 from ...text import is_json, lines_of
 from ..probes import HEAD_CHARACTERS
 from .from_json import read_json
@@ -20,4 +21,8 @@ def looks_like_irtt(text: str) -> bool:
 
 def read_irtt(text: str, source: str, interval_s: float | None) -> Trips:
     """`interval_s` is for the printed form, which has no sending times."""
-    return read_json(text, source) if is_json(text) else read_printed(lines_of(text, source), source, interval_s)
+    if not is_json(text):
+        return read_printed(lines_of(text, source), source, interval_s)
+    if interval_s:
+        raise ProfileError(f"{source}: irtt's JSON has each packet's sending time, and takes no interval_ms.")
+    return read_json(text, source)

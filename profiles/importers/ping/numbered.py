@@ -20,6 +20,7 @@ _TITLE = re.compile(r"--- .{1,400} ---")
 _ENGLISH_COUNTS = re.compile(r"(?<![0-9])([0-9]{1,9}) packets transmitted(?:, ([0-9]{1,9}) )?")
 _COUNTS = re.compile(r"[^0-9]{0,80}([0-9]{1,9})[^0-9]{1,80}([0-9]{1,9})[^0-9].{0,200}%")
 _SPAN = re.compile(rf"(?<![0-9.])([0-9]{{1,12}}) ?{MILLISECONDS}$")
+_TOO_LATE = re.compile(r"(?<![0-9])([0-9]{1,9}) packets out of wait time")
 _DUPLICATE = re.compile(r"[!)]$")
 
 _WRAP = 65536
@@ -84,6 +85,8 @@ def _sequence(text: str) -> int | None:
 def _close(run: EchoRun, summary: RunSummary, text: str) -> None:
     """The summary also shows where the numbers began: iputils counts from 1, and the others from 0."""
     run.summary = summary
+    if too_late := _TOO_LATE.search(text):
+        run.error_replies = int(too_late[1])
     if summary.sent in run.trips_ms:
         run.first_number = 1
     elif run.first_number is None:

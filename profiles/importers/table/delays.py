@@ -28,10 +28,8 @@ def delay_column(table: LogTable, given: str | None, source: str, notes: list[st
         if table.width == 2:
             notes.append("It has no header, so column 2 is guessed to be the delay. If not, give delay_column.")
         return table.width - 1
-    fits = {at: fit for at, name in enumerate(table.header) if (fit := names.delay_fit(name))}
-    fits = {
-        at: fit for at, fit in fits.items() if any(re.match("[-+<.0-9]", cell) for _, cell in table.column(at))
-    } or fits
+    fits = {at: fit for at in range(len(table.header)) if (fit := _fit(table, at))}
+    fits = {at: fit for at, fit in fits.items() if _has_numbers(table, at)} or fits
     best = [at for at, fit in fits.items() if fit == max(fits.values())]
     if not best:
         raise table.asking(remedy)
@@ -48,6 +46,15 @@ def delay_column(table: LogTable, given: str | None, source: str, notes: list[st
     elif fits[best[0]] == 1:
         notes.append(f"{table.name(best[0])} is taken as the delay, but an average hides the jitter of single packets.")
     return best[0]
+
+
+def _fit(table: LogTable, at: int) -> int:
+    """A column named "Ping" may number the pings."""
+    return 0 if names.says_index(table.header[at]) and table.is_counting(at) else names.delay_fit(table.header[at])
+
+
+def _has_numbers(table: LogTable, at: int) -> bool:
+    return any(re.match("[-+<.0-9]", cell) for _, cell in table.column(at))
 
 
 def read_delays_ms(table: LogTable, at: int, choices: TableChoices, source: str, notes: list[str]) -> FloatArray:

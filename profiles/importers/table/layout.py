@@ -30,6 +30,11 @@ class LogTable:
     def column(self, index: int) -> Column:
         return [(number, cells[index] if index < len(cells) else "") for number, cells in self.data]
 
+    def is_counting(self, index: int) -> bool:
+        """Whether the column begins 0, 1, 2 or 1, 2, 3, and has no unit."""
+        firsts = [cell for _, cell in self.column(index)[:3]]
+        return firsts in (["0", "1", "2"], ["1", "2", "3"]) and not unit_of(self.name(index))
+
     def find(self, given: str, remedy: str) -> int:
         """The column that the user gave by its name, with or without a unit in brackets, or by its number from 1."""
         if given.isdecimal() and 1 <= int(given[:9]) <= self.width:
@@ -57,8 +62,12 @@ def looks_like_table(rows: Rows) -> bool:
         and any(says_time(name) or says_sequence(name) or (name and says_index(name)) for name in header)
     ):
         return True
-    firsts = [float(cells[0]) for _, cells in data if len(cells) == 2 and NUMBER.fullmatch(cells[0])]
-    return len(firsts) == len(data) >= 10 and bool(np.all(np.diff(firsts) > 0))
+    # A profile's second column is a duplicate's delay, which few frames have.
+    firsts = [float(cells[0]) for _, cells in data if NUMBER.fullmatch(cells[0])]
+    if len(firsts) < len(data) or sum(any(cells[1:]) for _, cells in data) <= len(data) / 2:
+        return False
+    is_index = len(firsts) >= 3 and firsts[0] in (0, 1) and np.all(np.diff(firsts) == 1)
+    return bool(is_index or (len(firsts) >= 10 and np.all(np.diff(firsts) > 0)))
 
 
 def table_of_text(rows: Rows, source: str) -> LogTable:
@@ -71,6 +80,8 @@ def table_of_text(rows: Rows, source: str) -> LogTable:
             raise ProfileError(
                 f"{source}, line {number}: {len(cells)} columns, where line {first_number} has {len(first_cells)}."
             )
+    if table.data and not table.header and not any(cell for _, cells in table.data for cell in cells[2:]):
+        return LogTable([], [(number, cells[:2]) for number, cells in table.data])  # a separator may end each row
     return table
 
 
@@ -102,7 +113,9 @@ def _with_header(rows: Cells) -> LogTable:
     if first > 1 and any(map(_is_unit, header)) and not any(map(says_delay, header)):
         names = zip_longest(rows[first - 2][1], header, fillvalue="")  # a row of units under the names
         header = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in names]
-    return LogTable(header, rows[first:])
+    width = sum(map(bool, rows[first][1])) if first < len(rows) else 0
+    is_title = width == 2 and sum(map(bool, header)) == 1 and bool(header[0]) and not says_delay(header[0])
+    return LogTable([] if is_title else header, rows[first:])
 
 
 def _is_data(cells: list[str]) -> bool:

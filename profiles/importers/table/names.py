@@ -10,17 +10,19 @@ _UNIT_WORDS = {
     "us": "[uµμ]s|[uµμ]secs?|micros|microsec(ond)?s?",
     "ns": "ns|nsecs?|nanos|nanosec(ond)?s?",
 }
-_WORD = re.compile(r"[A-Z]{2,}(?=[mun]s\b)|[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|[0-9]+")
+_WORD = re.compile(r"(?<![A-Za-z])[mun]S\b|[A-Z]{2,}(?=[mun]s\b)|[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|[0-9]+")
 _DELAY = re.compile(r"delay|laten[cz]|rtt|\bowd|round ?trip|\bping|\b(response|reply) ?time")
 _ROUND_TRIP = re.compile(r"rtt|round ?trip|\bping|\b(response|reply) ?time")
 _PLAIN_DELAY = re.compile(r"(one ?way |round ?trip )?(delay|latency|rtt|owd|round ?trip)( ?time)?")
 _NOT_THE_DELAY = re.compile(
     r"varia|jitter|deviation|\b(var|i?pdv|min|max|(min|max)(imum|rtt|delay)|rtt(var|min|max)|std|stdd?ev|m?dev|sigma"
-    r"|delta|diff|difference|change|range|spread|best|worst|p [0-9]+|percentile|loss|lost|count|seq|id|no|number"
-    r"|status|result|threshold|limit|budget|target|host|timeout|timestamp)\b"
+    r"|delta|diff|difference|change|range|spread|best|worst|p [0-9]+|percentile"
+    r"|threshold|limit|budget|timeout|timestamp)\b"
 )
+_NO_DURATION = re.compile(r"\b(loss|lost|count|seq|id|no|number|status|result|target|host)\b")
 _AVERAGE = re.compile(r"\b(avg|average|mean|median|smoothed|srtt|ewma)\b")
 _TIME = re.compile(r"time(?! ?out| ?zone)|stamp|\bdate|sent|^(t|ts)\b|\b(elapsed|epoch|utc|zeit)\b")
+_AMOUNT = re.compile(r"\b(bytes|octets|packets|pkts|count|total)\b")
 _SENDING = re.compile(r"\b(sen[dt]|tx|pub|depart|transmit)")
 _RECEIVING = re.compile(r"\b(rec[ev]|rcv|rx|sub|arriv)")
 _SEQUENCE = re.compile(r"\bseq(uence)?(no|nr|num|number)?\b|^sn$")
@@ -45,7 +47,7 @@ def says_delay(name: str) -> bool:
 def delay_fit(name: str) -> int:
     """3 for a bare "delay" or "RTT", 2 for one with more words, 1 for an average, and 0 if it is not the delay."""
     words = _without_unit(name)
-    if not _DELAY.search(words) or _NOT_THE_DELAY.search(words):
+    if not _DELAY.search(words) or _NOT_THE_DELAY.search(words) or (_NO_DURATION.search(words) and not unit_of(name)):
         return 0
     return 3 if _PLAIN_DELAY.fullmatch(words) else 1 if _AVERAGE.search(words) else 2
 
@@ -55,7 +57,7 @@ def says_round_trip(name: str) -> bool:
 
 
 def says_time(name: str) -> bool:
-    return bool(_TIME.search(_words(name)))
+    return bool(_TIME.search(_words(name)) and (unit_of(name) or not _AMOUNT.search(_words(name))))
 
 
 def says_sending(name: str) -> bool:

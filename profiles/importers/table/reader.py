@@ -34,6 +34,8 @@ def read_table(table: LogTable, source: str, choices: TableChoices) -> ProbeLog:
     if choices.time_column or not choices.interval_s:
         times_s = read_times_s(table, delay_at, choices, source, notes)
     numbering = _numbering(table, delay_at, times_s, choices, source)
+    if not numbering and (unread := next(filter(names.says_sequence, table.header), None)):
+        notes.append(f"The column {unread} does not give each row a whole number, so it shows no losses.")
     if times_s is None and not choices.interval_s and not numbering and table.width > 1:
         if table.header or not delay_at:
             raise table.asking(f"{source}: give interval_ms, or name the column of times with time_column")

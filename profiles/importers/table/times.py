@@ -1,8 +1,6 @@
 """A table's sending times: their column and their unit."""
 
 import contextlib
-import re
-from datetime import UTC, datetime
 
 import numpy as np
 
@@ -11,11 +9,14 @@ from ...text import TextError
 from ..probes import listed
 from . import names
 from .choices import TableChoices
+from .dates import moments_s
 from .layout import LogTable
 from .values import numbers_and_unit
 
 _SECONDS_PER_DAY = 86400
 _SAME_SPAN_S = 1.5
+# A spreadsheet counts days from 1900. As seconds, these steps would be under a millisecond.
+_SPREADSHEET_DAYS, _LONGEST_STEP_OF_DAYS = (36_000, 73_000), 0.0009
 
 
 def read_times_s(
@@ -33,6 +34,8 @@ def read_times_s(
         with contextlib.suppress(ProfileError, TextError):
             if _runs_on(times_s := times_in(table, at, choices.time_unit, source, [])):
                 running[at] = times_s
+    # A column named "sent" may count the probes.
+    running = {at: times_s for at, times_s in running.items() if not table.is_counting(at)} or running
     if not running:
         return times_in(table, named[0], choices.time_unit, source, notes)
     ranks = {at: names.says_sending(table.name(at)) - names.says_receiving(table.name(at)) for at in running}
@@ -53,7 +56,7 @@ def times_in(table: LogTable, at: int, unit: str | None, source: str, notes: lis
     """The column as seconds. It holds numbers, or dates and times."""
     column = table.column(at)
     numbers, own_unit = numbers_and_unit(column, source)
-    found = [_moment_s(cell) for _, cell in column] if numbers[0] is None else numbers
+    found = moments_s([cell for _, cell in column]) if numbers[0] is None else numbers
     for (number, cell), time in zip(column, found, strict=True):
         if time is None or not abs(time) < 1e20:
             raise ProfileError(
@@ -70,6 +73,11 @@ def times_in(table: LogTable, at: int, unit: str | None, source: str, notes: lis
             raise ProfileError(
                 f"{source}: the times step by {step:g}, in no stated unit. Give time_unit: s, ms, us or ns."
             )
+        if _SPREADSHEET_DAYS[0] < times[0] < _SPREADSHEET_DAYS[1] and np.ptp(times) < _LONGEST_STEP_OF_DAYS * (
+            len(times) - 1
+        ):
+            notes.append(f"{table.name(at)} is guessed to count days, as in a spreadsheet. If not, give time_unit.")
+            return np.round((times - times.min()) * _SECONDS_PER_DAY, 3)
         notes.append(f"{table.name(at)} is guessed to be the time in seconds. If not, give time_unit or interval_ms.")
     return (times - times.min()) * names.UNITS_S[unit or "s"]
 
@@ -84,12 +92,3 @@ def _runs_on(times_s: FloatArray) -> bool:
     steps_s = np.diff(times_s)
     is_one_way = abs(steps_s.sum()) > 0.5 * np.abs(steps_s).sum()
     return is_one_way and not np.all(steps_s % _SECONDS_PER_DAY == 0)
-
-
-def _moment_s(cell: str) -> float | None:
-    text = cell.replace(",", ".")
-    try:
-        moment = datetime.fromisoformat(f"2000-01-01T{text}" if re.match("[0-9]{2}:", text) else text)
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except ValueError:
-        return None
