@@ -5,60 +5,37 @@ packets, and may have suites that pylibsrtp lacks. So this keeps no state from o
 """
 
 import hmac
-from dataclasses import dataclass, field
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-_COUNTER_SALT_BYTES, _GCM_SALT_BYTES, _GCM_TAG_BYTES = 14, 12, 16
-_COUNTER_SECRET_BYTES, _GCM_SECRET_BYTES = (30, 38, 46), (28, 44)
+from .srtp_suites import OfferedKey, Trailer
+
+_COUNTER_SALT_BYTES, _GCM_SALT_BYTES = 14, 12
 _ENCRYPTION_LABEL, _AUTHENTICATION_LABEL, _SALT_LABEL = 0, 1, 2
 _SHA1_BYTES, _AES_BLOCK_BYTES = 20, 16
-
-SECRET_BYTES = tuple(sorted(_COUNTER_SECRET_BYTES + _GCM_SECRET_BYTES))
-"""The sizes of a master key with its salt. Each belongs to one cipher."""
+_AES_192_BYTES, _AES_256_BYTES = 24, 32
 
 
-@dataclass(frozen=True)
-class Trailer:
-    """What follows the payload of a protected packet."""
-
-    tag_bytes: int
-    identifier_bytes: int = 0
-    """The size of the master key identifier (MKI)."""
-
-
-@dataclass(frozen=True)
-class OfferedKey:
-    """A master key that a stream may have been protected with."""
-
-    secret: bytes = field(repr=False)
-    """The key, followed by the salt. Its size is one of `SECRET_BYTES`."""
-    identifier_sizes: tuple[int, ...] = (0,)
-    """The sizes that its MKI may have."""
-    encrypts: bool = True
-    """False if packets are only authenticated."""
-
-    @property
-    def trailers(self) -> list[Trailer]:
-        """Both tag sizes are tried whatever the SDP says, since some senders use the wrong one."""
-        tags = (_GCM_TAG_BYTES,) if len(self.secret) in _GCM_SECRET_BYTES else (10, 4)
-        return [Trailer(tag, identifier) for identifier in self.identifier_sizes for tag in tags]
+def ciphers_of(key: OfferedKey) -> list["PacketCipher"]:
+    """One, but for AES-192, whose session keys libsrtp has long derived as if the secret were one of AES-256."""
+    key_bytes = len(key.secret) - (_GCM_SALT_BYTES if key.is_gcm else _COUNTER_SALT_BYTES)
+    splits = (key_bytes, _AES_256_BYTES) if key_bytes == _AES_192_BYTES else (key_bytes,)
+    return [PacketCipher(key, master_bytes) for master_bytes in splits]
 
 
 class PacketCipher:
     """The session keys of one master key, with a key derivation rate of 0."""
 
-    def __init__(self, key: OfferedKey) -> None:
-        is_gcm = len(key.secret) in _GCM_SECRET_BYTES
-        salt_bytes = _GCM_SALT_BYTES if is_gcm else _COUNTER_SALT_BYTES
-        master, salt = key.secret[:-salt_bytes], key.secret[-salt_bytes:]
-        session_key = _derived(master, salt, _ENCRYPTION_LABEL, len(master))
+    def __init__(self, key: OfferedKey, master_bytes: int) -> None:
+        salt_bytes = _GCM_SALT_BYTES if key.is_gcm else _COUNTER_SALT_BYTES
+        master, salt = key.secret[:master_bytes], key.secret[master_bytes:]
+        session_key = _derived(master, salt, _ENCRYPTION_LABEL, len(key.secret) - salt_bytes)
         self._salt = int.from_bytes(_derived(master, salt, _SALT_LABEL, salt_bytes))
         self._authentication_key = _derived(master, salt, _AUTHENTICATION_LABEL, _SHA1_BYTES)
-        self._gcm = AESGCM(session_key) if is_gcm else None
-        # Counter mode from single blocks, since a new context for each packet takes five times as long.
+        self._gcm = AESGCM(session_key) if key.is_gcm else None
+        # Counter mode from single blocks, which saves a new context for each packet.
         self._blocks = Cipher(algorithms.AES(session_key), modes.ECB()).encryptor() if key.encrypts else None
 
     def plain(self, packet: bytes, rollovers: int, trailer: Trailer) -> bytes | None:

@@ -7,17 +7,21 @@ new ones. So keys are tried, the likeliest first, and one counts only for the pa
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from itertools import chain, product
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..srtp_cipher import OfferedKey, PacketCipher, Trailer
+from ..srtp_suites import OfferedKey, Trailer
 from ..wrap import SEQUENCE_BITS, wrapped_steps
 from .files import Integers
 from .randomness import looks_plain
 from .reader import Capture, Name, Table
 from .srtp_keys import described_keys
 from .wrappings import Seal, add_wrapping_columns, describe_payloads, payload_of
+
+if TYPE_CHECKING:
+    from ..srtp_cipher import PacketCipher
 
 _MOST_KEYS_FOR_A_STREAM = 256
 _NEIGHBOURS = 4  # descriptions on each side in time, among which is the other half of an offer and its answer
@@ -30,6 +34,7 @@ class _Fit(NamedTuple):
     """What authenticates a packet."""
 
     key: OfferedKey
+    cipher: "PacketCipher"
     trailer: Trailer
     unseen_rollovers: int
     """The sender's rollover count less the one that the capture shows."""
@@ -38,17 +43,17 @@ class _Fit(NamedTuple):
 class Decryption:
     """`ssrcs` are the sources whose whole packets `decrypt` needs."""
 
-    def __init__(self, capture: Capture, users_keys: Sequence[OfferedKey]) -> None:
-        self._users_keys = list(users_keys)
+    def __init__(self, capture: Capture, users_keys: Sequence[Sequence[OfferedKey]]) -> None:
+        self._users_keys = users_keys
         keyed = [(time_ns, media.port, keys) for time_ns, media in capture.media if (keys := described_keys(media))]
         self._described = sorted(keyed, key=lambda entry: entry[0])
         self._by_port = defaultdict(list)
         for place, (_, port, _) in enumerate(self._described):
             self._by_port[port].append(place)
         self._names = [name for name, rows in capture.streams.items() if self._may_be_protected(name, rows)]
-        self._ciphers: dict[OfferedKey, PacketCipher] = {}
+        self._ciphers: dict[OfferedKey, list[PacketCipher]] = {}
         self._trials_left = _SPARE_TRIALS
-        self._used: set[OfferedKey] = set()
+        self._used: set[bytes] = set()
         self.ssrcs = {ssrc for _, _, ssrc in self._names}
 
     def decrypt(self, capture: Capture) -> None:
@@ -62,8 +67,8 @@ class Decryption:
             capture.warnings.append(
                 "Too many SRTP keys did not fit, so not all were tried. Cut the capture to one call."
             )
-        for number, key in enumerate(self._users_keys, 1):
-            if key not in self._used:
+        for number, keys in enumerate(self._users_keys, 1):
+            if not self._used & {key.secret for key in keys}:
                 capture.warnings.append(f"SRTP key {number} fits no stream: no packet authenticates with it.")
 
     def _may_be_protected(self, name: Name, rows: Table) -> bool:
@@ -87,7 +92,7 @@ class Decryption:
         near = [place + step for place in [*own, start] for step in range(-_NEIGHBOURS, _NEIGHBOURS + 1)]
         places = [place for place in dict.fromkeys(own + near) if 0 <= place < len(self._described)]
         described = [key for place in places for key in self._described[place][2]]
-        return list(dict.fromkeys(self._users_keys + described[:_MOST_KEYS_FOR_A_STREAM]))
+        return list(dict.fromkeys(chain(*self._users_keys, described[:_MOST_KEYS_FOR_A_STREAM])))
 
     def _decrypt_stream(self, name: Name, rows: Table, packets: list[bytes]) -> None:
         keys = self._keys_for(name, rows)
@@ -98,7 +103,7 @@ class Decryption:
         fits: list[_Fit] = []
         while fit := self._search([packets[each] for each in rows["packet"][pending]], rollovers[pending], keys, fits):
             fits.append(fit)
-            self._used.add(fit.key)
+            self._used.add(fit.key.secret)
             self._decrypt_with(fit, rows, pending, rollovers, packets)
             pending = pending[rows["seal"][pending] != Seal.DECRYPTED]
         if fits:
@@ -110,26 +115,28 @@ class Decryption:
         self, packets: list[bytes], rollovers: Integers, keys: list[OfferedKey], earlier: list[_Fit]
     ) -> _Fit | None:
         """What fits one of a few packets that are spread over those given."""
+        from ..srtp_cipher import ciphers_of  # a capture in the clear does not wait for the library to load
+
         for place, key, counts in _attempts(rollovers, keys, earlier):
             if self._trials_left <= 0:
                 break
             if key not in self._ciphers:
-                self._ciphers[key] = PacketCipher(key)
-            for trailer in key.trailers:
+                self._ciphers[key] = ciphers_of(key)
+            for cipher, trailer in product(self._ciphers[key], key.trailers):
                 self._trials_left -= len(counts)
                 for count in counts:
-                    if self._ciphers[key].plain(packets[place], count, trailer):
-                        return _Fit(key, trailer, count - int(rollovers[place]))
+                    if cipher.plain(packets[place], count, trailer):
+                        return _Fit(key, cipher, trailer, count - int(rollovers[place]))
         return None
 
     def _decrypt_with(
         self, fit: _Fit, rows: Table, chosen: Integers, rollovers: Integers, packets: list[bytes]
     ) -> None:
-        cipher, places, payloads = self._ciphers[fit.key], [], []
+        places, payloads = [], []
         self._trials_left -= len(chosen)
         counts = rollovers[chosen] + fit.unseen_rollovers
         for place, index, count in zip(chosen.tolist(), rows["packet"][chosen].tolist(), counts.tolist(), strict=True):
-            if plain := cipher.plain(packets[index], count, fit.trailer):
+            if plain := fit.cipher.plain(packets[index], count, fit.trailer):
                 packets[index] = plain
                 places.append(place)
                 payloads.append(payload_of(plain))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from ..codecs import get_codec
+from ..codecs import CODECS, CodecError, get_codec
 from ..codecs.received_only import ReceivedOnly
 from ..sdp import STATIC_FORMATS, Format, Media
 from .reader import Endpoint
@@ -28,12 +28,18 @@ _USERS_OWN_FORMATS = {
     **{f"SPEEX/{rate}": Format("SPEEX", rate) for rate in (8000, 16000, 32000)},
     "SPEEX": Format("SPEEX", 0),
 }
+_USERS_OWN_NAMES = (
+    "g726-16, -24, -32 or -40 (also with aal2- in front), gsm, ilbc, speex, g723, red, cn, telephone-event"
+)
 
 
 def users_format(spec: str) -> Format:
     """Takes what `get_codec` does, and the names that only a capture can have. A clock rate of 0 is left to infer."""
-    if known := _USERS_OWN_FORMATS.get(_usual_spelling(spec.strip().upper())):
-        return known
+    if (name := re.split("[:,]", spec.lower())[0].strip()) not in CODECS:
+        if known := _USERS_OWN_FORMATS.get(_usual_spelling(name.upper())):
+            return known
+        choices = f"{', '.join(CODECS)}, {_USERS_OWN_NAMES}"
+        raise CodecError(f'"{name}" is not an available codec. Choose from {choices}.')
     codec = get_codec(spec)
     return Format(codec.encoding_name, codec.clock_rate, parameters=codec.packing_parameters)
 

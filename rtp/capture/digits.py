@@ -100,7 +100,7 @@ def telephone_events(stream: Stream, times_s: Floats) -> tuple[list[TelephoneEve
         if not any(press.take(report, clock_rate) for press in recent[:1] + same):
             presses.append(_Press(report))
     # Some keep-alives are four bytes of zeros on the payload type of events.
-    presses = [press for press in presses if press.earlier_ticks or press.last.ticks or press.last.is_end]
+    presses = [each for each in presses if each.earlier_ticks or each.last.ticks or each.last.is_end or each.last.code]
     events = [
         TelephoneEvent(
             round(press.time_s, 3),

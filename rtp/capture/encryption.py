@@ -78,7 +78,7 @@ def _tag_by_lengths(rows: Table, known: Format | None, is_expected: bool) -> int
         return 0
     for stretch in stretches(rows):
         before, steps = steps_after(stretch)
-        is_odd = ticks_by_size(known, before["size"]) != steps
+        is_odd = steps != ticks_by_size(known, before["size"])
         enough = max(min(0.6 * len(steps), FEWEST_PACKETS), 1)
         for tag_bytes in _TRAILER_SIZES if is_odd.sum() >= enough else ():
             fitting = before[

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..codecs import Codec
+from ..codecs import CODECS, Codec, CodecError
 from ..codecs.opus import Opus
 from ..codecs.received_only import ReceivedOnly
-from ..codecs.registry import class_for_encoding, class_named
+from ..codecs.registry import class_for_encoding
 from ..packet import PacketError
 from ..sdp import CLOCK_RATES, Format, Media, nearest_clock_rate
+from ..telephone_events import DIGITS
 from ..wrap import TIMESTAMP_BITS, wrapped_steps
 from .descriptions import COMFORT_NOISE, EVENTS, REDUNDANCY, described_formats, nearest_first, users_format
 from .encryption import TAG_SIZES, judge_encryption
@@ -73,7 +74,9 @@ def codec_of(payload_format: Format) -> Codec:
     kind = class_for_encoding(payload_format.name)
     if not kind and payload_format.name in ReceivedOnly.ENCODING_NAMES:
         kind = ReceivedOnly
-    return (kind or class_named(payload_format.name.lower())).for_decoding(payload_format)
+    if not kind and payload_format.name.lower() not in CODECS:
+        raise CodecError(f"There is no decoder for {payload_format.name}.")
+    return (kind or CODECS[payload_format.name.lower()]).for_decoding(payload_format)
 
 
 def identify(
@@ -129,7 +132,9 @@ def _without_sound(rows: Table, is_readable: bool) -> Format | None:
         return Format(EVENTS, 0) if shares_timestamps and int(np.median(sizes)) - _EVENT_BYTES in TAG_SIZES else None
     heads = rows["head"][sizes > 0]
     has_event_form = np.all(sizes[sizes > 0] == _EVENT_BYTES) and not np.any(heads & 0x400000)  # the reserved bit
-    if has_event_form and np.any(heads & 0xFFFF) and (is_close.any() or np.any(heads >> 23 & 1 > heads >> 29)):
+    ticks, is_digit = heads & 0xFFFF, heads >> 24 < len(DIGITS)
+    is_sure_alone = is_digit & (ticks > 0) & ((heads & 0x800000 > 0) | (ticks % 8 == 0))  # an end, or whole ms
+    if has_event_form and (is_sure_alone.any() or (is_close.any() and np.any(~is_digit | (ticks > 0)))):
         return Format(EVENTS, 0)
     is_blank = sizes.max() <= _EVENT_BYTES and not np.any(heads >> 8 * (_EVENT_BYTES - sizes[sizes > 0]))
     return Format(KEEPALIVE, 0) if is_blank or np.sum(is_close) <= min(len(rows) / 2, 2) else None

@@ -5,7 +5,8 @@ import numpy as np
 from ..codecs import Codec
 from ..codecs.amr import Amr
 from ..codecs.evs_payload import COMPACT_KINDS
-from ..codecs.received_only import G723_FRAME_BYTES, G726_BITS, ILBC_FRAME_MS, ilbc_frame_bytes
+from ..codecs.g726 import G726_BITS
+from ..codecs.received_only import G723_FRAME_BYTES, ILBC_FRAME_MS, ilbc_frame_bytes
 from ..codecs.registry import class_for_encoding
 from ..sdp import Format
 from .files import Integers

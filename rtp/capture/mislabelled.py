@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..codecs.amr_payload import AMR_BITS, AMR_WB_BITS, NO_MODE_REQUEST, unpack
-from ..codecs.received_only import G726_BITS
+from ..codecs.g726 import G726_BITS
 from ..packet import PacketError
 from ..sdp import Format
 from .formats import codec_of
@@ -27,7 +27,7 @@ def likelier_codec(payloads: Sequence[bytes], named: Format) -> str | None:
         return _if_clearer(payloads, named, _OTHER_LAW[named.name], by_db=2.0) or _amr_form(payloads)
     if named.name in G726_BITS:
         other_order = named.name.removeprefix("AAL2-") if "AAL2" in named.name else f"AAL2-{named.name}"
-        return _amr_form(payloads) or _if_clearer(payloads, named, other_order, by_db=0.5)
+        return _amr_form(payloads) or _if_clearer(payloads, named, other_order, by_db=0.7)
     if named.name == "G722":
         return _law_taken_for_g722(payloads, named)
     return None if named.name.startswith("AMR") else _amr_form(payloads)
@@ -44,10 +44,11 @@ def _if_clearer(payloads: Sequence[bytes], named: Format, rival: str, by_db: flo
     ours, theirs = _shapes(payloads, named), _shapes(payloads, Format(rival, 8000))
     if len(ours.levels_dbov) < _FEWEST_FRAMES:
         return None
-    is_loud = ours.levels_dbov >= max(np.median(ours.levels_dbov), _AUDIBLE_DBOV)
+    is_loud = ours.levels_dbov >= max(float(np.median(ours.levels_dbov)), _AUDIBLE_DBOV)
     gains_db = (theirs.colours_db - ours.colours_db)[is_loud]
-    is_clearer = len(gains_db) >= _FEWEST_FRAMES / 2 and np.mean(gains_db > 0) > 0.75 and np.median(gains_db) > by_db
-    return rival.lower() if is_clearer else None
+    if len(gains_db) < _FEWEST_FRAMES / 2:
+        return None
+    return rival.lower() if gains_db.mean() > max(by_db, 2.5 * gains_db.std() / np.sqrt(len(gains_db))) else None
 
 
 def _law_taken_for_g722(payloads: Sequence[bytes], named: Format) -> str | None:

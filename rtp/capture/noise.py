@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..codecs import Pcm
-from ..codecs.received_only import G726_BITS
+from ..codecs.g726 import G726_BITS
 from ..sdp import Format
 from ..wrap import TIMESTAMP_BITS, wrapped_steps
 from .mislabelled import likelier_codec
@@ -36,7 +36,7 @@ _HISS = {
     "L16": _Hiss(-8, 1.5),
 }
 _HISS_FRAMES, _MALFORMED_PACKETS = 9, 25  # the neighbourhoods that are judged as one
-_AT_ONCE, _SAMPLE_PACKETS = 2000, 400
+_AT_ONCE, _SAMPLE_PACKETS = 2000, 600
 
 
 class _Misfit(NamedTuple):
@@ -127,7 +127,8 @@ def _hisses(track: Pcm, sample_rate: int, decoded: Sequence[Decoded], hiss: _His
     if len(is_hiss) < 3:
         return np.zeros(len(blocks), bool)
     frames = np.cumsum([len(block) for block in blocks]) * FRAMES_PER_S // sample_rate
-    return _where_common(is_hiss, _HISS_FRAMES, share=0.7)[np.minimum(frames, len(is_hiss) - 1)]
+    is_hiss = np.convolve(_where_common(is_hiss, _HISS_FRAMES, share=0.7), np.ones(3), "same") > 0  # with its edges
+    return is_hiss[np.minimum(frames, len(is_hiss) - 1)]
 
 
 def _fails_parity(payload: bytes) -> bool:

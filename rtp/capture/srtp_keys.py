@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from ..sdp import Media
-from ..srtp_cipher import SECRET_BYTES, OfferedKey
+from ..srtp_suites import SECRET_BYTES, OfferedKey
 from .files import CaptureError
 
 _KEY = re.compile(r"([A-Za-z0-9+/]{1,100})=*(?:\|(?:2\^)?[0-9]+)?(?:\|[0-9]+:([0-9]{1,3}))?")
@@ -20,8 +20,8 @@ def described_keys(media: Media) -> list[OfferedKey]:
     return [key for line in media.values("a=crypto:") for key in _keys_in(line, (0,))][:_MOST_KEYS_IN_A_SECTION]
 
 
-def users_keys(texts: Sequence[str]) -> list[OfferedKey]:
-    """Each text is a key with its salt in hex or base64, or all or part of an `a=crypto` line."""
+def users_keys(texts: Sequence[str]) -> list[list[OfferedKey]]:
+    """Those in each text, which is a key with its salt in hex or base64, or all or part of an `a=crypto` line."""
     keys = []
     for number, text in enumerate(texts, 1):
         digits = re.sub(r"^0x|[\s:]", "", text.strip().lower())
@@ -34,7 +34,7 @@ def users_keys(texts: Sequence[str]) -> list[OfferedKey]:
                 f"SRTP key {number} cannot be used. Give the master key followed by its salt, in base64 as after "
                 '"inline:" in SDP, or in hex: 30, 38 or 46 bytes for AES in counter mode, or 28 or 44 for GCM.'
             )
-        keys += found
+        keys.append(found)
     return keys
 
 

@@ -1,7 +1,7 @@
 """One of FFmpeg's decoders of speech, through PyAV."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ class AvDecoder:
 
         self._av, self._name = av, name
         try:
-            self._context: Any = av.CodecContext.create(name, "r")
+            self._context = cast(Any, av.CodecContext.create(name, "r"))
             self._context.sample_rate, self._context.layout = sample_rate, "mono"
             self._context.options = {key: str(value) for key, value in options.items()}
             self._context.open()

@@ -10,17 +10,16 @@ from ..packet import PacketError
 from ..sdp import STATIC_FORMATS, Format
 from .av_decoder import AvDecoder
 from .base import Codec, CodecError, Decoder, Encoder, Pcm
+from .g726 import G726_BITS, G726Decoder
 from .speex_payload import speex_frames
 
-G726_BITS = {f"{order}G726-{8 * bits}": bits for order in ("", "AAL2-") for bits in (2, 3, 4, 5)}
-"""The bits of a sample, by the name in SDP."""
 ILBC_FRAME_MS = {38: 20, 50: 30}
 """By the bytes of a frame."""
 G723_FRAME_BYTES = (24, 20, 4, 1)
 """By the last two bits of a frame's first byte (RFC 3551 4.5.3)."""
 
 _GSM_FRAME_BYTES, _GSM_SIGNATURE = 33, 0xD
-_OVERFLOW_LEAP = 36000
+_ILBC_SETTLING_FRAMES = 6
 _SPEEX_RATES = (8000, 16000, 32000)
 
 
@@ -34,33 +33,6 @@ def _cut(payload: bytes, frame_bytes: int, name: str) -> list[bytes]:
     if len(payload) % frame_bytes:
         raise PacketError(f"{len(payload)} bytes do not make a payload of {name}")
     return [payload[start : start + frame_bytes] for start in range(0, len(payload), frame_bytes)]
-
-
-class _G726Decoder(Decoder):
-    def __init__(self, name: str) -> None:
-        # RFC 3551 fills each byte from its lowest bit, and ITU-T I.366.2 (AAL2) from its highest.
-        self._av = AvDecoder("g726" if name.startswith("AAL2") else "g726le", bits_per_coded_sample=G726_BITS[name])
-        self._name = name
-
-    def decode(self, payload: bytes) -> Pcm:
-        if 8 * len(payload) % G726_BITS[self._name]:
-            raise PacketError(f"{len(payload)} bytes do not make a payload of {self._name}")
-        return _without_overflow(self._av.decode([payload]))
-
-
-def _without_overflow(pcm: Pcm) -> Pcm:
-    """FFmpeg's G.726 lets a sample beyond full scale wrap round to the other sign. This clips it instead.
-
-    Only in a low sound can such a leap be told from the signal's own.
-    """
-    samples = pcm.astype(int)
-    leaps = np.abs(np.diff(samples))
-    if leaps.max(initial=0) < _OVERFLOW_LEAP or np.median(leaps) > 0.75 * np.median(np.abs(samples)):
-        return pcm
-    mended = np.unwrap(samples, _OVERFLOW_LEAP, period=1 << 16)
-    # The payload may have begun with samples that had wrapped.
-    mended = min((mended + shift for shift in (0, 1 << 16, -(1 << 16))), key=lambda each: np.abs(each).sum())
-    return np.where(np.abs(mended) < 3 << 14, mended, samples).clip(-32768, 32767).astype(np.int16)
 
 
 class _GsmDecoder(Decoder):
@@ -77,13 +49,18 @@ class _GsmDecoder(Decoder):
 class _IlbcDecoder(Decoder):
     def __init__(self, payload_format: Format) -> None:
         self._format = payload_format
-        self._by_size = {size: AvDecoder("ilbc", block_align=size) for size in ILBC_FRAME_MS}
+        self._by_size: dict[int, AvDecoder] = {}
 
     def decode(self, payload: bytes) -> Pcm:
         frame_bytes = ilbc_frame_bytes(self._format, np.array([len(payload)]))
-        frames = _cut(payload, frame_bytes, "iLBC")
+        if not (frames := _cut(payload, frame_bytes, "iLBC")):
+            return np.empty(0, np.int16)
         if any(frame[-1] & 1 for frame in frames):
             raise PacketError("an iLBC frame is marked as empty")
+        if frame_bytes not in self._by_size:
+            self._by_size[frame_bytes] = AvDecoder("ilbc", block_align=frame_bytes)
+            # FFmpeg's decoder starts with an unstable filter, which turns its first frames into a full-scale burst.
+            self._by_size[frame_bytes].decode(frames[:1] * _ILBC_SETTLING_FRAMES)
         return self._by_size[frame_bytes].decode(frames)
 
 
@@ -155,4 +132,4 @@ class ReceivedOnly(Codec):
             case "G723":
                 return _G723Decoder()
             case name:
-                return _G726Decoder(name)
+                return G726Decoder(name)

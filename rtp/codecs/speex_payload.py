@@ -17,7 +17,8 @@ def speex_frames(payload: bytes, bands: int) -> list[bytes]:
     A sender may have more or fewer bands than its SDP says. Those that it lacks are added as silent.
     """
     bits = format(int.from_bytes(payload), f"0{8 * len(payload)}b") if payload else ""
-    frames, at = [], 0
+    frames: list[bytes] = []
+    at = 0
 
     def number(start: int, width: int) -> int:
         return int(bits[start : start + width].ljust(width, "0"), 2)

@@ -29,18 +29,25 @@ from voipbench.harness.planning.catalogue import load_plan
 from voipbench.profiles import read_profile, write_profile
 from voipbench.rtp import PacketError, RtpPacket, get_codec, redundancy
 from voipbench.rtp.capture.contents import what_it_holds
-from voipbench.rtp.capture.reader import read_capture
+from voipbench.rtp.capture.dialogs import find_dialogs
+from voipbench.rtp.capture.files import CaptureError
+from voipbench.rtp.capture.formats import Identity, codec_of
+from voipbench.rtp.capture.lengths import ticks_by_content
+from voipbench.rtp.capture.modes import packet_modes
+from voipbench.rtp.capture.reader import SeenSip, read_capture
+from voipbench.rtp.capture.srtp_keys import described_keys, users_keys
 from voipbench.rtp.capture.statistics import measure_streams
 from voipbench.rtp.codecs import amr_payload, evs_files, evs_payload
 from voipbench.rtp.negotiation.keying import Keying
 from voipbench.rtp.offer_answer import Disagreement, Negotiator, read_answer
 from voipbench.rtp.rtcp import Report, ReportBlock, SenderInfo, parse_reports
 from voipbench.rtp.rtcp_xr import parse_extended_blocks
-from voipbench.rtp.sdp import parse_media
+from voipbench.rtp.sdp import Format, parse_media
 from voipbench.rtp.sip import digest
 from voipbench.rtp.sip.identity import LocalParty
 from voipbench.rtp.sip.message import Flow, SipError, parse_message, split_stream
 from voipbench.rtp.sip.user_agent import UserAgent
+from voipbench.rtp.srtp_cipher import ciphers_of
 from voipbench.rtp.telephone_events import EventReport
 
 _FOLDER = tempfile.TemporaryDirectory()
@@ -111,6 +118,29 @@ def payloads(data):
             assert evs_files.from_mime(evs_files.to_mime(frames)) == frames
 
 
+def received_payloads(data):
+    """The decoders that only captures use, and the lengths that payloads state."""
+    heads, sizes = np.array([int.from_bytes(data[:4].ljust(4, b"\0"))]), np.array([len(data)])
+    for name, rate in [("SPEEX", 16000), *((name, 8000) for name in ("G726-24", "GSM", "ILBC", "G723", "G729"))]:
+        with contextlib.suppress(PacketError):
+            assert len(codec_of(Format(name, rate)).decoder().decode(data)) <= 640 * len(data)
+    for name in ("AMR", "AMR-WB", "EVS", "OPUS", "G723"):
+        assert -1 <= ticks_by_content(Format(name, 16000), heads, sizes)[0] <= 640 * len(data) + 1920
+
+
+def srtp_keys(data):
+    """No error may quote a key."""
+    text = data.decode(errors="replace")
+    keys = [key for media in parse_media(f"m=audio 4 RTP/AVP 0\na=crypto:{text}") for key in described_keys(media)]
+    try:
+        keys += users_keys([text])[0]
+    except CaptureError as error:
+        assert str(error).startswith("SRTP key 1 cannot") and "QUJD" not in str(error)
+    for key in keys:
+        for cipher in ciphers_of(key):
+            assert cipher.plain(b"\x90" + data.ljust(11), 0, key.trailers[0]) is None
+
+
 def sdp(data):
     text = data.decode(errors="replace")
     for codec in _CODECS:
@@ -153,6 +183,17 @@ def capture(data):
             assert figures.lost >= 0 and 0 < figures.packets <= found.frames * 4
             json.dumps(asdict(figures), allow_nan=False)
         import_file(path, ImportOptions(kind="capture"))
+
+
+def captured_calls(data):
+    """Any bytes as the SIP of a call, and as its payloads, whose first bytes give the E-model the codec's mode."""
+    seen = [SeenSip(0, ("::1", 1), ("::2", 2), part) for part in data.split(b"\f")]
+    for dialog in find_dialogs(seen):
+        assert all(text.isprintable() and len(text) <= 120 for text in (dialog.call_id, *dialog.names.values()))
+    head, size = int.from_bytes(data[:4].ljust(4)), len(data)
+    rows = np.array([(0, head, size)], [("type", "u1"), ("head", "u4"), ("size", "u4")])
+    for name in ("EVS", "AMR-WB"):
+        assert len(packet_modes(rows, Identity({0: Format(name, 16000)}, False, []))[0]) == 1
 
 
 def profile(data):
@@ -284,9 +325,12 @@ SEEDS = {
         evs_files.to_mime(_EVS),
         evs_files.to_g192(_EVS),
     ],
+    received_payloads: [b"\xd8" + bytes(32), b"\x28" + b"\x12" * 37, b"\x08\0\0\0\0\x10\x7f", bytes(24), bytes(12)],
+    srtp_keys: [b"1 AEAD_AES_128_GCM inline:" + b"QUJD" * 9 + b"QQ==|2^20|1:4", b"QUJD" * 10, b"a1" * 38],
     sdp: [*_OFFERS, *(_negotiator(srtp).offer([get_codec("pcmu,red=1")]).encode() for srtp in ("sdes", "dtls"))],
     sip: _messages(),
     capture: _captures(),
+    captured_calls: [each.replace(b"v=0\r\n", _OFFERS[0]).replace(b"Content-Length", b"X") for each in _messages()],
     tcp_stream: list(_tcp_streams()),
     profile: [
         b"# lte\n30\n-1\n30.5 41\n",
