@@ -16,12 +16,12 @@ from ...rtp.capture.timeline import VIDEO_CLOCK_RATE
 from ..call.captured.account import by_its_account
 from ..call.captured.feed import feed_of
 from ..call.captured.hearing import hear
-from ..call.captured.outcome import DevicePlayout, Hearing
+from ..call.captured.outcome import DevicePlayout, HeardPackets
 from ..call.captured.playing import play
 from ..devices.base import Device
-from ..errors import InputError
+from ..errors import DeviceError, InputError
 from ..inputs.audio_files import write_audio
-from ..inputs.capture_audio import stream_audio
+from ..inputs.capture_audio import StreamAudio, stream_audio
 from ..lab.audio.port import Track
 from ..report.capture.diagnosis import Diagnosis
 from ..report.capture.excerpts import excerpts
@@ -34,7 +34,6 @@ _MOST_AUDIO_S = 2.5 * 3600
 _MOST_PAGE_AUDIO_BYTES = 24_000_000
 _SILENT_PEAK = 10 ** (-60 / 20)
 _LEFT_OUT = "only the worst streams of a large capture are {}. Choose this one with --ssrc or --dst-port"
-_NO_REFERENCE = "there is no decoder here for the reference that the device's audio is held against"
 _WRONG_PACE = "the sender's pace does not fit its audio, so that the sound has no steady delay to be followed by"
 
 Reopen = Callable[[Collection[int]], tuple[Capture, list[Stream]]]
@@ -94,7 +93,7 @@ def _sent(stream: Stream, figures: StreamStatistics) -> SentPackets | CaptureErr
 
 
 def _score(
-    stream: Stream, sent: SentPackets | CaptureError, hearing: Hearing | None, request: StudyRequest
+    stream: Stream, sent: SentPackets | CaptureError, hearing: HeardPackets | None, request: StudyRequest
 ) -> EModelScore:
     if isinstance(sent, CaptureError):
         return EModelScore.unrated(str(sent))
@@ -115,15 +114,17 @@ def _look_closely(
     room_bytes: int,
 ) -> StreamStudy:
     sent = _sent(stream, figures)
-    arrived, notes = _decoded(stream, capture)
+    decoded = _decoded(stream, capture)
+    arrived = None if isinstance(decoded, CaptureError) else Track(decoded.samples, decoded.sample_rate)
+    notes = [str(decoded)] if isinstance(decoded, CaptureError) else decoded.warnings
     played = hearing = None
     if request.device:
         try:
-            played, hearing = _played(stream, capture, figures, sent, arrived, request)
+            played, hearing = _played(stream, capture, figures, sent, decoded, request)
         except CaptureError as error:
             if audio_path:
                 raise InputError(f"Stream 0x{stream.ssrc:08X} cannot be played through the device: {error}.") from None
-            hearing = Hearing(DevicePlayout.unmeasured(request.device_name, str(error)))
+            hearing = HeardPackets(DevicePlayout.unmeasured(request.device_name, str(error)))
     if audio_path and played:
         write_audio(audio_path, played.samples, round(played.sample_rate))
     score = _score(stream, sent, hearing, request)
@@ -135,15 +136,13 @@ def _look_closely(
     return _with_audio(replace(study, has_section=True, chart=chart), arrived, played, notes, moments_s, room_bytes)
 
 
-def _decoded(stream: Stream, capture: Capture) -> tuple[Track | None, list[str]]:
-    """All that arrived, and what a listener to it should know."""
+def _decoded(stream: Stream, capture: Capture) -> StreamAudio | CaptureError:
     if stream.clock_rate == VIDEO_CLOCK_RATE:
-        return None, ["The stream is video."]
+        return CaptureError("The stream is video.")
     try:
-        audio = stream_audio(stream, capture)
+        return stream_audio(stream, capture)
     except CaptureError as error:
-        return None, [str(error)]
-    return Track(audio.samples, audio.sample_rate) if len(audio.samples) else None, audio.warnings
+        return error
 
 
 def _played(
@@ -151,26 +150,27 @@ def _played(
     capture: Capture,
     figures: StreamStatistics,
     sent: SentPackets | CaptureError,
-    reference: Track | None,
+    decoded: StreamAudio | CaptureError,
     request: StudyRequest,
-) -> tuple[Track, Hearing]:
+) -> tuple[Track, HeardPackets]:
     """Raises `CaptureError`, with the reason, for a stream that the device cannot be given."""
     if not stream.identity.is_readable:
         raise CaptureError("the stream is encrypted. Give its key with --srtp-key")
     if isinstance(sent, CaptureError):
         raise sent
-    if stream.clock_rate == VIDEO_CLOCK_RATE:
-        raise CaptureError("the stream is video")
+    if isinstance(decoded, CaptureError):  # the device would play noise, or have nothing to be held against
+        raise CaptureError(f"it cannot be decoded. {str(decoded).removesuffix('.')}")
     assert request.device and stream.timeline
-    feed = feed_of(stream, capture.packets, request.device.negotiate)
-    played, reports = play(request.device, feed)
+    feed = feed_of(stream, capture.packets, decoded, request.device.negotiate)
+    try:
+        played, reports = play(request.device, feed)
+    except DeviceError as error:
+        raise DeviceError(f"Stream 0x{stream.ssrc:08X}: {error}") from error
     breaks = [each for each in figures.discontinuities if each.kind is not Break.PAUSE]
-    if reference is None:
-        hearing = Hearing(DevicePlayout.unmeasured(request.device_name, _NO_REFERENCE, feed.notes))
-    elif not np.allclose(stream.timeline.audio_s, stream.timeline.media_s, rtol=0, atol=0.001):
-        hearing = Hearing(DevicePlayout.unmeasured(request.device_name, _WRONG_PACE, feed.notes))
+    if not np.allclose(stream.timeline.audio_s, stream.timeline.media_s, rtol=0, atol=0.001):
+        hearing = HeardPackets(DevicePlayout.unmeasured(request.device_name, _WRONG_PACE, feed.notes))
     else:
-        hearing = hear(request.device_name, sent, feed, reference, played, breaks)
+        hearing = hear(request.device_name, sent, feed, Track(decoded.samples, decoded.sample_rate), played, breaks)
     if hearing.playout.glitches is None and hearing.has_sound:
         hearing = by_its_account(hearing.playout, sent, feed, played, reports, breaks) or hearing
     return played, hearing

@@ -13,7 +13,7 @@ from .timeline import VIDEO_CLOCK_RATE
 # Media may begin a little before the SDP that announces it is seen, and go on a little after the BYE.
 _LEEWAY_S = 2.0
 _LONGEST_SILENCE_S = 30.0
-_TOGETHER_S = 5.0
+_TOGETHER_S, _HANDING_OVER_S = 5.0, 1.0
 _NEIGHBOURS = 16
 
 
@@ -140,8 +140,12 @@ def _belongs(flow: list[_Member], earlier: list[_Member]) -> bool:
     end_s = max(member.end_s for member in earlier)
     ports = {end for member in earlier for end in (member.source, member.destination)}
     shares_a_port = first.source in ports or first.destination in ports
-    if shares_a_port and abs(first.start_s - end_s) < _LEEWAY_S / 2 and first.start_s - known.start_s > _LEEWAY_S:
-        return True
+    for member in earlier[-_NEIGHBOURS:]:
+        is_next = (
+            member.start_s + _HANDING_OVER_S < first.start_s and abs(first.start_s - member.end_s) < _HANDING_OVER_S
+        )
+        if is_next and (first.source == member.source or first.destination == member.destination):
+            return True
     if any(len({member.source for member in each}) > 1 for each in (flow, earlier)) or first.start_s > end_s:
         return False
     if known.source[0] == known.destination[0]:  # within one host, only the ports show the direction

@@ -96,5 +96,5 @@ def _as_the_reader_writes(address: str) -> str:
 
 def _name_in(header: str) -> str:
     """The user or the number in a From or To header, or else its host. A password and all parameters are left out."""
-    user, at, host = uri_in(header).partition(":")[2].rpartition("@")
+    user, at, host = re.sub("(?i)^(?:sips?|tel|urn):", "", uri_in(header)).rpartition("@")
     return printable(re.split("[:;?]", user)[0] if at else re.split("[;?]", host)[0])

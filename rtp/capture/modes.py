@@ -10,7 +10,7 @@ from ..codecs.evs import Evs
 from ..packet import PacketError
 from ..sdp import Format
 from .files import Integers
-from .formats import REDUNDANCY, UNKNOWN, Identity
+from .formats import Identity
 from .reader import Table
 
 _BANDWIDTHS = ("NB", "WB", "SWB", "FB")
@@ -31,17 +31,15 @@ def packet_modes(rows: Table, identity: Identity) -> tuple[list[str], Integers]:
     for number in np.unique(rows["type"]).tolist():
         chosen = np.flatnonzero(rows["type"] == number)
         payload_format = identity.formats[number]
-        if not identity.is_readable or payload_format.name not in (AmrWb.encoding_name, Evs.encoding_name, REDUNDANCY):
+        if not identity.is_readable or payload_format.name not in (AmrWb.encoding_name, Evs.encoding_name):
             indices[chosen] = names.setdefault(payload_format.name, len(names))
             continue
-        own = (_mode(payload_format, head, size, identity) for head, size in rows[chosen][["head", "size"]].tolist())
+        own = (_mode(payload_format, head, size) for head, size in rows[chosen][["head", "size"]].tolist())
         indices[chosen] = [names.setdefault(name, len(names)) for name in own]
     return list(names), indices
 
 
-def _mode(payload_format: Format, head: int, size: int, identity: Identity) -> str:
-    if payload_format.name == REDUNDANCY:  # its first header has the payload type of what it carries
-        return identity.described.get(head >> 24 & 0x7F, Format(UNKNOWN, 0)).name
+def _mode(payload_format: Format, head: int, size: int) -> str:
     if payload_format.name == Evs.encoding_name:
         return _evs_mode(head.to_bytes(4).ljust(size, b"\0")[:size], _layout(payload_format, "hf-only"))
     kind = head >> (19 if _layout(payload_format, "octet-align") else 23) & 0xF  # RFC 4867 4.3.2 and 4.4.2

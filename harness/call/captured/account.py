@@ -12,7 +12,7 @@ from ....rtp.capture.files import Integers
 from ....rtp.capture.sent import Flags, SentPackets
 from ...lab.audio.port import PlayoutReport, Track
 from .feed import CodecSpell, DeviceFeed
-from .outcome import Basis, DevicePlayout, HeardGlitch, Hearing, cause_of, with_delays
+from .outcome import Basis, DevicePlayout, HeardGlitch, HeardPackets, cause_of, with_delays
 
 _TIE_S = 0.0002
 _FADED_AFTER_S, _FADED = 1.0, 0.3
@@ -26,7 +26,7 @@ def by_its_account(
     audio: Track,
     reports: Sequence[Sequence[PlayoutReport]],
     breaks: Sequence[Discontinuity],
-) -> Hearing | None:
+) -> HeardPackets | None:
     """Takes the reports for each of the feed's spells. None if they do not fit the packets, or the audio."""
     by_row_s = np.full(len(feed.is_given), np.nan)
     for spell, own in zip(feed.spells, reports, strict=True):
@@ -75,7 +75,7 @@ def by_its_account(
     playout = DevicePlayout(unheard.device, Basis.REPORTS, glitches, late_packets, round(min(share, 100), 2))
     above_s = delays_s - sent.floors_s
     playout = with_delays(replace(playout, notes=[note, *unheard.notes]), sent.starts_s + sent.offset_s, above_s, 1)
-    return Hearing(playout, is_missed, above_s)
+    return HeardPackets(playout, is_missed, above_s)
 
 
 def _is_belied(glitch: HeardGlitch, audio: Track) -> bool:

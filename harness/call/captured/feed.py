@@ -15,7 +15,7 @@ import numpy as np
 from ....netem.pacer import Arrivals
 from ....rtp.capture.drift import Floats
 from ....rtp.capture.files import CaptureError
-from ....rtp.capture.formats import COMFORT_NOISE, EVENTS, REDUNDANCY, UNKNOWN, codec_of
+from ....rtp.capture.formats import COMFORT_NOISE, EVENTS, KEEPALIVE, UNKNOWN, Identity, codec_of
 from ....rtp.capture.sent import Flags, SentPackets, offset_s
 from ....rtp.capture.streams import Stream, Timeline
 from ....rtp.client import Terms
@@ -25,8 +25,10 @@ from ....rtp.redundancy import RedBlock, pack, unpack
 from ....rtp.sdp import Format
 from ....rtp.wrap import SEQUENCE_BITS, TIMESTAMP_BITS, wrap, wrapped_steps
 from ...errors import CodecRefused, DeviceError, InputError
+from ...inputs.capture_audio import StreamAudio
 
 _MOST_SPELLS = 50
+_DIGITAL_SILENCE = 1e-5
 # A buffer may work through a leap of the timestamps frame by frame, and a leap can be one of days.
 _LONGEST_LEAP_S = 120.0
 # What is played takes four bytes for each sample, a few times over.
@@ -78,14 +80,18 @@ class _Speech(NamedTuple):
         return self.blocks[-1].payload_type
 
 
-def feed_of(stream: Stream, packets: Sequence[bytes], negotiate: Callable[[Codec], Codec]) -> DeviceFeed:
+def feed_of(
+    stream: Stream, packets: Sequence[bytes], decoded: StreamAudio, negotiate: Callable[[Codec], Codec]
+) -> DeviceFeed:
     """`packets` are the capture's. Raises `CaptureError`, with the reason, if the device can be given none."""
     timeline = stream.timeline
     assert timeline
     formats = {**stream.identity.described, **stream.identity.formats}
     notes: list[str] = []
-    speech, has_side_packets = _speech_in(timeline, packets, formats, notes)
+    speech, has_side_packets = _speech_in(timeline, packets, stream.identity, notes)
     speech, codecs = _playable(speech, timeline, formats, negotiate, notes)
+    if decoded.warnings:
+        speech = _without_noise(speech, timeline, decoded, notes)
     longest_s = min(_MOST_SAMPLES / max(codec.sample_rate for codec in codecs.values()), _LONGEST_S)
     if max(timeline.arrivals_s.max(), timeline.media_s.max()) > longest_s:
         raise CaptureError(f"the stream lasts more than {longest_s / 60:.0f} minutes. Cut the capture, as editcap does")
@@ -118,18 +124,17 @@ def feed_of(stream: Stream, packets: Sequence[bytes], negotiate: Callable[[Codec
 
 
 def _speech_in(
-    timeline: Timeline, packets: Sequence[bytes], formats: dict[int, Format], notes: list[str]
+    timeline: Timeline, packets: Sequence[bytes], identity: Identity, notes: list[str]
 ) -> tuple[list[_Speech], bool]:
     """The packets that hold a codec's payload, and whether there are others."""
     indices = timeline.rows["packet"]
-    if np.any(indices < 0):
-        raise CaptureError(f"the capture holds only the start of {np.sum(indices < 0):,} of its packets")
-    side_types = {number for number, known in formats.items() if known.name in (COMFORT_NOISE, EVENTS)}
-    red_types = {number for number, known in formats.items() if known.name == REDUNDANCY}
+    formats = {**identity.described, **identity.formats}
+    side_types = {number for number, known in formats.items() if known.name in (COMFORT_NOISE, EVENTS, KEEPALIVE)}
+    red_types = set(identity.red_types)
     speech, malformed = [], 0
     for row, index in enumerate(indices.tolist()):
         try:
-            packet = RtpPacket.parse(packets[index])
+            packet = RtpPacket.parse(packets[index] if index >= 0 else b"")
             is_red = packet.payload_type in red_types and packet.payload
             *copies, own = unpack(packet.payload) if is_red else [RedBlock(packet.payload_type, 0, packet.payload)]
         except PacketError:
@@ -138,7 +143,7 @@ def _speech_in(
         if own.payload and own.payload_type not in side_types:
             speech.append(_Speech(row, packet, [*(c for c in copies if c.payload_type == own.payload_type), own]))
     if malformed:
-        notes.append(f"{malformed:,} malformed packets are not given to the device.")
+        notes.append(f"{malformed:,} packets that are cut short or damaged are not given to the device.")
     return speech, len(speech) + malformed < len(indices)
 
 
@@ -173,6 +178,25 @@ def _playable(
     return sorted(kept, key=lambda each: each.row), codecs
 
 
+def _without_noise(speech: list[_Speech], timeline: Timeline, decoded: StreamAudio, notes: list[str]) -> list[_Speech]:
+    """Leaves out the packets that are silent in `decoded` though they hold no silence: they would play as noise."""
+
+    def is_noise(each: _Speech) -> bool:
+        start, length = (
+            round(times_s[each.row] * decoded.sample_rate) for times_s in (timeline.audio_s, timeline.durations_s)
+        )
+        payload = each.blocks[-1].payload
+        is_varied = len(set(payload)) > min(len(payload), 256) / 4 and not timeline.is_silence[each.row]
+        return is_varied and np.abs(decoded.samples[max(start, 0) : start + length]).max(initial=0) < _DIGITAL_SILENCE
+
+    kept = [each for each in speech if not is_noise(each)]
+    if not kept:
+        raise CaptureError(decoded.warnings[0].removesuffix("."))
+    if len(kept) < len(speech):
+        notes.append(f"{len(speech) - len(kept):,} packets that do not decode to sound are not given to the device.")
+    return kept
+
+
 def _codec_for(speech: list[_Speech], timeline: Timeline, payload_format: Format) -> Codec:
     """With the packet time and the redundancy that the packets have."""
     if payload_format.name == UNKNOWN:
@@ -183,6 +207,8 @@ def _codec_for(speech: list[_Speech], timeline: Timeline, payload_format: Format
     packet_ms = Counter(np.round(1000 * timeline.durations_s[rows], 1).tolist()).most_common(1)[0][0]
     if packet_ms % 10 or not packet_ms:
         raise CodecError(f"its packets hold {packet_ms:g} ms, and a device takes only multiples of 10 ms")
+    if not codec.bitrate:  # one that is only decoded has none, and tells a payload's length by it
+        codec = replace(codec, bitrate=round(8000 * int(timeline.rows["size"][rows].max()) / packet_ms) or 1)
     return replace(codec, packet_ms=int(packet_ms), redundancy=max(len(each.blocks) for each in speech) - 1)
 
 

@@ -37,9 +37,18 @@ _LONG_LOSS_STEPS = 20
 class Followed:
     """The arrays have an entry for each 10 ms of the reference."""
 
-    playout: Playout
+    traced: Playout
+    is_empty: Flags
+    """Where no packet with speech came."""
+    has_sound: Flags
     is_repeating: Flags
     """Where there is sound, but such as fits several delays."""
+    speech_db: float
+
+    def playout(self, is_lost: Flags) -> Playout:
+        """Takes the empty steps that the device had to do without. The others are pauses, or were played from RED."""
+        playout = _without_pauses(self.traced, self.is_empty & ~is_lost)
+        return _with_losses(playout, is_lost, self.has_sound, self.speech_db)
 
 
 def steps_for(duration_s: float) -> int:
@@ -47,9 +56,7 @@ def steps_for(duration_s: float) -> int:
     return STEPS_PER_WINDOW * max(math.ceil(duration_s / WINDOW_S), 1)
 
 
-def follow(
-    reference: FloatArray, played: FloatArray, arrivals_s: FloatArray, is_lost: Flags, longest_wait_s: float
-) -> Followed:
+def follow(reference: FloatArray, played: FloatArray, arrivals_s: FloatArray, longest_wait_s: float) -> Followed:
     """Takes two signals at `TRACING_RATE`, and for each step the delay of its packet, or NaN if it had none."""
     steps = len(arrivals_s)
     # A decoder's comfort noise is random, and so no two decodings of it are alike.
@@ -76,8 +83,7 @@ def follow(
         known_s = known_s if delay_s is None else delay_s
         delays_s.append(delay_s)
     playout = trace_playout(reference.ravel(), played, TRACING_RATE, delays_s)
-    playout = _without_pauses(playout, np.isnan(arrivals_s) & ~is_lost)
-    return Followed(_with_losses(playout, is_lost, has_sound, speech_db), is_repeating)
+    return Followed(playout, np.isnan(arrivals_s), has_sound, is_repeating, speech_db)
 
 
 def _self_likeness(signal: FloatArray) -> float:

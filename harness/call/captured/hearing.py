@@ -18,7 +18,7 @@ from ....scenarios.results import Event, Findings
 from ...lab.audio.port import Track
 from .feed import DeviceFeed
 from .following import follow, steps_for
-from .outcome import Basis, DevicePlayout, GlitchCause, HeardGlitch, Hearing, cause_of, with_delays
+from .outcome import Basis, DevicePlayout, GlitchCause, HeardGlitch, HeardPackets, cause_of, with_delays
 from .playing import longest_wait_s
 
 _FEWEST_STEPS = 5
@@ -50,18 +50,20 @@ class _Steps:
 
 def hear(
     device: str, sent: SentPackets, feed: DeviceFeed, reference: Track, played: Track, breaks: Sequence[Discontinuity]
-) -> Hearing:
+) -> HeardPackets:
     steps = _steps(sent, feed)
     signals = (resample(track.samples, track.sample_rate, TRACING_RATE) for track in (reference, played))
     own_s = steps.of(sent.delays_s + sent.offset_s)
     if np.isnan(own_s).all():
-        return Hearing(DevicePlayout.unmeasured(device, _SILENT, feed.notes), has_sound=False)
-    followed = follow(next(signals), next(signals), own_s, np.isinf(steps.of(steps.delays_s)), longest_wait_s(feed))
-    playout = replace(followed.playout, delays_s=followed.playout.delays_s - steps.base_s)
-    if not playout.is_intact.any():
-        has_speech = (playout.is_speech & ~np.isnan(own_s)).any()
+        return HeardPackets(DevicePlayout.unmeasured(device, _SILENT, feed.notes), has_sound=False)
+    followed = follow(next(signals), next(signals), own_s, longest_wait_s(feed))
+    if not (followed.traced.is_intact & ~followed.is_empty).any():
+        has_speech = (followed.traced.is_speech & ~followed.is_empty).any()
         reason = _NOT_FOUND if has_speech else _REPEATING if followed.is_repeating.any() else _SILENT
-        return Hearing(DevicePlayout.unmeasured(device, reason, feed.notes), has_sound=reason != _SILENT)
+        return HeardPackets(DevicePlayout.unmeasured(device, reason, feed.notes), has_sound=reason != _SILENT)
+    steps = _without_late_copies(steps, sent, followed.traced)
+    playout = followed.playout(np.isinf(steps.of(steps.delays_s)))
+    playout = replace(playout, delays_s=playout.delays_s - steps.base_s)
 
     found = Findings()
     frames_s = by_frame(steps.of(steps.delays_s))
@@ -96,8 +98,8 @@ def hear(
     times_s = STEP_S * (np.arange(_steps_until(sent)) + 0.5) + sent.offset_s
     measured = with_delays(measured, times_s, heard_s[: len(times_s)], _FEWEST_STEPS)
     if measured.delay_ms is None:
-        return Hearing(DevicePlayout.unmeasured(device, _NOT_FOUND, feed.notes))
-    return Hearing(measured, is_missed | is_late, delays_s)
+        return HeardPackets(DevicePlayout.unmeasured(device, _NOT_FOUND, feed.notes))
+    return HeardPackets(measured, is_missed | is_late, delays_s)
 
 
 def _steps_until(sent: SentPackets) -> int:
@@ -113,6 +115,15 @@ def _steps(sent: SentPackets, feed: DeviceFeed) -> _Steps:
     packets[middles_s >= (sent.starts_s + sent.durations_s)[packets]] = -1
     least_s = float(delays_s.min())
     return _Steps(packets, delays_s - least_s, least_s + sent.offset_s)
+
+
+def _without_late_copies(steps: _Steps, sent: SentPackets, traced: Playout) -> _Steps:
+    """A lost packet stays lost if its RED copy came after its turn."""
+    due_s = np.repeat(delays_around(traced)[1], STEPS_PER_FRAME) - steps.base_s
+    overdue = steps.packets[steps.of(steps.delays_s) > due_s + TIE_S]
+    delays_s = steps.delays_s.copy()
+    delays_s[overdue[sent.is_lost[overdue]]] = np.inf
+    return replace(steps, delays_s=delays_s)
 
 
 def _packing(sent: SentPackets, steps: _Steps) -> Packing:

@@ -80,7 +80,7 @@ class DevicePlayout:
 
 
 @dataclass(frozen=True)
-class Hearing:
+class HeardPackets:
     """The arrays have an entry for each of the `SentPackets`, and are None if the sound could not be followed."""
 
     playout: DevicePlayout

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ....analysis.signal import resample
+from ....rtp.codecs import FRAME_S
 from ....rtp.jitter_buffer import Played
 from ....rtp.packet import RtpPacket
 from ....rtp.wrap import TIMESTAMP_BITS, wrapped_difference
@@ -18,7 +19,7 @@ from ...lab.audio.port import AudioJob, PlayoutReport, Track
 from ...lab.lab import Lab
 from .feed import CodecSpell, DeviceFeed
 
-_TAIL_S = 2.0
+_TAIL_S, _SHORTEST_TAIL_S = 2.0, 0.2
 _LONGEST_LEAD_S = 20.0
 _SEED = "capture"
 _SILENT = 1e-4
@@ -64,7 +65,7 @@ def play(device: Device, feed: DeviceFeed) -> tuple[Track, list[list[PlayoutRepo
         start = round(first_s * rate)
         samples = resample(played.samples, played.sample_rate, rate)[: len(audio) - start]
         audio[start : start + len(samples)] += samples
-    end = round(last_s * rate)
+    end = round((last_s + _SHORTEST_TAIL_S) * rate)
     sounding = np.flatnonzero(np.abs(audio[end:]) > _SILENT)
     return Track(audio[: end + 1 + sounding.max(initial=0)], rate), reports
 
@@ -91,6 +92,13 @@ def _as_reports(log: Sequence[Played], spell: CodecSpell) -> list[PlayoutReport]
     first = RtpPacket.parse(spell.arrivals[0][1]).timestamp
     ticks = [wrapped_difference(timestamp, first, TIMESTAMP_BITS) for timestamp in spell.timestamps]
     frame_ticks = spell.codec.frame_ticks
-    by_frame: dict[float, int] = {own // frame_ticks: stamp for own, stamp in zip(ticks, spell.timestamps, strict=True)}
-    by_frame |= {2 * own // frame_ticks / 2: stamp for own, stamp in zip(ticks, spell.timestamps, strict=True)}
-    return [PlayoutReport(each.time_s, by_frame.get(each.frame)) for each in log if each.kind in ("decoded", "scaled")]
+    by_half = {2 * own // frame_ticks / 2: stamp for own, stamp in zip(ticks, spell.timestamps, strict=True)}
+    by_frame = {half // 1: stamp for half, stamp in by_half.items()} | by_half
+    reports = []
+    for each, next_frame in zip(log, [*(each.frame for each in log[1:]), None], strict=False):
+        if each.kind in ("decoded", "scaled"):
+            reports.append(PlayoutReport(each.time_s, by_frame.get(each.frame)))
+            # Two packets of 10 ms may have one entry.
+            if next_frame in (None, each.frame + 1) and each.frame in by_half and each.frame + 0.5 in by_half:
+                reports.append(PlayoutReport(each.time_s + FRAME_S / 2, by_half[each.frame + 0.5]))
+    return reports

@@ -11,7 +11,7 @@ from ....analysis.signal import resample
 from ....rtp.codecs import to_pcm
 from ...lab.audio.port import Track
 
-_WHOLE_UP_TO_S = 120.0
+_WHOLE_UP_TO_S = 300.0
 _LENGTH_S, _LEAD_S, _MOST_EXCERPTS = 20.0, 5.0, 5
 _HIGHEST_RATE = 16000
 
@@ -27,7 +27,7 @@ class AudioExcerpt:
 def excerpts(track: Track, moments_s: Iterable[float], room_bytes: int) -> list[AudioExcerpt]:
     """`moments_s` are the places to be heard, the worst first. Those for which there is no room are left out."""
     length_s = len(track.samples) / track.sample_rate
-    if length_s <= _WHOLE_UP_TO_S and len((whole := _excerpt(track, 0, length_s)).flac) <= room_bytes:
+    if length_s <= _WHOLE_UP_TO_S and len((whole := _excerpt(track, 0, length_s)).flac) <= room_bytes / 2:
         return [whole]
     found: list[AudioExcerpt] = []
     for moment_s in [*moments_s] or [0.0]:

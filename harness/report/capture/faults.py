@@ -72,6 +72,9 @@ def stream_faults(stream: Stream, figures: StreamStatistics, is_video: bool) -> 
     faults = [*_discontinuities(figures), *_scattered_loss(stream, figures), *_steps_and_skew(figures)]
     if stream.timeline and not is_video:  # the packets of one picture are spread out on purpose
         faults += _jitter(stream, stream.timeline, figures)
+    has_jitter = any(fault.kind is Trouble.JITTER and fault.gravity is Gravity.FAULT for fault in faults)
+    if has_jitter and abs(sum(step.size_ms for step in _network_steps(figures))) < _NOTICEABLE_STEP_MS:
+        faults = [fault for fault in faults if fault.kind is not Trouble.DELAY_STEP]  # they are the flanks of a peak
     if figures.reordered:
         text = f"{counted(figures.reordered, 'packet')} came out of order."
         faults.append(StreamFault(Trouble.REORDERING, Party.NETWORK, Gravity.MINOR, None, 0.0, text))

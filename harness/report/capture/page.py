@@ -10,7 +10,7 @@ import numpy as np
 from ....rtp.capture.discontinuities import Break, Discontinuity
 from ....rtp.capture.sent import SentPackets
 from ....rtp.capture.statistics import StreamStatistics
-from ...call.captured.outcome import Hearing
+from ...call.captured.outcome import HeardPackets
 from ...files import write_atomically
 from ..page import listed, render_page
 from ..plots import network_chart
@@ -43,7 +43,7 @@ class _Clip:
 
 
 def stream_chart(
-    sent: SentPackets, figures: StreamStatistics, score: EModelScore, hearing: Hearing | None
+    sent: SentPackets, figures: StreamStatistics, score: EModelScore, hearing: HeardPackets | None
 ) -> dict[str, Any]:
     times_s, came = sent.starts_s + sent.offset_s, ~sent.is_lost
     excess_ms = 1000 * (sent.delays_s - sent.floors_s)
@@ -107,7 +107,7 @@ def write_capture_report(
         "capture/page.html",
         title=name,
         alerts=alerts,
-        overview=overview(summaries) if summaries else "",
+        overview=overview(summaries) if len(summaries) > 1 else "",
         told_calls=summaries[:_MOST_TOLD_CALLS],
         listed_calls=summaries[_MOST_TOLD_CALLS:][:_MOST_ROWS],
         calls_left_out=max(len(summaries) - _MOST_TOLD_CALLS - _MOST_ROWS, 0),

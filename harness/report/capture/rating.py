@@ -11,7 +11,7 @@ from ....rtp.capture.discontinuities import Break, Party
 from ....rtp.capture.modes import packet_modes
 from ....rtp.capture.sent import Flags, SentPackets
 from ....rtp.capture.streams import Stream
-from ...call.captured.outcome import Hearing
+from ...call.captured.outcome import HeardPackets
 from .faults import USUAL_BUFFER_MS
 
 INTERVAL_S = 5.0
@@ -69,7 +69,7 @@ class _Speech:
     values: list[ModeValues | None]
 
 
-def rate(stream: Stream, sent: SentPackets, hearing: Hearing | None, base_ms: float) -> EModelScore:
+def rate(stream: Stream, sent: SentPackets, hearing: HeardPackets | None, base_ms: float) -> EModelScore:
     """`base_ms` is all of the delay from mouth to ear that neither the capture nor the buffer shows."""
     assert stream.timeline
     chosen = np.flatnonzero(~sent.is_silence)
@@ -136,14 +136,14 @@ def _lacking(modes: list[str], stream: Stream) -> str:
     return "the codec is unknown" if modes == ["unknown"] else f"no values are known for {', '.join(modes[:4])}"
 
 
-def _leaves_gaps(hearing: Hearing) -> bool:
+def _leaves_gaps(hearing: HeardPackets) -> bool:
     """Whether the device played silence for most short losses. Concealment too fades out in a long one."""
     glitches = hearing.playout.glitches or []
     short = [each for each in glitches if each.is_damage and each.length_ms <= _LONGEST_UNCONCEALED_MS]
     return 2 * sum(each.kind == "dropout" for each in short) > len(short)
 
 
-def _playout(sent: SentPackets, hearing: Hearing | None) -> tuple[Flags, FloatArray, str]:
+def _playout(sent: SentPackets, hearing: HeardPackets | None) -> tuple[Flags, FloatArray, str]:
     """For each packet, whether it was missed and the delay above the fastest packet. Last, whose buffer that is."""
     places = np.arange(len(sent.starts_s))
     if hearing and hearing.is_missed is not None and hearing.delays_s is not None:

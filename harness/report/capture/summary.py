@@ -234,8 +234,8 @@ def _missing_media(call: CapturedCall) -> Iterator[CallFinding]:
                 if call.dialog and call.dialog.has_hold
                 else "."
             )
-            # Many captures are of one direction. SIP makes that less likely, and then this outweighs other faults.
-            yield replace(missing, affected_s=length_s if call.dialog else 0.0, text=text)
+            # Many captures are of one direction. SIP makes that less likely, and then this outweighs most faults.
+            yield replace(missing, affected_s=length_s / 2 if call.dialog else 0.0, text=text)
 
 
 def _is_unanswered(call: CapturedCall, path: MediaPath, audio: Sequence[MediaPath]) -> bool:
