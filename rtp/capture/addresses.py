@@ -24,6 +24,10 @@ class Flow:
     moves: list[tuple[int, Endpoint, Endpoint]] = field(default_factory=list)
     """The time of the first packet between other addresses, with those."""
 
+    @property
+    def addresses(self) -> list[tuple[Endpoint, Endpoint]]:
+        return [self.name[:2], *((source, destination) for _, source, destination in self.moves)]
+
 
 def join_moved(parts: Mapping[Name, Table]) -> list[Flow]:
     """The flows in the order of their first packets."""

@@ -81,7 +81,8 @@ def find_streams(capture: Capture, told: Mapping[int | None, Format]) -> Iterato
         by_ends[flow.name[:2]].append(flow)
     for flow in flows:
         source, destination, _ = flow.name
-        media = media_by_port[destination[1]] + media_by_port[source[1]]
+        ports = dict.fromkeys(port for ends in flow.addresses for _, port in reversed(ends))
+        media = [entry for port in ports for entry in media_by_port[port]]
         # A server's one port for all its calls has too many senders to tell which stands in for which.
         beside = by_receiver[destination] if len(by_receiver[destination]) <= _MOST_OTHERS else by_ends[flow.name[:2]]
         packets = _Packets.of(flow.rows)
@@ -152,7 +153,7 @@ def _stream(flow: Flow, packets: _Packets, identity: Identity, beside: Sequence[
         timeline=reading.timeline if reading else None,
         notes=identity.notes + notes_on(found),
         discontinuities=_with_jumps_in_restarts(found),
-        addresses=[flow.name[:2], *((source, destination) for _, source, destination in flow.moves)],
+        addresses=flow.addresses,
     )
 
 
