@@ -9,10 +9,9 @@ from ...rtp.capture.files import CaptureError
 from ...rtp.capture.formats import EVENTS, KEEPALIVE, users_format
 from ...rtp.capture.reader import Capture
 from ...rtp.capture.streams import Stream, find_streams
+from ...rtp.capture.timeline import VIDEO_CLOCK_RATE
 from ...rtp.capture.unwrapping import read_unwrapped
 from ...rtp.sdp import Format
-
-_VIDEO_CLOCK_RATE = 90000
 
 
 def open_capture(
@@ -64,7 +63,7 @@ def choose_stream(
         has_codec = any(known.name not in (EVENTS, KEEPALIVE) for known in fitting[0].identity.formats.values())
         cause = "has no known clock rate; name its codec" if has_codec else "holds only telephone events or keep-alives"
         raise CaptureError(f"{path}: stream {label(fitting[0])} {cause}.")
-    chosen = max(timed, key=lambda stream: (stream.clock_rate != _VIDEO_CLOCK_RATE, len(stream.rows)))
+    chosen = max(timed, key=lambda stream: (stream.clock_rate != VIDEO_CLOCK_RATE, len(stream.rows)))
     if len(timed) > 1:
         warnings.warn(f"{path} has {len(timed)} streams. Taking {label(chosen)}; choose by SSRC or port.", stacklevel=2)
     return chosen

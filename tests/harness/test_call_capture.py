@@ -119,9 +119,10 @@ def test_our_own_reader_takes_the_codec_from_the_stored_sdp_and_finds_it_plain(c
     write_capture(Path("call.pcap"), party(*call))
     assert KEY.encode() not in Path("call.pcap").read_bytes()
     streams = voipbench_json("pcap", "call.pcap")["streams"]
-    assert [(each["codec"], each["packets"], each["lost"], each["notes"]) for each in streams] == [
-        ("PCMA", 50, 0, [])
-    ] * 4
+    assert [(each["codec"], each["packets"], each["lost"]) for each in streams] == [("PCMA", 100, 0)] * 2
+    assert sorted(note for each in streams for note in each["notes"]) == [
+        f"The packets now {way} {call[0]} port 43005. (Change of address at 1.0 s.)" for way in ("come from", "go to")
+    ]
 
 
 def test_the_audio_of_a_call_with_red_is_that_of_each_packets_own_block():
