@@ -106,6 +106,28 @@ def test_what_a_jump_of_the_timestamps_does_is_the_senders(frames):
     assert heard["glitches"][0]["time_s"] == pytest.approx(0.02 * first, abs=0.03)
 
 
+@pytest.mark.long
+def test_speech_that_a_buffer_holds_up_is_a_break():
+    packets = spoken(sentences=3)
+    first = loud(packets, 3)[1] - 1000
+    heard = played(arriving(packets, jump=lambda number: 160 * 25 * (number >= first)), "sim")
+    assert damage(heard) == [("sender", [])] and heard["glitches"][0]["change_ms"] > 300
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("spec", ["pcmu", "g722", "opus", "amr-wb"])
+def test_late_packets_are_counted_under_jitter_and_loss(spec):
+    codec, packets, random = rig.codec(spec), spoken(spec, 8), np.random.default_rng(0)
+    delays_s = {
+        1001 + n: None if random.random() < 0.01 else random.exponential(0.018) for n in range(len(packets) - 2)
+    }
+    late = {n for n, delay_s in delays_s.items() if (delay_s or 0) > 0.06 and len(packets[n - 1000][1]) > 8}
+    heard = played(arriving(packets, delays_s, codec.payload_type, codec.clock_rate), FIXED, "--codec", spec)
+    assert len(late) > 25 and heard["late_packets"] == pytest.approx(len(late), abs=1)
+    assert len({n for glitch in heard["glitches"] for n in glitch["late_sequences"]} - late) <= 1
+    assert {glitch["cause"] for glitch in heard["glitches"]} <= {"lost", "late", "lost and late"}
+
+
 def test_a_late_packet_in_a_pause_is_counted_but_is_no_glitch():
     heard = played(arriving(spoken(), {1197: 0.1}))
     assert (heard["glitches"], heard["late_packets"], heard["concealed_percent"]) == ([], 1, 0)

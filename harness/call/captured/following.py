@@ -118,6 +118,7 @@ def _search(
 def _without_pauses(playout: Playout, is_pause: Flags) -> Playout:
     """Where nothing was sent, a device plays what it likes, and that blurs the edges of the speech around it."""
     is_edge = is_pause.copy()
+    is_edge[:_RESUMING_STEPS] = True  # a device may fade in
     for start, end in runs(is_pause):
         is_edge[max(start - _BESIDE_STEPS, 0) : end + _RESUMING_STEPS] = True
     # Each window is filtered on its own, so sound that runs across its ends matches badly there.

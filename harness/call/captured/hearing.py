@@ -7,7 +7,7 @@ import numpy as np
 
 from ....analysis.alignment import STEP_S
 from ....analysis.deadline import TIE_S
-from ....analysis.playout import SMALLEST_CHANGE_S, TRACING_RATE, Playout, delays_around
+from ....analysis.playout import PAUSE_STEPS, SMALLEST_CHANGE_S, TRACING_RATE, Playout, delays_around
 from ....analysis.signal import FloatArray, resample
 from ....rtp.capture.discontinuities import Discontinuity
 from ....rtp.capture.files import Integers
@@ -25,6 +25,7 @@ _FEWEST_STEPS = 5
 # The edges of a glitch, and a decoder's way back after a loss, take up to this long.
 _FRINGE_S = 0.3
 _FADED_DB = -4.0
+_LONGEST_JUMP_MS = 60.0
 _SILENT = "the stream holds no sound that is loud and long enough to be followed"
 _REPEATING = "the stream's sound repeats itself, as a tone does, and so fits any delay"
 _NOT_FOUND = "the stream's sound was not found in what the device played"
@@ -175,8 +176,11 @@ def _glitch(
     cause = cause_of(lost, late, breaks, time_s, end_s)
     step = round(event.time_s / STEP_S)
     kind = event.kind
-    gains_db = playout.gains_db[step:][: max(round(event.duration_ms / 1000 / STEP_S), 1)]
-    if kind == "concealed" and cause is GlitchCause.DEVICE and event.change_ms and np.median(gains_db) > _FADED_DB:
+    span = slice(step, step + max(round(event.duration_ms / 1000 / STEP_S), 1))
+    is_at_full_level = np.median(playout.gains_db[span]) > _FADED_DB
+    if kind == "jump" and event.change_ms > _LONGEST_JUMP_MS and np.sum(~playout.is_speech[span]) < PAUSE_STEPS:
+        kind = "concealed"  # the speech was held up, though it may be that no packet was late
+    elif kind == "concealed" and cause is GlitchCause.DEVICE and event.change_ms and is_at_full_level:
         kind = "stretch"  # time scaling so dense that its single moves were not found, since concealment would fade
     before = playout.is_intact[step::-1]
     heard = step - int(before.argmax()) if before.any() else int(playout.is_intact.argmax())

@@ -101,7 +101,9 @@ def cause_of(
     if late.size:
         return GlitchCause.LATE
     for each in breaks:
-        is_near = each.time_s - _BEFORE_A_FAULT_S <= to_s and from_s <= each.time_s + each.duration_s + _AFTER_A_FAULT_S
+        # A buffer may need as long again to get over it.
+        over_s = each.time_s + 2 * each.duration_s + _AFTER_A_FAULT_S
+        is_near = each.time_s - _BEFORE_A_FAULT_S <= to_s and from_s <= over_s
         if is_near and each.cause is Party.SENDER and each.kind is not Break.PAUSE:
             return GlitchCause.SENDER
     return GlitchCause.DEVICE

@@ -27,7 +27,7 @@ _MINOR_SHARE, _MINOR_RUN = 0.005, 3
 _MINOR_PEAK_MS = USUAL_BUFFER_MS + 1000 * _MINOR_RUN * _USUAL_PACKET_S
 # A buffer may have to start again after a sender's fault, which costs about this much speech.
 _RESTART_S = 0.1
-_LONGEST_JUMP_S = 5.0
+_LONGEST_JUMP_S, _JUMP_SHARE = 5.0, 0.5
 _CHANGES = (Break.SOURCE_CHANGE, Break.ADDRESS_CHANGE)
 
 
@@ -104,7 +104,9 @@ def _affected_s(discontinuity: Discontinuity) -> float:
     if discontinuity.kind in _CHANGES:  # packets that were lost at a change are a fault of their own
         return 0.0
     length_s = abs(discontinuity.duration_s)
-    return max(min(length_s, _LONGEST_JUMP_S) if discontinuity.kind is Break.TIMESTAMP_JUMP else length_s, _RESTART_S)
+    if discontinuity.kind is Break.TIMESTAMP_JUMP:  # some buffers get over one at once
+        length_s = min(length_s, _LONGEST_JUMP_S) * _JUMP_SHARE
+    return max(length_s, _RESTART_S)
 
 
 def _scattered_loss(stream: Stream, figures: StreamStatistics) -> Iterator[StreamFault]:
@@ -163,6 +165,12 @@ def _jitter(stream: Stream, timeline: Timeline, figures: StreamStatistics) -> It
     )
     peak_ms = excess_ms[slow].max()
     is_minor = peak_ms <= USUAL_BUFFER_MS or (len(slow) < _MINOR_SHARE * len(excess_ms) and peak_ms <= _MINOR_PEAK_MS)
+    if is_minor and worst not in slow:  # the peak is told already
+        worst = slow[excess_ms[slow].argmax()]
+        text = (
+            f"Outside the stalls and steps, {counted(len(slow), 'packet')} came more than "
+            f"{NOTICEABLE_DELAY_MS:.0f} ms late, by up to {peak_ms:.0f} ms."
+        )
     affected_s = len(slow) * _USUAL_PACKET_S / 2  # a buffer makes up for some of it
     gravity = Gravity.MINOR if is_minor else Gravity.FAULT
     yield StreamFault(Trouble.JITTER, Party.NETWORK, gravity, max(float(times_s[worst]), 0), affected_s, text)
