@@ -15,7 +15,7 @@ import numpy as np
 
 from voipbench.harness.inputs.captures import open_capture
 from voipbench.harness.inputs.profile_sources import resolve_profile
-from voipbench.rtp.capture.discontinuities import Break, Party
+from voipbench.rtp.capture.discontinuities import Break, Cause
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from senders import Sender, captured
@@ -68,7 +68,7 @@ def outcome(network_ms: np.ndarray, random: np.random.Generator, has_fault: bool
     if is_right and abs(lost - true_lost) <= 10:
         return "right to 250 ms and 10 packets"
     found = [each for each in stream.discontinuities if each.kind != Break.PAUSE]
-    if any(each.cause == Party.UNKNOWN for each in found):
+    if any(each.cause == Cause.UNKNOWN for each in found):
         return "off, and said to be undecided"
     return "off, with a warning of a sender's fault" if any(each.needs_a_note for each in found) else "OFF IN SILENCE"
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..sdp import Format, nearest_clock_rate
-from .discontinuities import Break, Discontinuity, Party
+from .discontinuities import Break, Cause, Discontinuity
 from .evidence import LONGEST_PATH_S, Evidence, block_starts, in_words, lowest_in_blocks
 from .files import Integers
 
@@ -74,12 +74,12 @@ def _wrong_clock(
     count, known = span.stop - span.start, formats[int(evidence.rows["type"][span.start])]
     if ratio == 0:
         text = f"The timestamps stand still for {in_words(length_s)}, while packets of audio keep coming."
-        return evidence.after(span.start, Break.TIMESTAMP_JUMP, Party.SENDER, length_s, count, text)
+        return evidence.after(span.start, Break.TIMESTAMP_JUMP, Cause.SENDER, length_s, count, text)
     text = (
         f"{count} {known.name.replace('G7', 'G.7')} timestamps step at {ratio * known.clock_rate / 1000:.3g} kHz, "
         f"from packet {evidence.numbers[span.start] + 1} on. Its RTP clock is {known.clock_rate / 1000:g} kHz."
     )
-    return evidence.after(span.start, Break.WRONG_CLOCK, Party.SENDER, length_s, count, text)
+    return evidence.after(span.start, Break.WRONG_CLOCK, Cause.SENDER, length_s, count, text)
 
 
 def mend_pace(evidence: Evidence, clock_rate: int) -> tuple[Evidence, Pace, list[Discontinuity]]:
@@ -108,7 +108,7 @@ def mend_pace(evidence: Evidence, clock_rate: int) -> tuple[Evidence, Pace, list
 
 def _throughout(evidence: Evidence, text: str) -> Discontinuity:
     length_s = round(float(np.ptp(evidence.arrivals_s)), 3)
-    return Discontinuity(0.0, Break.WRONG_CLOCK, Party.SENDER, length_s, len(evidence.rows), text)
+    return Discontinuity(0.0, Break.WRONG_CLOCK, Cause.SENDER, length_s, len(evidence.rows), text)
 
 
 def _unfilled_time(evidence: Evidence) -> list[Discontinuity]:

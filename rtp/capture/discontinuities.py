@@ -26,7 +26,7 @@ class Break(StrEnum):
     """The sender and the network could each have done it."""
 
 
-class Party(StrEnum):
+class Cause(StrEnum):
     SENDER = "sender"
     NETWORK = "network"
     UNKNOWN = "unknown"
@@ -38,7 +38,7 @@ class Discontinuity:
 
     time_s: float
     kind: Break
-    cause: Party
+    cause: Cause
     duration_s: float
     """How long it lasted, or how far the timestamps jumped. 0 for what takes no time."""
     packets: int
@@ -49,7 +49,7 @@ class Discontinuity:
     @property
     def needs_a_note(self) -> bool:
         """Whether the stream's figures rest on how it was read, unlike with a pause or the network's plain faults."""
-        return self.cause != Party.NETWORK and self.kind != Break.PAUSE
+        return self.cause != Cause.NETWORK and self.kind != Break.PAUSE
 
 
 def notes_on(found: Sequence[Discontinuity]) -> list[str]:

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .discontinuities import Break, Discontinuity, Party
+from .discontinuities import Break, Cause, Discontinuity
 from .drift import Floats
 from .files import Integers
 from .reader import Table
@@ -58,7 +58,7 @@ class Evidence:
     def with_steps(self, steps_s: Floats) -> "Evidence":
         return replace(self, steps_s=steps_s)
 
-    def after(self, row: int, kind: Break, cause: Party, duration_s: float, packets: int, text: str) -> Discontinuity:
+    def after(self, row: int, kind: Break, cause: Cause, duration_s: float, packets: int, text: str) -> Discontinuity:
         """A discontinuity that begins when the packet after `row` was due."""
         time_s = float(self.arrivals_s[row] + self.durations_s[row])
         return Discontinuity(round(time_s, 3), kind, cause, round(float(duration_s), 3), int(packets), text)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .discontinuities import Break, Discontinuity, Party
+from .discontinuities import Break, Cause, Discontinuity
 from .drift import Floats
 from .evidence import Evidence, in_words
 from .files import Integers
@@ -62,7 +62,7 @@ def replaced_by_others(evidence: Evidence, others: Sequence[Other]) -> dict[int,
                 text = f"Source 0x{ssrc:08X} sends in its place for {in_words(to_s - from_s)}."
                 if evidence.missing[row]:
                     text += f" The {evidence.missing[row]} numbers that it skips meanwhile are not counted as loss."
-                found[row] = evidence.after(row, Break.SOURCE_CHANGE, Party.SENDER, to_s - from_s, 0, text)
+                found[row] = evidence.after(row, Break.SOURCE_CHANGE, Cause.SENDER, to_s - from_s, 0, text)
     return found
 
 
@@ -74,11 +74,11 @@ def outages(evidence: Evidence, has_pauses: bool) -> list[Discontinuity]:
         resumes = evidence.is_audio and evidence.rows["marker"][row + 1] and not evidence.rows["marker"][row]
         if count >= _DOUBTFUL_PACKETS or (resumes and not has_pauses):
             cause, text = (
-                Party.UNKNOWN,
+                Cause.UNKNOWN,
                 f"{count} of the lost packets are one gap. It may be an outage, or a sender that went on "
                 "counting while on hold or sending a fax.",
             )
         else:
-            cause, text = Party.NETWORK, f"{count} packets in a row are lost, over {in_words(length_s)}."
+            cause, text = Cause.NETWORK, f"{count} packets in a row are lost, over {in_words(length_s)}."
         found.append(evidence.after(row, Break.OUTAGE, cause, length_s, count, text))
     return found

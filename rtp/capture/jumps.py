@@ -6,7 +6,7 @@ were sent, and it cannot deliver earlier than its quickest packets show. A step 
 
 import numpy as np
 
-from .discontinuities import Break, Discontinuity, Party
+from .discontinuities import Break, Cause, Discontinuity
 from .drift import Floats
 from .edges import CALM_S, FAR_S, GLANCE_PACKETS, LEAST_STEP_S, NEAR_S, Edges, Side, side_of
 from .evidence import LONGEST_PATH_S, ROUTE_CHANGE_S, Evidence, block_starts, in_words
@@ -102,4 +102,4 @@ def _jump(edges: Edges, row: int, true_step_s: float) -> Discontinuity:
         text = f"The timestamps jump {in_words(-error_s)} back."
     else:
         text = f"The timestamps stand still through a pause of {in_words(-error_s)}."
-    return evidence.after(row, Break.TIMESTAMP_JUMP, Party.SENDER, abs(error_s), 0, text)
+    return evidence.after(row, Break.TIMESTAMP_JUMP, Cause.SENDER, abs(error_s), 0, text)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .discontinuities import Break, Discontinuity, Party
+from .discontinuities import Break, Cause, Discontinuity
 from .evidence import ROUTE_CHANGE_S, Evidence, block_starts, in_words, lowest_in_blocks
 from .files import Integers
 
@@ -31,7 +31,7 @@ def stalls(evidence: Evidence) -> list[Discontinuity]:
         text = (
             f"Nothing comes for {in_words(length_s)}, and {held} {'packets are' if held > 1 else 'packet is'} held up."
         )
-        found.append(evidence.after(row, Break.STALL, Party.NETWORK, length_s, held, text))
+        found.append(evidence.after(row, Break.STALL, Cause.NETWORK, length_s, held, text))
     return found
 
 
@@ -69,7 +69,7 @@ def unexplained(evidence: Evidence) -> tuple[list[Discontinuity], Integers]:
 
 
 def _undecided(evidence: Evidence, row: int, size_s: float, packets: int, text: str) -> Discontinuity:
-    return evidence.after(row, Break.UNDECIDED, Party.UNKNOWN, size_s, packets, text)
+    return evidence.after(row, Break.UNDECIDED, Cause.UNKNOWN, size_s, packets, text)
 
 
 def _runs(is_moving: Integers) -> list[list[int]]:

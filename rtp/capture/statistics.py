@@ -7,7 +7,7 @@ from itertools import accumulate
 import numpy as np
 
 from .digits import TelephoneEvent, telephone_events
-from .discontinuities import Break, Discontinuity, Party
+from .discontinuities import Break, Cause, Discontinuity
 from .drift import DelayStep, Drift, Floats, find_drift
 from .formats import COMFORT_NOISE, EVENTS, KEEPALIVE
 from .reader import Endpoint
@@ -132,7 +132,7 @@ def _taking_over(previous: StreamStatistics | None, start_s: float) -> list[Disc
         return []
     return [
         Discontinuity(
-            0.0, Break.SOURCE_CHANGE, Party.SENDER, 0.0, 0, f"It takes over from source 0x{previous.ssrc:08X}."
+            0.0, Break.SOURCE_CHANGE, Cause.SENDER, 0.0, 0, f"It takes over from source 0x{previous.ssrc:08X}."
         )
     ]
 

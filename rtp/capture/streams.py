@@ -9,7 +9,7 @@ import numpy as np
 from ..sdp import CLOCK_RATES, Format
 from ..wrap import SEQUENCE_BITS, TIMESTAMP_BITS, wrapped_steps
 from .addresses import Flow, join_moved
-from .discontinuities import Break, Discontinuity, Party, notes_on
+from .discontinuities import Break, Cause, Discontinuity, notes_on
 from .drift import Floats
 from .evidence import ROUTE_CHANGE_S
 from .files import Integers
@@ -160,7 +160,7 @@ def _stream(flow: Flow, packets: _Packets, identity: Identity, beside: Sequence[
 def _restart(rows: Table, times_s: Floats, row: int) -> Discontinuity:
     before, after = rows["sequence"][row : row + 2].tolist()
     text = f"The sequence numbers start anew, with {after} after {before}. That is not counted as loss."
-    return Discontinuity(round(float(times_s[row + 1]), 3), Break.RESTART, Party.SENDER, 0.0, 0, text)
+    return Discontinuity(round(float(times_s[row + 1]), 3), Break.RESTART, Cause.SENDER, 0.0, 0, text)
 
 
 def _with_jumps_in_restarts(found: list[Discontinuity]) -> list[Discontinuity]:
@@ -179,7 +179,7 @@ def _moves(flow: Flow, began_ns: int) -> list[Discontinuity]:
         way, (address, port) = ("go to", destination) if source == last_source else ("come from", source)
         text = f"The packets now {way} {address} port {port}."
         found.append(
-            Discontinuity(round((time_ns - began_ns) / 1e9, 3), Break.ADDRESS_CHANGE, Party.UNKNOWN, 0, 0, text)
+            Discontinuity(round((time_ns - began_ns) / 1e9, 3), Break.ADDRESS_CHANGE, Cause.UNKNOWN, 0, 0, text)
         )
         last_source = source
     return found

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..wrap import TIMESTAMP_BITS, wrapped_steps
 from .clocks import follow_arrivals, mend_clock, mend_pace
-from .discontinuities import Break, Discontinuity, Party
+from .discontinuities import Break, Cause, Discontinuity
 from .drift import Floats
 from .evidence import Evidence, in_words
 from .files import Integers
@@ -96,7 +96,7 @@ def read_stream(
     found = [*wrong_clocks, *wrong_paces, *jumps, *replaced.values(), *undecided, *stalls(evidence)]
     found += outages(evidence, has_pauses=bool(firsts.size))
     found += [
-        evidence.after(row, Break.PAUSE, Party.SENDER, length_s, 0, f"No speech is sent for {in_words(length_s)}.")
+        evidence.after(row, Break.PAUSE, Cause.SENDER, length_s, 0, f"No speech is sent for {in_words(length_s)}.")
         for row, length_s in zip(firsts.tolist(), pauses_s.tolist(), strict=True)
         if length_s >= _NAMED_PAUSE_S and row not in replaced
     ]

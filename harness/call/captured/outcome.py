@@ -7,7 +7,7 @@ from enum import StrEnum
 import numpy as np
 
 from ....analysis.signal import FloatArray
-from ....rtp.capture.discontinuities import Break, Discontinuity, Party
+from ....rtp.capture.discontinuities import Break, Cause, Discontinuity
 from ....rtp.capture.files import Integers
 from ....rtp.capture.sent import Flags
 
@@ -104,7 +104,7 @@ def cause_of(
         # A buffer may need as long again to get over it.
         over_s = each.time_s + 2 * each.duration_s + _AFTER_A_FAULT_S
         is_near = each.time_s - _BEFORE_A_FAULT_S <= to_s and from_s <= over_s
-        if is_near and each.cause is Party.SENDER and each.kind is not Break.PAUSE:
+        if is_near and each.cause is Cause.SENDER and each.kind is not Break.PAUSE:
             return GlitchCause.SENDER
     return GlitchCause.DEVICE
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ....profiles import Profile
 from ....profiles.importers.arrivals import profile_from_packets
-from ....rtp.capture.discontinuities import Break, Discontinuity, Party, notes_on
+from ....rtp.capture.discontinuities import Break, Cause, Discontinuity, notes_on
 from ....rtp.capture.lost_spans import with_lost_spans
 from ....rtp.capture.reader import Capture
 from ....rtp.capture.statistics import drift_of
@@ -44,8 +44,8 @@ def from_one_capture(path: Path, name: str, options: ImportOptions) -> Profile:
 
 def _what_is_not_the_networks(found: Sequence[Discontinuity]) -> list[str]:
     """Sentences on what the profile leaves out as the sender's, and on what it holds without proof."""
-    senders = [each for each in found if each.cause == Party.SENDER]
-    doubtful = [each for each in found if each.cause == Party.UNKNOWN and each.kind != Break.ADDRESS_CHANGE]
+    senders = [each for each in found if each.cause == Cause.SENDER]
+    doubtful = [each for each in found if each.cause == Cause.UNKNOWN and each.kind != Break.ADDRESS_CHANGE]
     remarks = []
     if notes := notes_on(senders):
         remarks.append(f"The profile leaves out what the sender did, since that is no network's. {' '.join(notes)}")

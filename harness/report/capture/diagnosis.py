@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from ....rtp.capture.calls import CapturedCall, find_calls
-from ....rtp.capture.discontinuities import Party
+from ....rtp.capture.discontinuities import Cause
 from ....rtp.capture.reader import Capture
 from ....rtp.capture.statistics import StreamStatistics
 from ....rtp.capture.streams import Stream
@@ -62,7 +62,7 @@ def summaries(diagnosis: Diagnosis, studies: Mapping[int, "StreamStudy"]) -> lis
             length_s = path.end_s - path.start_s
             if length_s >= _SHORTEST_SILENCE_S and all(at in studies and studies[at].is_silent for at in path.streams):
                 text = "The packets come, but all that they hold is silence, as from a muted microphone."
-                silence = StreamFault(Trouble.SILENCE, Party.SENDER, Gravity.FAULT, None, length_s, text)
+                silence = StreamFault(Trouble.SILENCE, Cause.SENDER, Gravity.FAULT, None, length_s, text)
                 faults[path.streams[0]] = [*faults[path.streams[0]], silence]
         summary = summarise(call, diagnosis.figures, faults)
         found.append(replace(summary, heard=_heard(call, diagnosis.figures, studies)))

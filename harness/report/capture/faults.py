@@ -7,7 +7,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from ....rtp.capture.discontinuities import Break, Discontinuity, Party
+from ....rtp.capture.discontinuities import Break, Cause, Discontinuity
 from ....rtp.capture.drift import DelayStep, Floats
 from ....rtp.capture.files import Integers
 from ....rtp.capture.sent import floors_s, offset_s
@@ -55,7 +55,7 @@ class Gravity(StrEnum):
 @dataclass(frozen=True)
 class StreamFault:
     kind: Break | Trouble
-    cause: Party
+    cause: Cause
     gravity: Gravity
     time_s: float | None
     """From the stream's first packet, to the worst place. None for what has no one place."""
@@ -77,10 +77,10 @@ def stream_faults(stream: Stream, figures: StreamStatistics, is_video: bool) -> 
         faults = [fault for fault in faults if fault.kind is not Trouble.DELAY_STEP]  # they are the flanks of a peak
     if figures.reordered:
         text = f"{counted(figures.reordered, 'packet')} came out of order."
-        faults.append(StreamFault(Trouble.REORDERING, Party.NETWORK, Gravity.MINOR, None, 0.0, text))
+        faults.append(StreamFault(Trouble.REORDERING, Cause.NETWORK, Gravity.MINOR, None, 0.0, text))
     if figures.duplicates:
         text = f"{counted(figures.duplicates, 'packet')} came again."
-        faults.append(StreamFault(Trouble.DUPLICATION, Party.UNKNOWN, Gravity.MINOR, None, 0.0, text))
+        faults.append(StreamFault(Trouble.DUPLICATION, Cause.UNKNOWN, Gravity.MINOR, None, 0.0, text))
     return faults
 
 
@@ -126,7 +126,7 @@ def _scattered_loss(stream: Stream, figures: StreamStatistics) -> Iterator[Strea
         text += f", between {first_s:.1f} s and {last_s:.1f} s into the capture, at most {longest:,} in a row"
     time_s = float(times_s[runs[places].argmax()]) if len(places) == 1 else None
     gravity = Gravity.MINOR if share < _MINOR_SHARE and longest <= _MINOR_RUN else Gravity.FAULT
-    yield StreamFault(Trouble.LOSS, Party.NETWORK, gravity, time_s, count * _USUAL_PACKET_S, text + ".")
+    yield StreamFault(Trouble.LOSS, Cause.NETWORK, gravity, time_s, count * _USUAL_PACKET_S, text + ".")
 
 
 def _steps_and_skew(figures: StreamStatistics) -> Iterator[StreamFault]:
@@ -137,14 +137,14 @@ def _steps_and_skew(figures: StreamStatistics) -> Iterator[StreamFault]:
         text += f" It is the largest of {len(steps):,} such steps." if len(steps) > 1 else ""
         gravity = Gravity.FAULT if size_ms > NOTICEABLE_DELAY_MS else Gravity.MINOR
         affected_s = sum(abs(step.size_ms) for step in steps) / 1000
-        yield StreamFault(Trouble.DELAY_STEP, Party.NETWORK, gravity, worst.time_s, affected_s, text)
+        yield StreamFault(Trouble.DELAY_STEP, Cause.NETWORK, gravity, worst.time_s, affected_s, text)
     skew_ppm = figures.skew_ppm or 0
     if abs(skew_ppm) > _NOTICEABLE_SKEW_PPM:
         text = (
             f"The delay {'grows' if skew_ppm > 0 else 'shrinks'} steadily, by {0.06 * abs(skew_ppm):.0f} ms a minute, "
             "as it does if the sender's clock or the capture's is off."
         )
-        yield StreamFault(Trouble.SKEW, Party.UNKNOWN, Gravity.MINOR, None, 0.0, text)
+        yield StreamFault(Trouble.SKEW, Cause.UNKNOWN, Gravity.MINOR, None, 0.0, text)
 
 
 def _jitter(stream: Stream, timeline: Timeline, figures: StreamStatistics) -> Iterator[StreamFault]:
@@ -173,7 +173,7 @@ def _jitter(stream: Stream, timeline: Timeline, figures: StreamStatistics) -> It
         )
     affected_s = len(slow) * _USUAL_PACKET_S / 2  # a buffer makes up for some of it
     gravity = Gravity.MINOR if is_minor else Gravity.FAULT
-    yield StreamFault(Trouble.JITTER, Party.NETWORK, gravity, max(float(times_s[worst]), 0), affected_s, text)
+    yield StreamFault(Trouble.JITTER, Cause.NETWORK, gravity, max(float(times_s[worst]), 0), affected_s, text)
 
 
 def _outside_stalls(slow: Integers, due_s: Floats, arrivals_s: Floats, figures: StreamStatistics) -> Integers:

@@ -7,7 +7,7 @@ import scipy
 
 from ....analysis.e_model import ModeValues, burst_ratio, estimated_mos, rating, values_of
 from ....analysis.signal import FloatArray
-from ....rtp.capture.discontinuities import Break, Party
+from ....rtp.capture.discontinuities import Break, Cause
 from ....rtp.capture.modes import packet_modes
 from ....rtp.capture.sent import Flags, SentPackets
 from ....rtp.capture.streams import Stream
@@ -120,9 +120,9 @@ def rate(stream: Stream, sent: SentPackets, hearing: HeardPackets | None, base_m
     notes = []
     if len(intervals) < len(parts):
         notes.append(f"{len(parts) - len(intervals)} of {len(parts)} intervals have no E-model score: {why_not}.")
-    if any(each.kind is Break.OUTAGE and each.cause is Party.UNKNOWN for each in stream.discontinuities):
+    if any(each.kind is Break.OUTAGE and each.cause is Cause.UNKNOWN for each in stream.discontinuities):
         notes.append("A gap that may be an outage or a pause of the sender's counts as loss in the E-model.")
-    if any(each.cause is Party.SENDER and each.kind in _UPSETTING for each in stream.discontinuities) and not is_heard:
+    if any(each.cause is Cause.SENDER and each.kind in _UPSETTING for each in stream.discontinuities) and not is_heard:
         notes.append("The E-model leaves out what the sender's faults do to a buffer.")
     if any(span.loss_percent > _MOST_TRUSTED_LOSS_PERCENT for span in intervals):
         notes.append(f"The E-model is not made for a loss above {_MOST_TRUSTED_LOSS_PERCENT:.0f} %, and flatters it.")

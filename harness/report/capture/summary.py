@@ -7,7 +7,7 @@ from enum import StrEnum
 
 from ....rtp.capture.calls import CapturedCall, MediaPath
 from ....rtp.capture.dialogs import Role
-from ....rtp.capture.discontinuities import Break, Party
+from ....rtp.capture.discontinuities import Break, Cause
 from ....rtp.capture.reader import Endpoint
 from ....rtp.capture.statistics import StreamStatistics
 from ....rtp.sip.uri import bracketed
@@ -16,9 +16,9 @@ from .faults import NOTICEABLE_DELAY_MS, Gravity, StreamFault, Trouble, counted
 _MOST_SENTENCES = 6
 _EARLY_END_S = 5.0
 _CAUSES = {
-    Party.SENDER: "The fault is the sender's.",
-    Party.NETWORK: "The cause lies in the network, before the point of capture.",
-    Party.UNKNOWN: "The capture does not show whether the sender or the network is to blame.",
+    Cause.SENDER: "The fault is the sender's.",
+    Cause.NETWORK: "The cause lies in the network, before the point of capture.",
+    Cause.UNKNOWN: "The capture does not show whether the sender or the network is to blame.",
 }
 # One point of capture sees no difference between these and the network's doing.
 _NETWORK_UNLESS = {
@@ -48,7 +48,7 @@ _STATES = {
 @dataclass(frozen=True)
 class CallFinding:
     kind: Break | Trouble
-    cause: Party
+    cause: Cause
     gravity: Gravity
     time_s: float | None
     """From the start of the capture."""
@@ -210,7 +210,7 @@ def when(time_s: float | None) -> str:
 
 def _missing_media(call: CapturedCall) -> Iterator[CallFinding]:
     length_s = round(call.end_s - call.start_s, 3)
-    finding = CallFinding(Trouble.NO_MEDIA, Party.UNKNOWN, Gravity.FAULT, None, None, None, 0.0, "")
+    finding = CallFinding(Trouble.NO_MEDIA, Cause.UNKNOWN, Gravity.FAULT, None, None, None, 0.0, "")
     if not call.paths:
         text = "The call was answered, but the capture holds none of its audio. None was sent, or it took another way."
         yield replace(finding, text=text)
@@ -263,4 +263,4 @@ def _early_ends(call: CapturedCall) -> Iterator[CallFinding]:
             is_held = call.dialog is not None and call.dialog.has_hold
             text += " The SDP has the call on hold at some time." if is_held else ""
             gravity = Gravity.MINOR if is_held else Gravity.FAULT
-            yield CallFinding(Trouble.EARLY_END, Party.UNKNOWN, gravity, time_s, name, None, rest_s, text)
+            yield CallFinding(Trouble.EARLY_END, Cause.UNKNOWN, gravity, time_s, name, None, rest_s, text)
