@@ -44,7 +44,8 @@ def remarks(stream: StreamStatistics) -> list[str]:
         found.append(f"{stream.capture_copies} further copies are the capture's, not the network's.")
     if stream.pauses:
         found.append(
-            f"{stream.pauses} pauses, {stream.pause_s:.1f} s in all; {stream.comfort_noise_packets} SID packets."
+            f"{stream.pauses} pause{'s' * (stream.pauses > 1)}, {stream.pause_s:.1f} s in all; "
+            f"{stream.comfort_noise_packets} SID packets."
         )
     lists = {
         "Telephone events": [

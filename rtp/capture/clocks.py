@@ -82,6 +82,20 @@ def _wrong_clock(
     return evidence.after(span.start, Break.WRONG_CLOCK, Cause.SENDER, length_s, count, text)
 
 
+def find_untimed_silence(evidence: Evidence) -> tuple[Evidence, list[Discontinuity]]:
+    """Finds a sender whose timestamps count only the frames that it sends, also between its silence descriptors."""
+    follows_silence = evidence.is_silence[:-1]
+    pairs = np.flatnonzero(follows_silence & evidence.is_silence[1:] & (evidence.counts == 1))
+    if len(pairs) < 2 * _FEWEST_STEPS or np.mean(evidence.spare_s[pairs] < 1e-6) < 0.9:
+        return evidence, []
+    waits_s = evidence.arrivals_s[pairs + 1] - evidence.arrivals_s[pairs]
+    if np.median(waits_s) < 2 * np.median(evidence.steps_s[pairs]):
+        return evidence, []
+    text = "In pauses the timestamps count only the frames that are sent, and so fall behind."
+    found = evidence.after(int(pairs[0]), Break.WRONG_CLOCK, Cause.SENDER, 0, follows_silence.sum(), text)
+    return replace(evidence, is_untimed=evidence.is_untimed | follows_silence), [found]
+
+
 def mend_pace(evidence: Evidence, clock_rate: int) -> tuple[Evidence, Pace, list[Discontinuity]]:
     """A delay that grows or falls at one rate from the first packet to the last is the sender's pace.
 
@@ -132,6 +146,7 @@ def _steady_slope(evidence: Evidence) -> float | None:
     # A jump of the timestamps, or a pause through which they stood still, is no part of the pace.
     markers = evidence.rows["marker"][1:]
     is_leap = (np.abs(rises_s) > LONGEST_PATH_S) | (markers & (rises_s > 0) & (markers.mean() < 0.2))
+    is_leap |= evidence.is_untimed
     times_s = np.concatenate([[0], np.cumsum(np.where(is_leap, 0, evidence.steps_s))])
     delays_s = np.concatenate([[0], np.cumsum(np.where(is_leap, 0, rises_s))])
     firsts, slope = np.arange(_PARTS) * len(times_s) // _PARTS, 0.0

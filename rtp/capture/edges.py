@@ -14,7 +14,7 @@ NEAR_S = 3.0
 FAR_S = 120.0  # long enough for a queue to drain, and too short for skew to matter
 
 _FEWEST_NEAR = 20
-_LONGEST_QUEUE_S = 60.0
+_LONGEST_DROPPED_S, _LONGEST_QUEUE_S = 10.0, 60.0
 _LONGEST_UNSEEN_QUEUE_S = 3.0  # how far above the true floor an unsteady link may have been all along
 _MOST_EDGES = 20_000
 
@@ -57,8 +57,8 @@ class Edges:
     marker of a new talkspurt, yet its timestamps show no pause.
     """
 
-    def __init__(self, evidence: Evidence, is_rebased: Integers) -> None:
-        self.evidence, self.is_rebased = evidence, is_rebased
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
         durations_s, spare_s = evidence.durations_s[:-1], evidence.spare_s
         self.rises_s = rises_s = np.diff(evidence.delays_s)
         markers = evidence.rows["marker"][1:]
@@ -80,7 +80,7 @@ class Edges:
         is_up = (rises_s[rows] > 0) | self.overlaps[rows]
         lasts = np.where(is_up, lasting_s > least_rise_s[rows], lasting_s < -least_fall_s[rows])
         rows = rows[lasts | (np.abs(rises_s[rows]) > LONGEST_PATH_S)][:_MOST_EDGES]
-        self.rows = np.union1d(rows, np.flatnonzero(is_rebased)[:_MOST_EDGES])
+        self.rows = np.union1d(rows, np.flatnonzero(evidence.is_untimed)[:_MOST_EDGES])
         self._clock_s = np.maximum.accumulate(evidence.arrivals_s)
 
     def _glance(self, rows: Integers) -> Floats:
@@ -110,7 +110,7 @@ class Edges:
         A later jump would otherwise look like the network giving back an earlier one.
         """
         raw_s = self.evidence.delays_s
-        is_marked = (self.overlaps | self.hides_pause | self.is_rebased)[self.rows]
+        is_marked = (self.overlaps | self.hides_pause | self.evidence.is_untimed)[self.rows]
         bounds = [0, *(self.rows[is_marked | (np.abs(self.rises_s[self.rows]) > ROUTE_CHANGE_S)] + 1), len(raw_s)]
         delays_s, total_s = raw_s.copy(), 0.0
         for first, row, stop in zip(bounds, np.subtract(bounds[1:], 1).tolist(), bounds[2:], strict=False):
@@ -125,7 +125,7 @@ class Edges:
                 is_plain = (before.is_level and is_sharp and not self.may_be_dropped(row)) or self.comes_too_early(
                     delays_s, row, before, after
                 )
-            if is_plain or self.is_rebased[row]:
+            if is_plain or self.evidence.is_untimed[row]:
                 delays_s[row + 1 : stop] -= step_s
                 total_s += step_s
         return delays_s
@@ -141,7 +141,7 @@ class Edges:
         # A capture may begin in a backlog, and then has not seen the floor yet.
         has_history = np.ptp(evidence.arrivals_s[far]) > 1.5 * NEAR_S
         if self.may_be_dropped(row):
-            knows_floor = has_history and before.is_level
+            knows_floor = has_history and before.is_level and early_s > _LONGEST_DROPPED_S
         else:
             is_fresh_start = row < GLANCE_PACKETS and is_steady
             knows_floor = has_history or before.is_level or is_fresh_start

@@ -36,6 +36,8 @@ class Evidence:
     is_audio: bool
     steps_s: Floats
     """The sender's time from each packet to the next: by the timestamps at first, and then as it is corrected."""
+    is_untimed: Integers
+    """The steps of which the timestamps say nothing, as where the clock rate changes."""
     counts: Integers
     """The step of the sequence number from each packet to the next."""
     missing: Integers

@@ -10,27 +10,27 @@ from .discontinuities import Break, Cause, Discontinuity
 from .drift import Floats
 from .edges import CALM_S, FAR_S, GLANCE_PACKETS, LEAST_STEP_S, NEAR_S, Edges, Side, side_of
 from .evidence import LONGEST_PATH_S, ROUTE_CHANGE_S, Evidence, block_starts, in_words
-from .files import Integers
+from .gaps import OUTAGE_PACKETS
 
 _RESTING_S = 3
 
 
-def mend_jumps(evidence: Evidence, is_rebased: Integers) -> tuple[Evidence, list[Discontinuity]]:
-    """`is_rebased` marks the steps at which the clock rate changes, where the timestamps say nothing."""
-    if np.ptp(evidence.delays_s) < LEAST_STEP_S and not is_rebased.any():
+def mend_jumps(evidence: Evidence) -> tuple[Evidence, list[Discontinuity]]:
+    if np.ptp(evidence.delays_s) < LEAST_STEP_S and not evidence.is_untimed.any():
         return evidence, []
-    edges = Edges(evidence, is_rebased)
+    edges = Edges(evidence)
     if not edges.rows.size:
         return evidence, []
     ahead_s, past_s, steps_s = edges.without_plain_jumps(), evidence.delays_s.copy(), evidence.steps_s.copy()
+    least_ahead_s = np.minimum.accumulate(ahead_s[::-1])[::-1]
     found, total_s = [], 0.0
     for row, next_row in zip(edges.rows.tolist(), [*edges.rows[1:].tolist(), len(past_s)], strict=True):
         # The past has every jump so far taken out. The future is joined to it with this edge as it was captured.
         far = edges.after(row, FAR_S)
-        future_s = ahead_s[far] + (evidence.delays_s[row + 1] - total_s - ahead_s[row + 1])
-        true_step_s = _senders_step_s(edges, row, past_s, future_s)
+        joint_s = evidence.delays_s[row + 1] - total_s - ahead_s[row + 1]
+        true_step_s = _senders_step_s(edges, row, past_s, ahead_s[far] + joint_s, least_ahead_s[row + 1] + joint_s)
         if true_step_s is not None:
-            if not is_rebased[row]:
+            if not evidence.is_untimed[row]:
                 found.append(_jump(edges, row, true_step_s))
             total_s += true_step_s - steps_s[row]
             steps_s[row] = true_step_s
@@ -38,8 +38,11 @@ def mend_jumps(evidence: Evidence, is_rebased: Integers) -> tuple[Evidence, list
     return evidence.with_steps(steps_s), found
 
 
-def _senders_step_s(edges: Edges, row: int, past_s: Floats, future_s: Floats) -> float | None:
-    """The sender's true time from this packet to the next, or None if the timestamps may be right."""
+def _senders_step_s(edges: Edges, row: int, past_s: Floats, future_s: Floats, least_ever_s: float) -> float | None:
+    """The sender's true time from this packet to the next, or None if the timestamps may be right.
+
+    `future_s` are the delays of the next minutes, and `least_ever_s` is the least up to the stream's end.
+    """
     evidence = edges.evidence
     near, far = edges.after(row, NEAR_S), edges.before(row, FAR_S)
     before = edges.side_before(past_s, row)
@@ -47,17 +50,19 @@ def _senders_step_s(edges: Edges, row: int, past_s: Floats, future_s: Floats) ->
     step_s = after.floor_s - before.floor_s
     past_floor_s, future_floor_s = float(past_s[far].min()), float(future_s.min())
     fits = edges.fits_the_audio(row, step_s, before, after)
-    if edges.is_rebased[row]:
+    if evidence.is_untimed[row]:
         is_senders = True
     elif edges.overlaps[row]:
         is_senders = step_s > -evidence.spare_s[row] / 2
     elif edges.is_up(row):
         kept_s, queued_s = future_floor_s - before.floor_s, before.floor_s - past_floor_s
         is_hidden_pause = edges.hides_pause[row] and after.is_level and step_s > 2 * LEAST_STEP_S + after.wobble_s
-        is_kept = kept_s > LONGEST_PATH_S and queued_s < max(ROUTE_CHANGE_S, kept_s / 4)
-        is_senders = is_hidden_pause or (
-            is_kept and (edges.hides_pause[row] or _settles(future_s, evidence.arrivals_s[row + 1 :], before))
-        )
+        is_kept = kept_s > LONGEST_PATH_S and least_ever_s - before.floor_s > kept_s / 2
+        is_kept &= queued_s < max(ROUTE_CHANGE_S, kept_s / 4)
+        if is_kept and not edges.hides_pause[row]:  # after an outage, even a satellite may be the new route
+            is_calm = _settles(future_s, evidence.arrivals_s[row + 1 :], before)
+            is_kept = is_calm and (evidence.missing[row] < OUTAGE_PACKETS or kept_s > 3 * LONGEST_PATH_S)
+        is_senders = is_hidden_pause or is_kept
     else:
         # With packets missing, a small step is a shorter route that lost those which were on the old one.
         is_exact = fits and not evidence.missing[row] and not evidence.is_silence[row]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .drift import Floats
-from .gaps import OUTAGE_PACKETS
 from .timeline import Timeline
 
 
@@ -13,16 +12,13 @@ def with_lost_spans(
     """The packets' starts, durations and both delays, with a span of RTP time added for each run of lost packets.
 
     Such a span has NaN for its delays. Where a pause leaves the place of the lost packets open, they lie just before
-    the next packet if that goes on with speech, and else just after the last one. Five or more are taken as an outage
-    of the whole gap.
+    the next packet if that goes on with speech, and else just after the last one.
     """
     before = np.flatnonzero(timeline.missing_after)
     after = before + 1
     from_s = (timeline.media_s + timeline.durations_s)[before]
     to_s = timeline.media_s[after]
-    gaps_s = np.maximum(to_s - from_s, 0)
-    missing = timeline.missing_after[before]
-    lengths_s = np.where(missing >= OUTAGE_PACKETS, gaps_s, np.minimum(missing * timeline.durations_s[before], gaps_s))
+    lengths_s = timeline.lost_s[before]
     goes_on = ~timeline.rows["marker"][after] & ~timeline.is_silence[after]
     return (
         np.insert(timeline.media_s, after, np.where(goes_on, to_s - lengths_s, from_s)),

@@ -114,7 +114,7 @@ class Passage:
         return slice(watched[0], watched[-1] + 1)
 
 
-def find_passages(first: Sequence[Stream], second: Sequence[Stream]) -> list[Passage]:
+def find_passages(first: Sequence[Stream], second: Sequence[Stream], link: ClockLink | None) -> list[Passage]:
     """Finds the same stream in both captures: by SSRC and addresses, or, behind a NAT, by SSRC and order."""
     passages, free = [], list(second)
     for stream in first:
@@ -123,30 +123,30 @@ def find_passages(first: Sequence[Stream], second: Sequence[Stream]) -> list[Pas
             ends = (stream.source, stream.destination)
             other = free.pop(max(candidates, key=lambda index: (free[index].source, free[index].destination) == ends))
             if stream.timeline and other.timeline:
-                passages.append(_passage(stream, stream.timeline, other.timeline))
+                passages.append(_passage(stream, stream.timeline, other.timeline, link))
     return [passage for passage in passages if passage.arrived.any()]
 
 
-def _passage(stream: Stream, here: Timeline, there: Timeline) -> Passage:
-    ours, theirs = _same_packets(here.rows, there.rows)
+def _passage(stream: Stream, here: Timeline, there: Timeline, link: ClockLink | None) -> Passage:
+    ours, theirs = _same_packets(here.rows, there.rows, link)
     differences_s, duplicates_s = np.full((2, len(here.rows)), np.nan)
     differences_s[ours] = (there.rows["time_ns"][theirs] - here.rows["time_ns"][ours]) / 1e9
     duplicates_s[ours] = differences_s[ours] + (there.duplicate_arrivals_s - there.arrivals_s)[theirs]
     return Passage(stream, here, differences_s, duplicates_s)
 
 
-def _same_packets(here: Table, there: Table) -> tuple[Integers, Integers]:
+def _same_packets(here: Table, there: Table, link: ClockLink | None) -> tuple[Integers, Integers]:
     """The rows of the packets that both hold.
 
     A sender that plays a file again repeats its headers. Each such packet is matched with the one that is nearest in
-    time, taking the first packet that both hold as belonging to the same play.
+    time. With unrelated clocks, the first packet that both hold is taken to be of the same play.
     """
     keys, their_keys = (rows["timestamp"].astype(np.int64) << 16 | rows["sequence"] for rows in (here, there))
     _, ours, theirs = np.intersect1d(keys, their_keys, return_indices=True)
     distinct, which = np.unique(np.append(keys, their_keys), return_inverse=True)
     if not ours.size or len(distinct) == len(keys) + len(their_keys) - len(ours):
         return ours, theirs
-    offset_ns = int(np.median(there["time_ns"][theirs] - here["time_ns"][ours]))
+    offset_ns = int(1e9 * link.offset_s if link else np.median(there["time_ns"][theirs] - here["time_ns"][ours]))
     times_ms = (np.append(here["time_ns"] + offset_ns, there["time_ns"]) - there["time_ns"][0]) // 10**6
     # One number that orders by header, and then by time.
     own, their = np.split(which * (2 * np.ptp(times_ms) + 1) + times_ms, [len(keys)])

@@ -3,12 +3,13 @@
 import numpy as np
 
 from .discontinuities import Break, Cause, Discontinuity
-from .evidence import ROUTE_CHANGE_S, Evidence, block_starts, in_words, lowest_in_blocks
+from .drift import Floats, find_drift
+from .evidence import ROUTE_CHANGE_S, Evidence, block_starts, in_words
 from .files import Integers
 
 _SHORTEST_STALL_S = 0.1
 _BLOCK_S = 2.0
-_SKEW_IN_A_BLOCK_S = 0.005
+_STILL_S = 0.005
 _SETTLING_BLOCKS = 2
 
 
@@ -36,43 +37,47 @@ def stalls(evidence: Evidence) -> list[Discontinuity]:
 
 
 def unexplained(evidence: Evidence) -> tuple[list[Discontinuity], Integers]:
-    """Each lasting change of delay that is too large for a change of route, and the packets that have that delay."""
+    """The lasting changes of delay that are too large for a change of route, and the packets that have that delay."""
     delays_s, is_undecided = evidence.delays_s, np.zeros(len(evidence.rows), bool)
     if np.ptp(delays_s) <= ROUTE_CHANGE_S:
         return [], is_undecided
-    lowest = lowest_in_blocks(delays_s, block_starts(np.maximum.accumulate(evidence.sent_s), _BLOCK_S))
-    floors_s, found = delays_s[lowest], []
+    sent_s = np.maximum.accumulate(evidence.sent_s)
+    firsts = block_starts(sent_s, _BLOCK_S)
+    floors_s = np.minimum.reduceat(delays_s, firsts)
+    # A quick fall right at the start is a backlog that the capture began in.
+    if max(floors_s[-1], floors_s[: _SETTLING_BLOCKS + 1].min()) - floors_s.min() <= ROUTE_CHANGE_S:
+        return [], is_undecided
+    delays_s = delays_s - find_drift(sent_s, delays_s).sure_slope * sent_s
+    floors_s, found = np.minimum.reduceat(delays_s, firsts), []
     least_s = ROUTE_CHANGE_S + 2 * float(np.median(np.abs(np.diff(delays_s))))  # jitter makes the floors uneven
-    never_below_s = np.minimum.accumulate(floors_s[::-1])[::-1]
-    for first, last in _runs(np.diff(never_below_s) > _SKEW_IN_A_BLOCK_S):
-        if (size_s := float(never_below_s[last] - never_below_s[first])) > least_s:
-            row = int(np.flatnonzero(delays_s < never_below_s[first] + size_s / 10)[-1])
-            text = (
-                f"The delay rises by {in_words(size_s)} and never comes back. It may be a longer route or a queue "
-                "that outlasts the capture, or a sender that lost that time."
-            )
-            found.append(_undecided(evidence, row, size_s, len(delays_s) - row - 1, text))
-            is_undecided[row + 1 :] = True
-    least_yet_s = np.minimum.accumulate(floors_s)
-    for first, last in _runs(np.diff(least_yet_s) < -_SKEW_IN_A_BLOCK_S):
-        size_s = float(least_yet_s[first] - least_yet_s[last])
-        # A quick fall right at the start is a backlog that the capture began in.
-        if size_s > least_s and last > _SETTLING_BLOCKS:
-            row = int(np.argmax(delays_s < least_yet_s[first] - size_s / 10)) - 1
-            text = (
-                f"The delay falls {in_words(size_s)} below all that came before. It may be a shorter route or a queue "
-                "that stood when the capture began, or a sender whose timestamps ran ahead."
-            )
-            found.append(_undecided(evidence, row, size_s, row + 1, text))
-            is_undecided[: row + 1] = True
+    for from_s, size_s in _large_rises(np.minimum.accumulate(floors_s[::-1])[::-1], least_s):
+        row = int(np.flatnonzero(delays_s < from_s + size_s / 10)[-1])
+        text = (
+            f"The delay rises by {in_words(size_s)} and never comes back. It may be a longer route or a queue "
+            "that outlasts the capture, or a sender that lost that time."
+        )
+        found.append(evidence.after(row, Break.UNDECIDED, Cause.UNKNOWN, size_s, len(delays_s) - row - 1, text))
+        is_undecided[row + 1 :] = True
+    for from_s, size_s in _large_rises(-np.minimum.accumulate(floors_s)[_SETTLING_BLOCKS:], least_s):
+        row = int(np.argmax(-delays_s > from_s + size_s / 10)) - 1
+        text = (
+            f"The delay falls {in_words(size_s)} below all that came before. It may be a shorter route or a queue "
+            "that stood when the capture began, or a sender whose timestamps ran ahead."
+        )
+        found.append(evidence.after(row, Break.UNDECIDED, Cause.UNKNOWN, size_s, row + 1, text))
+        is_undecided[: row + 1] = True
     return found, is_undecided
 
 
-def _undecided(evidence: Evidence, row: int, size_s: float, packets: int, text: str) -> Discontinuity:
-    return evidence.after(row, Break.UNDECIDED, Cause.UNKNOWN, size_s, packets, text)
-
-
-def _runs(is_moving: Integers) -> list[list[int]]:
-    """For each run of steps that are true: the place before its first, and the place after its last."""
-    bounds = np.flatnonzero(np.diff(is_moving, prepend=False, append=False))
-    return [bounds[at : at + 2].tolist() for at in range(0, len(bounds), 2)]
+def _large_rises(levels_s: Floats, least_s: float) -> list[tuple[float, float]]:
+    """The start and size of each large rise of levels that never fall, or else of all the small ones together."""
+    bounds = np.flatnonzero(np.diff(np.diff(levels_s) > _STILL_S, prepend=False, append=False))
+    starts_s, sizes_s = levels_s[bounds[::2]], levels_s[bounds[1::2]] - levels_s[bounds[::2]]
+    rises = [
+        (start_s, size_s)
+        for start_s, size_s in zip(starts_s.tolist(), sizes_s.tolist(), strict=True)
+        if size_s > least_s
+    ]
+    if not rises and len(levels_s) and levels_s[-1] - levels_s[0] > least_s:
+        return [(float(levels_s[0]), float(levels_s[-1] - levels_s[0]))]
+    return rises

@@ -135,10 +135,11 @@ def _stream(flow: Flow, packets: _Packets, identity: Identity, beside: Sequence[
     others = [Other(other.name[2], other.rows["time_ns"], began_ns) for other in beside]
     reading = read_stream(rows, packets.sequences, packets.duplicates_ns, identity, others)
     if reading:
-        never_sent, leaps = reading.never_sent, reading.restarts
+        leaps = reading.restarts
+        steps -= reading.skipped
     else:
-        never_sent = leaps = beyond_any_rate(times_s, steps - 1)
-    steps[never_sent] = 1
+        leaps = beyond_any_rate(times_s, steps - 1)
+        steps[leaps] = 1
     found = [_restart(rows, times_s, row) for row in np.union1d(packets.restarts, leaps).tolist()]
     found += _moves(flow, began_ns) + (reading.discontinuities if reading else [])
     found.sort(key=lambda each: each.time_s)

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..wrap import TIMESTAMP_BITS, wrapped_steps
-from .clocks import follow_arrivals, mend_clock, mend_pace
+from .clocks import Pace, find_untimed_silence, follow_arrivals, mend_clock, mend_pace
 from .discontinuities import Break, Cause, Discontinuity
 from .drift import Floats
 from .evidence import Evidence, in_words
 from .files import Integers
 from .formats import EVENTS, Identity, durations_and_silence, stated_lengths
-from .gaps import Other, outages, replaced_by_others, without_room
+from .gaps import Other, lost_lengths_s, outages, replaced_by_others, without_room
 from .jumps import mend_jumps
 from .reader import Table
 from .stalls import stalls, unexplained
@@ -41,6 +41,8 @@ class Timeline:
     """NaN for a packet that came once."""
     missing_after: Integers
     """How many packets were lost between each and the next."""
+    lost_s: Floats
+    """The time that those stand for."""
     is_undecided: Integers
     """Whether its delay may be the sender's doing."""
     pauses_s: Floats
@@ -57,10 +59,10 @@ class StreamReading:
 
     timeline: Timeline
     discontinuities: list[Discontinuity]
-    never_sent: Integers
-    """The stream's rows after which numbers were skipped, not lost."""
+    skipped: Integers
+    """For each of the stream's rows but the last, how many of the numbers missing after it were never sent."""
     restarts: Integers
-    """Those of them where nothing but a new numbering explains it."""
+    """The rows after which only a new numbering explains that."""
 
 
 def read_stream(
@@ -73,32 +75,29 @@ def read_stream(
     evidence = _evidence(rows, sequences, identity, clock_rates)
     if evidence is None:
         return None
-    rates = clock_rates[evidence.rows["type"]]
-    evidence, wrong_clocks = mend_clock(evidence, identity.formats)
-    evidence, pace, wrong_paces = mend_pace(evidence, int(rates[len(rates) // 2]))
-    stamped_s = evidence.steps_s
-    evidence, jumps = mend_jumps(evidence, np.diff(rates) != 0)
-    is_bridged = (evidence.steps_s != stamped_s) & (evidence.spare_s != 0)
-
-    replaced = replaced_by_others(evidence, others)
-    restarts = np.array([row for row in without_room(evidence).tolist() if row not in replaced], int)
-    never_sent = np.array([*restarts, *(row for row in replaced if evidence.missing[row])], int)
-    if never_sent.size:
-        missing = evidence.missing.copy()
-        missing[never_sent] = 0
-        evidence = replace(evidence, missing=missing)
+    evidence, pace, bridges_s, found = _on_senders_time(evidence, identity)
+    stand_ins = replaced_by_others(evidence, others)
+    replaced = {each.row for each in stand_ins}
+    restarts = [row for row in without_room(evidence).tolist() if row not in replaced]
+    skipped = np.zeros_like(evidence.missing)
+    skipped[restarts] = evidence.missing[restarts]
+    skipped[[each.row for each in stand_ins]] = [each.skipped for each in stand_ins]
+    if skipped.any():
+        evidence = replace(evidence, missing=evidence.missing - skipped)
     firsts, pauses_s = _pauses(evidence)
     audio_s = evidence.sent_s / pace.stretch
     if pace.is_free:
         evidence = follow_arrivals(evidence)
+    lost_s = lost_lengths_s(evidence, stand_ins)
     undecided, is_undecided = unexplained(evidence)
 
-    found = [*wrong_clocks, *wrong_paces, *jumps, *replaced.values(), *undecided, *stalls(evidence)]
-    found += outages(evidence, has_pauses=bool(firsts.size))
+    found += [*(each.discontinuity for each in stand_ins), *undecided, *stalls(evidence)]
+    found += outages(evidence, lost_s, has_pauses=bool(firsts.size))
+    is_named = (pauses_s >= _NAMED_PAUSE_S) & (lost_s[firsts] < pauses_s)
     found += [
         evidence.after(row, Break.PAUSE, Cause.SENDER, length_s, 0, f"No speech is sent for {in_words(length_s)}.")
-        for row, length_s in zip(firsts.tolist(), pauses_s.tolist(), strict=True)
-        if length_s >= _NAMED_PAUSE_S and row not in replaced
+        for row, length_s in zip(firsts[is_named].tolist(), pauses_s[is_named].tolist(), strict=True)
+        if row not in replaced
     ]
     own_ns, copies_ns = evidence.rows["time_ns"], duplicates_ns[evidence.numbers]
     timeline = Timeline(
@@ -111,20 +110,31 @@ def read_stream(
         is_silence=evidence.is_silence,
         duplicate_arrivals_s=np.where(copies_ns < 0, np.nan, (copies_ns - own_ns[0]) / 1e9),
         missing_after=np.append(evidence.missing, 0),
+        lost_s=np.append(lost_s, 0),
         is_undecided=is_undecided,
         pauses_s=pauses_s,
-        bridges_s=evidence.sent_s[1:][is_bridged],
+        bridges_s=bridges_s,
         keeps_time=not pace.is_free,
     )
-    return StreamReading(
-        timeline, found, *(_rows_before_gaps(sequences, evidence, gaps) for gaps in (never_sent, restarts))
-    )
+    # Events may lie in a gap too. The numbers were skipped where most are missing.
+    skipped_after, places = np.zeros(len(rows) - 1, int), {}
+    for gap in np.flatnonzero(skipped).tolist():
+        first, last = evidence.numbers[gap : gap + 2].tolist()
+        steps = np.diff(sequences[first : last + 1])
+        places[gap] = first + int(steps.argmax())
+        skipped_after[places[gap]] = min(skipped[gap], steps.max() - 1)
+    return StreamReading(timeline, found, skipped_after, np.array([places[gap] for gap in restarts], int))
 
 
-def _rows_before_gaps(sequences: Integers, evidence: Evidence, gaps: Integers) -> Integers:
-    """For each of the evidence's gaps, the row of the whole stream after which most of its numbers are missing."""
-    spans = zip(evidence.numbers[gaps].tolist(), evidence.numbers[gaps + 1].tolist(), strict=True)
-    return np.array([first + np.diff(sequences[first : last + 1]).argmax() for first, last in spans], int)
+def _on_senders_time(evidence: Evidence, identity: Identity) -> tuple[Evidence, Pace, Floats, list[Discontinuity]]:
+    """Takes out the faults of the sender's clock. Also gives its pace, `Timeline.bridges_s`, and those faults."""
+    evidence, wrong_clocks = mend_clock(evidence, identity.formats)
+    evidence, untimed = find_untimed_silence(evidence)
+    usual_type = int(evidence.rows["type"][len(evidence.rows) // 2])
+    stamped, pace, wrong_paces = mend_pace(evidence, identity.formats[usual_type].clock_rate)
+    evidence, jumps = mend_jumps(stamped)
+    is_bridged = (evidence.steps_s != stamped.steps_s) & (evidence.spare_s != 0)
+    return evidence, pace, evidence.sent_s[1:][is_bridged], [*wrong_clocks, *untimed, *wrong_paces, *jumps]
 
 
 def _evidence(rows: Table, sequences: Integers, identity: Identity, clock_rates: Floats) -> Evidence | None:
@@ -156,6 +166,7 @@ def _evidence(rows: Table, sequences: Integers, identity: Identity, clock_rates:
         is_silence=is_silence,
         is_audio=is_audio,
         steps_s=steps / rates[:-1],
+        is_untimed=np.diff(rates) != 0,
         counts=counts,
         missing=counts - np.diff(numbers),
     )

@@ -141,6 +141,8 @@ def test_a_file_played_thrice_is_two_restarts():
     )
     expected_ms = [-1 if frame in (7, 600) else 30 + 10 * (frame // 250) for frame in range(750)]
     found_ms = resolve_profile("far.pcap:sent=call.pcap,clock_offset_ms=0").delays_ms
+    captured(sender.sent[300:], lambda _: 0.05, "late.pcap")
+    assert resolve_profile("late.pcap:sent=call.pcap,clock_offset_ms=0").delays_ms.tolist() == [50] * 450
     assert np.mean(np.abs(found_ms - expected_ms) < 0.01) > 0.995 and np.flatnonzero(found_ms < 0).tolist() == [7, 600]
 
 
@@ -157,6 +159,45 @@ def test_a_source_that_counts_on_while_another_stands_in_has_lost_nothing(port):
     music = Sender(ssrc=7, time_s=10, port=port).talk(250)
     stream, found, delays_ms, _ = read(captured(sender.sent + music.sent))
     assert (stream.lost, found, delays_ms.tolist()) == (0, [(10, "change of source", "sender")], [0] * 1250)
+
+
+@pytest.mark.parametrize(
+    ("hold_frames", "music", "lost"),
+    [(250, [(10.7, 210)], 0), (300, [(10, 150), (13, 150)], 0), (40, [(10, 40)], 0), (350, [(10, 200)], 151)],
+    ids=["that starts late", "of two sources", "that is short", "that ends in an outage"],
+)
+def test_music_on_hold_excuses_the_time_that_it_fills(hold_frames, music, lost):
+    sent = Sender().talk(500).pause(hold_frames, counted=True).talk(500).sent
+    for ssrc, (start_s, count) in enumerate(music):
+        sent += Sender(ssrc=ssrc, time_s=start_s).talk(count).sent
+    stream, found, delays_ms, _ = read(captured(sent))
+    assert (stream.lost, np.sum(delays_ms < 0)) == (lost, lost)
+    assert found == [(10, "change of source", "sender"), (10, "outage", "unknown")][: 1 + bool(lost)]
+
+
+def test_a_few_packets_lost_before_a_hold_are_no_outage_of_the_whole_hold():
+    sender = Sender().talk(500).pause(5, marked=False, counted=True).pause(3000).talk(500)
+    stream, found, delays_ms, warned = read(captured(sender.sent))
+    assert (stream.lost, np.flatnonzero(delays_ms < 0).tolist()) == (5, [500, 501, 502, 503, 504])
+    assert (set(found), "somewhere in 60.1 s" in warned) == ({(10, "outage", "unknown"), PAUSE}, True)
+
+
+def test_an_outage_that_swallows_events_beside_the_audio_is_no_restart():
+    sender = Sender().talk(500).pause(25, marked=False, counted=True).jump(numbers=13).talk(500)
+    stream, found, _, _ = read(captured(sender.sent))
+    assert (stream.lost, found) == (38, [(10, "outage", "network")])
+
+
+def test_timestamps_that_count_only_the_frames_that_are_sent():
+    sender = Sender()
+    for descriptors in (3, 9, 5, 14):
+        sender.talk(100)
+        for _ in range(descriptors):
+            sender.send(b"\x40", 13).jump(1).pause(8, stamped=False, marked=False)
+        sender.marker = True
+    stream, found, delays_ms, _ = read(captured(sender.talk(100).sent))
+    assert [entry for entry in found if entry[1] != "pause"] == [(2, "wrong clock", "sender")]
+    assert (stream.pauses, delays_ms.tolist()) == (4, [0] * round(sender.time_s / 0.02))
 
 
 def test_a_source_that_runs_beside_another_does_not_excuse_its_outage():
@@ -216,6 +257,15 @@ NETWORKS = {
         frames_of(CALM, [2000] * 300, [-1] * 100, CALM),
         [(10, "stall", "network"), (18, "outage", "network")],
     ),
+    "an outage, and a satellite after it": (
+        frames_of(CALM, [-1] * 100, CALM + 1200),
+        [(10, "outage", "network"), (10, "undecided", "unknown")],
+    ),
+    "an outage that ends a queue": (
+        frames_of(CALM + 2000, [-1] * 250, CALM),
+        [(10, "outage", "network"), (10, "undecided", "unknown")],
+    ),
+    "a detour of minutes": (frames_of(CALM, [1500] * 7000, range(1500, 0, -20), CALM), [(10, "stall", "network")]),
     "a backlog at the start": (frames_of(range(4000, 0, -20), CALM), []),
     "a longer route": (frames_of(CALM, CALM + 150), []),
     "a shorter route": (frames_of(CALM + 200, [-1] * 10, CALM), [(10, "outage", "network")]),
@@ -254,6 +304,7 @@ def test_duplicates_that_trail_the_stream_are_no_replay(lag_s):
     [
         (lambda time_s: 0.5 * (time_s >= 10), "rises by 500 ms"),
         (lambda time_s: np.clip(time_s - 10, 0, 5) / 2, "rises by 2.5 s"),
+        (lambda time_s: 0.2 * np.clip((time_s - 6) // 4, 0, 3), "rises by 600 ms"),
         (lambda time_s: 0.6 - np.clip(time_s - 10, 0, 3) / 5, "falls 600 ms"),
     ],
 )

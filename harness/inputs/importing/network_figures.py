@@ -22,7 +22,7 @@ def network_figures(
     found: dict[int, tuple[str, int, Findings]] = {}
     for way, sign, (sender, sent), (receiver, received) in (("A to B", 1, a, b), ("B to A", -1, b, a)):
         known = known_link(sender, receiver, None if offset_ms is None else sign * offset_ms)
-        for passage in find_passages(sent, received):
+        for passage in find_passages(sent, received, known):
             if not passage.is_forward(known):
                 continue
             figures = _figures(passage, known, sender, receiver, parameters)

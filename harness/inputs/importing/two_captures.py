@@ -37,10 +37,10 @@ def from_two_captures(
     """The profile of one stream from the sender's capture to the receiver's, and the delays of all that both hold."""
     sender, sent_streams = open_for_import(sent_path, options.codec)
     receiver, streams = open_for_import(path, options.codec)
-    passages = find_passages(sent_streams, streams)
+    known = known_link(sender, receiver, options.clock_offset_ms)
+    passages = find_passages(sent_streams, streams, known)
     if not passages:
         raise CaptureError(f"{sent_path} and {path} have no RTP packet in common.")
-    known = known_link(sender, receiver, options.clock_offset_ms)
     forward = [passage for passage in passages if passage.is_forward(known)]
     if not forward:
         raise CaptureError(f"The packets seem to go from {path} to {sent_path}. Are the two swapped?")
