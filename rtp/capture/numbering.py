@@ -19,7 +19,7 @@ _QUICKEST_PACE_NS = 7_000_000
 # So many packets in a row must go on from a step back. Fewer will do if they begin with the stream's first number.
 _LASTING_PACKETS, _FEWEST_REPLAYED = 25, 5
 _MIXED_PACKETS = 30  # how far jitter may mix the packets of two numberings
-_FIRST_LOOK, _MOST_RESTARTS = 256, 10_000
+_FIRST_LOOK, _MOST_RESTARTS = 4096, 10_000
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,10 @@ def count_on(rows: Table) -> tuple[Integers, list[int]]:
     numbers = np.concatenate([[0], np.cumsum(steps)])
     if steps.min(initial=1) > 0:
         return numbers, []
-    ticks = np.concatenate([[0], np.cumsum(wrapped_steps(rows["timestamp"], TIMESTAMP_BITS))])
+    tick_steps = wrapped_steps(rows["timestamp"], TIMESTAMP_BITS)
+    if steps.min() > 1 - _FEWEST_REPLAYED and np.array_equal(np.sign(steps), np.sign(tick_steps)):
+        return numbers - numbers.min(), []  # no more than slight reordering, and duplicates
+    ticks = np.concatenate([[0], np.cumsum(tick_steps)])
     packets, order = _Arrivals(numbers, ticks, rows["time_ns"]), np.arange(len(rows))
     counted, firsts = np.empty_like(numbers), list[int]()
     start, number = 0, 0

@@ -21,6 +21,8 @@ def stalls(evidence: Evidence) -> list[Discontinuity]:
     # A packet that others overtake is late on its own, and is no stall.
     soonest_s = np.minimum.accumulate(evidence.arrivals_s[::-1])[::-1]
     waits_s = np.diff(soonest_s) - evidence.steps_s
+    if waits_s.max() < _SHORTEST_STALL_S - 1e-4:
+        return []
     floors_s = np.minimum.accumulate(delays_s[::-1])[::-1]
     # A link that always delivers in bursts, as with DRX, has stalled only when it takes much longer than usual.
     least_s = max(_SHORTEST_STALL_S, 2 * float(np.percentile(waits_s, 95))) - 1e-4
