@@ -3,8 +3,9 @@
 import json
 import sys
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from dataclasses import fields
 from contextlib import contextmanager
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -24,7 +25,13 @@ def say(text: str) -> None:
 
 
 def print_json(document: object) -> None:
-    print(json.dumps(document, indent=1, allow_nan=False))
+    """Dataclasses may stand in it as they are, which is far quicker than copying many with `asdict`."""
+    print(json.dumps(document, indent=1, allow_nan=False, default=fields_of))
+
+
+def fields_of(instance: Any) -> dict[str, object]:
+    """Raises `TypeError` for what is no dataclass."""
+    return {field.name: getattr(instance, field.name) for field in fields(instance)}
 
 
 def emit(document: object, as_json: bool, lines: Iterable[str]) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,7 +12,7 @@ from ..console import warn
 from ..errors import InputError
 from ..files import refuse_overwriting
 from .options import DstPort, Ssrc, option
-from .output import Json, print_json, print_table, say
+from .output import Json, fields_of, print_json, print_table, say
 
 if TYPE_CHECKING:
     from ...rtp.capture.streams import Stream
@@ -97,9 +96,9 @@ def pcap(
 
         write_capture_report(report, file.name, diagnosis, calls, studies, [*nothing, *capture.warnings])
     if as_json:
-        measured = [asdict(figures[at]) | (studies[at].as_json() if studies else {}) for at in diagnosis.chosen]
+        measured = [fields_of(figures[at]) | (studies[at].as_json() if studies else {}) for at in diagnosis.chosen]
         document = {"packets": capture.frames, "warnings": capture.warnings, "streams": measured}
-        print_json(document | {"calls": list(map(asdict, calls)), "contents": contents})
+        print_json(document | {"calls": calls, "contents": contents})
     else:
         for line in nothing:
             say(line)
