@@ -1,4 +1,4 @@
-"""`python benchmarks [NAME]...` runs each benchmark in turn. All take about 40 minutes, and need a quiet host."""
+"""`python benchmarks [NAME]...` runs each benchmark in turn. All take about an hour, and need a quiet host."""
 
 import subprocess
 import sys

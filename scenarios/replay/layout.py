@@ -17,7 +17,8 @@ from .script import SENTENCE_FRAMES, Script
 
 _LEAST_CALM_FRAMES = 50
 # A few events in a short trace say little about their rate, so a loop of it has at least this many sentences.
-_SHORTEST_ROUND = 7
+# That is one more than the speech has, so that each round meets other sentences.
+_SHORTEST_ROUND = 9
 # Which sentence an event hits changes its cost, so the worst one gets this sentence wherever that leaves room.
 _USUAL_SENTENCE = 4
 # A layout need only play this share of the harm that the best one would, so that near ties decide nothing.
