@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...rtp.capture.audio import NotSound
 from ...rtp.capture.discontinuities import Break
 from ...rtp.capture.files import CaptureError
 from ...rtp.capture.reader import Capture
@@ -25,6 +26,7 @@ from ..inputs.capture_audio import StreamAudio, stream_audio
 from ..lab.audio.port import Track
 from ..report.capture.diagnosis import Diagnosis
 from ..report.capture.excerpts import excerpts
+from ..report.capture.faults import MINOR_SHARE
 from ..report.capture.page import stream_chart
 from ..report.capture.rating import EModelScore, rate
 from ..report.capture.study import StreamStudy, worst_glitches
@@ -34,6 +36,7 @@ _MOST_AUDIO_S = 2.5 * 3600
 _MOST_PAGE_AUDIO_BYTES = 24_000_000
 _SILENT_PEAK = 10 ** (-60 / 20)
 _LEFT_OUT = "only the worst streams of a large capture are {}. Choose this one with --ssrc or --dst-port"
+_GARBLED = "some of the payloads are malformed or decode to noise"
 _WRONG_PACE = "the sender's pace does not fit its audio, so that the sound has no steady delay to be followed by"
 
 Reopen = Callable[[Collection[int]], tuple[Capture, list[Stream]]]
@@ -127,9 +130,10 @@ def _look_closely(
             hearing = HeardPackets(DevicePlayout.unmeasured(request.device_name, str(error)))
     if audio_path and played:
         write_audio(audio_path, played.samples, round(played.sample_rate))
-    score = _score(stream, sent, hearing, request)
+    garbled_share = float(isinstance(decoded, NotSound)) if isinstance(decoded, CaptureError) else decoded.garbled_share
+    score = _score(stream, sent, hearing, request) if garbled_share < MINOR_SHARE else EModelScore.unrated(_GARBLED)
     is_silent = arrived is not None and not notes and float(np.ptp(arrived.samples)) < 2 * _SILENT_PEAK
-    study = StreamStudy(score, hearing.playout if hearing else None, is_silent)
+    study = StreamStudy(score, hearing.playout if hearing else None, is_silent, garbled_share)
     if not request.has_page:
         return study
     chart = None if isinstance(sent, CaptureError) else stream_chart(sent, figures, score, hearing)
@@ -173,7 +177,7 @@ def _played(
         hearing = hear(request.device_name, sent, feed, Track(decoded.samples, decoded.sample_rate), played, breaks)
     if hearing.playout.glitches is None and hearing.has_sound:
         hearing = by_its_account(hearing.playout, sent, feed, played, reports, breaks) or hearing
-    return played, hearing
+    return played, replace(hearing, playout=replace(hearing.playout, unreadable_packets=feed.unreadable))
 
 
 def _with_audio(

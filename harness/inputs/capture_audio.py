@@ -20,15 +20,18 @@ class StreamAudio:
     samples: FloatArray
     sample_rate: int
     warnings: list[str]
+    garbled_share: float
+    """That of the payloads which are malformed or decode to noise, and so are left silent."""
 
 
 def stream_audio(stream: Stream, capture: Capture) -> StreamAudio:
     """The capture must be opened with the stream's SSRC in `keep`. Raises `CaptureError` if there is no audio."""
-    tracks, faults = decode_stream(stream, capture)
+    tracks, faults, garbled_share = decode_stream(stream, capture)
     rate = max(own_rate for _, own_rate in tracks)
     signals = [resample(pcm / np.float32(32768), own_rate, rate) for pcm, own_rate in tracks]
     length = max(map(len, signals))
-    return StreamAudio(np.sum([excerpt(signal, 0, length) for signal in signals], axis=0), rate, faults)
+    samples = np.sum([excerpt(signal, 0, length) for signal in signals], axis=0)
+    return StreamAudio(samples, rate, faults, garbled_share)
 
 
 def read_stream_audio(path: Path, chosen: Stream, codecs: Sequence[str] = (), keys: Sequence[str] = ()) -> StreamAudio:

@@ -20,6 +20,18 @@ from .wrappings import payload_of
 _LONGEST_S = 6 * 3600
 
 
+class NotSound(CaptureError):
+    """A stream's codec is known, but its payloads are malformed or decode to noise."""
+
+
+class DecodedStream(NamedTuple):
+    tracks: list[tuple[Pcm, int]]
+    """One for each codec, with its sample rate, all on the stream's own time."""
+    warnings: list[str]
+    garbled_share: float
+    """That of the payloads which are malformed or decode to noise."""
+
+
 class _Piece(NamedTuple):
     """A payload, and where its audio belongs."""
 
@@ -30,11 +42,10 @@ class _Piece(NamedTuple):
     """Its place in the time line. None for a copy that stands in for a lost packet."""
 
 
-def decode_stream(stream: Stream, capture: Capture) -> tuple[list[tuple[Pcm, int]], list[str]]:
-    """One track for each codec, with its sample rate, all on the stream's own time; and warnings.
+def decode_stream(stream: Stream, capture: Capture) -> DecodedStream:
+    """What was sent and arrived, however late. The capture must have kept the stream's packets.
 
-    This is what was sent and arrived, however late. A lost packet is silence unless RED brought a copy of it, and a
-    pause is the codec's comfort noise if it has any. The capture must have kept the stream's packets.
+    A lost packet is silence unless RED brought a copy of it, and a pause is the codec's comfort noise if it has any.
     """
     timeline, name = stream.timeline, f"Stream 0x{stream.ssrc:08X}"
     if not stream.identity.is_readable:
@@ -43,7 +54,7 @@ def decode_stream(stream: Stream, capture: Capture) -> tuple[list[tuple[Pcm, int
         raise CaptureError(
             f"{name} has no audio with a known clock rate, or lasts more than {_LONGEST_S // 3600} hours."
         )
-    tracks, faults = [], []
+    tracks, faults, garbled = [], [], 0
     formats = {**stream.identity.described, **stream.identity.formats}
     for number, pieces in sorted(_pieces_by_type(stream, timeline, capture).items()):
         payload_format = formats.get(number, Format(UNKNOWN, 0))
@@ -51,17 +62,19 @@ def decode_stream(stream: Stream, capture: Capture) -> tuple[list[tuple[Pcm, int
             continue
         try:
             codec = codec_of(payload_format)
-            track, own_faults = _track(number, payload_format, codec, pieces, timeline)
+            track, own_faults, own_garbled = _track(number, payload_format, codec, pieces, timeline)
         except CodecError as error:
             cause = f"Name its codec with --codec {number}=NAME." if payload_format.name == UNKNOWN else error
             faults.append(f"Payload type {number} is not decoded. {cause}")
             continue
         faults += own_faults
+        garbled += own_garbled
         if len(track):
             tracks.append((track, codec.sample_rate))
     if not tracks:
-        raise CaptureError(f"{name}: {faults[0] if faults else 'It holds only comfort noise.'}")
-    return tracks, faults
+        refusal = NotSound if 2 * garbled > len(timeline.rows) else CaptureError
+        raise refusal(f"{name}: {faults[0] if faults else 'It holds only comfort noise.'}")
+    return DecodedStream(tracks, faults, min(garbled / len(timeline.rows), 1.0))
 
 
 def _pieces_by_type(stream: Stream, timeline: Timeline, capture: Capture) -> dict[int, list[_Piece]]:
@@ -87,23 +100,26 @@ def _pieces_by_type(stream: Stream, timeline: Timeline, capture: Capture) -> dic
 
 def _track(
     number: int, payload_format: Format, codec: Codec, pieces: list[_Piece], timeline: Timeline
-) -> tuple[Pcm, list[str]]:
-    """The audio of one payload type, and warnings. It is empty if too little of it is sound."""
+) -> tuple[Pcm, list[str], int]:
+    """The audio of one payload type, warnings, and how many payloads are no sound. It is empty if too many are not."""
     track, decoded, errors = _decode(codec, pieces, float(timeline.audio_s.max()))
     faults = [f"{len(errors)} packets of payload type {number} are not decoded: {errors[0]}."] if errors else []
-    if not decoded or sum(each.is_refused for each in decoded) > len(decoded) / 2:
-        return track[:0], faults
+    refused = sum(each.is_refused for each in decoded)
+    if not decoded or refused > len(decoded) / 2:
+        return track[:0], faults, len(decoded)
     noise = noise_in(track, codec.sample_rate, decoded, payload_format, timeline)
     if noise is None:
-        return track, faults
+        return track, faults, refused
     if not noise.spans:
         advice = f"If it is another codec, name that with --codec {number}={noise.likelier_codec or 'NAME'}."
-        return track[:0], [f"Payload type {number} is not decoded: as {payload_format.name}, {noise.cause}. {advice}"]
+        fault = f"Payload type {number} is not decoded: as {payload_format.name}, {noise.cause}. {advice}"
+        return track[:0], [fault], len(decoded)
     for start, end in noise.spans:
         track[start:end] = 0
     first_s, length_s = noise.spans[0][0] / codec.sample_rate, np.diff(noise.spans).sum() / codec.sample_rate
     where = f"Payload type {number} is left silent for {length_s:.1f} s, first at {first_s:.1f} s"
-    return track, [*faults, f"{where}: as {payload_format.name}, {noise.cause}."]
+    silenced = np.searchsorted(np.ravel(noise.spans), [each.start for each in decoded], "right") % 2
+    return track, [*faults, f"{where}: as {payload_format.name}, {noise.cause}."], max(int(silenced.sum()), refused)
 
 
 def _decode(codec: Codec, pieces: list[_Piece], last_s: float) -> tuple[Pcm, list[Decoded], list[str]]:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .dialogs import Role, SeenDialog, find_dialogs
@@ -44,6 +44,9 @@ class CapturedCall:
     paths: tuple[MediaPath, ...]
     start_s: float
     end_s: float
+    answered_s: float | None = None
+    ended_s: float | None = None
+    """When the BYE came. This and the answer's time are None unless the capture has that SIP."""
 
 
 class _Member(NamedTuple):
@@ -76,7 +79,8 @@ def find_calls(capture: Capture, streams: Sequence[StreamStatistics]) -> list[Ca
     calls = [_call(None, members) for members in _without_sip(by_dialog.pop(None, []))]
     for place, dialog in enumerate(dialogs):
         if place in by_dialog:
-            calls.append(_call(dialog, by_dialog[place]))
+            answered_s, ended_s = (ns and (ns - capture.first_ns) / 1e9 for ns in (dialog.answered_ns, dialog.ended_ns))
+            calls.append(replace(_call(dialog, by_dialog[place]), answered_s=answered_s, ended_s=ended_s))
         elif dialog.answered_ns and place not in in_use:  # a server may pass one call's SDP on under another Call-ID
             times_s = ((ns - capture.first_ns) / 1e9 for ns in (dialog.answered_ns, dialog.ended_ns or capture.last_ns))
             calls.append(CapturedCall(dialog, (), *times_s))

@@ -33,6 +33,8 @@ class SeenDialog:
     names: dict[Role, str]
     caller_tag: str
     began_ns: int
+    is_under_way: bool
+    """Whether it began before the capture. The caller is then only the first to have sent a request."""
     answered_ns: int | None = None
     ended_ns: int | None = None
     announced: dict[Endpoint, Role] = field(default_factory=dict)
@@ -64,7 +66,8 @@ def find_dialogs(messages: Iterable[SeenSip]) -> list[SeenDialog]:
                 if call_id not in dialogs:
                     names = {Role.CALLER: _name_in(message.get("from")), Role.CALLEE: _name_in(message.get("to"))}
                     shown = printable(call_id, _LONGEST_CALL_ID)
-                    dialogs[call_id] = SeenDialog(shown, names, message.tag("from"), seen.time_ns)
+                    is_under_way = not message.status and bool(message.tag("to"))
+                    dialogs[call_id] = SeenDialog(shown, names, message.tag("from"), seen.time_ns, is_under_way)
                 _note(dialogs[call_id], message, seen)
     return [dialog for dialog in dialogs.values() if dialog.announced]
 

@@ -11,7 +11,7 @@ import pytest
 import rig
 import soundfile
 from browser import opened
-from captured_calls import ALICE, BOB, RELAY, arriving, datagram, dialog, loud, spoken, stream
+from captured_calls import ALICE, BOB, RELAY, arriving, datagram, dialog, loud, message, spoken, stream
 from captures import every_20_ms, rtp, sdp, write
 from command_line import refusal, voipbench, voipbench_json
 from senders import Sender, captured
@@ -195,7 +195,7 @@ def test_evs_is_rated_by_the_bandwidth_that_tshark_reads():
 
 
 def test_a_change_of_band_leaves_the_whole_unrated():
-    score = rated(write(every_20_ms(rtp(n, 160 * n, b"\x90" * 160, 9 * (n >= 250)) for n in range(500))))
+    score = rated(write(every_20_ms(rtp(n, 160 * n, b"\xfa" * 160, 9 * (n >= 250)) for n in range(500))))
     assert [span["band"] for span in score["intervals"]] == ["narrowband", "wideband"]
     assert score["whole"] is None and "band" in score["reasons"]["whole"]
 
@@ -284,3 +284,58 @@ def test_the_plain_command_loads_neither_the_analysis_nor_a_device():
     loaded = voipbench("pcap", path, "--json", env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
     assert "capture.summary" in loaded
     assert not [name for name in ("scipy", "jinja2", "pydantic", "harness.devices", "soundfile") if name in loaded]
+
+
+def kinds(call):
+    return [(each["kind"], each["time_s"]) for each in call["findings"]]
+
+
+def test_a_call_that_lacks_audio_for_a_while_is_not_clean():
+    back = stream(B, A, 0.5, 600, ssrc=2)
+    (late,) = calls(dialog("one", A, B) + back + stream(A, B, 10.5))
+    assert (late["state"], kinds(late), late["findings"][0]["direction"][:5]) == ("faulty", [("gap", 0.1)], "alice")
+    (between,) = calls(back + stream(A, B, 0.5) + stream(A, B, 10.5, ssrc=3))
+    assert (between["state"], kinds(between)[0]) == ("faulty", ("gap", 1.98))
+    (stopped,) = calls(dialog("one", A, B, end_s=30) + both_ways())
+    assert (stopped["state"], kinds(stopped)) == ("not judged", [("unseen", 2.48)])
+    (held,) = calls(dialog("one", A, B, end_s=30, lines=["a=sendonly"]) + both_ways())
+    assert held["state"] == "minor faults"
+
+
+def test_early_media_is_no_gap_in_the_other_direction():
+    answer = [(10.4, frame) for _, frame in dialog("one", A, B)[1:]]
+    ringing = dialog("one", A, B, status="183 Progress") + stream(B, A, 0.5, 600, ssrc=2)
+    assert calls(ringing + answer + stream(A, B, 10.5))[0]["state"] == "clean"
+    assert calls(stream(B, A, 0.5, 600, ssrc=2) + stream(A, B, 10.5))[0]["state"] == "clean"
+
+
+def test_audio_that_goes_where_nobody_listens_is_named():
+    back = stream(B, A, 0.5, ssrc=2)
+    (call,) = calls(dialog("one", A, B) + back + stream(A, (BOB, 6998), 0.5))
+    assert (call["state"], kinds(call)) == ("faulty", [("wrong port", None)]) and "6998" in call["sentences"][0]
+    private = ("10.0.0.5", 6000)
+    (call,) = calls(dialog("one", A, private) + back + stream(A, private, 0.5))
+    assert call["state"] == "one-way" and "only on its way to 10.0.0.5:6000" in call["sentences"][0]
+
+
+def test_a_reinvite_does_not_tell_who_called():
+    invite = message("INVITE sip:bob@b.example SIP/2.0", "one", A).replace(b"b.example>", b"b.example>;tag=2")
+    (call,) = calls([(0, datagram((ALICE, 5060), (BOB, 5060), invite)), *both_ways()])
+    assert (call["title"], call["caller"], call["callee"]) == ("alice and bob", None, None)
+
+
+def test_a_gap_that_may_be_a_hold_gets_no_score():
+    score = rated(write(stream(A, B, count=2000, delay_s=lambda n: None if 500 <= n < 1250 else 0)))
+    assert score["whole"] is None and "an outage or a pause" in score["reasons"]["whole"]
+    assert [span["time_s"] for span in score["intervals"]] == [0, 5, 25, 30, 35]
+
+
+@pytest.mark.parametrize("first", [0, 100])
+def test_noise_is_neither_clean_nor_rated(first):
+    noise = np.random.default_rng(0).bytes
+    packets = [rtp(n, 160 * n, b"\x90\x10" * 80 if n < first else noise(160)) for n in range(150)]
+    there = [(0.5 + 0.02 * n, datagram(A, B, packet)) for n, packet in enumerate(packets)]
+    frames = dialog("one", A, B) + there + stream(B, A, 0.5, 150, ssrc=2)
+    (call,) = calls(frames, "--report", "out.html")
+    assert (call["state"], kinds(call)) == ("not judged", [("unreadable", None)])
+    assert "no E-model score" in call["heard"][0] and "4.41" in call["heard"][1]

@@ -15,6 +15,7 @@ from command_line import refusal, voipbench, voipbench_json
 
 from voipbench.harness import run
 from voipbench.rtp.redundancy import RedBlock, pack
+from voipbench.rtp.srtp import SUITES, MasterKey, Protector
 
 FIXED = "sim:buffer=fixed,depth_ms=60"
 SOUND = f"python:{Path(__file__).parents[1]}/support/faulty_buffers.py"
@@ -271,3 +272,32 @@ def test_a_deep_buffer_plays_real_calls_with_no_glitch(name):
     streams = voipbench_json("pcap", rig.test_data(f"captures/{name}"), "--device", "sim:buffer=fixed,depth_ms=100")
     for stream in streams["streams"]:
         assert (stream["device"]["basis"], stream["device"]["glitches"]) == ("audio", [])
+
+
+def test_packets_that_do_not_authenticate_are_left_out_and_that_is_said():
+    key = MasterKey(SUITES[0], bytes(range(30)))
+    protect = Protector(key).protect
+    frames = [(time_s, protect(packet)) for time_s, packet in arriving(spoken())]
+    frames[100:120] = [(time_s, packet[:-4] + bytes(4)) for time_s, packet in frames[100:120]]
+    found = voipbench_json("pcap", write(frames), "--device", FIXED, "--srtp-key", key.secret.hex())
+    (stream,), (call,) = found["streams"], found["calls"]
+    assert (stream["device"]["delay_ms"], stream["device"]["unreadable_packets"]) == (60, 20)
+    assert "leaves out 20 packets" in call["heard"][0] and "unreadable" in [each["kind"] for each in call["findings"]]
+    assert stream["e_model"]["whole"] is None
+
+
+def test_a_slow_sender_is_played_and_gets_no_score_without_a_device():
+    path = write([(1.55 * time_s, packet) for time_s, packet in arriving(spoken())])
+    (stream,) = voipbench_json("pcap", path, "--device", FIXED)["streams"]
+    assert {cause for cause, _ in damage(stream["device"])} == {"sender"}
+    (stream,) = voipbench_json("pcap", path, "--report", "out.html")["streams"]
+    assert stream["e_model"]["worst"] is None and "pace is wrong" in stream["e_model"]["reasons"]["worst"]
+
+
+def test_the_end_of_a_long_loss_does_not_show_a_lack_of_concealment():
+    quiet = [(ticks, b"\xff" * 160 if 100 <= ticks // 160 < 150 else own, False) for ticks, own, _ in spoken()]
+    packets = [(160 * number, payload, False) for number, (_, payload, _) in enumerate(quiet[:150] + quiet[60:])]
+    path = write(arriving(packets, {1000 + number: 0.02 * (156 - number) for number in range(130, 156)}))
+    (stream,) = voipbench_json("pcap", path, "--device", FIXED)["streams"]
+    assert "dropout" in [glitch["kind"] for glitch in stream["device"]["glitches"]]
+    assert "Bpl 25.1" in " ".join(stream["e_model"]["assumptions"])

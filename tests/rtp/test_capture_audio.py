@@ -298,3 +298,9 @@ def test_real_sounds_are_written_however_loud(spec):
         payloads = g726(4, pcm) if spec == "g726-32" else [frame.payload for frame in rig.codec(spec).encode(pcm)]
         opened = Opened(packets_of(payloads, 96), codecs=[spec])
         assert (opened.audio().warnings, likeness(opened.pcm(), pcm) > 0.9) == ([], True), name
+
+
+def test_the_reported_split_sdp_gives_octet_aligned_amr_wb():
+    (stream,) = open_capture(rig.test_data("cases/sdp_split_over_tcp.pcap"), [])[1]
+    (known,) = stream.identity.formats.values()
+    assert (known.name, known.parameters) == ("AMR-WB", "octet-align=1")

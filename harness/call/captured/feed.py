@@ -58,6 +58,8 @@ class DeviceFeed:
     lead_s: float
     """The most by which the timestamps run ahead of the true time. A buffer may hold packets so much longer."""
     notes: list[str]
+    unreadable: int
+    """How many packets that may hold speech are held back."""
 
     def with_copies_s(self, sent: SentPackets) -> Floats:
         """For each packet, the delay of it or of its RED copy, whichever came first. Infinite if neither did."""
@@ -88,14 +90,14 @@ def feed_of(
     assert timeline
     formats = {**stream.identity.described, **stream.identity.formats}
     notes: list[str] = []
-    speech, has_side_packets = _speech_in(timeline, packets, stream.identity, notes)
+    speech, side_packets = _speech_in(timeline, packets, stream.identity, notes)
     speech, codecs = _playable(speech, timeline, formats, negotiate, notes)
     if decoded.warnings:
         speech = _without_noise(speech, timeline, decoded, notes)
     longest_s = min(_MOST_SAMPLES / max(codec.sample_rate for codec in codecs.values()), _LONGEST_S)
     if max(timeline.arrivals_s.max(), timeline.media_s.max()) > longest_s:
         raise CaptureError(f"the stream lasts more than {longest_s / 60:.0f} minutes. Cut the capture, as editcap does")
-    if has_side_packets or len(timeline.rows) < len(stream.rows):
+    if side_packets or len(timeline.rows) < len(stream.rows):
         notes.append("Telephone events, comfort noise (RFC 3389) and empty packets are not given to the device.")
     groups = [list(group) for _, group in groupby(speech, lambda each: each.payload_type)]
     if len(groups) > _MOST_SPELLS:
@@ -120,13 +122,14 @@ def feed_of(
                 copies_s[start_ms] = min(copies_s.get(start_ms, np.inf), timeline.arrivals_s[each.row])
     is_given = np.zeros(len(timeline.rows), bool)
     is_given[[each.row for each in speech]] = True
-    return DeviceFeed(spells, is_given, copies_s, lead_s, list(dict.fromkeys(notes)))
+    unreadable = len(timeline.rows) - side_packets - len(speech)
+    return DeviceFeed(spells, is_given, copies_s, lead_s, list(dict.fromkeys(notes)), unreadable)
 
 
 def _speech_in(
     timeline: Timeline, packets: Sequence[bytes], identity: Identity, notes: list[str]
-) -> tuple[list[_Speech], bool]:
-    """The packets that hold a codec's payload, and whether there are others."""
+) -> tuple[list[_Speech], int]:
+    """The packets that hold a codec's payload, and how many are known to hold none."""
     indices = timeline.rows["packet"]
     formats = {**identity.described, **identity.formats}
     side_types = {number for number, known in formats.items() if known.name in (COMFORT_NOISE, EVENTS, KEEPALIVE)}
@@ -143,8 +146,8 @@ def _speech_in(
         if own.payload and own.payload_type not in side_types:
             speech.append(_Speech(row, packet, [*(c for c in copies if c.payload_type == own.payload_type), own]))
     if malformed:
-        notes.append(f"{malformed:,} packets that are cut short or damaged are not given to the device.")
-    return speech, len(speech) + malformed < len(indices)
+        notes.append(f"{malformed:,} packets that are cut short, damaged or fit no key are not given to the device.")
+    return speech, len(indices) - len(speech) - malformed
 
 
 def _playable(
@@ -204,7 +207,10 @@ def _codec_for(speech: list[_Speech], timeline: Timeline, payload_format: Format
     codec = codec_of(payload_format)
     rows = np.array([each.row for each in speech])
     rows = rows if timeline.is_silence[rows].all() else rows[~timeline.is_silence[rows].astype(bool)]
-    packet_ms = Counter(np.round(1000 * timeline.durations_s[rows], 1).tolist()).most_common(1)[0][0]
+    durations_s = timeline.durations_s
+    if not timeline.keeps_time:  # the durations then tell the sender's pace, and not the audio in a packet
+        durations_s = np.diff(timeline.audio_s, append=timeline.audio_s[-1])
+    packet_ms = Counter(np.round(1000 * durations_s[rows], 1).tolist()).most_common(1)[0][0]
     if packet_ms % 10 or not packet_ms:
         raise CodecError(f"its packets hold {packet_ms:g} ms, and a device takes only multiples of 10 ms")
     if not codec.bitrate:  # one that is only decoded has none, and tells a payload's length by it

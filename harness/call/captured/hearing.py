@@ -18,7 +18,7 @@ from ....scenarios.results import Event, Findings
 from ...lab.audio.port import Track
 from .feed import DeviceFeed
 from .following import follow, steps_for
-from .outcome import Basis, DevicePlayout, GlitchCause, HeardGlitch, HeardPackets, cause_of, with_delays
+from .outcome import NOT_FOUND, Basis, DevicePlayout, GlitchCause, HeardGlitch, HeardPackets, cause_of, with_delays
 from .playing import longest_wait_s
 
 _FEWEST_STEPS = 5
@@ -28,7 +28,6 @@ _FADED_DB = -4.0
 _LONGEST_JUMP_MS = 60.0
 _SILENT = "the stream holds no sound that is loud and long enough to be followed"
 _REPEATING = "the stream's sound repeats itself, as a tone does, and so fits any delay"
-_NOT_FOUND = "the stream's sound was not found in what the device played"
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ def hear(
     followed = follow(next(signals), next(signals), own_s, longest_wait_s(feed))
     if not (followed.traced.is_intact & ~followed.is_empty).any():
         has_speech = (followed.traced.is_speech & ~followed.is_empty).any()
-        reason = _NOT_FOUND if has_speech else _REPEATING if followed.is_repeating.any() else _SILENT
+        reason = NOT_FOUND if has_speech else _REPEATING if followed.is_repeating.any() else _SILENT
         return HeardPackets(DevicePlayout.unmeasured(device, reason, feed.notes), has_sound=reason != _SILENT)
     steps = _without_late_copies(steps, sent, followed.traced)
     playout = followed.playout(np.isinf(steps.of(steps.delays_s)))
@@ -99,7 +98,7 @@ def hear(
     times_s = STEP_S * (np.arange(_steps_until(sent)) + 0.5) + sent.offset_s
     measured = with_delays(measured, times_s, heard_s[: len(times_s)], _FEWEST_STEPS)
     if measured.delay_ms is None:
-        return HeardPackets(DevicePlayout.unmeasured(device, _NOT_FOUND, feed.notes))
+        return HeardPackets(DevicePlayout.unmeasured(device, NOT_FOUND, feed.notes))
     return HeardPackets(measured, is_missed | is_late, delays_s)
 
 

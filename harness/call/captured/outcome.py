@@ -11,6 +11,8 @@ from ....rtp.capture.discontinuities import Break, Cause, Discontinuity
 from ....rtp.capture.files import Integers
 from ....rtp.capture.sent import Flags
 
+NOT_FOUND = "the stream's sound was not found in what the device played"
+
 _BEFORE_A_FAULT_S, _AFTER_A_FAULT_S = 0.5, 4.0
 
 
@@ -72,6 +74,8 @@ class DevicePlayout:
     """For each second of the stream."""
     reasons: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    unreadable_packets: int = 0
+    """Those that came but were held back, as they give no sound. The other figures leave them out."""
 
     @classmethod
     def unmeasured(cls, device: str, reason: str, notes: list[str] | None = None) -> "DevicePlayout":

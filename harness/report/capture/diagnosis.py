@@ -9,7 +9,7 @@ from ....rtp.capture.discontinuities import Cause
 from ....rtp.capture.reader import Capture
 from ....rtp.capture.statistics import StreamStatistics
 from ....rtp.capture.streams import Stream
-from .faults import Gravity, StreamFault, Trouble, stream_faults
+from .faults import Gravity, StreamFault, Trouble, percent, stream_faults, unreadable
 from .summary import CallSummary, direction_name, summarise
 
 if TYPE_CHECKING:  # it needs the devices and the analysis, which are slow to load
@@ -58,6 +58,10 @@ def summaries(diagnosis: Diagnosis, studies: Mapping[int, "StreamStudy"]) -> lis
     found = []
     for call in diagnosis.calls:
         faults = {at: diagnosis.faults[at] for path in call.paths for at in path.streams}
+        for at in faults:
+            if at in studies and (share := studies[at].garbled_share):
+                text = f"Of its payloads, {percent(share)} are malformed, or decode to noise."
+                faults[at] = [*faults[at], unreadable(text, share, diagnosis.figures[at])]
         for path in call.paths:
             length_s = path.end_s - path.start_s
             if length_s >= _SHORTEST_SILENCE_S and all(at in studies and studies[at].is_silent for at in path.streams):

@@ -13,17 +13,19 @@ from ....rtp.capture.files import Integers
 from ....rtp.capture.sent import floors_s, offset_s
 from ....rtp.capture.statistics import StreamStatistics
 from ....rtp.capture.streams import Stream, Timeline
+from ....rtp.capture.wrappings import Seal, seals
 
 NOTICEABLE_DELAY_MS = 40.0
 """A packet that is this much slower than the fastest one may miss its turn in a small buffer."""
 USUAL_BUFFER_MS = 60.0
+MINOR_SHARE = 0.005
+"""Scattered faults that touch a smaller share of the packets hardly matter."""
 
 _USUAL_PACKET_S = 0.02
 _STEP_WITHIN_S = 2.0  # the time of a step in the delay is only known so well
 _NOTICEABLE_STEP_MS = 20.0
 _NOTICEABLE_SKEW_PPM = 300.0
-# Scattered faults are minor if they touch fewer than this share of the packets, and no more than this many in a row.
-_MINOR_SHARE, _MINOR_RUN = 0.005, 3
+_MINOR_RUN = 3  # more lost packets in a row are a fault, however small their share
 _MINOR_PEAK_MS = USUAL_BUFFER_MS + 1000 * _MINOR_RUN * _USUAL_PACKET_S
 # A buffer may have to start again after a sender's fault, which costs about this much speech.
 _RESTART_S = 0.1
@@ -43,6 +45,10 @@ class Trouble(StrEnum):
     SILENCE = "silence"
     ONE_WAY = "one-way audio"
     EARLY_END = "early end"
+    GAP = "gap"
+    UNSEEN = "unseen"
+    WRONG_PORT = "wrong port"
+    UNREADABLE = "unreadable"
     NO_MEDIA = "no media"
 
 
@@ -75,6 +81,11 @@ def stream_faults(stream: Stream, figures: StreamStatistics, is_video: bool) -> 
     has_jitter = any(fault.kind is Trouble.JITTER and fault.gravity is Gravity.FAULT for fault in faults)
     if has_jitter and abs(sum(step.size_ms for step in _network_steps(figures))) < _NOTICEABLE_STEP_MS:
         faults = [fault for fault in faults if fault.kind is not Trouble.DELAY_STEP]  # they are the flanks of a peak
+    if count := np.count_nonzero(seals(stream.rows) == Seal.UNREADABLE):
+        share = count / len(stream.rows)
+        why = "no known key authenticates them" if stream.identity.is_decrypted else "their RED is broken"
+        text = f"{counted(int(count), 'packet')} ({percent(share)}) cannot be read: {why}."
+        faults.append(unreadable(text, share, figures))
     if figures.reordered:
         text = f"{counted(figures.reordered, 'packet')} came out of order."
         faults.append(StreamFault(Trouble.REORDERING, Cause.NETWORK, Gravity.MINOR, None, 0.0, text))
@@ -82,6 +93,12 @@ def stream_faults(stream: Stream, figures: StreamStatistics, is_video: bool) -> 
         text = f"{counted(figures.duplicates, 'packet')} came again."
         faults.append(StreamFault(Trouble.DUPLICATION, Cause.UNKNOWN, Gravity.MINOR, None, 0.0, text))
     return faults
+
+
+def unreadable(text: str, share: float, figures: StreamStatistics) -> StreamFault:
+    """For a share of a stream that came, but gives us no sound."""
+    gravity = Gravity.MINOR if share < MINOR_SHARE else Gravity.FAULT
+    return StreamFault(Trouble.UNREADABLE, Cause.UNKNOWN, gravity, None, float(share * figures.duration_s), text)
 
 
 def _discontinuities(figures: StreamStatistics) -> Iterator[StreamFault]:
@@ -120,12 +137,12 @@ def _scattered_loss(stream: Stream, figures: StreamStatistics) -> Iterator[Strea
     places = np.sort(places[np.argsort(runs[places], kind="stable")][: max(len(places) - len(outages), 1)])
     times_s = (stream.rows["time_ns"][places] - stream.rows["time_ns"].min()) / 1e9
     share, longest = count / (figures.packets + figures.lost), int(runs[places].max(initial=1))
-    text = f"{counted(count, 'further packet' if outages else 'packet')} ({_percent(share)}) never came"
+    text = f"{counted(count, 'further packet' if outages else 'packet')} ({percent(share)}) never came"
     if len(places) > 1:
         first_s, last_s = figures.start_s + times_s.min(), figures.start_s + times_s.max()
         text += f", between {first_s:.1f} s and {last_s:.1f} s into the capture, at most {longest:,} in a row"
     time_s = float(times_s[runs[places].argmax()]) if len(places) == 1 else None
-    gravity = Gravity.MINOR if share < _MINOR_SHARE and longest <= _MINOR_RUN else Gravity.FAULT
+    gravity = Gravity.MINOR if share < MINOR_SHARE and longest <= _MINOR_RUN else Gravity.FAULT
     yield StreamFault(Trouble.LOSS, Cause.NETWORK, gravity, time_s, count * _USUAL_PACKET_S, text + ".")
 
 
@@ -161,10 +178,10 @@ def _jitter(stream: Stream, timeline: Timeline, figures: StreamStatistics) -> It
     worst, count = excess_ms.argmax(), int(np.sum(excess_ms > NOTICEABLE_DELAY_MS))
     text = (
         f"The delay peaks at {excess_ms[worst]:,.0f} ms above its least, and is more than {NOTICEABLE_DELAY_MS:.0f} ms "
-        f"above it for {counted(count, 'packet')} ({_percent(count / len(excess_ms))})."
+        f"above it for {counted(count, 'packet')} ({percent(count / len(excess_ms))})."
     )
     peak_ms = excess_ms[slow].max()
-    is_minor = peak_ms <= USUAL_BUFFER_MS or (len(slow) < _MINOR_SHARE * len(excess_ms) and peak_ms <= _MINOR_PEAK_MS)
+    is_minor = peak_ms <= USUAL_BUFFER_MS or (len(slow) < MINOR_SHARE * len(excess_ms) and peak_ms <= _MINOR_PEAK_MS)
     if is_minor and worst not in slow:  # the peak is told already
         worst = slow[excess_ms[slow].argmax()]
         text = (
@@ -208,5 +225,5 @@ def _levels_ms(times_s: Floats, figures: StreamStatistics) -> Floats:
     return np.maximum(before_ms, after_ms) - levels_ms.min()
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{100 * share:.0f} %" if share >= 0.1 else f"{100 * share:.2g} %" if share >= 1e-4 else "under 0.01 %"

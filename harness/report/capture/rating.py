@@ -11,8 +11,9 @@ from ....rtp.capture.discontinuities import Break, Cause
 from ....rtp.capture.modes import packet_modes
 from ....rtp.capture.sent import Flags, SentPackets
 from ....rtp.capture.streams import Stream
-from ...call.captured.outcome import HeardPackets
-from .faults import USUAL_BUFFER_MS
+from ....rtp.capture.wrappings import Seal, seals
+from ...call.captured.outcome import NOT_FOUND, HeardPackets
+from .faults import MINOR_SHARE, USUAL_BUFFER_MS
 
 INTERVAL_S = 5.0
 
@@ -20,8 +21,9 @@ _BUFFER_S, _LASTING_S = USUAL_BUFFER_MS / 1000, 10.0
 _SHORTEST_SPEECH_S = 0.2
 _LEAST_RATED_SHARE = 0.9
 _MOST_TRUSTED_LOSS_PERCENT = 20.0
-_LONGEST_UNCONCEALED_MS = 80
-_UPSETTING = (Break.RESTART, Break.TIMESTAMP_JUMP, Break.WRONG_CLOCK)
+_LONGEST_UNCONCEALED_MS, _MOST_UNCONCEALED_PACKETS = 80, 4
+_UPSETTING = (Break.RESTART, Break.TIMESTAMP_JUMP)
+_WRONG_CLOCK = "the sender's clock or pace is wrong, and it is not known what a buffer makes of that"
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class _Speech:
     is_missed: Flags
     delays_ms: FloatArray
     is_rated: Flags
+    is_unsure: Flags
+    """Whether the capture does not show if the listener missed it."""
     modes: np.ndarray
     values: list[ModeValues | None]
 
@@ -88,6 +92,12 @@ def rate(stream: Stream, sent: SentPackets, hearing: HeardPackets | None, base_m
 
     is_missed, delays_s, buffer = _playout(sent, hearing)
     is_heard = hearing is not None and hearing.is_missed is not None
+    if hearing and hearing.playout.reasons.get("glitches") == NOT_FOUND:
+        return EModelScore.unrated(NOT_FOUND)
+    if not is_heard and any(each.kind is Break.WRONG_CLOCK for each in stream.discontinuities):
+        return EModelScore.unrated(_WRONG_CLOCK)
+    in_a_gap = _in_undecided_gaps(stream, sent)[chosen]
+    is_unreadable = ((seals(stream.timeline.rows) == Seal.UNREADABLE)[sent.rows] & ~sent.is_lost)[chosen]
     is_doubtful = sent.is_undecided[chosen] & (not is_heard)
     speech = _Speech(
         times_s=np.maximum.accumulate(sent.starts_s[chosen] + sent.offset_s).clip(0),
@@ -95,6 +105,7 @@ def rate(stream: Stream, sent: SentPackets, hearing: HeardPackets | None, base_m
         is_missed=is_missed[chosen],
         delays_ms=base_ms + 1000 * (delays_s + sent.durations_s[~sent.is_lost][sent.rows])[chosen],
         is_rated=has_values & ~is_doubtful,
+        is_unsure=in_a_gap | is_unreadable,
         modes=modes,
         values=values,
     )
@@ -106,6 +117,10 @@ def rate(stream: Stream, sent: SentPackets, hearing: HeardPackets | None, base_m
     why_not = lacking if not has_values.all() else "the stream changes its band, and each band has its own scale"
     if is_doubtful.any() and has_values.all():
         why_not = "the capture does not show how late some of the packets were"
+    if in_a_gap.any() and has_values.all():
+        why_not = "the capture does not show whether a gap is an outage or a pause of the sender's"
+    elif is_unreadable.any() and has_values.all():
+        why_not = "some packets cannot be read, and the capture does not show whether the listener could play them"
     used = dict.fromkeys(each for mode in np.unique(modes) if (each := values[mode]))
     assumptions = [
         buffer,
@@ -120,14 +135,27 @@ def rate(stream: Stream, sent: SentPackets, hearing: HeardPackets | None, base_m
     notes = []
     if len(intervals) < len(parts):
         notes.append(f"{len(parts) - len(intervals)} of {len(parts)} intervals have no E-model score: {why_not}.")
-    if any(each.kind is Break.OUTAGE and each.cause is Cause.UNKNOWN for each in stream.discontinuities):
-        notes.append("A gap that may be an outage or a pause of the sender's counts as loss in the E-model.")
+    if whole and in_a_gap.any():
+        notes.append("A small gap that may be an outage or a pause of the sender's counts as loss in the whole.")
     if any(each.cause is Cause.SENDER and each.kind in _UPSETTING for each in stream.discontinuities) and not is_heard:
         notes.append("The E-model leaves out what the sender's faults do to a buffer.")
     if any(span.loss_percent > _MOST_TRUSTED_LOSS_PERCENT for span in intervals):
         notes.append(f"The E-model is not made for a loss above {_MOST_TRUSTED_LOSS_PERCENT:.0f} %, and flatters it.")
     reasons = {name: why_not for name, span in (("whole", whole), ("worst", worst)) if span is None}
     return EModelScore(whole, worst, intervals, assumptions, notes, reasons)
+
+
+def _in_undecided_gaps(stream: Stream, sent: SentPackets) -> Flags:
+    """The packets that count as lost, but may never have been sent."""
+    assert stream.timeline
+    lost_after = stream.timeline.missing_after
+    is_chosen = np.zeros(len(lost_after), bool)
+    for each in stream.discontinuities:
+        if each.kind is Break.OUTAGE and each.cause is Cause.UNKNOWN:
+            rows = np.flatnonzero(lost_after == each.packets)
+            distances_s = np.abs(stream.timeline.arrivals_s[rows] + sent.offset_s - each.time_s)
+            is_chosen[rows[np.argsort(distances_s)[:1]]] = True
+    return is_chosen[sent.rows] & sent.is_lost
 
 
 def _lacking(modes: list[str], stream: Stream) -> str:
@@ -139,7 +167,14 @@ def _lacking(modes: list[str], stream: Stream) -> str:
 def _leaves_gaps(hearing: HeardPackets) -> bool:
     """Whether the device played silence for most short losses. Concealment too fades out in a long one."""
     glitches = hearing.playout.glitches or []
-    short = [each for each in glitches if each.is_damage and each.length_ms <= _LONGEST_UNCONCEALED_MS]
+    short = [
+        each
+        for each in glitches
+        if each.is_damage
+        and each.length_ms <= _LONGEST_UNCONCEALED_MS
+        # A long loss makes a short glitch if most of it lies in a pause.
+        and 0 < len(each.lost_sequences) + len(each.late_sequences) <= _MOST_UNCONCEALED_PACKETS
+    ]
     return 2 * sum(each.kind == "dropout" for each in short) > len(short)
 
 
@@ -177,6 +212,8 @@ def _span(speech: _Speech, part: slice) -> RatedSpan | None:
     modes, counts = np.unique(speech.modes[part][is_rated], return_counts=True)
     values = [each for mode in modes if (each := speech.values[mode])]
     if is_rated.mean() < _LEAST_RATED_SHARE or len({each.band for each in values}) != 1:
+        return None
+    if speech.is_unsure[part].mean() >= MINOR_SHARE:
         return None
     loss_percent, delay_ms = 100 * float(is_missed.mean()), float(speech.delays_ms[part].mean())
     r = float(

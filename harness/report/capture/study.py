@@ -8,6 +8,7 @@ from typing import Any
 from ....rtp.capture.evidence import in_words
 from ...call.captured.outcome import Basis, DevicePlayout, GlitchCause, HeardGlitch
 from .excerpts import AudioExcerpt
+from .faults import counted
 from .rating import EModelScore
 
 _MOST_GLITCHES_TOLD, _MOST_RANGES, _MOST_DELAYS = 10, 6, 12
@@ -28,6 +29,8 @@ class StreamStudy:
     device: DevicePlayout | None
     """None if no device was asked for."""
     is_silent: bool = False
+    garbled_share: float = 0.0
+    """That of the payloads which are malformed or decode to noise."""
     has_section: bool = False
     chart: dict[str, Any] | None = None
     arrived: list[AudioExcerpt] = field(default_factory=list)
@@ -85,6 +88,8 @@ def device_sentence(device: DevicePlayout, shift_s: float = 0.0, clock: str = ""
                 f"for {in_words(lengths_ms.total() / 1000)} in all, "
                 f"{'mostly ' if len(lengths_ms) > 1 else ''}with {cause}. The longest break is {at_worst}."
             )
+    if device.unreadable_packets:
+        text += f" That leaves out {counted(device.unreadable_packets, 'packet')} that it could not be given."
     least_ms, most_ms = (round(delay_ms or 0) for delay_ms in (device.min_delay_ms, device.max_delay_ms))
     spread = f", and runs from {least_ms:,} to {most_ms:,} ms" if most_ms > least_ms + 1 else ""
     return f"{text} The delay is {device.delay_ms:,.0f} ms above the fastest packet's{spread}."
@@ -96,7 +101,10 @@ def e_model_sentence(score: EModelScore, shift_s: float = 0.0, clock: str = "") 
         return f"There is no E-model score: {score.reasons['worst']}."
     at_worst = f"{worst.mos:.2f} in its worst {worst.duration_s:.2g} s, from {worst.time_s + shift_s:.1f} s{clock}"
     if not whole:
-        return f"The E-model's MOS ({worst.band}) is {at_worst}. The whole has none: {score.reasons['whole']}."
+        return (
+            f"The whole has no E-model score: {score.reasons['whole']}. Of the parts that have one, the worst has a "
+            f"MOS ({worst.band}) of {worst.mos:.2f}, from {worst.time_s + shift_s:.1f} s{clock}."
+        )
     text = f"The E-model's MOS ({whole.band}) is {whole.mos:.2f}"
     return f"{text} as a whole, and {at_worst}." if worst.mos < whole.mos else f"{text}."
 

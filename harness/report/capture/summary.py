@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
+from ....rtp.capture.absences import LONGEST_ABSENCE_S, absences, stray_destination
 from ....rtp.capture.calls import CapturedCall, MediaPath
 from ....rtp.capture.dialogs import Role
 from ....rtp.capture.discontinuities import Break, Cause
@@ -14,7 +15,7 @@ from ....rtp.sip.uri import bracketed
 from .faults import NOTICEABLE_DELAY_MS, Gravity, StreamFault, Trouble, counted
 
 _MOST_SENTENCES = 6
-_EARLY_END_S = 5.0
+_UNKNOWABLE = {Trouble.UNSEEN, Trouble.UNREADABLE}  # the listener may have heard all, or nothing
 _CAUSES = {
     Cause.SENDER: "The fault is the sender's.",
     Cause.NETWORK: "The cause lies in the network, before the point of capture.",
@@ -23,6 +24,7 @@ _CAUSES = {
 # One point of capture sees no difference between these and the network's doing.
 _NETWORK_UNLESS = {
     Trouble.JITTER: "The cause lies in the network before the point of capture, unless the sender sends unevenly.",
+    Trouble.UNREADABLE: "The capture does not show whether the listener could play them.",
     Trouble.LOSS: "The cause lies in the network before the point of capture, unless the capture missed them.",
 }
 
@@ -95,11 +97,11 @@ def summarise(
     call: CapturedCall, streams: Sequence[StreamStatistics], faults: Mapping[int, Sequence[StreamFault]]
 ) -> CallSummary:
     """`faults` has those of each of the call's streams, by its place in `streams`."""
-    findings = [*_missing_media(call), *_early_ends(call)]
+    findings = [*_missing_media(call), *_early_ends(call), *_absences(call, streams), *_strays(call, streams)]
     for path in call.paths:
         name = direction_name(call, path)
         findings += [_finding(fault, streams[at], name) for at in path.streams for fault in faults[at]]
-    findings.sort(key=lambda finding: (list(Gravity).index(finding.gravity), -finding.affected_s))
+    findings.sort(key=lambda each: (list(Gravity).index(each.gravity), each.kind in _UNKNOWABLE, -each.affected_s))
     unjudged = [path for path in call.paths if not _is_timed(path, streams)]
     state = _state(findings, bool(unjudged))
 
@@ -116,7 +118,7 @@ def summarise(
         elif name not in blamed:
             sentences.append(f"{name} is clean: {_all_is_well([path], streams)}")
 
-    names = call.dialog.names if call.dialog else {}
+    names = call.dialog.names if call.dialog and not call.dialog.is_under_way else {}
     return CallSummary(
         title=_title(call),
         call_id=call.dialog.call_id if call.dialog else None,
@@ -150,6 +152,8 @@ def _parties(call: CapturedCall, path: MediaPath) -> tuple[str, str]:
         return _shown(path.source), _shown(path.destination)
     names = call.dialog.names
     if names[Role.CALLER] == names[Role.CALLEE] or not all(names.values()):
+        if call.dialog.is_under_way:
+            return _shown(path.source), _shown(path.destination)
         names = {role: f"the {role.value}" for role in Role}
     return f"{names[path.speaker]} ({path.source[0]})", f"{names[path.speaker.other]} ({path.destination[0]})"
 
@@ -160,7 +164,8 @@ def _shown(endpoint: Endpoint) -> str:
 
 def _title(call: CapturedCall) -> str:
     if call.dialog:
-        return f"{call.dialog.names[Role.CALLER]} calls {call.dialog.names[Role.CALLEE]}"
+        link = "and" if call.dialog.is_under_way else "calls"
+        return f"{call.dialog.names[Role.CALLER]} {link} {call.dialog.names[Role.CALLEE]}"
     return " and ".join(_parties(call, call.paths[0]))
 
 
@@ -178,9 +183,9 @@ def _state(findings: Sequence[CallFinding], has_unjudged: bool) -> CallState:
     kinds = {finding.kind for finding in findings if finding.gravity is Gravity.FAULT}
     if Trouble.NO_MEDIA in kinds:
         return CallState.NO_AUDIO
-    if kinds:
-        return CallState.ONE_WAY if kinds == {Trouble.ONE_WAY} else CallState.FAULTY
-    if has_unjudged:
+    if sure := kinds - _UNKNOWABLE:
+        return CallState.ONE_WAY if sure == {Trouble.ONE_WAY} else CallState.FAULTY
+    if kinds or has_unjudged:
         return CallState.NOT_JUDGED
     return CallState.MINOR_FAULTS if any(each.gravity is Gravity.MINOR for each in findings) else CallState.CLEAN
 
@@ -219,6 +224,8 @@ def _missing_media(call: CapturedCall) -> Iterator[CallFinding]:
         speaker, listener = _parties(call, path)
         missing = replace(finding, kind=Trouble.ONE_WAY, direction=f"{listener} to {speaker}")
         text = f"The capture holds no audio from {listener} to {speaker}."
+        if elsewhere := next((other for other in audio if call.dialog and other.speaker != path.speaker), None):
+            text += f" That party's audio is seen only on its way to {_shown(elsewhere.destination)}."
         if call.dialog and path.speaker and call.dialog.is_only_to_listen(path.speaker.other):
             yield replace(missing, gravity=Gravity.HARMLESS, text=f"{text} The SDP asks for none.")
         elif call.dialog and call.dialog.is_ringing:
@@ -254,13 +261,45 @@ def _early_ends(call: CapturedCall) -> Iterator[CallFinding]:
     lasts = {path.speaker or path.source: path for path in sorted(audio, key=lambda path: path.end_s)}
     end_s = max((path.end_s for path in audio), default=0.0)
     for path in lasts.values():
-        if (rest_s := round(end_s - path.end_s, 3)) > _EARLY_END_S:
+        if (rest_s := round(end_s - path.end_s, 3)) > LONGEST_ABSENCE_S:
             name, time_s = direction_name(call, path), round(path.end_s, 3)
             text = (
                 f"{name}{when(time_s)}: The packets stop, while the other direction goes on for {rest_s:.0f} s. "
                 "The capture does not show whether the sender fell silent or the path broke."
             )
-            is_held = call.dialog is not None and call.dialog.has_hold
-            text += " The SDP has the call on hold at some time." if is_held else ""
-            gravity = Gravity.MINOR if is_held else Gravity.FAULT
-            yield CallFinding(Trouble.EARLY_END, Cause.UNKNOWN, gravity, time_s, name, None, rest_s, text)
+            finding = CallFinding(Trouble.EARLY_END, Cause.UNKNOWN, Gravity.FAULT, time_s, name, None, rest_s, text)
+            yield _unless_held(finding, call)
+
+
+def _absences(call: CapturedCall, streams: Sequence[StreamStatistics]) -> Iterator[CallFinding]:
+    for path, time_s, length_s in absences(call, streams):
+        name = direction_name(call, path) if path else None
+        if path:
+            text = (
+                f"{name}{when(time_s)}: No packets come for {length_s:.0f} s, while the other direction goes on. "
+                "The capture does not show whether the sender was silent or the path was broken."
+            )
+        else:
+            text = (
+                f"The call{when(time_s)}: No packets come in either direction for {length_s:.0f} s. "
+                "None were sent, the path was broken, or they took another way."
+            )
+        kind = Trouble.GAP if path else Trouble.UNSEEN
+        yield _unless_held(CallFinding(kind, Cause.UNKNOWN, Gravity.FAULT, time_s, name, None, length_s, text), call)
+
+
+def _unless_held(finding: CallFinding, call: CapturedCall) -> CallFinding:
+    if not (call.dialog and call.dialog.has_hold):
+        return finding
+    return replace(finding, gravity=Gravity.MINOR, text=f"{finding.text} The SDP has the call on hold at some time.")
+
+
+def _strays(call: CapturedCall, streams: Sequence[StreamStatistics]) -> Iterator[CallFinding]:
+    for path in call.paths:
+        if destination := stray_destination(call, path, streams):
+            name, length_s = direction_name(call, path), round(path.end_s - path.start_s, 3)
+            text = (
+                f"{name}: The packets go to port {destination[1]}, which the listener neither asked for nor sends "
+                f"from. {_CAUSES[Cause.UNKNOWN]}"
+            )
+            yield CallFinding(Trouble.WRONG_PORT, Cause.UNKNOWN, Gravity.FAULT, None, name, None, length_s, text)
