@@ -83,7 +83,8 @@ def stream_faults(stream: Stream, figures: StreamStatistics, is_video: bool) -> 
         faults = [fault for fault in faults if fault.kind is not Trouble.DELAY_STEP]  # they are the flanks of a peak
     if count := np.count_nonzero(seals(stream.rows) == Seal.UNREADABLE):
         share = count / len(stream.rows)
-        why = "no known key authenticates them" if stream.identity.is_decrypted else "their RED is broken"
+        causes = {"no known key fits": stream.identity.is_decrypted, "the RED is broken": stream.identity.red_types}
+        why = ", or ".join(cause for cause, is_possible in causes.items() if is_possible)
         text = f"{counted(int(count), 'packet')} ({percent(share)}) cannot be read: {why}."
         faults.append(unreadable(text, share, figures))
     if figures.reordered:
