@@ -3,8 +3,8 @@
 import json
 import sys
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
-from dataclasses import fields
 from contextlib import contextmanager
+from dataclasses import fields
 from typing import Annotated, Any
 
 import typer
