@@ -106,4 +106,5 @@ def _on_unplaced(trace: Trace, calls: Sequence[Call]) -> list[str]:
 
 def _worst_s(trace: Trace) -> float:
     """When its worst event begins. 0 if it has none."""
-    return 0.0 if np.all(trace.delays_ms == LOST) else FRAME_S * int(harm_ahead(harm_of(trace.delays_ms)).argmax())
+    delays_ms = trace.delays_ms
+    return 0.0 if np.all(delays_ms == LOST) else FRAME_S * int(harm_ahead(delays_ms, harm_of(delays_ms)).argmax())

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from ...analysis.signal import FloatArray
-from .events import EPISODE_GAP_FRAMES, EVENT_GAP_FRAMES, Frames, Stretches, harm_ahead, is_steady
+from .events import AS_BAD_AS_LOST_MS, EPISODE_GAP_FRAMES, EVENT_GAP_FRAMES, Frames, Stretches, harm_ahead, is_steady
 from .script import SENTENCE_FRAMES, Script
 
 _LEAST_CALM_FRAMES = 50
@@ -89,28 +89,30 @@ class _Episodes:
 def lay_out(harm: FloatArray, delays_ms: FloatArray, script: Script) -> Layout:
     """Plays all the events if they fit into the counted sentences, and else the worst one and those around it."""
     if not harm.any():  # its small peaks are then all that there is to go by
-        episode = _Episodes.of(Stretches.all_of(harm), harm_ahead(delays_ms - delays_ms.min(), goes_round=True), script)
+        ahead = harm_ahead(delays_ms, delays_ms - delays_ms.min(), goes_round=True)
+        episode = _Episodes.of(Stretches.all_of(harm), ahead, script)
         return _end_to_end(episode, len(harm), script, _by_preference(script)[0])
-    totals = np.append(0, np.cumsum(harm))
+    totals = np.append(0, np.cumsum(np.minimum(harm, AS_BAD_AS_LOST_MS)))
     if is_steady(harm):
-        return _steadily(harm, totals, script)
+        return _steadily(harm, harm_ahead(delays_ms, harm, goes_round=True), totals, script)
     stretches = Stretches.disturbed(harm, EPISODE_GAP_FRAMES)
-    return _episode_by_episode(_Episodes.of(stretches, harm_ahead(harm), script), stretches.extent, totals, script)
+    episodes = _Episodes.of(stretches, harm_ahead(delays_ms, harm), script)
+    return _episode_by_episode(episodes, stretches.extent, totals, script)
 
 
-def _steadily(harm: FloatArray, totals: FloatArray, script: Script) -> Layout:
+def _steadily(harm: FloatArray, ahead: FloatArray, totals: FloatArray, script: Script) -> Layout:
     bursts = Stretches.disturbed(harm, 1)
     stretch, period = Stretches.all_of(harm), len(harm)
     if len(harm) - bursts.extent > 1.5 * bursts.gaps.max() + EVENT_GAP_FRAMES:
         # The calm at its ends is unlike the rest, and a usual gap takes its place.
         stretch, period = Stretches.disturbed(harm, EPISODE_GAP_FRAMES), bursts.extent + round(bursts.gaps.mean())
-    at_sentence = partial(_end_to_end, _Episodes.of(stretch, harm_ahead(harm, goes_round=True), script), period, script)
+    episode = _Episodes.of(stretch, ahead, script)
     if period <= script.frame_count:  # all of it is played, wherever it starts
-        return at_sentence(_by_preference(script)[0])
-    # What comes before the worst event may be the trace's other end, so as little of that is played as will do.
-    harms = _harms_by_sentence(at_sentence, totals, script)
+        return _end_to_end(episode, period, script, _by_preference(script)[0])
+    # The other end only fills what room is left, since a shift changes where its events fall.
+    harms = _harms_by_sentence(partial(episode.laid_out, script), totals, script)
     enough = _ENOUGH * max(harms.values())
-    return at_sentence(min(sentence for sentence, played in harms.items() if played >= enough))
+    return _end_to_end(episode, period, script, min(each for each, played in harms.items() if played >= enough))
 
 
 def _episode_by_episode(episodes: _Episodes, extent: int, totals: FloatArray, script: Script) -> Layout:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...analysis.signal import FloatArray
-from ...profiles.profile import FRAME_MS, LOST
+from ...profiles.profile import FRAME_MS, LOST, MAX_DELAY_MS
 from ...profiles.trace import Placement, Span, Trace
-from .events import EVENT_GAP_FRAMES, Frames, Stretches, harm_of, is_background, natural_start
+from .events import EVENT_GAP_FRAMES, Frames, Stretches, harm_of, is_background, lift_ms, natural_start
 from .layout import Layout, lay_out
 from .script import SENTENCE_FRAMES, Script
 
@@ -33,8 +33,11 @@ def placed(trace: Trace, script: Script) -> Trace:
     calm = sources[is_own & is_calm[sources]]
     calm = order[calm if len(calm) >= SENTENCE_FRAMES else np.flatnonzero(is_calm)]
     frames = np.concatenate([np.full(script.first_frame, _NONE), own_frames])
+    lifts_ms = _lifts_ms(frames, trace.delays_ms, trace.delays_ms[calm])
     frames = np.where(frames == _NONE, np.resize(calm, len(frames)), frames)
-    tail_ms = _tail_ms(trace.delays_ms[frames], trace.delays_ms[calm])
+    delays_ms = _lifted(trace.delays_ms[frames], lifts_ms)
+    duplicates_ms = _lifted(trace.duplicate_delays_ms[frames], lifts_ms)
+    tail_ms = _tail_ms(delays_ms, _lifted(trace.delays_ms[calm], lifts_ms[:1]))
 
     events, events_played, events_on_speech = _event_counts(harm, sources, script)
     played_frames = len(np.unique(sources[is_own]))
@@ -44,8 +47,8 @@ def placed(trace: Trace, script: Script) -> Trace:
     counts = events, events_played, events_on_speech
     return replace(
         trace,
-        delays_ms=np.append(trace.delays_ms[frames], tail_ms),
-        duplicate_delays_ms=np.append(trace.duplicate_delays_ms[frames], np.full(len(tail_ms), LOST)),
+        delays_ms=np.append(delays_ms, tail_ms),
+        duplicate_delays_ms=np.append(duplicates_ms, np.full(len(tail_ms), LOST)),
         placement=Placement(spans, len(trace), *counts, layout.worst_call_frame, played_frames, is_looped, is_padded),
     )
 
@@ -62,6 +65,20 @@ def _sources(layout: Layout, script: Script, trace_frames: int) -> Frames:
     firsts = np.append(0, np.where(is_followed, halfway, 0))
     ends = np.append(np.where(is_followed, halfway, trace_frames), trace_frames)
     return np.where((sources >= firsts[nearest]) & (sources < ends[nearest]), sources, _NONE)
+
+
+def _lifts_ms(frames: Frames, delays_ms: FloatArray, calm_ms: FloatArray) -> FloatArray:
+    """What each run of added calm needs to be level with the trace beside it, so that it makes no step of its own."""
+    lifts_ms = np.zeros(len(frames))
+    added = Stretches.disturbed((frames == _NONE).astype(float), 1)
+    for start, stop in zip(added.starts, added.stops, strict=True):
+        lifts_ms[start:stop] = lift_ms(delays_ms, frames[start - 1 if start else stop], calm_ms)
+    return lifts_ms
+
+
+def _lifted(delays_ms: FloatArray, lifts_ms: FloatArray) -> FloatArray:
+    lifted_ms = np.clip(np.round(delays_ms + lifts_ms, 6), 0, MAX_DELAY_MS)
+    return np.where((lifts_ms == 0) | (delays_ms == LOST), delays_ms, lifted_ms)
 
 
 def _tail_ms(played_ms: FloatArray, calm_ms: FloatArray) -> FloatArray:

@@ -86,6 +86,48 @@ def test_steady_jitter_fills_the_call_and_is_the_same_however_it_is_turned(lengt
     assert np.array_equal(place(np.roll(delays_ms, 123)).delays_ms[400:1600], trace.delays_ms[400:1600])
 
 
+@pytest.mark.parametrize("raised", [slice(3000, 5000), slice(9000, None), slice(0, 11_000), slice(2000, None)])
+@pytest.mark.parametrize("rise_ms", [150, 450])
+def test_a_delay_that_stays_high_does_not_hide_an_outage(raised, rise_ms):
+    delays_ms = network(300) + np.random.default_rng(0).exponential(4, 15_000)
+    delays_ms[raised] += rise_ms
+    delays_ms[10_000:10_100] = -1
+    trace = place(delays_ms)
+    assert is_spoken(np.flatnonzero(trace.delays_ms == -1)[0])
+    assert np.ptp(trace.delays_ms[trace.delays_ms != -1]) < 60  # and the added calm makes no step
+
+
+def test_a_drift_does_not_hide_a_stall():
+    jitter_ms = np.random.default_rng(0).exponential(4, 15_000)
+    trace = place(network(300, {40: 300}) + np.linspace(0, 90, 15_000) + jitter_ms)
+    assert trace.file_time_s(trace.placement.worst_call_frame) == pytest.approx(40)
+
+
+@pytest.mark.parametrize("sentences", [8, 40])
+@pytest.mark.parametrize("at_s", [20, 60, 180, 280])
+def test_a_lasting_rise_of_delay_is_an_event_and_begins_on_speech(at_s, sentences):
+    delays_ms = network(300) + np.random.default_rng(0).uniform(0, 8, 15_000)
+    delays_ms[50 * at_s :] += 150
+    trace = place(delays_ms, sentences)
+    frame = min(onsets(trace))
+    assert is_spoken(frame) and trace.file_time_s(frame) == pytest.approx(at_s)
+
+
+def test_a_long_stall_is_worse_than_a_queue_that_lasts_longer():
+    delays_ms = network(300, {200: 1500})
+    delays_ms[3000:3300] += 450
+    trace = place(delays_ms)
+    assert trace.file_time_s(trace.placement.worst_call_frame) == pytest.approx(200)
+
+
+@pytest.mark.parametrize("frames", [33, 107])
+def test_a_busy_trace_is_played_in_its_own_order_where_that_has_enough_of_its_harm(frames):
+    delays_ms = network(32, {2.5: 1000, 19: 3000} | dict.fromkeys(range(5, 32, 3), 100) | {0: 100})
+    trace = place(delays_ms)
+    assert len(trace.placement.spans) == 1
+    assert onsets(place(np.append(np.full(frames, CALM_MS), delays_ms))) == onsets(trace)
+
+
 def test_a_loop_keeps_the_rate_of_events_and_puts_each_on_speech():
     trace = place(network(40, {19.9: 300}), 40)
     assert len(onsets(trace)) == 4 and all(map(is_spoken, onsets(trace)))
