@@ -176,7 +176,7 @@ def trend(
     from ..config.specs import suggest
     from ..report.plots import write_trend_plot
     from ..report.summary import shown
-    from ..tools.history import Archive
+    from ..tools.history import Archive, of_both_timings, told_apart_by_timing
 
     with Archive.open(archive) as opened:
         points = opened.trend(name, {"test": test, "condition": condition, "device": device, "codec": codec})
@@ -188,11 +188,14 @@ def trend(
     if plot:
         around_plot = [folder for folder in folders if plot.resolve().is_relative_to(folder)]
         refuse_overwriting([plot], [archive, *around_plot])
-        write_trend_plot(plot, name, points)
+        write_trend_plot(plot, name, told_apart_by_timing(points))
     if as_json:
         return print_json([{key: value for key, value in point.items() if key != "speech"} for point in points])
     keys = [key for key in _TREND_COLUMNS if any(point[key] for point in points)]
-    rows = ([*(point[key] or "" for key in keys), shown(name, point["value"])] for point in points)
+    named = told_apart_by_timing(points)
+    rows = ([*(point[key] or "" for key in keys), shown(name, point["value"])] for point in named)
     print_table([*map(str.capitalize, keys), name], rows, numbers=[len(keys)])
     if len({(point["scorer"], point["speech"]) for point in points}) > 1:
         say("These runs differ in their speech or their scorer.")
+    if mixed := ", ".join(sorted(of_both_timings(points))):
+        say(f"Only some of these runs placed {mixed} on speech. Values of the two timings cannot be compared.")

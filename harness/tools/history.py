@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ...scenarios.replay.quantities import EVENTS
 from ..config.secret_words import Redactor
 from ..errors import InputError
 from ..runs.folder import RunFolder
@@ -87,14 +88,19 @@ class Archive:
         return [dict(row) | {"is_missing": not self._stamp(row["folder"])} for row in rows]
 
     def trend(self, name: str, filters: Mapping[str, str | None]) -> list[dict[str, Any]]:
-        """A point for each run and case: the mean over its seeds, or None if one was invalid or not measured."""
+        """A point for each run and case: the mean over its seeds, or None if one was invalid or not measured.
+
+        `is_placed` says whether its profile was a trace that was placed on speech.
+        """
         chosen = {key: filters[key] for key in _CASE if filters.get(key) is not None}
         query = f"""
             SELECT folder, started, label, scorer, speech, {", ".join(_CASE)},
-                CASE WHEN COUNT(value) = COUNT(*) AND NOT MAX(figures.verdict = 'invalid') THEN AVG(value) END AS value
+                CASE WHEN COUNT(value) = COUNT(*) AND NOT MAX(figures.verdict = 'invalid') THEN AVG(value) END AS value,
+                (run, {", ".join(_CASE)}) IN (SELECT run, {", ".join(_CASE)} FROM figures WHERE name = ?) AS is_placed
             FROM figures JOIN runs ON runs.id = run WHERE name = ? {"".join(f"AND {key} = ? " for key in chosen)}
             GROUP BY run, {", ".join(_CASE)} ORDER BY started, run, MIN(figures.rowid)"""
-        return [dict(row) for row in self._database.execute(query, [name, *chosen.values()])]
+        rows = self._database.execute(query, [EVENTS, name, *chosen.values()])
+        return [dict(row) | {"is_placed": bool(row["is_placed"])} for row in rows]
 
     def names(self) -> list[str]:
         """The names of the values that any run has."""
@@ -144,6 +150,22 @@ class Archive:
             head = run, *case, result.get("seed", manifest.settings.seed), result["verdict"]
             figures = [(*head, name, value) for name, value in result["values"].items() if not isinstance(value, list)]
             self._database.executemany("INSERT INTO figures VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", figures)
+
+
+def of_both_timings(points: Sequence[Mapping[str, Any]]) -> set[str]:
+    """The conditions of a trend that some runs placed on speech, and others played as they are."""
+    placed = {point["condition"] for point in points if point["is_placed"]}
+    return placed & {point["condition"] for point in points if not point["is_placed"]}
+
+
+def told_apart_by_timing(points: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """The points, with the timing in the name of each condition that has both."""
+    mixed = of_both_timings(points)
+    named = [dict(point) for point in points]
+    for point in named:
+        if point["condition"] in mixed:
+            point["condition"] += " (placed)" if point["is_placed"] else " (as-is)"
+    return named
 
 
 def _run_folders(path: Path) -> list[Path]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rig
+from command_line import voipbench, voipbench_json
 
 from voipbench.harness import InputError, open_run, run
 from voipbench.harness.tools.compare.changes import compare
@@ -110,6 +111,20 @@ def test_compare_and_resume_do_not_mix_the_timings():
     for _ in range(2):
         shutil.rmtree(next(Path("old").glob("calls/*/*speech-drive")))
         assert run(out="old", resume=True, profile="drive.csv", **QUICK).result(condition="drive").values == expected
+
+
+def test_the_history_keeps_the_timings_apart():
+    log("drive.csv", handover_ms(11.8))
+    for label, keys in (("old", ":timing=as-is"), ("new", "")):
+        run(out=f"runs/{label}", profile=f"drive.csv{keys}", label=label, **QUICK)
+    voipbench("history", "add", "runs")
+    trend = "history", "trend", "quality_loss", "--condition", "drive"
+    assert {point["label"]: point["is_placed"] for point in voipbench_json(*trend)} == {"old": False, "new": True}
+    text = voipbench(*trend, "--plot", "trend.html").stdout
+    assert "Only some of these runs placed drive on speech" in text
+    for shown in (text, Path("trend.html").read_text()):
+        assert "drive (placed)" in shown and "drive (as-is)" in shown
+    assert "placed" not in voipbench("history", "trend", "trace_events").stdout
 
 
 def test_a_plan_takes_the_option_and_a_sweep_shifts_a_log():
