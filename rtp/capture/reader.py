@@ -97,7 +97,7 @@ class _Reading:
             yield f"No IP packets were found in link type {min(census.unknown_links)}."
         if (gaps := self._connections.gaps_in_packets) and self._candidates.has_any_over_tcp:
             yield (
-                f"The capture lacks bytes of RTP over TCP in {gaps} place{'s' * (gaps > 1)}. "
+                f"The capture garbles or lacks bytes of RTP over TCP in {gaps} place{'s' * (gaps > 1)}. "
                 "The packets there count as lost, though TCP will have delivered them."
             )
         if self._leftovers.batched > 0.7 * self.capture.frames:

@@ -78,7 +78,8 @@ class _Connection:
         data, at = bytes(self._data), 0
         while at < len(data):
             if not self._has_place or self.framing is None:
-                start, framing = find_start(data, at, self.framing, self._ssrcs, is_all)
+                is_last_try = is_all or self.tried_bytes > _TRIAL_BYTES
+                start, framing = find_start(data, at, self.framing, self._ssrcs, is_last_try)
                 self.skipped_bytes += start - at
                 at = start
                 if framing is None:
@@ -87,6 +88,7 @@ class _Connection:
             span = self.framing(data, at)
             if span is Doubt.NOT_HERE:
                 self._has_place = False
+                self.gaps_in_packets += self._has_packets
                 self.skipped_bytes += 1
                 at += 1
             elif isinstance(span, Doubt) or span.next > len(data):
@@ -118,7 +120,7 @@ class Connections:
 
     def __init__(self) -> None:
         self.gaps_in_packets = 0
-        """How many stretches the capture lacks of connections that carry packets, and not only text."""
+        """How many stretches are missing or unreadable in connections that carry packets, and not only text."""
         self._followed: dict[int, _Connection] = {}  # by flow, the longest idle first
         self._given_up: set[int] = set()
         self._first_numbers: dict[int, int] = {}

@@ -1,7 +1,7 @@
 """The ways in which messages follow each other in a TCP connection, and how to find one's place among them."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -23,6 +23,9 @@ _UNMISTAKABLE = re.compile(rb"(?s)%b|\x10...ZRTP|\x16\xfe[\xfd\xff]\0\0\0" % _ST
 _LIKELY_PACKET = re.compile(rb"(?s)[\x80-\xbf](?<=[\0-\x0f]..)|\x21\x12\xa4\x42|ZRTP|\x16\xfe[\xfd\xff]")
 _IS_STUN = re.compile(rb"(?s)" + _STUN)
 _LONGEST_CHAIN = 8
+_LONGEST_LINK_BYTES = 1 << 12  # a longer message is more likely a misread length than worth the wait
+_FARTHEST_NUMBER = 1000
+_LONGEST_PREFIX_BYTES = 8  # a channel's header, and STUN's up to its cookie
 
 
 class Doubt(Enum):
@@ -30,6 +33,13 @@ class Doubt(Enum):
 
     NOT_HERE = auto()
     NEEDS_MORE = auto()
+
+
+class _Proof(Enum):
+    """What shows that a message starts at a place: its own stream or kind, or only the messages that follow."""
+
+    ITSELF = auto()
+    OTHERS = auto()
 
 
 class MessageSpan(NamedTuple):
@@ -104,20 +114,34 @@ def find_start(
 ) -> tuple[int, Framing | None]:
     """Where the first message from `at` on starts, and its framing. If none is sure, where to look again later.
 
-    `known` and `ssrcs` are what the connection had before. `is_all` says that no more bytes will follow on these.
+    `known` and `ssrcs` are what the connection had before. `is_all` says not to wait for more bytes.
     """
     text = _first_start_line(data, at) if known in (None, _text) else None
     again = len(data) if is_all else max(at, len(data) - LONGEST_START_LINE)
-    for likely in _LIKELY_PACKET.finditer(data, at, len(data) if text is None else text):
+    ssrcs = ssrcs if known else ()
+    for framing, start, packet in _likely_starts(data, at, len(data) if text is None else text, known):
+        answer = _bears_out(framing, data, start, packet, ssrcs)
+        if answer is _Proof.OTHERS:
+            # A misread length may lead to true messages, and would swallow those before them.
+            stop = packet + int.from_bytes(data[packet - 2 : packet])
+            for inner, inner_start, inner_packet in _likely_starts(data, start + 1, stop, known):
+                if _bears_out(inner, data, inner_start, inner_packet, ssrcs) is _Proof.ITSELF:
+                    return inner_start, inner
+        if isinstance(answer, _Proof):
+            return start, framing
+        if answer is Doubt.NEEDS_MORE and not is_all:
+            # If this one fails, the next likely packet may have a start that lies before this one's.
+            return min(max(at, packet - _LONGEST_PREFIX_BYTES), again), None
+    return (again, None) if text is None else (text, _text)
+
+
+def _likely_starts(data: bytes, at: int, stop: int, known: Framing | None) -> Iterator[tuple[Framing, int, int]]:
+    """Each framing that may fit a likely packet, where its message would start, and where the packet does."""
+    for likely in _LIKELY_PACKET.finditer(data, at, stop):
         packet = likely.start() - 4 * (likely[0] in (b"ZRTP", b"\x21\x12\xa4\x42"))
         for framing, start in ((_text, packet - 4), (_turn, packet - 4), (_counted, packet - 2), (_turn, packet)):
             if start >= at and known in (None, framing) and (framing is not _text or data[start] == ord("$")):
-                answer = _bears_out(framing, data, start, packet, ssrcs if known else ())
-                if answer is None:
-                    return start, framing
-                if answer is Doubt.NEEDS_MORE and not is_all:
-                    return min(start, again), None
-    return (again, None) if text is None else (text, _text)
+                yield framing, start, packet
 
 
 def _first_start_line(data: bytes, at: int) -> int | None:
@@ -131,8 +155,8 @@ def _first_start_line(data: bytes, at: int) -> int | None:
     return (method or line).start()
 
 
-def _bears_out(framing: Framing, data: bytes, at: int, packet: int, ssrcs: Collection[bytes]) -> Doubt | None:
-    """None if messages surely start here: the first is unmistakable, or the lengths lead to more of their kind."""
+def _bears_out(framing: Framing, data: bytes, at: int, packet: int, ssrcs: Collection[bytes]) -> Doubt | _Proof:
+    """Whether messages start here: the first is unmistakable, or the lengths lead to more of their kind."""
     span = framing(data, at)
     if isinstance(span, Doubt):
         return span
@@ -141,20 +165,26 @@ def _bears_out(framing: Framing, data: bytes, at: int, packet: int, ssrcs: Colle
     if _UNMISTAKABLE.match(data, packet):
         stated = 20 + int.from_bytes(data[packet + 2 : packet + 4]) if data[packet] < 4 else span.stop - packet
         is_bare = framing is _turn and at == packet  # only STUN stands in TURN with no channel
-        return None if span.stop - packet == stated and (data[packet] < 4 or not is_bare) else Doubt.NOT_HERE
-    sequences = dict.fromkeys(ssrcs, b"")  # by SSRC
+        is_whole = span.stop - packet == stated and (data[packet] < 4 or not is_bare)
+        return _Proof.ITSELF if is_whole else Doubt.NOT_HERE
+    sequences: dict[bytes, int] = {}  # by SSRC
     for _ in range(_LONGEST_CHAIN):
         if span.start + 16 > len(data) and span.stop > len(data):
             return Doubt.NEEDS_MORE
         if header := rtp_header_in(data, span):
-            if sequences.setdefault(header[8:], header[2:4]) != header[2:4]:
-                return None  # data that merely repeats itself would repeat the number too
+            ssrc, number = header[8:], int.from_bytes(header[2:4])
+            step = (number - sequences.setdefault(ssrc, number) + 2**15) % 2**16 - 2**15
+            # Data that merely repeats itself, as a tone does, would repeat the number too, or give a far one.
+            if ssrc in ssrcs or 0 < abs(step) <= _FARTHEST_NUMBER:
+                return _Proof.ITSELF if ssrc == data[packet + 8 : packet + 12] else _Proof.OTHERS
         elif span.start < span.stop and not _is_control(data, span):
+            return Doubt.NOT_HERE
+        if span.stop - span.start > _LONGEST_LINK_BYTES and not span.is_text:
             return Doubt.NOT_HERE
         span = framing(data, span.next)
         if isinstance(span, Doubt):
             return span
-    return None if len(sequences) - len(ssrcs) >= _LONGEST_CHAIN - 2 else Doubt.NOT_HERE  # many streams in turn
+    return _Proof.OTHERS if len(sequences) >= _LONGEST_CHAIN - 2 else Doubt.NOT_HERE  # many streams in turn
 
 
 def _is_control(data: bytes, span: MessageSpan) -> bool:

@@ -250,3 +250,43 @@ def test_what_waits_behind_a_gap_is_bounded(monkeypatch):
         tracemalloc.stop()
     assert len(rows) == 2999
     assert peak_bytes < path.stat().st_size / 2
+
+
+def tone(count):
+    """The payload repeats itself, and a channel's number and these lengths look like the start of other framings."""
+    return [rtp(1000 + n, 160 * n, b"\xff\x1e\x0b\x0b\x9e\x8b\x8b\x9e" * 20) for n in range(count)]
+
+
+def noise(count):
+    return [rtp(1000 + n, 160 * n, random.Random(n).randbytes(160)) for n in range(count)]
+
+
+@pytest.mark.parametrize("channel", [0x4000, 0x4001, 0x4002, 0x4005, 0x400F])
+@pytest.mark.parametrize("build", [tone, noise])
+@pytest.mark.parametrize("missed_bytes", [0, 1, 70])
+def test_a_channel_is_read_whole_with_no_stun_before_it(channel, build, missed_bytes):
+    packets = build(160)
+    messages = [channel_data(packet, channel) for packet in packets]
+    capture = read_capture(saved(segments(every_20_ms([messages[0][missed_bytes:], *messages[1:]]))), [0xABCD])
+    assert (capture.packets, capture.warnings) == (packets[bool(missed_bytes) :], [])
+
+
+def test_a_false_start_that_stays_in_doubt_costs_no_packet(monkeypatch):
+    monkeypatch.setattr(tcp, "_TRIAL_BYTES", 2000)
+    data = b"\x0f\xf0" + rtp(1, 0, ssrc=7)[:12] + b"".join(map(counted, tone(60)))
+    frames = segments(every_20_ms(data[at : at + 100] for at in range(0, len(data), 100)))
+    assert read_capture(saved(frames), [0xABCD]).packets == tone(60)
+
+
+def test_a_false_length_that_leads_to_a_true_message_swallows_none():
+    messages = list(map(counted, noise(30)))
+    false_start = (12 + 5 * len(messages[0])).to_bytes(2) + rtp(1, 0, ssrc=7)[:12]
+    assert read_capture(saved(segments(every_20_ms([false_start, *messages]))), [0xABCD]).packets == noise(30)
+
+
+def test_bytes_that_fit_no_message_get_a_warning():
+    messages = [channel_data(packet) for packet in tone(60)]
+    messages[30] = b"\xff" * len(messages[30])
+    capture = read_capture(saved(segments(every_20_ms(messages))), [0xABCD])
+    assert capture.packets == tone(30) + tone(60)[31:]
+    assert "garbles or lacks bytes of RTP over TCP in 1 place" in capture.warnings[0]
