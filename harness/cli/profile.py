@@ -173,7 +173,7 @@ def import_(
     sheet: Annotated[str | None, option("NAME|N", "Workbook: the sheet with the delays.")] = None,
     host: Annotated[str | None, option("NAME", "A log of several hosts: the one to take.")] = None,
     direction: Annotated[
-        str | None, option("WAY", "irtt: send (client to server) or receive. Default: the worse one.")
+        str | None, option("WAY", "irtt or a table: send (up) or receive (down). Default for irtt: the worse one.")
     ] = None,
     as_json: Json = False,
 ) -> None:

@@ -60,5 +60,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
+def rounded(number: float, digits: int = 3) -> str:
+    """To so many significant digits, and never with an exponent."""
+    return np.format_float_positional(number, digits, fractional=False, trim="-")
+
+
 def lost_count(delays_ms: FloatArray) -> int:
     return int(np.isnan(delays_ms).sum())

@@ -39,6 +39,11 @@ _KNOWN = (
         None,
         r"^traceroute6? to |^ *1\??: .{0,80}pmtu|^ *1 +(?:(?:<?[0-9]+ ms|\*) +){3}\S",
     ),
+    (
+        "the output of PsPing's TCP test, in which retransmissions hide the losses",
+        None,
+        r"^TCP connect (?:to|statistics for) \S+:",
+    ),
     ("fping's totals, without the times that -C gives", None, r" : xmt/rcv/%loss = |^\S{1,255} is alive\b"),
     ("irtt's summary, without the packets that -q leaves out", None, r"^ *packets sent/received: "),
 )

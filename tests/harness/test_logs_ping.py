@@ -300,3 +300,44 @@ def test_fping_in_its_forms(text, each):
 
 def test_a_long_run_of_fping_stands_on_one_line():
     assert delays_ms("h :" + " 40.0 -" * 15_000, "interval_ms=20") == [20, -1] * 15_000
+
+
+def routeros(trips_ms, host="192.0.2.1"):
+    """The title and the totals so far stand around every 20 rows. Every other loss is a router's error."""
+    lines = []
+    for number, ms in enumerate(trips_ms):
+        lines += ["  SEQ HOST          SIZE TTL TIME       STATUS"] * (number % 20 == 0)
+        loss = "192.0.2.254  84  64 1ms20us   host unreachable" if number % 2 else f"{host}        timeout"
+        lines.append(f"{number:5} " + (f"{host}  56 117 {ms - 1}ms1000us  " if ms else loss))
+        if number % 20 == 19 or number == len(trips_ms) - 1:
+            lines.append(f"    sent={number + 1} received={sum(map(bool, trips_ms[: number + 1]))} packet-loss=30%")
+    return "\n".join(lines) + "\n"
+
+
+def test_routeros_is_read_through_its_totals_and_by_host():
+    assert read(routeros(5 * TRIPS_MS), "interval_ms=20").delays_ms.tolist() == frames_ms(5 * TRIPS_MS, share=0.5)
+    assert read(2 * routeros(TRIPS_MS), "interval_ms=20").delays_ms.tolist() == frames_ms(2 * TRIPS_MS, share=0.5)
+    both = routeros([9, 9], "192.0.2.7") + routeros(TRIPS_MS)
+    with pytest.raises(ValueError, match="several hosts"):
+        read(both)
+    assert read(both, "interval_ms=20,host=192.0.2.1").delays_ms.tolist() == frames_ms(TRIPS_MS, share=0.5)
+
+
+def test_psping_is_read_without_its_warm_up():
+    lines = [
+        "PsPing v2.10 - PsPing - ping, latency, bandwidth measurement utility",
+        "Pinging 192.0.2.1 with 32 bytes of data:",
+        "11 iterations (warmup 1) ping test:",
+        *(f"Reply from 192.0.2.1: {ms:.2f}ms" if ms else "Request timed out." for ms in [99, *TRIPS_MS]),
+        "Ping statistics for 192.0.2.1:",
+        "  Sent = 10, Received = 7, Lost = 3 (30% loss),",
+        "  Minimum = 40.00ms, Maximum = 52.00ms, Average = 46.00ms",
+    ]
+    profile = read("\n".join(lines), "interval_ms=20")
+    assert profile.delays_ms.tolist() == frames_ms(TRIPS_MS, share=0.5)
+    assert profile.description.endswith("halved from round trips")
+
+
+def test_the_tcp_test_of_psping_is_named():
+    with pytest.raises(ValueError, match="PsPing's TCP test"):
+        read("TCP connect to 192.0.2.1:443:\nConnecting to 192.0.2.1:443: from 192.0.2.2:60650: 3.83ms\n")

@@ -60,6 +60,7 @@ def _choices(options: ImportOptions, interval_s: float | None) -> TableChoices:
         delay_unit=options.delay_unit,
         interval_s=interval_s,
         host=options.host,
+        direction=options.direction,
         zero_is_lost=options.zero_is_lost,
         gaps_are_lost=options.gaps_are_lost,
     )

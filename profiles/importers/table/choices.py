@@ -13,5 +13,6 @@ class TableChoices:
     delay_unit: str | None = None
     interval_s: float | None = None
     host: str | None = None
+    direction: str | None = None
     zero_is_lost: bool | None = None
     gaps_are_lost: bool | None = None

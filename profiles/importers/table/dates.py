@@ -4,19 +4,33 @@ import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
+import numpy as np
+
 _LOCAL = re.compile(
     r"(?:([0-9]{1,4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,4})[ T.]{1,2})?"
     r"([0-9]{1,2})(:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,9})?)?)\s?([AP]M)?",
     re.IGNORECASE,
 )
+_MINUTES = re.compile(r"([0-5]?[0-9]):([0-5][0-9](?:[.,][0-9]{1,9})?)")
 
 
 def moments_s(cells: Sequence[str]) -> list[float | None]:
     """Each cell as Unix time, or None. Of day first and month first, the right one gives the shorter log."""
+    if within_hours_s := _minutes_and_seconds_s(cells):
+        return [*within_hours_s]
     readings = [[_moment_s(cell.replace(",", "."), is_day_first=True) for cell in cells]]
     if _LOCAL.fullmatch(cells[0].replace(",", ".")):
         readings.append([_moment_s(cell.replace(",", "."), is_day_first=False) for cell in cells])
     return min(readings, key=_faults_and_span)
+
+
+def _minutes_and_seconds_s(cells: Sequence[str]) -> list[float]:
+    """Excel saves a time with fractions as "59:30.0", without its hour. Empty if the cells may be hours and minutes."""
+    found = [match for cell in cells if (match := _MINUTES.fullmatch(cell))]
+    if len(found) < len(cells) or all(int(match[1]) <= 24 and match[2].isdigit() for match in found):
+        return []
+    times_s = np.array([60 * int(match[1]) + float(match[2].replace(",", ".")) for match in found])
+    return list(times_s + 3600 * np.cumsum(np.diff(times_s, prepend=times_s[0]) < -1800))
 
 
 def _faults_and_span(reading: list[float | None]) -> tuple[int, float]:

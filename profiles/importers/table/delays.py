@@ -11,10 +11,12 @@ from ..probes import counted, listed
 from . import names
 from .choices import TableChoices
 from .layout import LogTable
-from .values import numbers_and_unit
+from .values import numbers_and_unit, refuse_thousands
 
 _FAILURE = re.compile(r"time.?out|timed.?out|lost|fail|unreach|expired|dropped|no.?(reply|answer|resp)", re.IGNORECASE)
 _TRUTHS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+_NO_VALUE = ("", "-", "nan", "na", "n/a", "null", "none")
+_FEWEST_REGULAR_STEPS = 8
 _LIKELY_MEDIAN_MS = 1, 5000
 _LEAST_CLEAR_OF_ZERO_MS = 5
 _SHORTEST_TIMEOUT_MS = 999
@@ -57,6 +59,42 @@ def _has_numbers(table: LogTable, at: int) -> bool:
     return any(re.match("[-+<.0-9]", cell) for _, cell in table.column(at))
 
 
+def rows_with_probes(table: LogTable, at: int, are_gaps_lost: bool | None, notes: list[str]) -> LogTable:
+    """A drive test logs its radio more often than it probes, and leaves the delay empty in the rows between."""
+    is_filled = np.array([cell.lower() not in _NO_VALUE for cell in table.cells(at)])
+    empty = int(np.sum(~is_filled))
+    if are_gaps_lost or empty < is_filled.sum() - 1 or not empty or not is_filled.any():
+        return table
+    said = f"The {counted(empty, 'row')} with no {table.name(at)}"
+    if _is_regular(np.diff(np.flatnonzero(is_filled))) and not _shows_probes(table.only(~is_filled)):
+        notes.append(f"{said} come regularly, and are guessed to hold no probe. If lost, give gaps_are_lost=true.")
+        return table.only(is_filled)
+    if empty >= _FEWEST_REGULAR_STEPS:
+        notes.append(f"{said} are taken as lost. If no probe was sent in them, delete them.")
+    return table
+
+
+def _is_regular(steps: NDArray[np.int64]) -> bool:
+    """Whether the steps from one delay's row to the next are alike. Losses would leave some delays side by side."""
+    if len(steps) < _FEWEST_REGULAR_STEPS or np.mean(steps == 1) > 0.05:
+        return False
+    usual = float(np.median(steps))
+    return bool(np.mean(np.abs(steps - usual) <= max(1, usual / 4)) >= 0.7)
+
+
+def _shows_probes(table: LogTable) -> bool:
+    """Whether the rows have sequence numbers of their own, or most of them are said to have failed."""
+    for at, name in enumerate(table.header):
+        cells, means_lost = table.cells(at), names.flag_means_lost(name)
+        if names.says_sequence(name) and len(set(cells)) == len(cells):
+            return True
+        if means_lost is not None and np.mean([_TRUTHS.get(cell.lower()) is means_lost for cell in cells]) > 0.5:
+            return True
+        if names.says_outcome(name) and np.mean([bool(_FAILURE.search(cell)) for cell in cells]) > 0.5:
+            return True
+    return False
+
+
 def read_delays_ms(table: LogTable, at: int, choices: TableChoices, source: str, notes: list[str]) -> FloatArray:
     """NaN for a lost probe."""
     delays, own_unit = _numbers(table, at, source)
@@ -73,6 +111,7 @@ def read_delays_ms(table: LogTable, at: int, choices: TableChoices, source: str,
         or names.unit_of(table.name(at))
         or _guess_unit(delays, table.name(at), source, notes)
     )
+    refuse_thousands(table.column(at), unit in ("us", "ns"), source)
     delays_ms = delays * 1000 * names.UNITS_S[unit]
     if choices.zero_is_lost or (
         choices.zero_is_lost is None and _are_zeros_lost(delays_ms, has_marks or bool(failed), notes)

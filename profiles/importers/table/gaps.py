@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...profile import FloatArray
-from ..probes import check_probe_count, counted
+from ..probes import check_probe_count, counted, rounded
 
 IntArray = NDArray[np.int64]
 
@@ -55,14 +55,14 @@ def places_by_time(times_s: FloatArray, has_losses: bool, are_lost: bool | None,
     if are_lost or (is_steady and not has_losses and not may_be_rounding and missing < len(times_s)):
         if not are_lost:
             notes.append(
-                f"Its times step by {1000 * beat_s:.4g} ms but skip {counted(missing, 'probe')}, guessed to be lost. "
-                "If none was sent then, give gaps_are_lost=false."
+                f"Its times step by {rounded(1000 * beat_s, 4)} ms but skip {counted(missing, 'probe')}, "
+                "guessed to be lost. If none was sent then, give gaps_are_lost=false."
             )
         return np.cumsum([0, *beats]).astype(np.int64)
     if steps_s.max() < (2 - _BEAT_TOLERANCE) * beat_s:
         return None
     notes.append(
-        f"Its times have {counted((beats > 1).sum(), 'gap')} of up to {steps_s.max():.3g} s, not taken as loss. "
+        f"Its times have {counted((beats > 1).sum(), 'gap')} of up to {rounded(steps_s.max())} s, not taken as loss. "
         "If lost probes have no row, give gaps_are_lost=true."
     )
     return None

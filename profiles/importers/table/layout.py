@@ -1,8 +1,9 @@
 """Finds a table's header and rows, and tells a table from a profile."""
 
 import re
-from dataclasses import dataclass
-from itertools import zip_longest
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import compress, zip_longest
 
 import numpy as np
 
@@ -15,10 +16,14 @@ from .names import says_delay, says_index, says_sequence, says_time, unit_of
 
 @dataclass(frozen=True)
 class LogTable:
-    """The header, which is empty if there is none, and the rows below it with their line numbers."""
+    """The header, which is empty if there is none, and the rows below it with their line numbers.
+
+    `repeated_headers` are the lines on which the header stood again, as it does where files were joined.
+    """
 
     header: list[str]
     data: Cells
+    repeated_headers: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:
@@ -29,6 +34,12 @@ class LogTable:
 
     def column(self, index: int) -> Column:
         return [(number, cells[index] if index < len(cells) else "") for number, cells in self.data]
+
+    def cells(self, index: int) -> list[str]:
+        return [cell for _, cell in self.column(index)]
+
+    def only(self, is_kept: Iterable[bool]) -> "LogTable":
+        return replace(self, data=list(compress(self.data, is_kept)))
 
     def is_counting(self, index: int) -> bool:
         """Whether the column begins 0, 1, 2 or 1, 2, 3, and has no unit."""
@@ -90,7 +101,7 @@ def table_of_cells(rows: Cells) -> LogTable:
     table = _with_header([(number, _trimmed(cells)) for number, cells in rows])
     lines = [table.header, *(cells for _, cells in table.data)]
     margin = min((next(at for at, cell in enumerate(cells) if cell) for cells in lines if cells), default=0)
-    return LogTable(table.header[margin:], [(number, cells[margin:]) for number, cells in table.data])
+    return replace(table, header=table.header[margin:], data=[(number, cells[margin:]) for number, cells in table.data])
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -115,7 +126,10 @@ def _with_header(rows: Cells) -> LogTable:
         header = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in names]
     width = sum(map(bool, rows[first][1])) if first < len(rows) else 0
     is_title = width == 2 and sum(map(bool, header)) == 1 and bool(header[0]) and not says_delay(header[0])
-    return LogTable([] if is_title else header, rows[first:])
+    is_named = any(says_delay(name) or says_time(name) for name in header)  # a first row of "lost" is no header
+    above = [cells for _, cells in rows[:first][-20:]] if is_named else []
+    repeats = tuple(number for number, cells in rows[first:] if cells in above)
+    return LogTable([] if is_title else header, [row for row in rows[first:] if row[1] not in above], repeats)
 
 
 def _is_data(cells: list[str]) -> bool:

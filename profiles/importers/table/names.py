@@ -24,10 +24,14 @@ _AVERAGE = re.compile(r"\b(avg|average|mean|median|smoothed|srtt|ewma)\b")
 _TIME = re.compile(r"time(?! ?out| ?zone)|stamp|\bdate|sent|^(t|ts)\b|\b(elapsed|epoch|utc|zeit)\b")
 _AMOUNT = re.compile(r"\b(bytes|octets|packets|pkts|count|total)\b")
 _SENDING = re.compile(r"\b(sen[dt]|tx|pub|depart|transmit)")
-_RECEIVING = re.compile(r"\b(rec[ev]|rcv|rx|sub|arriv)")
+_RECEIVING = re.compile(r"\b(rec[ev]|rcv|rx|sub\b|subscr|arriv)")
 _SEQUENCE = re.compile(r"\bseq(uence)?(no|nr|num|number)?\b|^sn$")
 _INDEX = re.compile(r"((packet|pkt|probe|ping|sample|frame) ?)?(index|idx|i|n|no|nr|num|number|id|count(er)?)?")
 _HOST = re.compile(r"((target|dest|destination|dst|remote) ?)?(host|hostname|server|address|addr|ip)?")
+_DIRECTION = re.compile(r"\b(direction|dir)\b")
+_LOSSES = re.compile(r"(?<!path )\b((packet|pkt)?loss(es|rate)?|lost|plr|drops|dropped|timeouts)\b(?!.*\bd ?b\b)")
+_SENT_COUNT = re.compile(r"((packets|pkts|num) )?(sent|snt|xmt|transmitted|tx)( (packets|pkts|count))?")
+_RECEIVED_COUNT = re.compile(r"((packets|pkts|num) )?(received|recv|rcvd?|rx)( (packets|pkts|count))?")
 _OUTCOME = re.compile(r"\b(status|result|outcome|reply|error)\b")
 _FAILURE_FLAG = re.compile(r"(is |packet )?(lost|loss|dropped|timeout|timed out|failed)")
 _SUCCESS_FLAG = re.compile(r"(is )?(success|succeeded|ok|received|replied|reachable|alive)")
@@ -80,6 +84,23 @@ def says_index(name: str) -> bool:
 
 def says_host(name: str) -> bool:
     return bool(_words(name) and _HOST.fullmatch(_words(name)))
+
+
+def says_direction(name: str) -> bool:
+    return bool(_DIRECTION.search(_words(name)))
+
+
+def says_losses(name: str) -> bool:
+    """A flag, a count or a share of lost packets, as opposed to a radio's path loss."""
+    return bool(_LOSSES.search(_words(name)))
+
+
+def says_sent_count(name: str) -> bool:
+    return bool(_SENT_COUNT.fullmatch(_words(name)))
+
+
+def says_received_count(name: str) -> bool:
+    return bool(_RECEIVED_COUNT.fullmatch(_words(name)))
 
 
 def says_outcome(name: str) -> bool:

@@ -1,20 +1,22 @@
 """From a table to its probes."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from ...columns import to_numbers
 from ...profile import FRAME_MS, FloatArray, ProfileError
 from ...text import TextError
-from ..probes import ProbeLog, chosen_host, counted
+from ..probes import ProbeLog, counted, lost_count
 from . import names
 from .choices import TableChoices
-from .delays import delay_column, read_delays_ms
+from .delays import delay_column, read_delays_ms, rows_with_probes
 from .gaps import IntArray, places_by_number, places_by_time, with_missing_rows
 from .layout import LogTable
-from .times import read_times_s, times_in, unix_unit
+from .sending import filled, sending_times_s, spread
+from .series import of_one_direction, of_one_host, refuse_overlaps
+from .times import time_column, unix_unit
+from .totals import check_totals
 
 
 @dataclass(frozen=True)
@@ -27,59 +29,68 @@ def read_table(table: LogTable, source: str, choices: TableChoices) -> ProbeLog:
     if not table.data:
         raise ProfileError(f"{source}: no rows of numbers.")
     notes: list[str] = []
-    table = _of_one_host(table, choices.host, source)
+    table = of_one_direction(of_one_host(table, choices.host, source), choices.direction, source)
     delay_at = delay_column(table, choices.delay_column, source, notes)
+    table = rows_with_probes(table, delay_at, choices.gaps_are_lost, notes)
     delays_ms = read_delays_ms(table, delay_at, choices, source, notes)
-    times_s = None
+    replies = table.only(~np.isnan(delays_ms))
+    time_at = None
     if choices.time_column or not choices.interval_s:
-        times_s = read_times_s(table, delay_at, choices, source, notes)
-    numbering = _numbering(table, delay_at, times_s, choices, source)
-    if not numbering and (unread := next(filter(names.says_sequence, table.header), None)):
-        notes.append(f"The column {unread} does not give each row a whole number, so it shows no losses.")
-    if times_s is None and not choices.interval_s and not numbering and table.width > 1:
+        time_at = time_column(table, delay_at, choices, source, notes)
+    numbering = _numbering(table, delay_at, time_at is not None, choices, source)
+    if time_at is None and not choices.interval_s and not numbering and table.width > 1:
         if table.header or not delay_at:
             raise table.asking(f"{source}: give interval_ms, or name the column of times with time_column")
-        times_s = times_in(table, 0, choices.time_unit, source, notes)
-
-    places = None
-    if numbering and choices.gaps_are_lost is not False:
-        places = places_by_number(numbering.numbers, times_s, notes)
-        if missing := int(places.max()) + 1 - len(np.unique(places)):
-            notes.append(f"The gaps in {numbering.name} are taken as {counted(missing, 'lost probe')}.")
-    if times_s is None:
-        interval_s = choices.interval_s or _guess_interval_s(table, numbering, notes)
-        times_s = (np.arange(len(delays_ms)) if places is None else places) * interval_s
-    elif (spread_s := _spread(times_s, notes)) is not None:
-        times_s = spread_s
-    elif places is None or choices.gaps_are_lost:
-        times_s, delays_ms = _in_order(places, times_s, delays_ms, source)
-        places = places_by_time(times_s, bool(np.isnan(delays_ms).any()), choices.gaps_are_lost, notes)
-    if places is not None:
-        times_s, delays_ms = with_missing_rows(places, times_s, delays_ms, source)
+        time_at = 0
+    times_s = None
+    if time_at is not None:
+        times_s = sending_times_s(table, time_at, delays_ms, choices.time_unit, source, notes)
+        refuse_overlaps(table, filled(times_s, None), source)
+    if not numbering and (unread := next(filter(names.says_sequence, table.header), None)):
+        notes.append(f"The column {unread} does not give each row a whole number, so it shows no losses.")
+    times_s, delays_ms = _all_probes(table, numbering, times_s, delays_ms, choices, source, notes)
+    check_totals(replies, lost_count(delays_ms), bool(choices.delay_column), source, notes)
     name = table.name(delay_at)
     return ProbeLog(times_s, delays_ms, f"Delay log, {name}", names.says_round_trip(name), tuple(notes))
 
 
-def _of_one_host(table: LogTable, wanted: str | None, source: str) -> LogTable:
-    """Rows that take turns between hosts are several logs. A host that changes now and then is still one."""
-    for at in (at for at, name in enumerate(table.header) if names.says_host(name)):
-        hosts = [cell for _, cell in table.column(at)]
-        named = list(filter(None, hosts))
-        if wanted or sum(a != b for a, b in pairwise(named)) > len(named) / 4:
-            chosen = chosen_host(named, wanted, source)
-            return LogTable(table.header, [row for row, host in zip(table.data, hosts, strict=True) if host == chosen])
-    chosen_host([], wanted, source)
-    return table
+def _all_probes(
+    table: LogTable,
+    numbering: _Numbering | None,
+    times_s: FloatArray | None,
+    delays_ms: FloatArray,
+    choices: TableChoices,
+    source: str,
+    notes: list[str],
+) -> tuple[FloatArray, FloatArray]:
+    """The times and delays of the rows, and of the lost probes that have none."""
+    places = None
+    if numbering and choices.gaps_are_lost is not False:
+        places = places_by_number(numbering.numbers, None if times_s is None else filled(times_s, None), notes)
+        if missing := int(places.max()) + 1 - len(np.unique(places)):
+            notes.append(f"The gaps in {numbering.name} are taken as {counted(missing, 'lost probe')}.")
+    if times_s is not None:
+        times_s = filled(times_s, places)
+    if times_s is None:
+        interval_s = choices.interval_s or _guess_interval_s(table, numbering, notes)
+        times_s = (np.arange(len(delays_ms)) if places is None else places) * interval_s
+    elif (spread_s := spread(times_s, notes)) is not None:
+        times_s = spread_s
+    elif places is None or choices.gaps_are_lost:
+        times_s, delays_ms = _in_order(places, times_s, delays_ms, source)
+        places = places_by_time(times_s, bool(np.isnan(delays_ms).any()), choices.gaps_are_lost, notes)
+    return (times_s, delays_ms) if places is None else with_missing_rows(places, times_s, delays_ms, source)
 
 
 def _numbering(
-    table: LogTable, delay_at: int, times_s: FloatArray | None, choices: TableChoices, source: str
+    table: LogTable, delay_at: int, has_times: bool, choices: TableChoices, source: str
 ) -> _Numbering | None:
     """The column that counts the probes. Beside times, a mere index is passed over: it may count the rows."""
     columns = [at for at, name in enumerate(table.header) if names.says_sequence(name)]
-    if times_s is None:
+    if not has_times:
         columns += [at for at, name in enumerate(table.header) if names.says_index(name)]
-        if not table.header and not choices.time_unit:
+        # An index is not written with decimals.
+        if not table.header and not choices.time_unit and all(map(str.isdigit, table.cells(0))):
             columns.append(0)
     for at in columns:
         if at != delay_at and (numbers := _whole_numbers(table, at, source)) is not None:
@@ -114,14 +125,3 @@ def _in_order(
         times_s, delays_ms = with_missing_rows(places, times_s, delays_ms, source)
     order = np.argsort(times_s, kind="stable")
     return times_s[order], delays_ms[order]
-
-
-def _spread(times_s: FloatArray, notes: list[str]) -> FloatArray | None:
-    """Where the clock is coarser than the probes, those of each tick are spread over it. None if it is not."""
-    ticks_s, which, counts = np.unique(times_s, return_inverse=True, return_counts=True)
-    if len(ticks_s) < 2 or len(ticks_s) > len(times_s) / 2:
-        return None
-    tick_s = float(np.median(np.diff(ticks_s)))
-    ranks = np.argsort(np.argsort(which, kind="stable")) - (np.cumsum(counts) - counts)[which]
-    notes.append(f"Several rows share each time, and are guessed to be spread evenly over its {tick_s:.3g} s.")
-    return times_s + tick_s * ranks / counts[which]

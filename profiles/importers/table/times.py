@@ -1,4 +1,4 @@
-"""A table's sending times: their column and their unit."""
+"""A table's times: their column and their unit."""
 
 import contextlib
 
@@ -11,7 +11,7 @@ from . import names
 from .choices import TableChoices
 from .dates import moments_s
 from .layout import LogTable
-from .values import numbers_and_unit
+from .values import numbers_and_unit, refuse_thousands
 
 _SECONDS_PER_DAY = 86400
 _SAME_SPAN_S = 1.5
@@ -19,16 +19,13 @@ _SAME_SPAN_S = 1.5
 _SPREADSHEET_DAYS, _LONGEST_STEP_OF_DAYS = (36_000, 73_000), 0.0009
 
 
-def read_times_s(
-    table: LogTable, delay_at: int, choices: TableChoices, source: str, notes: list[str]
-) -> FloatArray | None:
+def time_column(table: LogTable, delay_at: int, choices: TableChoices, source: str, notes: list[str]) -> int | None:
     """None if no column's name says time. The sending time is preferred, and the time of arrival comes last."""
     if choices.time_column:
-        at = table.find(choices.time_column, f"{source}: name the column of times with time_column")
-        return times_in(table, at, choices.time_unit, source, notes)
+        return table.find(choices.time_column, f"{source}: name the column of times with time_column")
     named = [at for at, name in enumerate(table.header) if at != delay_at and names.says_time(name)]
     if len(named) <= 1:
-        return times_in(table, named[0], choices.time_unit, source, notes) if named else None
+        return named[0] if named else None
     running = {}
     for at in named:
         with contextlib.suppress(ProfileError, TextError):
@@ -37,7 +34,7 @@ def read_times_s(
     # A column named "sent" may count the probes.
     running = {at: times_s for at, times_s in running.items() if not table.is_counting(at)} or running
     if not running:
-        return times_in(table, named[0], choices.time_unit, source, notes)
+        return named[0]
     ranks = {at: names.says_sending(table.name(at)) - names.says_receiving(table.name(at)) for at in running}
     best = [at for at in running if ranks[at] == max(ranks.values())]
     spans_s = [np.ptp(running[at]) for at in best]
@@ -49,7 +46,7 @@ def read_times_s(
     if len(best) > 1 or ranks[chosen] <= 0:
         others = listed(table.name(at) for at in named if at != chosen)
         notes.append(f"{table.name(chosen)} is guessed to be the time, rather than {others}. If not, give time_column.")
-    return times_in(table, chosen, choices.time_unit, source, notes)
+    return chosen
 
 
 def times_in(table: LogTable, at: int, unit: str | None, source: str, notes: list[str]) -> FloatArray:
@@ -67,6 +64,8 @@ def times_in(table: LogTable, at: int, unit: str | None, source: str, notes: lis
     if numbers[0] is None:
         return times + _SECONDS_PER_DAY * np.cumsum(np.diff(times, prepend=times[0]) < -_SECONDS_PER_DAY / 2)
     unit = own_unit or unit or names.unit_of(table.name(at)) or unix_unit(times[0])
+    if unit not in (None, "s"):
+        refuse_thousands(column, is_fine_unit=True, source=source)
     if unit is None:
         step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
         if abs(step) > 1.001:
