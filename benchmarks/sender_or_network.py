@@ -15,7 +15,7 @@ import numpy as np
 
 from voipbench.harness.inputs.captures import open_capture
 from voipbench.harness.inputs.profile_sources import resolve_profile
-from voipbench.rtp.capture.discontinuities import Break, Cause
+from voipbench.rtp.capture.model.discontinuities import Break, Cause
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from senders import Sender, captured

@@ -1,7 +1,7 @@
 """A captured stream's figures in words, for the terminal and the plot."""
 
-from ...rtp.capture.discontinuities import Break
-from ...rtp.capture.evidence import in_words
+from ...rtp.capture.model.discontinuities import Break
+from ...rtp.capture.model.evidence import in_words
 from ...rtp.capture.statistics import StreamStatistics
 
 HEADINGS = (

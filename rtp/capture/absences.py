@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from .calls import CapturedCall, MediaPath
-from .discontinuities import Break
+from .model.discontinuities import Break
 from .reader import Endpoint
 from .statistics import StreamStatistics
 

@@ -11,11 +11,12 @@ from ..sdp import Format
 from ..wrap import TIMESTAMP_BITS, wrap
 from .files import CaptureError
 from .formats import COMFORT_NOISE, EVENTS, KEEPALIVE, UNKNOWN, codec_of
-from .noise import Decoded, noise_in
+from .media.noise import Decoded, noise_in
+from .media.red import red_blocks
+from .media.wrappings import payload_of
+from .model.timeline import Timeline
 from .reader import Capture
-from .red import red_blocks
-from .streams import Stream, Timeline
-from .wrappings import payload_of
+from .streams import Stream
 
 _LONGEST_S = 6 * 3600
 

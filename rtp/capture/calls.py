@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .dialogs import Role, SeenDialog, find_dialogs
+from .model.timeline import VIDEO_CLOCK_RATE
 from .reader import Capture, Endpoint
 from .statistics import StreamStatistics
-from .timeline import VIDEO_CLOCK_RATE
 
 # Media may begin a little before the SDP that announces it is seen, and go on a little after the BYE.
 _LEEWAY_S = 2.0

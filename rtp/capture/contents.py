@@ -1,9 +1,9 @@
 """Says what a capture holds, for when no RTP stream is found in it."""
 
 from ..sip.message import printable
-from .census import Census, PacketKind
-from .payloads import endpoint_text, endpoints
 from .reader import Capture
+from .wire.census import Census, PacketKind
+from .wire.payloads import endpoint_text, endpoints
 
 _NAMES = {
     PacketKind.OTHER_UDP: "other UDP",

@@ -9,8 +9,8 @@ from ..telephone_events import DIGITS
 from ..wrap import TIMESTAMP_BITS, wrapped_difference
 from .drift import Floats
 from .formats import EVENTS
+from .media.wrappings import Seal, seals
 from .streams import Stream
-from .wrappings import Seal, seals
 
 _LONGEST_SEGMENT_TICKS = 0xFFFF
 _END_REPEATS = 2

@@ -13,13 +13,13 @@ from ..packet import PacketError
 from ..sdp import CLOCK_RATES, Format, Media, nearest_clock_rate
 from ..telephone_events import DIGITS
 from ..wrap import TIMESTAMP_BITS, wrapped_steps
-from .descriptions import COMFORT_NOISE, EVENTS, REDUNDANCY, described_formats, nearest_first, users_format
-from .encryption import TAG_SIZES, judge_encryption
 from .files import Integers
-from .lengths import UNSTATED, class_of, ticks_by_content, ticks_by_size
+from .media.descriptions import COMFORT_NOISE, EVENTS, REDUNDANCY, described_formats, nearest_first, users_format
+from .media.encryption import TAG_SIZES, judge_encryption
+from .media.lengths import UNSTATED, class_of, ticks_by_content, ticks_by_size
+from .media.steps import steps_after, usual_step
+from .media.wrappings import Seal, readable, red_types, seals
 from .reader import Endpoint, Table
-from .steps import steps_after, usual_step
-from .wrappings import Seal, readable, red_types, seals
 
 __all__ = [
     "COMFORT_NOISE",

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from .drift import Floats, find_drift
 from .files import Integers
+from .model.timeline import Timeline
 from .reader import Capture, Table
 from .streams import Stream
-from .timeline import Timeline
 
 _SKEW_NEEDS_NS = 10 * 10**9
 

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from ..sdp import Media
-from .candidates import Candidates, Name, Table, looks_like_rtp
-from .census import Census, PacketKind, kinds_of_datagrams, kinds_of_segments
-from .envelopes import open_tzsp
 from .files import Frames, Integers, read_frames
-from .layers import Leftovers, peel
-from .payloads import Endpoint, Payloads, endpoints
-from .signalling import SeenSignalling, SeenSip
-from .tcp import Connections, Messages
-from .turn import Channels, Route, open_turn, route_of
+from .wire.candidates import Candidates, Name, Table, looks_like_rtp
+from .wire.census import Census, PacketKind, kinds_of_datagrams, kinds_of_segments
+from .wire.envelopes import open_tzsp
+from .wire.layers import Leftovers, peel
+from .wire.payloads import Endpoint, Payloads, endpoints
+from .wire.signalling import SeenSignalling, SeenSip
+from .wire.tcp import Connections, Messages
+from .wire.turn import Channels, Route, open_turn, route_of
 
 __all__ = ["Capture", "Endpoint", "Name", "SeenSip", "Table", "read_capture"]
 

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from ..wrap import SEQUENCE_BITS
 from .drift import Drift, Floats
 from .files import CaptureError, Integers
-from .lost_spans import with_lost_spans
+from .model.lost_spans import with_lost_spans
+from .model.timeline import Timeline
 from .statistics import StreamStatistics
-from .streams import Stream, Timeline
+from .streams import Stream
 
 Flags = NDArray[np.bool_]
 

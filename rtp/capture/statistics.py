@@ -7,11 +7,12 @@ from itertools import accumulate
 import numpy as np
 
 from .digits import TelephoneEvent, telephone_events
-from .discontinuities import Break, Cause, Discontinuity
 from .drift import DelayStep, Drift, Floats, find_drift
 from .formats import COMFORT_NOISE, EVENTS, KEEPALIVE
+from .model.discontinuities import Break, Cause, Discontinuity
+from .model.timeline import Timeline
 from .reader import Endpoint
-from .streams import Stream, Timeline
+from .streams import Stream
 
 _JITTER_BLOCK = 128
 _HANDING_OVER_S = 0.5

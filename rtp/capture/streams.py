@@ -8,20 +8,17 @@ import numpy as np
 
 from ..sdp import CLOCK_RATES, Format
 from ..wrap import SEQUENCE_BITS, TIMESTAMP_BITS, wrapped_steps
-from .addresses import Flow, join_moved
-from .discontinuities import Break, Cause, Discontinuity, notes_on
 from .drift import Floats
-from .evidence import ROUTE_CHANGE_S
 from .files import Integers
 from .formats import EVENTS, Identity, identify
-from .gaps import Other, beyond_any_rate
-from .numbering import count_on
+from .model.addresses import Flow, join_moved
+from .model.discontinuities import Break, Cause, Discontinuity, notes_on
+from .model.evidence import ROUTE_CHANGE_S
+from .model.gaps import Other, beyond_any_rate
+from .model.repeats import DistinctPackets
+from .model.timeline import Timeline, read_stream
 from .reader import Capture, Endpoint, Table
-from .timeline import Timeline, read_stream
 
-__all__ = ["Stream", "Timeline", "find_streams"]
-
-_MIRRORED_WITHIN_NS = 200_000
 _MOST_OTHERS = 50
 
 
@@ -85,51 +82,13 @@ def find_streams(capture: Capture, told: Mapping[int | None, Format]) -> Iterato
         media = [entry for port in ports for entry in media_by_port[port]]
         # A server's one port for all its calls has too many senders to tell which stands in for which.
         beside = by_receiver[destination] if len(by_receiver[destination]) <= _MOST_OTHERS else by_ends[flow.name[:2]]
-        packets = _Packets.of(flow.rows)
+        packets = DistinctPackets.of(flow.rows)
         identity = identify(packets.rows, source, destination, media, told)
         stream = _stream(flow, packets, identity, [other for other in beside[:_MOST_OTHERS] if other is not flow])
         yield replace(stream, notes=capture.transport_notes.get(flow.name, []) + stream.notes)
 
 
-@dataclass(frozen=True)
-class _Packets:
-    """A flow's packets once each, in the order of sending."""
-
-    rows: Table
-    sequences: Integers
-    restarts: Integers
-    """The rows after which the sender's numbers went back."""
-    reordered: int
-    duplicates: int
-    capture_copies: int
-    duplicates_ns: Integers
-    """When each packet's first duplicate came, or -1."""
-
-    @classmethod
-    def of(cls, rows: Table) -> "_Packets":
-        sequences, anew = count_on(rows)
-        if np.all(np.diff(sequences) > 0):
-            return cls(rows, sequences, np.searchsorted(sequences, anew) - 1, 0, 0, 0, np.full(len(rows), -1))
-        order = np.argsort(sequences, kind="stable")
-        is_first = np.diff(sequences[order], prepend=-1) > 0
-        packets = np.cumsum(is_first) - 1
-        firsts, repeats, repeated = order[is_first], order[~is_first], packets[~is_first]
-        is_duplicate = _are_duplicates(rows[repeats], rows[firsts[repeated]], repeated, len(firsts))
-        arrival_order = sequences[np.sort(firsts)]
-        duplicates_ns = np.full(len(firsts), -1)
-        duplicates_ns[repeated[is_duplicate][::-1]] = rows["time_ns"][repeats[is_duplicate][::-1]]
-        return cls(
-            rows.take(firsts),
-            sequences[firsts],
-            np.searchsorted(sequences[firsts], anew) - 1,
-            reordered=int(np.sum(arrival_order < np.maximum.accumulate(arrival_order))),
-            duplicates=int(is_duplicate.sum()),
-            capture_copies=int(np.sum(~is_duplicate)),
-            duplicates_ns=duplicates_ns,
-        )
-
-
-def _stream(flow: Flow, packets: _Packets, identity: Identity, beside: Sequence[Flow]) -> Stream:
+def _stream(flow: Flow, packets: DistinctPackets, identity: Identity, beside: Sequence[Flow]) -> Stream:
     rows, began_ns = packets.rows, int(flow.rows["time_ns"][0])
     times_s, steps = (rows["time_ns"] - began_ns) / 1e9, np.diff(packets.sequences)
     others = [Other(other.name[2], other.rows["time_ns"], began_ns) for other in beside]
@@ -201,16 +160,3 @@ def _counts_like_rtp(rows: Table, is_announced: bool) -> bool:
     rates = wrapped_steps(rows["timestamp"], TIMESTAMP_BITS) / waits_s
     is_in_step = (steps > 0) & (steps < 1000 * waits_s)
     return any(np.mean(is_in_step & (np.abs(rates / rate - 1) < 0.2)) > 0.6 for rate in CLOCK_RATES)
-
-
-def _are_duplicates(repeats: Table, originals: Table, packets: Integers, count: int) -> Integers:
-    """A repeat is the network's if it was seen at the same point as the original, unless a mirror port made it."""
-    is_duplicate = repeats["path"] == originals["path"]
-    at_once = is_duplicate & (repeats["time_ns"] - originals["time_ns"] < _MIRRORED_WITHIN_NS)
-    if len(np.unique(packets[at_once])) < 0.9 * count:
-        return is_duplicate
-    # Every packet shows this often, duplicates too.
-    copies = int(np.median(np.bincount(packets[at_once]))) + 1
-    seen = np.cumsum(is_duplicate)
-    rank = seen - (seen - is_duplicate)[np.searchsorted(packets, packets)]
-    return is_duplicate & (rank % copies == 0)

@@ -27,8 +27,9 @@ from carriers import (
 from scapy.layers.inet import fragment
 from scapy.layers.l2 import Ether
 
-from voipbench.rtp.capture import files, signalling, tcp, tcp_order
+from voipbench.rtp.capture import files
 from voipbench.rtp.capture.reader import read_capture
+from voipbench.rtp.capture.wire import signalling, tcp, tcp_order
 
 FRAMINGS = {
     "RFC 4571": counted,

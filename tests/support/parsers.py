@@ -32,10 +32,10 @@ from voipbench.rtp.capture.contents import what_it_holds
 from voipbench.rtp.capture.dialogs import find_dialogs
 from voipbench.rtp.capture.files import CaptureError
 from voipbench.rtp.capture.formats import Identity, codec_of
-from voipbench.rtp.capture.lengths import ticks_by_content
-from voipbench.rtp.capture.modes import packet_modes
+from voipbench.rtp.capture.media.lengths import ticks_by_content
+from voipbench.rtp.capture.media.modes import packet_modes
+from voipbench.rtp.capture.media.srtp_keys import described_keys, users_keys
 from voipbench.rtp.capture.reader import SeenSip, read_capture
-from voipbench.rtp.capture.srtp_keys import described_keys, users_keys
 from voipbench.rtp.capture.statistics import measure_streams
 from voipbench.rtp.codecs import amr_payload, evs_files, evs_payload
 from voipbench.rtp.negotiation.keying import Keying

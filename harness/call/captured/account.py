@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ....analysis.signal import FloatArray, runs
-from ....rtp.capture.discontinuities import Discontinuity
 from ....rtp.capture.files import Integers
+from ....rtp.capture.model.discontinuities import Discontinuity
 from ....rtp.capture.sent import Flags, SentPackets
 from ...lab.audio.port import PlayoutReport, Track
 from .feed import CodecSpell, DeviceFeed

@@ -16,8 +16,9 @@ from ....netem.pacer import Arrivals
 from ....rtp.capture.drift import Floats
 from ....rtp.capture.files import CaptureError
 from ....rtp.capture.formats import COMFORT_NOISE, EVENTS, KEEPALIVE, UNKNOWN, Identity, codec_of
+from ....rtp.capture.model.timeline import Timeline
 from ....rtp.capture.sent import Flags, SentPackets, offset_s
-from ....rtp.capture.streams import Stream, Timeline
+from ....rtp.capture.streams import Stream
 from ....rtp.client import Terms
 from ....rtp.codecs import Codec, CodecError
 from ....rtp.packet import PacketError, RtpPacket

@@ -9,8 +9,8 @@ from ....analysis.alignment import STEP_S
 from ....analysis.deadline import TIE_S
 from ....analysis.playout import PAUSE_STEPS, SMALLEST_CHANGE_S, TRACING_RATE, Playout, delays_around
 from ....analysis.signal import FloatArray, resample
-from ....rtp.capture.discontinuities import Discontinuity
 from ....rtp.capture.files import Integers
+from ....rtp.capture.model.discontinuities import Discontinuity
 from ....rtp.capture.sent import Flags, SentPackets
 from ....scenarios.jitter.behaviour import Network, add_behaviour
 from ....scenarios.packing import STEPS_PER_FRAME, Packing, by_frame

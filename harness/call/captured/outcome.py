@@ -7,8 +7,8 @@ from enum import StrEnum
 import numpy as np
 
 from ....analysis.signal import FloatArray
-from ....rtp.capture.discontinuities import Break, Cause, Discontinuity
 from ....rtp.capture.files import Integers
+from ....rtp.capture.model.discontinuities import Break, Cause, Discontinuity
 from ....rtp.capture.sent import Flags
 
 NOT_FOUND = "the stream's sound was not found in what the device played"

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from ....profiles import Profile
 from ....profiles.importers.arrivals import profile_from_packets
-from ....rtp.capture.discontinuities import Break, Cause, Discontinuity, notes_on
-from ....rtp.capture.lost_spans import with_lost_spans
+from ....rtp.capture.model.discontinuities import Break, Cause, Discontinuity, notes_on
+from ....rtp.capture.model.lost_spans import with_lost_spans
 from ....rtp.capture.reader import Capture
 from ....rtp.capture.statistics import drift_of
 from ....rtp.capture.streams import Stream

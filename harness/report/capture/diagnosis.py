@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from ....rtp.capture.calls import CapturedCall, find_calls
-from ....rtp.capture.discontinuities import Cause
+from ....rtp.capture.model.discontinuities import Cause
 from ....rtp.capture.reader import Capture
 from ....rtp.capture.statistics import StreamStatistics
 from ....rtp.capture.streams import Stream

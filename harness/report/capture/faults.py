@@ -7,13 +7,14 @@ from enum import StrEnum
 
 import numpy as np
 
-from ....rtp.capture.discontinuities import Break, Cause, Discontinuity
 from ....rtp.capture.drift import DelayStep, Floats
 from ....rtp.capture.files import Integers
+from ....rtp.capture.media.wrappings import Seal, seals
+from ....rtp.capture.model.discontinuities import Break, Cause, Discontinuity
+from ....rtp.capture.model.timeline import Timeline
 from ....rtp.capture.sent import floors_s, offset_s
 from ....rtp.capture.statistics import StreamStatistics
-from ....rtp.capture.streams import Stream, Timeline
-from ....rtp.capture.wrappings import Seal, seals
+from ....rtp.capture.streams import Stream
 
 NOTICEABLE_DELAY_MS = 40.0
 """A packet that is this much slower than the fastest one may miss its turn in a small buffer."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ....rtp.capture.discontinuities import Break, Discontinuity
+from ....rtp.capture.model.discontinuities import Break, Discontinuity
 from ....rtp.capture.sent import SentPackets
 from ....rtp.capture.statistics import StreamStatistics
 from ...call.captured.outcome import HeardPackets

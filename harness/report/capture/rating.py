@@ -7,11 +7,11 @@ import scipy
 
 from ....analysis.e_model import ModeValues, burst_ratio, estimated_mos, rating, values_of
 from ....analysis.signal import FloatArray
-from ....rtp.capture.discontinuities import Break, Cause
-from ....rtp.capture.modes import packet_modes
+from ....rtp.capture.media.modes import packet_modes
+from ....rtp.capture.media.wrappings import Seal, seals
+from ....rtp.capture.model.discontinuities import Break, Cause
 from ....rtp.capture.sent import Flags, SentPackets
 from ....rtp.capture.streams import Stream
-from ....rtp.capture.wrappings import Seal, seals
 from ...call.captured.outcome import NOT_FOUND, HeardPackets
 from .faults import MINOR_SHARE, USUAL_BUFFER_MS
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from ....rtp.capture.evidence import in_words
+from ....rtp.capture.model.evidence import in_words
 from ...call.captured.outcome import Basis, DevicePlayout, GlitchCause, HeardGlitch
 from .excerpts import AudioExcerpt
 from .faults import counted

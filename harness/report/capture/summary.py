@@ -8,7 +8,7 @@ from enum import StrEnum
 from ....rtp.capture.absences import LONGEST_ABSENCE_S, absences, stray_destination
 from ....rtp.capture.calls import CapturedCall, MediaPath
 from ....rtp.capture.dialogs import Role
-from ....rtp.capture.discontinuities import Break, Cause
+from ....rtp.capture.model.discontinuities import Break, Cause
 from ....rtp.capture.reader import Endpoint
 from ....rtp.capture.statistics import StreamStatistics
 from ....rtp.sip.uri import bracketed

@@ -1,0 +1,1 @@
+"""From captured frames to the packets in them: links, tunnels, TCP and TURN."""
