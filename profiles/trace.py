@@ -36,6 +36,8 @@ class Placement:
     is_looped: bool
     is_padded: bool
     """Whether the trace is too short for the call, and its calm frames fill the rest."""
+    is_cut_short: bool = False
+    """Whether only a part of some event was played."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -63,7 +63,9 @@ class Setups:
             sentences,
             self._stimuli.calls_in(test),
             [
-                self._placed(each, test.procedure, sentences) if isinstance(each, Trace) and not test.pair else each
+                self._placed(each, test.procedure, sentences, row.codec.packet_ms)
+                if isinstance(each, Trace) and not test.pair
+                else each
                 for each in profiles
             ],
             0.0 if test.pair else self._stimuli.skew_ppm,  # neither of two terminals' clocks is ours to trim
@@ -84,13 +86,14 @@ class Setups:
     def _make_windows(self, sample_rate: int, count: int) -> list[FloatArray]:
         return [sentence.window(sample_rate) for sentence in self.speech.sentences[:count]]
 
-    def _place(self, trace: Trace, procedure: str, sentences: int) -> Trace:
+    def _place(self, trace: Trace, procedure: str, sentences: int, packet_ms: int) -> Trace:
         if not self._places_traces:
             return replace(trace, timing="as-is")
         talkers = PROCEDURES[procedure].talkers
         if not talkers or trace.timing == "as-is" or trace.placement:
             return trace
-        return placed(trace, Script.of(talkers(self._windows(_PLACING_RATE, max(sentences, 2))), sentences))
+        script = Script.of(talkers(self._windows(_PLACING_RATE, max(sentences, 2))), sentences)
+        return placed(trace, script, packet_ms)
 
     def _radio(self, test: PlannedTest, folder: Path, row: CodecRow, seed: int) -> list[RadioCondition]:
         """The radio conditions that go with this row. Their profiles stand in where the bench lacks their action."""

@@ -67,9 +67,12 @@ def _on_length(trace: Trace, placement: Placement) -> list[str]:
         f"{trace.name} was not played {'in full' if has_end else 'to its end'}: "
         f"only {placement.played_frames * FRAME_S:.0f} s of its {length_s:.0f} s"
     )
-    if 0 < placement.events == placement.events_played:
+    if 0 < placement.events == placement.events_played and not placement.is_cut_short:
         return [f"{note}, with all its events ({parts})."]
-    return [f"{note}, around its worst moment ({parts}). Give more sentences, or choose with start_s and length_s."]
+    cut = " An event was cut short." if placement.is_cut_short else ""
+    return [
+        f"{note}, around its worst moment ({parts}).{cut} Give more sentences, or choose with start_s and length_s."
+    ]
 
 
 def _parts_s(trace: Trace, placement: Placement) -> list[tuple[float, float]]:
@@ -85,6 +88,8 @@ def _parts_s(trace: Trace, placement: Placement) -> list[tuple[float, float]]:
 
 
 def _on_unplaced(trace: Trace, calls: Sequence[Call]) -> list[str]:
+    if np.all(trace.delays_ms == LOST):
+        return [f"Every frame of {trace.name} is lost, so there was nothing to place on speech."]
     cause = "(timing=as-is)" if trace.timing == "as-is" else "in this test"
     notes = [f"{trace.name} was not placed on speech {cause}, so its events may fall in pauses or go uncounted."]
     length_s = len(trace) * FRAME_S
@@ -106,5 +111,4 @@ def _on_unplaced(trace: Trace, calls: Sequence[Call]) -> list[str]:
 
 def _worst_s(trace: Trace) -> float:
     """When its worst event begins. 0 if it has none."""
-    delays_ms = trace.delays_ms
-    return 0.0 if np.all(delays_ms == LOST) else FRAME_S * int(harm_ahead(delays_ms, harm_of(delays_ms)).argmax())
+    return FRAME_S * int(harm_ahead(trace.delays_ms, harm_of(trace.delays_ms)).argmax())

@@ -17,8 +17,11 @@ _ENOUGH_SPEECH_FRAMES = 10
 _TAIL_FRAMES = 2 * SENTENCE_FRAMES
 
 
-def placed(trace: Trace, script: Script) -> Trace:
-    """The trace on the counted sentences, with copies of its calm frames before them and wherever it leaves room."""
+def placed(trace: Trace, script: Script, packet_ms: int = 20) -> Trace:
+    """The trace on the counted sentences, with copies of its calm frames before them and wherever it leaves room.
+
+    The packet time changes only the counts of events, since long packets pass over some frames.
+    """
     if np.all(trace.delays_ms == LOST):
         return trace
     harm = harm_of(trace.delays_ms)
@@ -39,17 +42,17 @@ def placed(trace: Trace, script: Script) -> Trace:
     duplicates_ms = _lifted(trace.duplicate_delays_ms[frames], lifts_ms)
     tail_ms = _tail_ms(delays_ms, _lifted(trace.delays_ms[calm], lifts_ms[:1]))
 
-    events, events_played, events_on_speech = _event_counts(harm, sources, script)
+    counts, is_cut_short = _event_counts(harm, sources, script, packet_ms)
     played_frames = len(np.unique(sources[is_own]))
     is_looped = bool(played_frames < is_own.sum())
     is_padded = not is_looped and len(trace) < script.frame_count
     spans = _spans(own_frames, script.first_frame)
-    counts = events, events_played, events_on_speech
+    coverage = played_frames, is_looped, is_padded, is_cut_short
     return replace(
         trace,
         delays_ms=np.append(delays_ms, tail_ms),
         duplicate_delays_ms=np.append(duplicates_ms, np.full(len(tail_ms), LOST)),
-        placement=Placement(spans, len(trace), *counts, layout.worst_call_frame, played_frames, is_looped, is_padded),
+        placement=Placement(spans, len(trace), *counts, layout.worst_call_frame, *coverage),
     )
 
 
@@ -89,17 +92,29 @@ def _tail_ms(played_ms: FloatArray, calm_ms: FloatArray) -> FloatArray:
     return np.maximum(np.resize(calm_ms, count), np.round(backlog_ms - FRAME_MS * np.arange(count), 6))
 
 
-def _event_counts(harm: FloatArray, sources: Frames, script: Script) -> tuple[int, int, int]:
-    """The trace's events, those that were played, and those with half of their frames or 0.2 s on speech."""
+def _event_counts(
+    harm: FloatArray, sources: Frames, script: Script, packet_ms: int
+) -> tuple[tuple[int, int, int], bool]:
+    """The trace's events, those that were played, and those with half of their frames or 0.2 s on speech.
+
+    Also whether one of them was played only in part.
+    """
     events = Stretches.disturbed(harm, EVENT_GAP_FRAMES)
+    call_frames = script.first_frame + np.arange(len(sources))
     is_disturbed = (sources != _NONE) & (harm[sources] > 0)
-    is_heard = is_disturbed & script.has_speech_at(script.first_frame + np.arange(len(sources)))
-    whole, played, heard = (
+    is_sent = is_disturbed & (-FRAME_MS * call_frames % packet_ms < FRAME_MS)  # a packet begins in the frame
+    whole, laid, played, heard = (
         np.bincount(np.searchsorted(events.starts, np.unique(frames), "right") - 1, minlength=len(events))
-        for frames in (np.flatnonzero(harm), sources[is_disturbed], sources[is_heard])
+        for frames in (
+            np.flatnonzero(harm),
+            sources[is_disturbed],
+            sources[is_sent],
+            sources[is_sent & script.has_speech_at(call_frames)],
+        )
     )
-    is_on_speech = heard >= np.minimum(whole / 2, _ENOUGH_SPEECH_FRAMES)
-    return len(events), int(np.count_nonzero(played)), int(is_on_speech.sum())
+    is_on_speech = heard * max(packet_ms / FRAME_MS, 1) >= np.minimum(whole / 2, _ENOUGH_SPEECH_FRAMES)
+    counts = len(events), int(np.count_nonzero(played)), int(is_on_speech.sum())
+    return counts, bool(np.any((laid > 0) & (laid < whole)))
 
 
 def _spans(sources: Frames, first_frame: int) -> tuple[Span, ...]:

@@ -113,6 +113,27 @@ def test_compare_and_resume_do_not_mix_the_timings():
         assert run(out="old", resume=True, profile="drive.csv", **QUICK).result(condition="drive").values == expected
 
 
+def test_an_event_that_long_packets_pass_over_is_not_counted():
+    delays_ms = handover_ms(11.8)
+    delays_ms[[640, 671, 702]] = -1
+    write_profile(Profile("drive", delays_ms), "drive.dat")
+    outcome = run(out="run", profile="drive.dat:timing=placed", **QUICK | {"codec": ["pcmu", "pcmu,ptime=60"]})
+    rows = [result.values for result in outcome.results if result.condition == "drive"]
+    assert [row["trace_events_played"] for row in rows] == [1 + row["packets_lost"] for row in rows]
+    assert [(row["trace_events"], row["packets_lost"]) for row in rows] == [(4, 3), (4, 1)]
+
+
+def test_an_outage_that_outlasts_the_call_is_not_called_played():
+    delays_ms = np.full(3000, 30.0)
+    delays_ms[500:2000] = -1
+    write_profile(Profile("long", delays_ms), "long.dat")
+    write_profile(Profile("dead", np.full(100, -1.0)), "dead.dat")
+    outcome = run(out="run", profile=["long.dat:timing=placed", "dead.dat:timing=placed"], **QUICK)
+    said = notes(outcome.result(condition="long"))
+    assert "An event was cut short" in said and "all its events" not in said
+    assert "Every frame of dead is lost" in notes(outcome.result(condition="dead"))
+
+
 def test_the_history_keeps_the_timings_apart():
     log("drive.csv", handover_ms(11.8))
     for label, keys in (("old", ":timing=as-is"), ("new", "")):
