@@ -11,6 +11,7 @@ from .discontinuities import Break, Cause, Discontinuity
 from .evidence import LONGEST_PATH_S, Evidence, block_starts, in_words, lowest_in_blocks
 
 _FEWEST_STEPS, _MOST_STRETCHES = 3, 1000
+_FEWEST_SILENT_STEPS = 12  # a shorter run of slow packets may as well be the network's doing
 _SAME_WITHIN = 0.04
 # A pace is judged in so many parts of the stream, of which nearly all must agree.
 _PARTS, _FEWEST_IN_A_PART = 12, 4
@@ -86,7 +87,7 @@ def find_untimed_silence(evidence: Evidence) -> tuple[Evidence, list[Discontinui
     """Finds a sender whose timestamps count only the frames that it sends, also between its silence descriptors."""
     follows_silence = evidence.is_silence[:-1]
     pairs = np.flatnonzero(follows_silence & evidence.is_silence[1:] & (evidence.counts == 1))
-    if len(pairs) < 2 * _FEWEST_STEPS or np.mean(evidence.spare_s[pairs] < 1e-6) < 0.9:
+    if len(pairs) < _FEWEST_SILENT_STEPS or np.mean(evidence.spare_s[pairs] < 1e-6) < 0.9:
         return evidence, []
     waits_s = evidence.arrivals_s[pairs + 1] - evidence.arrivals_s[pairs]
     if np.median(waits_s) < 2 * np.median(evidence.steps_s[pairs]):
