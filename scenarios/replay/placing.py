@@ -42,17 +42,17 @@ def placed(trace: Trace, script: Script, packet_ms: int = 20) -> Trace:
     duplicates_ms = _lifted(trace.duplicate_delays_ms[frames], lifts_ms)
     tail_ms = _tail_ms(delays_ms, _lifted(trace.delays_ms[calm], lifts_ms[:1]))
 
-    counts, is_cut_short = _event_counts(harm, sources, script, packet_ms)
+    (events, played, on_speech), is_cut_short = _event_counts(harm, sources, script, packet_ms)
     played_frames = len(np.unique(sources[is_own]))
     is_looped = bool(played_frames < is_own.sum())
     is_padded = not is_looped and len(trace) < script.frame_count
     spans = _spans(own_frames, script.first_frame)
-    coverage = played_frames, is_looped, is_padded, is_cut_short
+    facts = events, played, on_speech, layout.worst_call_frame, played_frames, is_looped, is_padded, is_cut_short
     return replace(
         trace,
         delays_ms=np.append(delays_ms, tail_ms),
         duplicate_delays_ms=np.append(duplicates_ms, np.full(len(tail_ms), LOST)),
-        placement=Placement(spans, len(trace), *counts, layout.worst_call_frame, *coverage),
+        placement=Placement(spans, len(trace), *facts),
     )
 
 
