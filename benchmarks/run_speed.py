@@ -14,7 +14,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-from capture_speed import STREAMS, write_capture
+from capture_speed import write_capture
 from commands import VOIPBENCH, timed
 from scipy import signal
 
@@ -68,7 +68,7 @@ def sizes() -> None:
         print(f"a call of {sentences // 15} min: {seconds:.1f} s, {megabytes:.0f} MB")
     for packets in (500_000, 5_000_000):
         with tempfile.TemporaryDirectory() as folder:
-            write_capture(path := Path(folder, "calls.pcap"), packets // STREAMS)
+            write_capture(path := Path(folder, "calls.pcap"), packets)
             seconds, megabytes, _ = timed([*VOIPBENCH, "pcap", path, "--json"])
         print(f"{packets} packets: {seconds:.1f} s, {megabytes:.0f} MB")
 

@@ -41,8 +41,8 @@ def count_on(rows: Table) -> tuple[Integers, list[int]]:
     if steps.min(initial=1) > 0:
         return numbers, []
     tick_steps = wrapped_steps(rows["timestamp"], TIMESTAMP_BITS)
-    if steps.min() > 1 - _FEWEST_REPLAYED and np.array_equal(np.sign(steps), np.sign(tick_steps)):
-        return numbers - numbers.min(), []  # no more than slight reordering, and duplicates
+    if np.array_equal(np.sign(steps), np.sign(tick_steps)) and _is_only_shuffled(numbers, steps):
+        return numbers - numbers.min(), []
     ticks = np.concatenate([[0], np.cumsum(tick_steps)])
     packets, order = _Arrivals(numbers, ticks, rows["time_ns"]), np.arange(len(rows))
     counted, firsts = np.empty_like(numbers), list[int]()
@@ -54,6 +54,14 @@ def count_on(rows: Table) -> tuple[Integers, list[int]]:
         counted[own] = numbers[own] - numbers[own].min() + number
         start, number = start + len(own), int(counted[own].max()) + 1
     return counted, firsts[1:]
+
+
+def _is_only_shuffled(numbers: Integers, steps: Integers) -> bool:
+    """A quick look for the usual case: no number goes far back, and too few come twice for a replay."""
+    if steps.min() <= -_GREATEST_MISORDER or np.ptp(numbers) > 2 * len(numbers):
+        return False
+    repeats = len(numbers) - np.count_nonzero(np.bincount(numbers - numbers.min())) - np.sum(steps == 0)
+    return bool(repeats < _FEWEST_REPLAYED or steps.min() > 1 - _FEWEST_REPLAYED)
 
 
 def _sort_out_first_numbering(packets: _Arrivals, places: Integers) -> int:
