@@ -132,7 +132,10 @@ def test_a_stage_between_two_sims_gives_what_the_built_in_network_does(stage, fa
         assert {frame % 50 for frame in packets["frame"][is_lost]} == {47, 48}
         if timing.holds:
             assert np.isnan(packets["actual_s"][is_lost]).all()
-            assert np.nanmedian(packets["actual_s"] - packets["offered_s"]) == approx(0.08, abs=0.001)
+            # A host that wakes slowly holds most packets up, but a wrong delay shows in the quickest too.
+            delays_ms = 1000 * (packets["actual_s"] - packets["offered_s"])
+            assert np.nanmin(delays_ms) == approx(80, abs=0.5)
+            timing.assert_delay(np.nanmedian(delays_ms), 80, within_ms=1)
     assert virtual[1] - virtual[0] == approx(80, abs=0.1)
     if timing.holds:
         timing.assert_delay([result["values"]["end_to_end_delay_ms"] for result in staged], virtual, within_ms=3)
