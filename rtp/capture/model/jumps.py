@@ -4,6 +4,9 @@ Each shows as a step in the apparent delay. A network gives back what it holds, 
 were sent, and it cannot deliver earlier than its quickest packets show. A step that breaks either rule is the sender's.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from ..drift import Floats
@@ -28,8 +31,9 @@ def mend_jumps(evidence: Evidence) -> tuple[Evidence, list[Discontinuity]]:
         # The past has every jump so far taken out. The future is joined to it with this edge as it was captured.
         far = edges.after(row, FAR_S)
         joint_s = evidence.delays_s[row + 1] - total_s - ahead_s[row + 1]
-        true_step_s = _senders_step_s(edges, row, past_s, ahead_s[far] + joint_s, least_ahead_s[row + 1] + joint_s)
-        if true_step_s is not None:
+        around = _Surroundings(edges, row, past_s, ahead_s[far] + joint_s, least_ahead_s[row + 1] + joint_s)
+        if around.is_senders():
+            true_step_s = around.true_step_s()
             if not evidence.is_untimed[row]:
                 found.append(_jump(edges, row, true_step_s))
             total_s += true_step_s - steps_s[row]
@@ -38,50 +42,90 @@ def mend_jumps(evidence: Evidence) -> tuple[Evidence, list[Discontinuity]]:
     return evidence.with_steps(steps_s), found
 
 
-def _senders_step_s(edges: Edges, row: int, past_s: Floats, future_s: Floats, least_ever_s: float) -> float | None:
-    """The sender's true time from this packet to the next, or None if the timestamps may be right.
+@dataclass(frozen=True)
+class _Surroundings:
+    """The delays on both sides of one edge, with the sender's other jumps taken out."""
 
-    `future_s` are the delays of the next minutes, and `least_ever_s` is the least up to the stream's end.
-    """
-    evidence = edges.evidence
-    near, far = edges.after(row, NEAR_S), edges.before(row, FAR_S)
-    before = edges.side_before(past_s, row)
-    after = side_of(future_s[: near.stop - near.start], evidence.arrivals_s[near], is_before=False)
-    step_s = after.floor_s - before.floor_s
-    past_floor_s, future_floor_s = float(past_s[far].min()), float(future_s.min())
-    fits = edges.fits_the_audio(row, step_s, before, after)
-    if evidence.is_untimed[row]:
-        is_senders = True
-    elif edges.overlaps[row]:
-        is_senders = step_s > -evidence.spare_s[row] / 2
-    elif edges.is_up(row):
-        kept_s, queued_s = future_floor_s - before.floor_s, before.floor_s - past_floor_s
-        is_hidden_pause = edges.hides_pause[row] and after.is_level and step_s > 2 * LEAST_STEP_S + after.wobble_s
-        is_kept = kept_s > LONGEST_PATH_S and least_ever_s - before.floor_s > kept_s / 2
-        is_kept &= queued_s < max(ROUTE_CHANGE_S, kept_s / 4)
-        if is_kept and not edges.hides_pause[row]:  # after an outage, even a satellite may be the new route
-            is_calm = _settles(future_s, evidence.arrivals_s[row + 1 :], before)
-            is_kept = is_calm and (evidence.missing[row] < OUTAGE_PACKETS or kept_s > 3 * LONGEST_PATH_S)
-        is_senders = is_hidden_pause or is_kept
-    else:
+    edges: Edges
+    row: int
+    past_s: Floats
+    future_s: Floats
+    """Those of the next minutes."""
+    least_ever_s: float
+    """The least from here to the stream's end."""
+
+    @cached_property
+    def before(self) -> Side:
+        return self.edges.side_before(self.past_s, self.row)
+
+    @cached_property
+    def after(self) -> Side:
+        near = self.edges.after(self.row, NEAR_S)
+        return side_of(self.future_s[: near.stop - near.start], self.edges.evidence.arrivals_s[near], is_before=False)
+
+    @cached_property
+    def past_floor_s(self) -> float:
+        return float(self.past_s[self.edges.before(self.row, FAR_S)].min())
+
+    @property
+    def step_s(self) -> float:
+        return self.after.floor_s - self.before.floor_s
+
+    @property
+    def goes_straight_on(self) -> bool:
+        return self.edges.fits_the_audio(self.row, self.step_s, self.before, self.after)
+
+    def is_senders(self) -> bool:
+        edges, row = self.edges, self.row
+        if edges.evidence.is_untimed[row]:
+            return True
+        if edges.overlaps[row]:
+            return bool(self.step_s > -edges.evidence.spare_s[row] / 2)
+        if edges.is_up(row):
+            return self._is_hidden_pause() or self._is_never_given_back()
+        return self._is_plain_leap() or edges.comes_too_early(self.past_s, row, self.before, self.after)
+
+    def _is_hidden_pause(self) -> bool:
+        is_clear = self.after.is_level and self.step_s > 2 * LEAST_STEP_S + self.after.wobble_s
+        return bool(self.edges.hides_pause[self.row] and is_clear)
+
+    def _is_never_given_back(self) -> bool:
+        evidence, floor_s = self.edges.evidence, self.before.floor_s
+        kept_s = float(self.future_s.min()) - floor_s
+        if kept_s <= LONGEST_PATH_S or self.least_ever_s - floor_s <= kept_s / 2:
+            return False
+        if floor_s - self.past_floor_s >= max(ROUTE_CHANGE_S, kept_s / 4):
+            return False  # a queue was building already
+        if self.edges.hides_pause[self.row]:
+            return True
+        if evidence.missing[self.row] >= OUTAGE_PACKETS and kept_s <= 3 * LONGEST_PATH_S:
+            return False  # after an outage, even a satellite may be the new route
+        return _settles(self.future_s, evidence.arrivals_s[self.row + 1 :], self.before)
+
+    def _is_plain_leap(self) -> bool:
+        """Whether the packets keep their pace across a gap in the timestamps, however small."""
+        evidence, row = self.edges.evidence, self.row
         # With packets missing, a small step is a shorter route that lost those which were on the old one.
-        is_exact = fits and not evidence.missing[row] and not evidence.is_silence[row]
-        is_exact &= before.is_level and before.wobble_s + after.wobble_s < evidence.spare_s[row] / 4
-        is_early = past_floor_s - after.floor_s > evidence.spare_s[row] / 2
-        is_senders = (is_exact and is_early) or edges.comes_too_early(past_s, row, before, after)
-    if not is_senders:
-        return None
-    if not fits and abs(future_floor_s - past_floor_s - step_s) > ROUTE_CHANGE_S:  # a queue stands on one side
-        step_s = future_floor_s - past_floor_s
-    wait_s, duration_s = float(evidence.steps_s[row] + step_s), float(evidence.durations_s[row])
-    if not evidence.is_audio:
-        return max(wait_s, 0)
-    if fits:
-        return min(edges.unbroken_step_s(row), duration_s, key=lambda straight_s: abs(straight_s - wait_s))
-    # Most senders pause for whole packets. That is taken where the jitter cannot tell it from what was seen.
-    whole_s = round(wait_s / max(duration_s, CALM_S)) * duration_s
-    doubt_s = min((before.wobble_s + after.wobble_s) * (3 + wait_s / NEAR_S), duration_s / 4)
-    return max(whole_s if abs(whole_s - wait_s) <= doubt_s else wait_s, duration_s)
+        if evidence.missing[row] or evidence.is_silence[row] or not self.goes_straight_on:
+            return False
+        is_clear = self.before.is_level and self.before.wobble_s + self.after.wobble_s < evidence.spare_s[row] / 4
+        return bool(is_clear and self.past_floor_s - self.after.floor_s > evidence.spare_s[row] / 2)
+
+    def true_step_s(self) -> float:
+        """The sender's time from this packet to the next, as the arrivals show it."""
+        evidence, step_s = self.edges.evidence, self.step_s
+        far_step_s = float(self.future_s.min()) - self.past_floor_s
+        if not self.goes_straight_on and abs(far_step_s - step_s) > ROUTE_CHANGE_S:  # a queue stands on one side
+            step_s = far_step_s
+        wait_s, duration_s = float(evidence.steps_s[self.row] + step_s), float(evidence.durations_s[self.row])
+        if not evidence.is_audio:
+            return max(wait_s, 0)
+        if self.goes_straight_on:
+            return min(self.edges.unbroken_step_s(self.row), duration_s, key=lambda each_s: abs(each_s - wait_s))
+        # Most senders pause for whole packets. That is taken where the jitter cannot tell it from what was seen.
+        whole_s = round(wait_s / max(duration_s, CALM_S)) * duration_s
+        doubt_s = min((self.before.wobble_s + self.after.wobble_s) * (3 + wait_s / NEAR_S), duration_s / 4)
+        return max(whole_s if abs(whole_s - wait_s) <= doubt_s else wait_s, duration_s)
 
 
 def _settles(delays_s: Floats, arrivals_s: Floats, before: Side) -> bool:
