@@ -59,7 +59,7 @@ class Cases(NamedTuple):
 SETS = {
     "tuning": Cases(
         (None, "{data}/speech/p501"),
-        (*DEFAULT_PROFILES, "{data}/traces/ATT-LTE-driving-2016.down:cross_kbps=500"),
+        (*DEFAULT_PROFILES, "{data}/traces/ATT-LTE-driving-2016.down:cross_kbps=500,timing=as-is"),
         seed=0,
     ),
     "held-out": Cases(
@@ -69,8 +69,8 @@ SETS = {
             "pareto:mean_ms=50,sigma_ms=25,loss_percent=3,burst_frames=2",
             "uniform:mean_ms=30,sigma_ms=5,spike_ms=200,spike_every_s=5",
             "fading",
-            "{data}/traces/Verizon-LTE-short.down:cross_kbps=500",
-            "{data}/traces/ATT-LTE-driving-2016.up:cross_kbps=100",
+            "{data}/traces/Verizon-LTE-short.down:cross_kbps=500,timing=as-is",
+            "{data}/traces/ATT-LTE-driving-2016.up:cross_kbps=100,timing=as-is",
         ),
         seed=7,
     ),

@@ -70,7 +70,7 @@ def test_the_default_profiles_agree_with_neteqs_account(codec, speech):
 @pytest.mark.long
 @pytest.mark.parametrize("codec", truth.CODECS)
 def test_an_lte_trace_with_long_stalls_agrees_with_neteqs_account(codec):
-    profile = f"{rig.test_data('traces/ATT-LTE-driving-2016.down')}:cross_kbps=500"
+    profile = f"{rig.test_data('traces/ATT-LTE-driving-2016.down')}:cross_kbps=500,timing=as-is"
     score = total(programs.neteq(), codec=codec, profile=profile, speech=rig.test_data("speech/p501"))
     assert_glitches_agree(score)
     assert score.concealed_s == approx(score.reported_concealed_s, rel=0.15)
