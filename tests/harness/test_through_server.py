@@ -73,6 +73,19 @@ def test_each_direction_reads_its_own_delay_and_loss_and_the_set_up_time_is_the_
 
 
 @pytest.mark.long
+def test_a_traces_outage_meets_the_speech_of_both_ends():
+    Path("drive.csv").write_text(
+        "time_s,delay_ms\n" + "".join(f"{n / 50},{-1 if 190 <= n < 210 else 30}\n" for n in range(400))
+    )
+    with pbx.relay(Route(), Route()) as relay, pbx.running(engine=relay) as server:
+        options = "--codec", "pcmu", "--sentences", 4, "--profile", "drive.csv"
+        clean, impaired = _untimed("--device", server.device(), *options, status=(0, 1))
+    assert (impaired["values"]["trace_events"], impaired["values"]["trace_events_on_speech"]) == (1, 1)
+    for way in ("forward", "backward"):
+        assert impaired["values"][f"{way}_mos"] < clean["values"][f"{way}_mos"] - 0.2
+
+
+@pytest.mark.long
 def test_rtpengine_transcodes_between_two_accounts_whose_passwords_stay_out_of_the_folder(timing, monkeypatch):
     monkeypatch.setenv("CALLERS", "open-sesame")
     with pbx.running(pbx.TO_G722, password="open-sesame") as server:
