@@ -15,6 +15,7 @@ from ..rtp.jitter_buffer import AdaptiveBuffer
 from ..rtp.sender import Sender
 
 _DEPTH_S, _MOST_DEPTH_S, _MEMORY_S = 0.02, 0.5, 8.0
+_LEAST_LOOK_AHEAD_FRAMES = 0.15  # for the resampler, and within the margin that the buffer keeps
 
 
 class _Recoded:
@@ -40,7 +41,8 @@ class _Recoded:
     def _resampled(self) -> Pcm:
         """The next 20 ms."""
         source, codec = self._source, self._codec
-        while len(self._audio) < 3 * source.frame_samples:
+        # The buffer does not know that it is asked early, and would take the packets of that time as lost.
+        while len(self._audio) < (2 + _LEAST_LOOK_AHEAD_FRAMES) * source.frame_samples:
             block = self.buffer.pull(self.start_s + self._pulled / source.sample_rate)
             self._audio, self._pulled = np.concatenate([self._audio, block]), self._pulled + len(block)
         three = soxr.resample(self._audio[: 3 * source.frame_samples] / 32768, source.sample_rate, codec.sample_rate)
