@@ -5,10 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .importers.arrivals import MOST_FRAMES
-from .profile import FRAME_MS, LOST, Profile, ProfileError
-
-# A frame this much above the usual delay is of no more use in a call than a lost one.
-_AS_BAD_AS_LOST_MS = 400.0
+from .profile import AS_BAD_AS_LOST_MS, FRAME_MS, LOST, Profile, ProfileError
 
 
 def _frames(duration_s: float) -> int:
@@ -52,8 +49,8 @@ def worst_start_s(profile: Profile, length_s: float) -> float:
     count, lost = _frames(length_s), profile.delays_ms == LOST
     if not 0 < count < len(profile) or lost.all():
         return 0.0
-    excess_ms = np.clip(profile.delays_ms - np.median(profile.delays_ms[~lost]), 0, _AS_BAD_AS_LOST_MS)
-    totals = np.concatenate([[0], np.cumsum(np.where(lost, _AS_BAD_AS_LOST_MS, excess_ms))])
+    excess_ms = np.clip(profile.delays_ms - np.median(profile.delays_ms[~lost]), 0, AS_BAD_AS_LOST_MS)
+    totals = np.concatenate([[0], np.cumsum(np.where(lost, AS_BAD_AS_LOST_MS, excess_ms))])
     sums = totals[count:] - totals[:-count]
     best = np.flatnonzero(sums >= sums.max() - 1e-6)
     return int(best[len(best) // 2]) * FRAME_MS / 1000

@@ -11,6 +11,8 @@ FloatArray = NDArray[np.floating[Any]]
 FRAME_MS = 20.0
 LOST = -1.0
 MAX_DELAY_MS = 600_000.0
+# A frame this much above the usual delay is of no more use in a call than a lost one.
+AS_BAD_AS_LOST_MS = 400.0
 
 
 class ProfileError(ValueError):

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ...analysis.signal import FloatArray
-from ...profiles.profile import FRAME_MS, LOST
+from ...profiles.profile import AS_BAD_AS_LOST_MS, FRAME_MS, LOST
 
 Frames = NDArray[np.int64]
 
@@ -15,7 +15,6 @@ EVENT_GAP_FRAMES = 25
 """Disturbances with less calm than this between them are one event."""
 EPISODE_GAP_FRAMES = 200
 """Events with less calm than this between them are one episode, and keep their spacing."""
-AS_BAD_AS_LOST_MS = 400.0
 
 _SECOND = 50
 _LEAST_RISE_MS, _PLAIN_RISE_MS = 20.0, 50.0

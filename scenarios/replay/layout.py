@@ -12,7 +12,8 @@ from functools import partial
 import numpy as np
 
 from ...analysis.signal import FloatArray
-from .events import AS_BAD_AS_LOST_MS, EPISODE_GAP_FRAMES, EVENT_GAP_FRAMES, Frames, Stretches, harm_ahead, is_steady
+from ...profiles.profile import AS_BAD_AS_LOST_MS
+from .events import EPISODE_GAP_FRAMES, EVENT_GAP_FRAMES, Frames, Stretches, harm_ahead, is_steady
 from .script import SENTENCE_FRAMES, Script
 
 _LEAST_CALM_FRAMES = 50

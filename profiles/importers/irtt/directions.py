@@ -5,14 +5,13 @@ from typing import Literal
 
 import numpy as np
 
-from ...profile import FloatArray, ProfileError
+from ...profile import AS_BAD_AS_LOST_MS, FloatArray, ProfileError
 from ..probes import ProbeLog, counted, lost_count
 from .trips import Trips
 
 Direction = Literal["send", "receive"]
 
 _WAYS: dict[Direction, str] = {"send": "from client to server", "receive": "from server to client"}
-_AS_BAD_AS_LOST_MS = 400
 _DRIFT_PARTS = 10
 _SHORTEST_DRIFT_S = 30
 
@@ -124,8 +123,8 @@ def _one_way(trips: Trips, direction: Direction) -> ProbeLog:
 
 
 def _badness_ms(delays_ms: FloatArray) -> float:
-    excess_ms = np.minimum(delays_ms - np.nanmin(delays_ms), _AS_BAD_AS_LOST_MS)
-    return float(np.nan_to_num(excess_ms, nan=_AS_BAD_AS_LOST_MS).mean())
+    excess_ms = np.minimum(delays_ms - np.nanmin(delays_ms), AS_BAD_AS_LOST_MS)
+    return float(np.nan_to_num(excess_ms, nan=AS_BAD_AS_LOST_MS).mean())
 
 
 def _figures(trips: Trips, direction: Direction) -> DirectionFigures:
