@@ -28,7 +28,8 @@ STATIC_FORMATS = {
     **{number: Format(name, 90000) for number, name in [(14, "MPA"), (26, "JPEG"), (31, "H261"), (32, "MPV")]},
     **{33: Format("MP2T", 90000), 34: Format("H263", 90000), 10: Format("L16", 44100, 2), 11: Format("L16", 44100)},
 }
-CLOCK_RATES = (8000, 16000, 32000, 44100, 48000, 90000)
+VIDEO_CLOCK_RATE = 90000
+CLOCK_RATES = (8000, 16000, 32000, 44100, 48000, VIDEO_CLOCK_RATE)
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import numpy as np
 from ...rtp.capture.audio import NotSound
 from ...rtp.capture.files import CaptureError
 from ...rtp.capture.model.discontinuities import Break
-from ...rtp.capture.model.timeline import VIDEO_CLOCK_RATE
 from ...rtp.capture.reader import Capture
 from ...rtp.capture.sent import SentPackets, sent_packets
 from ...rtp.capture.statistics import StreamStatistics
 from ...rtp.capture.streams import Stream
+from ...rtp.sdp import VIDEO_CLOCK_RATE
 from ..call.captured.account import by_its_account
 from ..call.captured.feed import feed_of
 from ..call.captured.hearing import hear

@@ -8,10 +8,9 @@ from ...rtp.capture.contents import what_it_holds
 from ...rtp.capture.files import CaptureError
 from ...rtp.capture.formats import EVENTS, KEEPALIVE, users_format
 from ...rtp.capture.media.unwrapping import read_unwrapped
-from ...rtp.capture.model.timeline import VIDEO_CLOCK_RATE
 from ...rtp.capture.reader import Capture
 from ...rtp.capture.streams import Stream, find_streams
-from ...rtp.sdp import Format
+from ...rtp.sdp import VIDEO_CLOCK_RATE, Format
 
 
 def open_capture(

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from ..sdp import VIDEO_CLOCK_RATE
 from .dialogs import Role, SeenDialog, find_dialogs
-from .model.timeline import VIDEO_CLOCK_RATE
 from .reader import Capture, Endpoint
 from .statistics import StreamStatistics
 

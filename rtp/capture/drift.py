@@ -41,9 +41,14 @@ class Drift:
         return (self.skew_ppm or 0) * 1e-6 if is_sure else 0.0
 
 
+def block_starts(times_s: Floats, length_s: float) -> NDArray[np.intp]:
+    """The place of the first of `times_s`, which do not fall, in each block of time that has any."""
+    return np.flatnonzero(np.diff(np.floor(times_s / length_s), prepend=-np.inf))
+
+
 def find_drift(times_s: Floats, delays_s: Floats, bridges_s: Floats | None = None) -> Drift:
     """Takes packets in the order of their sending times. No slope is drawn across one of `bridges_s`."""
-    firsts = np.flatnonzero(np.diff(np.floor(times_s / _WINDOW_S), prepend=-np.inf))
+    firsts = block_starts(times_s, _WINDOW_S)
     if len(firsts) < _FEWEST_WINDOWS:
         return Drift(None, None, (), f"skew needs at least {_FEWEST_WINDOWS} s of packets")
     floor_s = np.minimum.reduceat(delays_s, firsts)

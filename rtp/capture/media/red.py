@@ -7,13 +7,13 @@ import numpy as np
 
 from ...packet import PacketError
 from ...redundancy import LARGEST_COPY, LARGEST_OFFSET, RedBlock, unpack
-from ...sdp import Format
+from ...sdp import VIDEO_CLOCK_RATE, Format
 from ..reader import Capture, Name, Table
 from .descriptions import REDUNDANCY, described_formats, nearest_first
 from .wrappings import Seal, add_wrapping_columns, describe_payloads, payload_of
 
 _FIRST_DYNAMIC_TYPE = 35
-_VIDEO_CLOCK_RATE, _TEXT_CLOCK_RATE = 90000, 1000
+_TEXT_CLOCK_RATE = 1000
 _MOST_INNER_TYPES = 6
 _SAMPLE_PACKETS = 200
 
@@ -34,7 +34,7 @@ def red_candidates(capture: Capture, told: Mapping[int | None, Format]) -> dict[
             if (known := described.get(number)) is None:
                 if _begins_like_red(rows[np.flatnonzero(rows["type"] == number)[:_SAMPLE_PACKETS]]):
                     found[name, number] = False
-            elif known.name == REDUNDANCY and known.clock_rate not in (_VIDEO_CLOCK_RATE, _TEXT_CLOCK_RATE):
+            elif known.name == REDUNDANCY and known.clock_rate not in (VIDEO_CLOCK_RATE, _TEXT_CLOCK_RATE):
                 found[name, number] = True
     return found
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...sdp import Format, nearest_clock_rate
+from ..drift import block_starts
 from ..files import Integers
 from .discontinuities import Break, Cause, Discontinuity
-from .evidence import LONGEST_PATH_S, Evidence, block_starts, in_words, lowest_in_blocks
+from .evidence import LONGEST_PATH_S, Evidence, in_words, lowest_in_blocks
 
 _FEWEST_STEPS, _MOST_STRETCHES = 3, 1000
 _FEWEST_SILENT_STEPS = 12  # a shorter run of slow packets may as well be the network's doing
@@ -145,8 +146,7 @@ def _steady_slope(evidence: Evidence) -> float | None:
         return None
     rises_s = np.diff(evidence.delays_s)
     # A jump of the timestamps, or a pause through which they stood still, is no part of the pace.
-    markers = evidence.rows["marker"][1:]
-    is_leap = (np.abs(rises_s) > LONGEST_PATH_S) | (markers & (rises_s > 0) & (markers.mean() < 0.2))
+    is_leap = (np.abs(rises_s) > LONGEST_PATH_S) | (evidence.resumes & (rises_s > 0))
     is_leap |= evidence.is_untimed
     times_s = np.concatenate([[0], np.cumsum(np.where(is_leap, 0, evidence.steps_s))])
     delays_s = np.concatenate([[0], np.cumsum(np.where(is_leap, 0, rises_s))])

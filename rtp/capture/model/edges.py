@@ -61,13 +61,11 @@ class Edges:
         self.evidence = evidence
         durations_s, spare_s = evidence.durations_s[:-1], evidence.spare_s
         self.rises_s = rises_s = np.diff(evidence.delays_s)
-        markers = evidence.rows["marker"][1:]
         if evidence.is_audio:
             self.overlaps = (spare_s < -durations_s / 2) & evidence.is_stated[:-1] & ~evidence.is_silence[:-1]
             self.overlaps &= self.overlaps.mean() < 0.2  # else it is the lengths that are wrong
             self.overlaps |= evidence.steps_s <= 0
-            # Some senders mark every packet.
-            self.hides_pause = markers & (spare_s < durations_s * (0.6 + evidence.missing)) & (markers.mean() < 0.2)
+            self.hides_pause = evidence.resumes & (spare_s < durations_s * (0.6 + evidence.missing))
             least_fall_s = np.clip(spare_s / 2, LEAST_STEP_S, ROUTE_CHANGE_S)
         else:  # the pictures of a video need not come in the order of their times, nor at an even pace
             self.overlaps, self.hides_pause = evidence.steps_s < -LONGEST_PATH_S, np.zeros(len(spare_s), bool)

@@ -57,6 +57,12 @@ class Evidence:
         """The part of each step that the packet before it does not fill."""
         return self.steps_s - self.durations_s[:-1]
 
+    @cached_property
+    def resumes(self) -> Integers:
+        """For each step, whether a marker says that speech resumes after it. Markers on many packets say nothing."""
+        markers = self.rows["marker"][1:]
+        return markers & (markers.mean() < 0.2)
+
     def with_steps(self, steps_s: Floats) -> "Evidence":
         return replace(self, steps_s=steps_s)
 
@@ -77,6 +83,6 @@ def lowest_in_blocks(values_s: Floats, firsts: Integers) -> Integers:
     return places[np.searchsorted(places, firsts)]
 
 
-def block_starts(times_s: Floats, length_s: float) -> Integers:
-    """The place of the first of `times_s`, which do not fall, in each block of time that has any."""
-    return np.flatnonzero(np.diff(np.floor(times_s / length_s), prepend=-np.inf))
+def least_from_each_on(values_s: Floats) -> Floats:
+    """For each value, the least of it and all that follow."""
+    return np.minimum.accumulate(values_s[::-1])[::-1]

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..drift import Floats
+from ..drift import Floats, block_starts
 from .discontinuities import Break, Cause, Discontinuity
 from .edges import CALM_S, FAR_S, GLANCE_PACKETS, LEAST_STEP_S, NEAR_S, Edges, Side, side_of
-from .evidence import LONGEST_PATH_S, ROUTE_CHANGE_S, Evidence, block_starts, in_words
+from .evidence import LONGEST_PATH_S, ROUTE_CHANGE_S, Evidence, in_words, least_from_each_on
 from .gaps import OUTAGE_PACKETS
 
 _RESTING_S = 3
@@ -25,7 +25,7 @@ def mend_jumps(evidence: Evidence) -> tuple[Evidence, list[Discontinuity]]:
     if not edges.rows.size:
         return evidence, []
     ahead_s, past_s, steps_s = edges.without_plain_jumps(), evidence.delays_s.copy(), evidence.steps_s.copy()
-    least_ahead_s = np.minimum.accumulate(ahead_s[::-1])[::-1]
+    least_ahead_s = least_from_each_on(ahead_s)
     found, total_s = [], 0.0
     for row, next_row in zip(edges.rows.tolist(), [*edges.rows[1:].tolist(), len(past_s)], strict=True):
         # The past has every jump so far taken out. The future is joined to it with this edge as it was captured.

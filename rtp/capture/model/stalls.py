@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..drift import Floats, find_drift
+from ..drift import Floats, block_starts, find_drift
 from ..files import Integers
 from .discontinuities import Break, Cause, Discontinuity
-from .evidence import ROUTE_CHANGE_S, Evidence, block_starts, in_words
+from .evidence import ROUTE_CHANGE_S, Evidence, in_words, least_from_each_on
 
 _SHORTEST_STALL_S = 0.1
 _BLOCK_S = 2.0
@@ -19,11 +19,11 @@ def stalls(evidence: Evidence) -> list[Discontinuity]:
     if np.ptp(delays_s) < _SHORTEST_STALL_S:
         return []
     # A packet that others overtake is late on its own, and is no stall.
-    soonest_s = np.minimum.accumulate(evidence.arrivals_s[::-1])[::-1]
+    soonest_s = least_from_each_on(evidence.arrivals_s)
     waits_s = np.diff(soonest_s) - evidence.steps_s
     if waits_s.max() < _SHORTEST_STALL_S - 1e-4:
         return []
-    floors_s = np.minimum.accumulate(delays_s[::-1])[::-1]
+    floors_s = least_from_each_on(delays_s)
     # A link that always delivers in bursts, as with DRX, has stalled only when it takes much longer than usual.
     least_s = max(_SHORTEST_STALL_S, 2 * float(np.percentile(waits_s, 95))) - 1e-4
     is_given_back = delays_s[1:] - floors_s[1:] > waits_s / 2
@@ -52,7 +52,7 @@ def unexplained(evidence: Evidence) -> tuple[list[Discontinuity], Integers]:
     delays_s = delays_s - find_drift(sent_s, delays_s).sure_slope * sent_s
     floors_s, found = np.minimum.reduceat(delays_s, firsts), []
     least_s = ROUTE_CHANGE_S + 2 * float(np.median(np.abs(np.diff(delays_s))))  # jitter makes the floors uneven
-    for from_s, size_s in _large_rises(np.minimum.accumulate(floors_s[::-1])[::-1], least_s):
+    for from_s, size_s in _large_rises(least_from_each_on(floors_s), least_s):
         row = int(np.flatnonzero(delays_s < from_s + size_s / 10)[-1])
         text = (
             f"The delay rises by {in_words(size_s)} and never comes back. It may be a longer route or a queue "

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...sdp import VIDEO_CLOCK_RATE
 from ...wrap import TIMESTAMP_BITS, wrapped_steps
 from ..drift import Floats
 from ..files import Integers
@@ -16,8 +17,6 @@ from .evidence import Evidence, in_words
 from .gaps import Other, lost_lengths_s, outages, replaced_by_others, without_room
 from .jumps import mend_jumps
 from .stalls import stalls, unexplained
-
-VIDEO_CLOCK_RATE = 90000
 
 _NAMED_PAUSE_S = 1.0
 
