@@ -11,7 +11,7 @@ from .masks import with_lines, with_mask
 from .plan import Limit, PlannedTest
 from .procedure import Context
 from .procedures import PROCEDURES
-from .results import Check, Force, Result
+from .results import Check, Force, Result, bounds_in_words
 
 # An impaired call that scores this much above the clean one shows that the clean one is no reference.
 _LEAST_CREDIBLE_LOSS = -0.5
@@ -123,6 +123,8 @@ def _decided(check: Check, limit: Limit, result: Result) -> Check:
         return replace(check, reason="the standard's limit is for another kind of device, or another condition")
     if result.invalid_reason:
         return _invalid(check, result.invalid_reason)
+    if check.value is None and check.name in result.bounds:
+        return _by_bounds(check, limit, result)
     if check.value is None:
         return _without_a_value(check, limit, result)
     if check.name in result.inapplicable:
@@ -135,6 +137,24 @@ def _decided(check: Check, limit: Limit, result: Result) -> Check:
     if doubt := result.doubts.get(limit.value):
         return replace(check, reason=doubt)
     return replace(check, verdict="met" if check.force == "advice" else "pass")
+
+
+def _by_bounds(check: Check, limit: Limit, result: Result) -> Check:
+    """A value that the bench hides is judged if all that it can be lies on one side of the limit."""
+    least, most = _closed(*result.bounds[check.name])
+    minimum, maximum = _closed(check.minimum, check.maximum)
+    known = f"{check.name} is {bounds_in_words(*result.bounds[check.name])}"
+    if most < minimum or least > maximum:
+        return _broken(check, known)
+    if least < minimum or most > maximum:
+        return _invalid(check, f"{check.name} could not be measured: {result.reasons[check.name]}")
+    if doubt := result.doubts.get(limit.value):
+        return replace(check, reason=doubt)
+    return replace(check, verdict="met" if check.force == "advice" else "pass", reason=known)
+
+
+def _closed(least: float | None, most: float | None) -> tuple[float, float]:
+    return -math.inf if least is None else least, math.inf if most is None else most
 
 
 def _without_a_value(check: Check, limit: Limit, result: Result) -> Check:
@@ -178,7 +198,7 @@ def _why_nothing_was_measured(result: Result, test: PlannedTest) -> str | None:
     main = procedure.limited_values.union(procedure.masked_values) - result.inapplicable
     values = {name: value for name, value in result.values.items() if name in main}
     entries = [entry for value in values.values() for entry in (value if isinstance(value, list) else [value])]
-    if not entries or any(entry is not None for entry in entries):
+    if not entries or any(entry is not None for entry in entries) or values.keys() & result.bounds.keys():
         return None
     name = next(iter(values))
     return f"{name} could not be measured: {result.reasons[name]}"

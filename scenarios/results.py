@@ -17,6 +17,8 @@ Force = Literal["requirement", "advice", "guard"]
 FREQUENCY = "Frequency, Hz"
 Value = float | int | None | list[float | None]
 """A number, or one for each sentence, call or band. None stands for what could not be measured."""
+Bounds = tuple[float | None, float | None]
+"""The least and the most that a value can be. None leaves that side open."""
 
 _PROFILE_NOTE = "Profile: "
 
@@ -182,6 +184,8 @@ class Result:
         is_detailed: Whether the report has a section for it.
         is_derived: Whether it sums other results up.
         doubts: The values that may flatter the device, each with the cause. They can fail a limit, but not pass it.
+        bounds: For a value that is None, the least and the most that it can be, where the bench shows that much.
+            They pass a limit that they lie within, and fail one that they lie outside.
 
     Example:
         >>> check = Check("delay_ms", "pass", 120.0, None, 150.0, None, "my plan", False, ())
@@ -216,6 +220,7 @@ class Result:
     is_detailed: bool = field(default=True, repr=False, compare=False)
     is_derived: bool = field(default=False, repr=False)
     doubts: Mapping[str, str] = field(default_factory=dict, repr=False)
+    bounds: Mapping[str, Bounds] = field(default_factory=dict, repr=False)
 
     @property
     def case(self) -> str:
@@ -278,6 +283,7 @@ class Findings:
         self.notes: list[str] = []
         self.inapplicable: set[str] = set()
         self.doubts: dict[str, str] = {}
+        self.bounds: dict[str, Bounds] = {}
         self.caveats: list[str] = []
         self.plots: list[Plot] = []
         self.settings: dict[str, str | float] = {}
@@ -292,6 +298,12 @@ class Findings:
             entry if entry is None or isinstance(entry, int) else round(float(entry), 4) + 0.0 for entry in entries
         ]
         self.values[name] = rounded if isinstance(value, list) else rounded[0]
+
+    def add_bounded(self, name: str, cause: str, least: float | None = None, most: float | None = None) -> None:
+        """Records a value of which only a bound is known, such as an echo that lies under the room's noise."""
+        least, most = (None if bound is None else round(float(bound), 2) + 0.0 for bound in (least, most))
+        self.add(name, None, f"it is {bounds_in_words(least, most)}: {cause}")
+        self.bounds[name] = least, most
 
     def add_array(self, name: str, values: FloatArray, unless: str | None = None) -> None:
         """`add` for a list in which NaN stands for None."""
@@ -316,4 +328,5 @@ class Findings:
             settings=self.settings,
             caveats=tuple(dict.fromkeys(self.caveats)),
             doubts=self.doubts,
+            bounds=self.bounds,
         )
