@@ -25,6 +25,8 @@ class Point(StrEnum):
     NETWORK_OUT = "network_out"
     DEVICE_IN = "device_in"
     DEVICE_OUT = "device_out"
+    SECOND_EAR = "second_ear"
+    """The artificial head's other ear, on the scale of `DEVICE_OUT` and with the same corrections."""
     AMBIENT = "ambient"
     """Noise around the device, on the scale of its input."""
     UNPROCESSED = "unprocessed"
@@ -50,7 +52,7 @@ SENDING = frozenset({Point.DEVICE_IN, Point.NETWORK_OUT})
 NETWORK = frozenset({Point.NETWORK_IN, Point.NETWORK_OUT})
 """A device with these points alone has no sound card. A call records the RTP that it sends back as `DEVICE_OUT`."""
 FEEDS = frozenset({Point.AMBIENT, Point.DI_R1, Point.DI_S2_ADD})
-TAPS = frozenset({Point.UNPROCESSED, Point.MICROPHONE_OUT, Point.DI_S1, Point.DI_S2})
+TAPS = frozenset({Point.SECOND_EAR, Point.UNPROCESSED, Point.MICROPHONE_OUT, Point.DI_S1, Point.DI_S2})
 """What a bench may play and record besides the device's own input and output."""
 
 FULL_RATE = 48000
@@ -85,6 +87,21 @@ _NOMINAL_INPUTS = {"digital": (-16.0, "dBm0"), "electrical": (-60.0, "dBV"), "ac
 
 
 @dataclass(frozen=True)
+class EquipmentDelays:
+    """What the test equipment adds to a delay, and the device is not charged with (TS 26.132 x.10).
+
+    They lie beyond the sound card and the reference client, whose own delays voipbench knows.
+    """
+
+    send_ms: float = 0.0
+    """T_TES: from the device's antenna to our end, and from the sound card to the mouth."""
+    receive_ms: float = 0.0
+    """T_TER: from our end to the device's antenna, and from the ear to the sound card."""
+    loop_ms: float = 0.0
+    """T_SS of the echo method: there and back."""
+
+
+@dataclass(frozen=True)
 class Interface:
     """How the bench is joined to the device's input and output."""
 
@@ -99,6 +116,11 @@ class Interface:
     """How far the mouth must be above -4.7 dBPa to give the standard's level at the hands-free reference point."""
     microphone_out_dbv: float = 0.0
     """The level that 0 dBov stands for at the microphone's own output."""
+    has_mouth_equaliser: bool = True
+    """False for an artificial mouth whose response the bench does not know."""
+    is_binaural: bool = False
+    """Whether the device is a headset with two earphones."""
+    equipment: EquipmentDelays = EquipmentDelays()
 
     @property
     def terminal_kind(self) -> Terminal:
@@ -210,6 +232,10 @@ class Call:
     """The digits that we dial."""
     sends_events: bool = False
     """Whether they go as telephone events. If not, they are tones in the call's signal."""
+    device_calls: bool = False
+    """Whether the device is to originate the call. Where it cannot, the bench adds a caveat."""
+    noise_before_s: float = 0.0
+    """For how long, at least, the noise around the device plays before the call is set up."""
 
     @property
     def condition(self) -> str:

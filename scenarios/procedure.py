@@ -247,6 +247,7 @@ class Procedure:
 _CHANNELS = {
     Point.DEVICE_IN: ("speaks into the device's microphone", "device_in"),
     Point.DEVICE_OUT: ("records what the device plays", "device_out"),
+    Point.SECOND_EAR: ("records both ears", "second_ear"),
     Point.AMBIENT: ("plays noise around the device", "ambient"),
     Point.UNPROCESSED: ("records a measuring microphone", "microphone"),
     Point.MICROPHONE_OUT: ("records the device's microphone alone", "microphone_out"),

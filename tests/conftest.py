@@ -10,7 +10,7 @@ gc.set_threshold(100_000)
 settings.register_profile("quick", derandomize=True, max_examples=150, deadline=None, database=None)
 settings.load_profile("quick")
 pytest.register_assert_rewrite("children", "command_line", "rig", "traffic")
-pytest_plugins = ["left_out", "timing", "pytester"]
+pytest_plugins = ["left_out", "plans", "timing", "pytester"]
 
 # Each test runs in a folder of its own, where a relative path would lead nowhere.
 if folder := os.environ.get("VOIPBENCH_TEST_DATA"):

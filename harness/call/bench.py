@@ -95,7 +95,8 @@ class CallBench(Bench):
         second_s = Clock(call.clock_ppm).second_s
         feeds = {point: audio[point] for point in FEEDS & audio.keys()}
         taps = TAPS.intersection(call.kept or ())
-        job = AudioJob(call.duration_s * second_s, rate, audio.get(Point.DEVICE_IN), rate / second_s, feeds, taps)
+        microphone = audio.get(Point.DEVICE_IN)
+        job = AudioJob(call.duration_s * second_s, rate, microphone, rate / second_s, feeds, taps, call.noise_before_s)
         changes = tuple((round(cue.time_s / FRAME_S), self._agreed(cue.codec)) for cue in call.cues if cue.codec)
         codec = self._agreed(call.codec) if call.codec else self.near.codec
         return CallSetup(codec, f"{self.seed} {call.name}", job, changes, call.cues)

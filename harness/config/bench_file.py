@@ -82,6 +82,8 @@ class AudioSettings(Strict):
     """Our output, to the device's microphone."""
     device_out: Channel | None = None
     """Our input, from the device's earpiece."""
+    second_ear: Channel | None = None
+    """Our input from the artificial head's other ear."""
     loopback: Loopback | None = None
     ambient: Channel | None = None
     """Our output to the loudspeaker for noise."""
@@ -99,6 +101,8 @@ class AudioSettings(Strict):
     """Our output that is added behind `di_s2`."""
     terminal: Terminal | None = None
     """The kind of device. With levels in dBPa, the default is a handset."""
+    binaural: bool = False
+    """Whether the headset has two earphones."""
     hands_free_gain_db: float = Field(default=0, ge=-20, le=20)
     """How far above -4.7 dBPa the mouth must be to give -28.7 dBPa at the hands-free reference point."""
     input_adjustment_db: float = Field(default=0, ge=-40, le=40)
@@ -140,8 +144,12 @@ class AudioSettings(Strict):
         digital = (self.di_r1, self.di_s1, self.di_s2, self.di_s2_add)
         if any(each and each.full_scale_db is not None for each in digital):
             raise ValueError("a digital interface has no level")
-        if any(each and each.full_scale_dbpa is None for each in (self.ambient, self.microphone)):
-            raise ValueError("ambient and microphone need full_scale_dbpa")
+        if any(each and each.full_scale_dbpa is None for each in (self.ambient, self.microphone, self.second_ear)):
+            raise ValueError("ambient, microphone and second_ear need full_scale_dbpa")
+        if self.second_ear and not (self.device_out and self.device_out.full_scale_dbpa is not None):
+            raise ValueError("second_ear needs the first one: give device_out with full_scale_dbpa")
+        if self.binaural and self.terminal != "headset":
+            raise ValueError('binaural is for terminal = "headset"')
         if not is_acoustic and (self.ambient or self.microphone or self.terminal not in (None, "electrical")):
             raise ValueError("an acoustic terminal needs full_scale_dbpa for device_in and device_out")
         if is_acoustic and self.terminal == "electrical":

@@ -145,6 +145,8 @@ class Sensitivity:
         self._parameters, (self._offset_db, self.unit) = parameters, _scale(parameters, interface)
         self._output_db = interface.output_db if interface.kind == "acoustic" else None
         self._correction = ear_correction(parameters.correction, interface, found)
+        if direction.played is Point.DEVICE_IN and not interface.has_mouth_equaliser:
+            found.caveats.append("the bench file has no mouth_equaliser, so the mouth's own response is in the result")
         self.reason = UNCALIBRATED if self._offset_db is None else NOT_HEARD
         if parameters.path == "sidetone" and delay_of(self._played, heard, FULL_RATE) is None:
             found.notes.append("No sidetone was found. The rating is that of the noise, and so a lower bound.")

@@ -1,6 +1,8 @@
 """Runs tests of the built-in plans on `sim`, in this process."""
 
 import numpy as np
+import pytest
+import rig
 
 from voipbench.harness import run
 
@@ -24,7 +26,19 @@ PLAIN = {
 """Takes out of a preset all that shapes the speech, so that what a test puts in is all that is measured."""
 
 
+BENCH = {}
+"""What every `sim` of the running test stands on."""
+
+
+@pytest.fixture(params=["perfect", rig.long("unkind")])
+def each_bench(request, monkeypatch):
+    """Runs a test on both of the sim's benches, and gives the name of each."""
+    monkeypatch.setitem(BENCH, "bench", request.param)
+    return request.param
+
+
 def sim(**parameters):
+    parameters = BENCH | parameters
     return "sim" + ":" * bool(parameters) + ",".join(f"{name}={value}" for name, value in parameters.items())
 
 

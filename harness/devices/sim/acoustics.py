@@ -15,8 +15,10 @@ from ..base import CallSetup
 from . import speex
 from .blocks import NOMINAL, Handling, delayed, distorted, filtered, gain, hum, loss, noise, random_for
 from .echo_path import echoes_of
+from .head import through_the_ear, through_the_loudspeaker, through_the_mouth
 from .microphone import microphone_output
 from .parameters import HEADROOM_DB, SimParameters
+from .room import room_sound
 from .voice_control import VoiceControl
 
 _DIRECT_SOUND_MS = 0.5
@@ -46,16 +48,27 @@ class Acoustics:
         self._parameters = parameters
         self._handling = handling
         self._setup = setup
-        self._inputs = inputs
         self._rate = setup.audio.sample_rate
+        self._inputs = dict(inputs)
+        if parameters.interface.kind == "acoustic":
+            for point, through in ((Point.DEVICE_IN, through_the_mouth), (Point.AMBIENT, through_the_loudspeaker)):
+                if point in inputs:
+                    self._inputs[point] = through(inputs[point], self._rate, parameters)
         self._tapped: dict[Point, FloatArray] = {}
         self._wiring_gain = 1.0 if parameters.wiring == "right" else 0.0
         self._receive_gain_db = parameters.receive_gain_db + handling.volume_db
+        self._around_gain = gain(parameters.mouth_loss_db - parameters.directivity_db)
         self._length = max(map(len, inputs.values()), default=0)
 
     def _input(self, point: Point, length: int | None = None) -> FloatArray:
         """What the bench feeds in at a point, or silence. By default it is as long as the longest input."""
         return excerpt(self._inputs.get(point, np.zeros(0, np.float32)), 0, length or self._length)
+
+    def _around(self, place: str, length: int | None = None) -> FloatArray:
+        """The noise that the bench plays, with that of its room."""
+        played = self._input(Point.AMBIENT, length)
+        room = room_sound(len(played), self._rate, self._parameters, place, self._setup.seed)
+        return played if room is None else played + room
 
     def _near_speech(self) -> FloatArray:
         return self._input(Point.DEVICE_IN) * self._wiring_gain + self._input(Point.DI_S2_ADD)
@@ -64,7 +77,7 @@ class Acoustics:
         """What goes to the encoder. `loudspeaker` is what `receive` will give, if there is an echo of it."""
         settings = self._parameters
         near = self._over_the_link(self._near_speech(), "send")
-        around = self._input(Point.AMBIENT) * gain(settings.mouth_loss_db - settings.directivity_db)
+        around = self._around("microphone") * self._around_gain
         played: FloatArray = np.zeros(0, np.float32)
         echoes = []
         if loudspeaker is not None:
@@ -101,7 +114,7 @@ class Acoustics:
         quieter = control.denoised(signal) if settings.noise_reduction_db else np.ones(len(factors))
         signal = control.scaled(signal, factors * quieter)
         if settings.comfort_noise_db is not None and Point.AMBIENT in self._inputs:
-            comfort = self._noise_like(around)
+            comfort = self._noise_like(self._input(Point.AMBIENT) * self._around_gain)
             missing = np.sqrt(1 - factors**2) * gain(settings.comfort_noise_db)
             signal = signal + control.scaled(comfort, missing * control.denoised(comfort))
         return signal
@@ -132,6 +145,8 @@ class Acoustics:
     def at_the_ear(self, signal: FloatArray) -> FloatArray:
         """The loudspeaker's signal with all else that reaches the ear, on the output's scale. It may overwrite it."""
         settings = self._parameters
+        if Point.SECOND_EAR in self._setup.audio.taps:
+            self._tapped[Point.SECOND_EAR] = self._at_the_second_ear(signal)
         from_the_mouth: list[tuple[float | None, float]] = []  # the loss and the delay of each path
         if settings.wiring == "right":
             from_the_mouth.append((settings.sidetone_loss_db, settings.sidetone_delay_ms))
@@ -143,12 +158,21 @@ class Acoustics:
             if loss_db is not None:
                 mouth = self._input(Point.DEVICE_IN, len(signal))
                 signal = signal + delayed(mouth, self._rate, delay_ms) * loss(loss_db)
-        if Point.AMBIENT in self._inputs:
-            cover_db = _EAR_CAP_DB if settings.interface.terminal in ("handset", "headset") else 0
-            signal = signal + self._input(Point.AMBIENT, len(signal)) * loss(cover_db)
         signal = self._with_noise(signal, settings.receive_noise_db, "receive")
         if settings.interface.kind == "digital":
             return _as_16_bits(signal)
+        return self._recorded(signal, "ear", is_covered=settings.interface.terminal in ("handset", "headset"))
+
+    def _at_the_second_ear(self, loudspeaker: FloatArray) -> FloatArray:
+        settings = self._parameters
+        signal = self._with_noise(loudspeaker, settings.receive_noise_db, "receive") * gain(settings.second_ear_db)
+        return self._recorded(signal, "second ear", is_covered=settings.interface.is_binaural)
+
+    def _recorded(self, signal: FloatArray, place: str, is_covered: bool) -> FloatArray:
+        """What the bench's ear or cable makes of the device's sound, on the output's scale."""
+        signal = signal + self._around(place, len(signal)) * loss(_EAR_CAP_DB if is_covered else 0)
+        if self._parameters.interface.kind == "acoustic":
+            signal = through_the_ear(signal, self._rate, self._parameters)
         return np.clip(signal * loss(HEADROOM_DB), -1, 1)
 
     def taps(self) -> dict[Point, FloatArray]:
@@ -157,7 +181,7 @@ class Acoustics:
         wanted = self._setup.audio.taps
         if not wanted or settings.interface.kind != "acoustic":
             return {}
-        mouth, ambient = self._input(Point.DEVICE_IN), self._input(Point.AMBIENT)
+        mouth, ambient = self._input(Point.DEVICE_IN), self._around("microphone")
         found = self._tapped | {Point.UNPROCESSED: mouth * loss(settings.mouth_loss_db) + ambient}
         if Point.MICROPHONE_OUT in wanted:
             position, seed = self._handling.position, self._setup.seed

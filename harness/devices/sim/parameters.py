@@ -1,13 +1,13 @@
 """The sim's properties."""
 
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
 from ....rtp.concealment import Concealment
-from ....scenarios.bench import NOMINAL_DBOV, NOMINAL_OUTPUT_DBV, Correction, Interface, Preset
-from ....scenarios.procedure import Line
-from ...config.specs import Strict
+from ....scenarios.bench import NOMINAL_DBOV, NOMINAL_OUTPUT_DBV, Interface, Preset
+from .bench_parameters import UNKIND, BenchParameters
+from .head import ear_corrections
 
 HEADROOM_DB = 20.0
 """How far the full scale of an analogue or acoustic output lies above that of the codec."""
@@ -28,6 +28,7 @@ _AT_THE_EAR = _ACOUSTIC | {"receive_gain_db": -6, "sidetone_loss_db": 18, "direc
 _LOUDSPEAKING = _ACOUSTIC | {"send_gain_db": -5, "receive_gain_db": -22, "echo_delay_ms": 5, "send_delay_ms": 25}
 _LOUDSPEAKING |= {"canceller_db": 60, "suppressor_db": 15, "comfort_noise_db": -1, "noise_reduction_db": 6}
 _LOUDSPEAKING |= {"send_low_hz": 80, "min_volume_db": -15, "reverberation_s": 0.3, "convergence_s": 1}
+_LOUDSPEAKING |= {"second_ear_db": 0}
 _ON_A_DESK = _LOUDSPEAKING | {"echo_loss_db": -10, "double_talk_loss_db": 5}
 _IN_THE_HAND = _LOUDSPEAKING | {"echo_loss_db": -14, "double_talk_loss_db": 8, "receive_low_hz": 400}
 _IN_THE_HAND |= {"receive_gain_db": -24}
@@ -58,7 +59,7 @@ Percent = Annotated[float, Field(ge=0, le=50)]
 Mute = Annotated[float, Field(ge=0, le=60_000)]
 
 
-class SimParameters(Strict):
+class SimParameters(BenchParameters):
     """All that can be set after `sim:`. A preset gives the defaults for a kind of terminal.
 
     Gains, losses and noise count from the nominal level of speech at each point. None stands for no such path.
@@ -95,6 +96,8 @@ class SimParameters(Strict):
     hum_db: Gain | None = None
     hum_hz: float = Field(default=50, ge=10, le=3900)
 
+    second_ear_db: Gain | None = None
+    """Of what it plays, against the first ear. A headset that has it is binaural."""
     sidetone_loss_db: Loss | None = None
     sidetone_delay_ms: float = Field(default=2.5, ge=0, le=400)
     direct_sound_loss_db: Loss | None = None
@@ -146,8 +149,10 @@ class SimParameters(Strict):
     @classmethod
     def _from_preset(cls, given: dict[str, Any]) -> dict[str, Any]:
         """Fills in the preset's values, and reads a level of "none" as no such path."""
-        merged = _PRESETS.get(given.get("preset", ""), {}) | given
-        return {name: None if value == "none" and name.endswith("_db") else value for name, value in merged.items()}
+        bench = UNKIND if given.get("bench") == "unkind" else {}
+        merged = bench | _PRESETS.get(given.get("preset", ""), {}) | given
+        levels = "_db", "_dba"
+        return {name: None if value == "none" and name.endswith(levels) else value for name, value in merged.items()}
 
     @model_validator(mode="after")
     def _check_buffer(self) -> "SimParameters":
@@ -170,5 +175,12 @@ class SimParameters(Strict):
         if self.preset == "electrical":
             return Interface("electrical", NOMINAL_OUTPUT_DBV - NOMINAL_DBOV + HEADROOM_DB)
         output_db = Interface("acoustic").input_db + HEADROOM_DB
-        corrections: dict[Correction, Line] = dict.fromkeys(get_args(Correction), ())
-        return Interface("acoustic", output_db, self.preset, corrections, 0, microphone_out_dbv=MICROPHONE_OUT_DBV)
+        return Interface(
+            "acoustic",
+            output_db,
+            self.preset,
+            ear_corrections(self, self.preset),
+            microphone_out_dbv=MICROPHONE_OUT_DBV,
+            has_mouth_equaliser=self.curves == "given",
+            is_binaural=self.preset == "headset" and self.second_ear_db is not None,
+        )

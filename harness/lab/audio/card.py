@@ -85,6 +85,8 @@ class SoundCard(AudioPort):
             corrections={name: curve for name, curve in curves.items() if curve is not None},
             hands_free_gain_db=settings.hands_free_gain_db,
             microphone_out_dbv=(microphone.full_scale_db or 0) + _SINE_DB if microphone else 0,
+            has_mouth_equaliser=interface.kind != "acoustic" or settings.mouth_equaliser is not None,
+            is_binaural=settings.binaural,
         )
         self.notes = (_timing_note(settings, self._calibration),)
         if interface.kind == "digital":
@@ -118,9 +120,10 @@ class SoundCard(AudioPort):
             yield record
 
     def _gain_to(self, point: Point) -> float:
-        """The gain from the scale of the device's input to that of a channel with a level in dBPa, and 1 for others."""
+        """The gain from the point's scale to that of its channel if that has a level in dBPa, and else 1."""
         level_dbpa = self._more[point].full_scale_dbpa
-        return 1.0 if level_dbpa is None else 10 ** ((self.interface.input_db - level_dbpa - _SINE_DB) / 20)
+        scale_db = self.interface.output_db if point is Point.SECOND_EAR else self.interface.input_db
+        return 1.0 if level_dbpa is None or scale_db is None else 10 ** ((scale_db - level_dbpa - _SINE_DB) / 20)
 
     def _output(self, take: duplex.Take, order: duplex.CardJob, signal: FloatArray, taps: list[Point]) -> DeviceOutput:
         """Puts a take on the host's clock. `signal` is what the device's input was to get."""

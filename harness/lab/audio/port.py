@@ -29,6 +29,8 @@ class AudioJob:
     """Signals for the device's other inputs, at the microphone's rate."""
     taps: frozenset[Point] = frozenset()
     """The device's other outputs that are to be recorded."""
+    noise_before_s: float = 0.0
+    """For how long, at least, the noise in `feeds` plays before the call is set up."""
 
 
 @dataclass(frozen=True)
