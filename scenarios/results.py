@@ -149,6 +149,8 @@ class Plot:
     """If it is a row of bars."""
     others: tuple[tuple[str, FloatArray, FloatArray], ...] = ()
     """More curves, each with its name, x and y."""
+    exempt: tuple[float, ...] = ()
+    """The values of `x` at which no mask holds."""
 
     @property
     def is_spectrum(self) -> bool:
