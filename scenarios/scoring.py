@@ -7,8 +7,10 @@ import numpy as np
 from ..analysis.quality.pieces import scored_pieces
 from ..analysis.quality.score import WORST, quality_score
 from ..analysis.signal import FloatArray
-from .bench import FULL_RATE
+from .bench import FULL_RATE, Interface, Point
+from .ear import corrected, ear_correction
 from .procedure import ScoreError, Scorer
+from .results import Findings
 
 UNHEARD_REFERENCE = "speech is missing even with no impairment, and what is not heard cannot get worse"
 
@@ -16,6 +18,17 @@ UNHEARD_REFERENCE = "speech is missing even with no impairment, and what is not 
 def scoring_rate(scorer: Scorer) -> int:
     """For speech whose reference is fullband. The built-in score hears nothing above 8 kHz."""
     return 16000 if scorer.score is quality_score else FULL_RATE
+
+
+def as_heard(signal: FloatArray, sample_rate: int, point: Point, interface: Interface, found: Findings) -> FloatArray:
+    """What was recorded at `point`, made fit for a scorer.
+
+    A scorer has an outer ear of its own, so an artificial ear's signal gets the diffuse-field correction
+    (TS 26.132 8.10.4.3). If the bench lacks that, the result gets a caveat. Any other signal stays as it is.
+    """
+    if point not in (Point.DEVICE_OUT, Point.SECOND_EAR):
+        return signal
+    return corrected(signal, sample_rate, ear_correction("diffuse_field", interface, found))
 
 
 def score_each(
