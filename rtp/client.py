@@ -96,13 +96,17 @@ class Speech:
     """The whole signal, for each codec that the call is planned to use."""
     pcm: Mapping[int, Pcm] = field(default_factory=dict)
     """By sample rate, for the codecs and modes that the peer may ask for."""
+    dtx: bool = True
+    """Whether those use DTX, where they have it."""
 
 
 class _LiveFrames:
     """Codes each frame when it is first read."""
 
-    def __init__(self, codec: Codec, pcm: Pcm) -> None:
-        self._pcm, self._size, self.encoder = pcm, codec.coded_samples, codec.encoder(codec.has_dtx)
+    def __init__(self, codec: Codec, speech: Speech) -> None:
+        self._pcm = speech.pcm[codec.sample_rate]
+        self._size = codec.coded_samples
+        self.encoder = codec.encoder(speech.dtx and codec.has_dtx)
 
     def __len__(self) -> int:
         return len(self._pcm) // self._size
@@ -195,13 +199,13 @@ class Client(Session):
             if isinstance(self._frames, _LiveFrames):
                 self._frames.encoder.switch(replace(codec, bitrate=bitrate))
             else:
-                self._frames = _LiveFrames(replace(codec, bitrate=bitrate), self._speech.pcm[codec.sample_rate])
+                self._frames = _LiveFrames(replace(codec, bitrate=bitrate), self._speech)
                 self._resume(replace(self.sender, first_sequence=self._next_sequence), now_s)
 
     def _frames_in(self, codec: Codec) -> Frames:
         if codec in self._speech.coded:
             return self._speech.coded[codec]
-        return _LiveFrames(codec, self._speech.pcm[codec.sample_rate]) if self._speech.pcm else ()
+        return _LiveFrames(codec, self._speech) if self._speech.pcm else ()
 
     def _resume(self, sender: Sender, now_s: float) -> None:
         frame = sender.frame_at(now_s)

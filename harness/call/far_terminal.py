@@ -17,6 +17,7 @@ from ...profiles import Profile
 from ...rtp.client import Terms
 from ...scenarios.bench import NOMINAL_DBOV, SIGNALLING_FRAME, Call, Point, Recording, RigLog
 from ..devices.base import CallSetup
+from ..devices.sim import Sim
 from ..errors import DeviceError
 from ..lab.audio.port import AudioJob, DeviceOutput
 from .bench import packet_log
@@ -115,7 +116,11 @@ class _Crossings(CallNetwork):
             audio.pop(Point.NETWORK_OUT, None)
         elif Point.NETWORK_OUT in audio:
             audio[Point.NETWORK_OUT] = audio[Point.NETWORK_OUT] * 10 ** ((NOMINAL_DBOV - nominal_dbov) / 20)
-        call = replace(recording.call, caveats=(*recording.call.caveats, *dict.fromkeys(self._changes)))
+        caveats = [*recording.call.caveats, *dict.fromkeys(self._changes)]
+        far = self.parties[1].end.device
+        if not isinstance(far, Sim) and (far.interface.equipment.send_ms or far.interface.equipment.receive_ms):
+            caveats.append("the delay of the far terminal's test equipment is not subtracted")
+        call = replace(recording.call, caveats=tuple(caveats))
         return Recording(call, audio, recording.packets, self._with_signalling(recording), packet_log(logs[1].link))
 
     def _with_signalling(self, recording: Recording) -> RigLog:

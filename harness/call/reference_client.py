@@ -23,7 +23,7 @@ from ...rtp.codecs.base import FRAME_MS
 from ...rtp.concealment import decode_all
 from ...rtp.static_buffer import StaticPlayout
 from ...scenarios.bench import NETWORK, Call, Point, Purpose, Recording
-from ..devices.codec_schedule import Changes, code, planned_terms, stretches
+from ..devices.codec_schedule import Changes, code, code_silence, planned_terms, stretches
 from ..lab.audio.port import DeviceOutput
 from .bench import packet_log
 from .ends import Audio, CallNetwork, FarEnd, Party, PartyLog, Route
@@ -97,6 +97,8 @@ class ReferenceLink(CallNetwork):
         self._setup = near.setup
         self._call = call
         self._signal = audio.get(Point.NETWORK_IN)
+        # In a loopback, the device's own packets fill the downlink.
+        self._sends_silence = self._signal is None and call.loopback_s is None and not near.setup.codec.is_from_file
         self._coder = coder
         self._start_frame = round(call.profile_start_s / FRAME_S)
         self._detours: Sequence[Detour] = ()
@@ -128,15 +130,30 @@ class ReferenceLink(CallNetwork):
     def _speech(self, can_change: bool) -> Speech:
         """The signal in the planned codecs, and uncoded too if the device may ask for another."""
         if self._signal is None:
-            return Speech()
+            return self._silence(can_change) if self._sends_silence else Speech()
         setup = self._setup
         rate = setup.audio.sample_rate
         agreed = [terms.codec for terms in self.terms]
-        speech = self._coder.speech(self._signal, rate, agreed, setup.codec, setup.changes, self._call.dtx)
+        dtx = self._call.dtx
+        speech = self._coder.speech(self._signal, rate, agreed, setup.codec, setup.changes, dtx)
         if not can_change:
             return speech
-        self._recoder = Recoder(self._signal, rate, self._call.dtx, set(speech.coded))
-        return replace(speech, pcm={other: to_pcm(resample(self._signal, rate, other)) for other in _SAMPLE_RATES})
+        self._recoder = Recoder(self._signal, rate, dtx, set(speech.coded))
+        pcm = {other: to_pcm(resample(self._signal, rate, other)) for other in _SAMPLE_RATES}
+        return Speech(speech.coded, pcm, dtx)
+
+    def _silence(self, can_change: bool) -> Speech:
+        """For a call with nothing to say: a frame every 20 ms all the same, with no DTX (TS 26.132 6.2)."""
+        setup = self._setup
+        duration_s = self._call.duration_s
+        agreed = [terms.codec for terms in self.terms]
+        coded = code_silence(duration_s, agreed, stretches(setup.codec, setup.changes))
+        if not can_change:
+            return Speech(coded)
+        rate = setup.audio.sample_rate
+        self._recoder = Recoder(np.zeros(round(duration_s * rate), np.float32), rate, False, set(coded))
+        zeros = np.zeros(round(duration_s * max(_SAMPLE_RATES)), np.int16)
+        return Speech(coded, {other: zeros[: round(duration_s * other)] for other in _SAMPLE_RATES}, dtx=False)
 
     def routes(self, devices: Sequence[Node[DeviceOutput]], nodes: Sequence[Node[LinkLog]]) -> list[Route]:
         return [(nodes[0], devices[0]), (devices[0], nodes[0])]
@@ -171,6 +188,8 @@ class ReferenceLink(CallNetwork):
         rig = with_events(recording.rig, call, self.terms, theirs)
         imposed = caveats_on_sending(codec, self.terms, ours.packets(), call)
         call = replace(call, caveats=(*call.caveats, *imposed))
+        if self._sends_silence:
+            call = replace(call, dtx=False)
         if points == NETWORK and not codec.is_from_file:
             theirs = with_unsignalled_codecs(theirs)
             returned = lay_out(theirs, call.duration_s, rate, jitter_given_s(packets))

@@ -168,6 +168,10 @@ class WiredDevice(Device):
             yield record
 
 
+def broke_off(time_s: float, cause: str) -> DeviceError:
+    return DeviceError(f"The call with the device broke off {time_s:.1f} s into the call: {cause}.")
+
+
 def watched(record: Record, fault: Callable[[], str | None]) -> Record:
     """Records until the call is over, or until `fault` says why it has broken off."""
 
@@ -176,8 +180,7 @@ def watched(record: Record, fault: Callable[[], str | None]) -> Record:
         try:
             while not (await asyncio.wait([recording], timeout=0.1))[0]:
                 if cause := fault():
-                    moment = f"{max(time.monotonic() - start_s, 0):.1f} s into the call"
-                    raise DeviceError(f"The call with the device broke off {moment}: {cause}.")
+                    raise broke_off(max(time.monotonic() - start_s, 0), cause)
             return recording.result()
         finally:
             recording.cancel()

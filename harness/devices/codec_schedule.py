@@ -1,15 +1,20 @@
 """Codes a call's signal in advance, in each codec and mode that the call is planned to use."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ...analysis.signal import FloatArray, resample_steeply
 from ...rtp.client import Speech, Terms
-from ...rtp.codecs import Codec, Frame, to_pcm
+from ...rtp.codecs import FRAME_S, Codec, Frame, to_pcm
 
 Changes = Sequence[tuple[int, Codec]]
 """The codecs or modes that a call changes to, each after the number of the frame from which it holds."""
+
+_SETTLING_S = 1.2  # a whole number of packets of every length
 
 # A plan's rows code the same speech again and again, and AMR is slow to code and small to keep.
 _MOST_REMEMBERED = 64
@@ -64,6 +69,19 @@ def code(
             if len(_remembered) > _MOST_REMEMBERED:
                 del _remembered[next(iter(_remembered))]
     return Speech(coded)
+
+
+def code_silence(duration_s: float, agreed: Sequence[Codec], parts: Sequence[Stretch]) -> dict[Codec, Sequence[Frame]]:
+    """As `code` with no DTX. A coder soon settles on silence, so only the start is coded, and its end is repeated."""
+    coded: dict[Codec, Sequence[Frame]] = {}
+    for codec, part in zip(agreed, parts, strict=True):
+        coded_s = max(part.switches, default=0) * FRAME_S + 2 * _SETTLING_S
+        silence = np.zeros(round(coded_s * codec.sample_rate), np.float32)
+        frames = list(code(silence, codec.sample_rate, [codec], [part], dtx=False).coded[codec])
+        settled = frames[-round(1000 * _SETTLING_S / codec.coded_ms) :]
+        frames += settled * math.ceil(duration_s / _SETTLING_S)
+        coded[codec] = frames[: math.ceil(1000 * duration_s / codec.coded_ms - 1e-6)]
+    return coded
 
 
 def _as_agreed(mode: Codec, agreed: Codec) -> Codec:

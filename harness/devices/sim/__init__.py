@@ -5,12 +5,13 @@ import math
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from ....netem.pacer import Address
 from ....netem.punctuality import Timed
 from ....scenarios.bench import CODEC_CHANGE, FEEDS, PLAYS_EVENTS, RECEIVING, SENDING, TAPS, Preset
 from ...config.specs import parse_parameters
+from ...errors import DeviceError
 from ...lab.audio.port import DeviceOutput
 from ...lab.call_log import CallLog
 from ...lab.lab import Lab
@@ -25,6 +26,15 @@ from .terminal import SimTerminal
 __all__ = ["Sim", "SimParameters"]
 
 
+class _PacedTerminal(Timed[DeviceOutput]):
+    def finish(self, now_s: float) -> Any:
+        """Returns the error of a hang-up. Raised in the pacer process, it would count as a fault of the rig."""
+        try:
+            return super().finish(now_s)
+        except DeviceError as error:
+            return error
+
+
 class Sim(Device):
     """With a preset, it also takes the actions that an operator or a test system would carry out on such a terminal."""
 
@@ -36,7 +46,7 @@ class Sim(Device):
         self._handling = Handling()
         self._switches: dict[str, bool] = {}  # the processing stops if `enhancement` or `bluetooth` turns it off
         self.has_own_clock = parameters.skew_ppm != 0
-        self.interface = parameters.interface
+        self.interface = replace(parameters.interface, equipment=parameters.stated_equipment)
         self.answer_delay_s = parameters.answer_delay_ms / 1000
         self.points = RECEIVING | SENDING
         self.controls = frozenset({CODEC_CHANGE, PLAYS_EVENTS})
@@ -89,13 +99,16 @@ class Sim(Device):
 
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
-        make_node = partial(Timed, partial(SimTerminal, self._parameters, self._handling, setup))
+        make_node = partial(_PacedTerminal, partial(SimTerminal, self._parameters, self._handling, setup))
         log = CallLog()
         with udp_socket(self.address) as udp:
             async with paced(make_node, udp, peer, peer, setup.duration_s) as pacer:
 
                 async def record(start_s: float) -> DeviceOutput:
-                    (output, log.simulated_send_errors_ms), _ = await pacer.run(start_s)
+                    outcome, _ = await pacer.run(start_s)
+                    if isinstance(outcome, DeviceError):
+                        raise outcome
+                    output, log.simulated_send_errors_ms = outcome
                     return output
 
                 yield Endpoint(udp.getsockname(), udp.getsockname(), record, log=log)

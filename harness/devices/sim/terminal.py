@@ -12,8 +12,9 @@ from ....rtp.codecs.base import FRAME_MS
 from ....rtp.jitter_buffer import Played
 from ....rtp.redundancy import RedUnpacker
 from ....scenarios.bench import Point
+from ...errors import DeviceError
 from ...lab.audio.port import DeviceOutput, Track
-from ..base import CallSetup
+from ..base import CallSetup, broke_off
 from ..codec_schedule import code, planned_terms, stretches
 from .acoustics import Acoustics
 from .blocks import Handling
@@ -27,6 +28,8 @@ class SimTerminal:
 
     With no microphone signal it is muted, and sends only RTCP. In a rehearsal it gives what leaves its loudspeaker, not
     all that reaches the ear, and sends speech only if the other end is a terminal too.
+
+    The bench's system simulator is a part of this node. Between two terminals, only the one under test has one.
     """
 
     def __init__(
@@ -59,6 +62,11 @@ class SimTerminal:
         (_, first), *later = plan
         # The parameter is for packets of one frame. A longer packet takes longer to fill.
         start_s = (parameters.send_delay_ms + max(terms.sent_ms for _, terms in plan) - FRAME_MS) / 1000
+        has_simulator = setup.is_callee is not False
+        self._simulator_receive_s = parameters.simulator_receive_ms / 1000 if has_simulator else 0.0
+        start_s += parameters.simulator_send_ms / 1000 / self._clock.second_s if has_simulator else 0.0
+        self._last_rtp_s = 0.0
+        self._hung_up_s: float | None = None
         self._client = Client(first, speech, f"{setup.seed} sim", self._clock, planned=later, start_s=start_s)
         variation_ms = random.Random(setup.seed).uniform(0, parameters.call_variation_ms)
         self._output_delay = round((parameters.output_delay_ms + variation_ms) / 1000 * self._rate)
@@ -68,6 +76,10 @@ class SimTerminal:
 
     def receive(self, data: bytes, now_s: float) -> None:
         received = self._client.receive(data, now_s)
+        now_s += self._simulator_receive_s
+        if received:
+            self._check_timeout(now_s)
+            self._last_rtp_s = now_s
         for packet in self._unpacker.unpacked(received) if received else ():
             arrival = now_s / self._clock.second_s, data if packet is received else packet.to_bytes()
             if packet.payload_type in self._codecs:
@@ -87,6 +99,10 @@ class SimTerminal:
         return self._client.next_deadline_s()
 
     def finish(self, now_s: float) -> DeviceOutput:
+        """Raises `DeviceError` if the device has hung up."""
+        self._check_timeout(now_s)
+        if self._hung_up_s is not None:
+            raise broke_off(self._hung_up_s, f"it hung up, since no RTP came for {self._parameters.rtp_timeout_s:g} s")
         played = self._play(now_s / self._clock.second_s)
         played = np.pad(played, (self._output_delay, 0)) if self._output_delay else played
         loudspeaker = self._acoustics.receive(played)
@@ -96,9 +112,17 @@ class SimTerminal:
         return DeviceOutput(Track(self._acoustics.at_the_ear(loudspeaker), self._host_rate), taps=taps)
 
     def played(self) -> list[Played]:
-        """The true time, on the host's clock, at which each frame was played. Frame 0 is the first that arrived."""
+        """The true time, on the host's clock, at which each frame was played. Frame 0 is the first that arrived.
+
+        As in the recording, the system simulator's delay lies between a packet's leaving the network and this time.
+        """
         delay_s = self._output_delay / self._rate
         return [entry._replace(time_s=(entry.time_s + delay_s) * self._clock.second_s) for entry in self._log]
+
+    def _check_timeout(self, now_s: float) -> None:
+        timeout_s = self._parameters.rtp_timeout_s
+        if timeout_s and self._hung_up_s is None and now_s > self._last_rtp_s + timeout_s:
+            self._hung_up_s = self._last_rtp_s + timeout_s
 
     def _play(self, end_s: float) -> FloatArray:
         """Decodes all that has arrived. A new stream takes over as its first frame plays."""
