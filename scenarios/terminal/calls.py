@@ -2,21 +2,22 @@
 
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from functools import lru_cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from ...analysis.css import SHORT_BURST_S, SHORT_PERIOD_S, repeated, short_burst
-from ...analysis.curves import Points
 from ...analysis.delay import SEARCH_RATE, find_delay
 from ...analysis.level import DBOV_AT_0_DBM0, at_active_level
 from ...analysis.signal import FloatArray, band_limit, excerpt, resample, resample_steeply
 from ...profiles.profile import REFERENCE
 from .. import stimuli
-from ..bench import FULL_RATE, NOMINAL_DBOV, Bench, Call, Correction, Cue, Interface, Point, Purpose, Recording, Values
+from ..bench import FULL_RATE, NOMINAL_DBOV, Bench, Call, Cue, Interface, Point, Purpose, Recording, Values
 from ..directions import RECEIVE, Direction
+from ..ear import ear_correction as ear_correction
 from ..missing import Passage, add_missing_speech
-from ..procedure import NOT_P501, SHORTENED, Context, Recordings, Setup, Sound
+from ..procedure import NOT_P501, SHORTENED, Context, Recordings, Setup, Sound, Table
 from ..results import Findings, Result
 from ..rig import check_rig
 from ..skew import clock_trim_ppm, report_trim
@@ -25,7 +26,9 @@ Parts = list[tuple[float, FloatArray]]
 """Signals, each with its start."""
 
 START_S = 1.0
-MAXIMUM_VOLUME = "maximum-volume"
+MAXIMUM_VOLUME, MINIMUM_VOLUME = "maximum-volume", "minimum-volume"
+VOLUME_LEVELS = {MAXIMUM_VOLUME: "maximum", MINIMUM_VOLUME: "minimum", "nominal-volume": "nominal"}
+"""The conditions that set the volume, each with its level."""
 NETWORK_DBV = -DBOV_AT_0_DBM0 + 10 * float(np.log10(0.6))
 """What 0 dBov is at the network's 0 dBr point, where 0 dBm0 is 1 mW in 600 ohms."""
 MOUTH_DBPA = Interface("acoustic").input_db
@@ -131,6 +134,8 @@ class Caller:
         tail_s: float = stimuli.TAIL_S,
         cues: tuple[Cue, ...] = (),
         purpose: Purpose = Purpose.MEASUREMENT,
+        noise_before_s: float = 0.0,
+        device_calls: bool = False,
     ) -> Recording:
         """Each point's signal is given as parts, each with its start. What is played is always kept."""
         length = max(samples(start_s) + len(part) for parts in signals.values() for start_s, part in parts)
@@ -150,6 +155,8 @@ class Caller:
             settings=settings or {},
             caveats=tuple(dict.fromkeys(self.caveats)),
             purpose=purpose,
+            device_calls=device_calls,
+            noise_before_s=noise_before_s,
         )
         self.recordings[name] = await self.bench.call(call, played)
         return self.recordings[name]
@@ -182,21 +189,32 @@ def add_missing(
     add_missing_speech(found, made.call, direction, (played, heard), SEARCH_RATE, passages)
 
 
-def ear_correction(name: Correction | None, interface: Interface, found: Findings) -> Points:
-    if name is None or interface.kind != "acoustic":
-        return ()
-    if name == "diffuse_field" and interface.terminal not in (None, "handset", "headset", "car"):
-        name = "free_field"
-    if name not in interface.corrections:
-        found.caveats.append(f"the bench file has no {name} correction")
-    return interface.corrections.get(name, ())
-
-
 def finished(
     found: Findings, calls: Sequence[Recording], recordings: Recordings, context: Context, condition: str = REFERENCE
 ) -> Result:
+    if condition in VOLUME_LEVELS:
+        found.settings["volume"] = VOLUME_LEVELS[condition]
     report_trim(recordings, calls[0].call.clock_ppm, found)
     return found.result(condition, check_rig(calls, context.tolerance_ms, found))
+
+
+class Volumes(Table):
+    """The volumes at which a procedure measures again, after the one that its test sets."""
+
+    also_at_maximum: bool = False
+    also_at_minimum: bool = False
+    also_at_nominal: bool = False
+
+    def conditions(self) -> list[str]:
+        wanted = self.also_at_maximum, self.also_at_minimum, self.also_at_nominal
+        return [REFERENCE, *compress(VOLUME_LEVELS, wanted)]
+
+    async def each_volume(self, bench: Bench) -> AsyncIterator[str]:
+        """The name of each condition, once the volume has been set for it."""
+        yield REFERENCE
+        for name in self.conditions()[1:] if "volume" in bench.controls else ():
+            await bench.act("volume", {"level": VOLUME_LEVELS[name]})
+            yield name
 
 
 def volume_conditions(parameters: Any) -> list[str]:
@@ -223,7 +241,6 @@ def for_each_call(
             if made.call.purpose is not Purpose.CLOCK:
                 found = Findings()
                 add_values(found, context, made)
-                found.settings |= {"volume": "maximum"} if name == MAXIMUM_VOLUME else {}
                 results.append(finished(found, [made], recordings, context, name))
         return results
 

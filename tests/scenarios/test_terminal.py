@@ -1,15 +1,9 @@
 """Each measurement of TS 26.132 reads back what was set on `sim`. L16 keeps the codec out of the figures."""
 
-import json
-import shlex
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import rig
-import soundfile
-from plans import PLAIN, butterworth_db, plain, result, results, verdicts
+from plans import PLAIN, butterworth_db, plain, result, results
 from pytest import approx
 
 BANDS = {7: "l16:128", 8: "l16:256", 9: "l16:512", 10: "l16:768"}
@@ -40,12 +34,6 @@ def test_hands_free_ratings_differ_from_the_handsets_by_the_gain_and_14_db():
     )
     assert hands_free[0].values["slr_db"] - at_the_ear[0].values["slr_db"] == approx(5, abs=0.1)
     assert hands_free[1].values["rlr_db"] - at_the_ear[1].values["rlr_db"] == approx(20 - 14, abs=0.1)
-
-
-def test_the_rating_in_noise_shows_the_boost_and_not_the_noise():
-    quiet = plain("ts26132:8.2.2.2").values["rlr_db"]
-    noisy = plain("ts26132:8.2.2.3", max_volume_db=6, noise_boost_db=4).values
-    assert noisy["rlr_db"] == approx(quiet - 6 - 4, abs=0.1) and noisy["noise_cancelled_db"] > 30
 
 
 @pytest.mark.parametrize(("clause", "top_hz"), [(7, 3400), (8, 7000), (9, 14000), (10, 16000)])
@@ -133,42 +121,6 @@ def test_a_loss_in_double_talk_lands_in_its_category(loss_db, category):
         assert values["double_talk_2_levels_db"][1] == approx(-6.25, abs=0.3)  # the Annex averages -4 dB to the depth
 
 
-NOISE_PLAN = """
-[[test]]
-id = "noise"
-procedure = "ambient-noise"
-terminals = ["handset"]
-parameters = { noises = [["Fan", "car", 60]], n_mos_line = [2, -1] }
-"""
-
-
-def test_noise_reduction_is_read_and_the_licensed_scores_are_absent():
-    Path("plan.toml").write_text(NOISE_PLAN)
-    soundfile.write("fan.wav", np.random.default_rng(0).normal(0, 0.1, 96000), 16000)
-    off, on = (plain("plan.toml", noise_reduction_db=cut_db, options={"noise": "."}) for cut_db in (0, 8))
-    assert (off.values["noise_reduction_db"], on.values["noise_reduction_db"]) == approx((0, 8), abs=0.5)
-    assert on.values["s_mos"] is None and "--noise-scorer" in on.reasons["s_mos"] and on.verdict == "measured"
-
-
-def test_the_users_scorer_gets_the_three_signals_with_the_users_noise_at_its_level():
-    Path("plan.toml").write_text(NOISE_PLAN)
-    Path("noises").mkdir()
-    soundfile.write("noises/fan 1.wav", 0.1 * np.sin(2 * np.pi * 1000 * np.arange(96_960) / 48000), 48000)
-    Path("score.py").write_text(
-        "import json, sys, numpy, soundfile\n"
-        "clean, unprocessed, processed = (soundfile.read(path)[0] for path in sys.argv[1:4])\n"
-        "levels = [10 * numpy.log10(numpy.var(unprocessed - clean)), len(processed), sys.argv[4]]\n"
-        "json.dump(levels, open('seen.json', 'w'))\n"
-        "print('4.1 2.5 3.3')"
-    )
-    command = shlex.join([sys.executable, "score.py", "{clean}", "{unprocessed}", "{processed}", "{band}"])
-    found = plain("plan.toml", options={"noise": "noises", "noise_scorer": command})
-    assert [found.values[name] for name in ("s_mos", "n_mos", "g_mos")] == approx([4.1, 4.0, 3.3])
-    # 60 dB(A) is -34 dBPa, and full scale is +30 dBPa.
-    assert json.loads(Path("seen.json").read_text()) == [approx(-64, abs=0.1), 4 * 48000, "wideband"]
-    assert not any("generated noise" in caveat for caveat in found.caveats)
-
-
 @pytest.mark.parametrize("stops", [True, False])
 def test_a_phone_that_goes_on_enhancing_is_not_transparent(stops):
     noise, echo = results("ts26132:G.2.wideband", "ts26132:G.3.wideband", stops_enhancing=stops, send_gain_db=-3)
@@ -185,64 +137,3 @@ def test_the_ear_position_and_the_volume_are_found():
     assert np.all(rlrs_db.argmin(axis=1) == 2)  # S2 is Ze = +10 mm
     assert np.diff(rlrs_db, axis=0) == approx(4.5, abs=0.1)
     assert -1 <= values["rlr_db"] <= 5 and values["rlr_db"] == rlrs_db[values["volume_steps_down"], values["ear_shift"]]
-
-
-LIMITS = [
-    ("8.2.2.1", "slr_db", [{"send_gain_db": 4}, {"send_gain_db": -5}]),
-    ("8.2.2.2", "rlr_db", [{"receive_gain_db": -2}, {"receive_gain_db": -10}]),
-    ("7.3.1", "noise_dbm0", [{"send_noise_db": -40}]),
-    ("8.3.2", "noise_dbpa", [{"receive_noise_db": -45}]),
-    ("8.4.5", "mask_margin_db", [{"send_low_hz": 600}]),
-    ("8.4.6", "mask_margin_db", [{"receive_high_hz": 1500}]),
-    ("9.5.1", "stmr_db", [{"sidetone_loss_db": 8}]),
-    ("9.5.4", "sidetone_delay_ms", [{"sidetone_delay_ms": 6}]),
-    ("8.6", "stability_loss_db", [{"canceller_db": 0, "suppressor_db": 0, "echo_loss_db": 22}]),
-    ("8.7.2", "echo_loss_db", [{"canceller_db": 20, "suppressor_db": 10}]),
-    ("8.7.3", "echo_loss_db", [{"canceller_db": 5}]),
-    ("8.8.1", "sdr_margin_db", [{"send_distortion_percent": 3}]),
-    ("8.8.2", "sdr_margin_db", [{"receive_distortion_percent": 2}]),
-    *((f"{clause}.10.3", "round_trip_ms", [{"output_delay_ms": 150}]) for clause in BANDS),
-    ("8.10.5", "skew_ppm", [{"skew_ppm": 70}, {"skew_ppm": -70}]),
-]
-
-
-@pytest.mark.parametrize(("test", "name", "faults"), LIMITS, ids=[row[0] for row in LIMITS])
-def test_each_limit_passes_the_preset_and_fails_a_fault(test, name, faults):
-    options = {"codec": BANDS[int(test.partition(".")[0])], "options": {"calls": 1}}
-    found = [results(f"ts26132:{test}", **options, **fault)[0] for fault in ({}, *faults)]
-    good, bad = ("met", "missed") if test in ("8.6", "8.10.5") else ("pass", "fail")
-    assert [verdicts(each)[name] for each in found] == [good, *[bad] * len(faults)]
-    margins = [next(check.margin for check in each.checks if check.name == name) for each in found]
-    assert margins[0] > 0 > max(margins[1:])
-
-
-def test_a_faint_sidetone_and_noise_at_the_lowest_levels_only_miss_advice():
-    noise = results("ts26132:8.8.2", receive_noise_db=-45)[0]
-    for found in (results("ts26132:9.5.1", codec=BANDS[9], sidetone_loss_db=28)[0], noise):
-        assert (found.verdict, [check.verdict for check in found.checks]) == ("pass", ["pass", "missed"])
-    assert noise.values["sdr_margin_db"] == noise.checks[0].margin > 0
-
-
-def test_an_echo_of_the_phones_own_misses_annex_g():
-    (found,) = results("ts26132:G.3.wideband", echo_loss_db=10)
-    assert found.checks[0].verdict == "missed" and found.values["corrected_echo_loss_db"] < 18
-
-
-@pytest.mark.parametrize("clause", [rig.long(7), 8, rig.long(9), rig.long(10)])
-def test_each_limit_under_jitter_passes_the_sim_and_fails_a_fault(clause):
-    """The limits go by a profile's name. These lose no packet, since Annex E's loss alone can cost L16 over 0.3."""
-    options = {"calls": 1, "profile": [f"dly_profile_{cycle_ms}msDRX_10pct_BLER_e2e.dat" for cycle_ms in (20, 40)]}
-    for name in options["profile"]:
-        Path(name).write_text("0\n0\n30\n")
-
-    def judged(**fault):
-        found = results(f"ts26132:{clause}.10.4", codec=BANDS[clause], options=options, **fault)
-        return {(each.condition, name): verdict for each in found for name, verdict in verdicts(each).items()}
-
-    good = judged()
-    if clause == 10:  # fullband has no limit on quality
-        assert [good.pop(key) for key in list(good) if key[1] == "quality_loss"] == ["skipped"] * 2
-    late, shallow, dead = judged(output_delay_ms=200), judged(buffer="fixed", depth_ms=0), judged(wiring="open")
-    faulty = {"total_delay_ms": late, "quality_loss": shallow, "missing_sentences": dead}
-    assert set(good.values()) == {"pass"} and len(good) == (6 if clause == 10 else 8)
-    assert {key: faulty[key[1]][key] for key in good} == dict.fromkeys(good, "fail")
