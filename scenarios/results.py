@@ -151,6 +151,8 @@ class Plot:
     """More curves, each with its name, x and y."""
     exempt: tuple[float, ...] = ()
     """The values of `x` at which no mask holds."""
+    bounds: FloatArray | None = None
+    """Two rows: the least and the most that each point can be. A mask goes by them where `y` is NaN."""
 
     @property
     def is_spectrum(self) -> bool:
