@@ -10,7 +10,12 @@ from .specs import Strict
 
 Milliseconds = Annotated[float, Field(ge=0, le=1000)]
 
-UNKNOWN = EquipmentDelays(None, None, None)
+
+def unless_stated(interface: Interface) -> Interface:
+    """The interface of a device that equipment may stand in front of. If it states no delay, none is known."""
+    if interface.equipment != EquipmentDelays():
+        return interface
+    return replace(interface, equipment=EquipmentDelays(None, None, None))
 
 
 class EquipmentSettings(Strict):
