@@ -10,6 +10,8 @@ from .signal import FloatArray, apply_gains, band_limit, block_powers, excerpt
 
 LEVEL_DBOV = -26.0
 
+CROSSFADE_S = 0.02
+
 
 def shaped_noise(
     length: int, sample_rate: int, db_per_octave: float, range_hz: tuple[float, float], seed: int
@@ -23,6 +25,20 @@ def shaped_noise(
     spectrum[inside] = draws * (frequencies_hz[inside] / 1000) ** (db_per_octave / 6.0206)
     noise = fft.irfft(spectrum, size)[:length]
     return noise / noise.std()
+
+
+def crossfaded(leaving: FloatArray, coming: FloatArray) -> FloatArray:
+    """From one noise to another of the same length, with no dip in power."""
+    angles = np.linspace(0, np.pi / 2, len(leaving))
+    return leaving * np.cos(angles) + coming * np.sin(angles)
+
+
+def seamless_loop(noise: FloatArray, sample_rate: int) -> FloatArray:
+    """The noise with its end faded into its start, so that it can be repeated (TS 26.132 8.2.2.3 d)."""
+    overlap = round(CROSSFADE_S * sample_rate)
+    loop = noise[:-overlap].astype(np.float32)
+    loop[:overlap] = crossfaded(noise[-overlap:], loop[:overlap])
+    return loop
 
 
 def _envelope(signal: FloatArray, sample_rate: int, width_s: float) -> FloatArray:

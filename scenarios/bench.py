@@ -28,7 +28,14 @@ class Point(StrEnum):
     SECOND_EAR = "second_ear"
     """The artificial head's other ear, on the scale of `DEVICE_OUT` and with the same corrections."""
     AMBIENT = "ambient"
-    """Noise around the device, on the scale of its input."""
+    """Noise around the device, on the scale of its input: what the first loudspeaker is to give there."""
+    AMBIENT_2 = "ambient_2"
+    AMBIENT_3 = "ambient_3"
+    AMBIENT_4 = "ambient_4"
+    AMBIENT_5 = "ambient_5"
+    AMBIENT_6 = "ambient_6"
+    AMBIENT_7 = "ambient_7"
+    AMBIENT_8 = "ambient_8"
     UNPROCESSED = "unprocessed"
     """A measuring microphone beside the device's own, on the same scale."""
     MICROPHONE_OUT = "microphone_out"
@@ -51,7 +58,9 @@ RECEIVING = frozenset({Point.NETWORK_IN, Point.DEVICE_OUT})
 SENDING = frozenset({Point.DEVICE_IN, Point.NETWORK_OUT})
 NETWORK = frozenset({Point.NETWORK_IN, Point.NETWORK_OUT})
 """A device with these points alone has no sound card. A call records the RTP that it sends back as `DEVICE_OUT`."""
-FEEDS = frozenset({Point.AMBIENT, Point.DI_R1, Point.DI_S2_ADD})
+NOISE_FEEDS = tuple(point for point in Point if point.startswith(Point.AMBIENT))
+"""One for each of `Interface.loudspeakers`, in their order."""
+FEEDS = frozenset({*NOISE_FEEDS, Point.DI_R1, Point.DI_S2_ADD})
 TAPS = frozenset({Point.SECOND_EAR, Point.UNPROCESSED, Point.MICROPHONE_OUT, Point.DI_S1, Point.DI_S2})
 """What a bench may play and record besides the device's own input and output."""
 
@@ -91,14 +100,25 @@ class EquipmentDelays:
     """What the test equipment adds to a delay, and the device is not charged with (TS 26.132 x.10).
 
     They lie beyond the sound card and the reference client, whose own delays voipbench knows.
+    None stands for a delay that a real bench may have, and does not state.
     """
 
-    send_ms: float = 0.0
+    send_ms: float | None = 0.0
     """T_TES: from the device's antenna to our end, and from the sound card to the mouth."""
-    receive_ms: float = 0.0
+    receive_ms: float | None = 0.0
     """T_TER: from our end to the device's antenna, and from the ear to the sound card."""
-    loop_ms: float = 0.0
+    loop_ms: float | None = 0.0
     """T_SS of the echo method: there and back."""
+
+
+@dataclass(frozen=True)
+class Loudspeaker:
+    """One of those that play noise around the device."""
+
+    track: int = 1
+    """Which channel of a noise recording it plays, counted from 1."""
+    delay_ms: float = 0.0
+    is_equalised: bool = False
 
 
 @dataclass(frozen=True)
@@ -121,6 +141,7 @@ class Interface:
     is_binaural: bool = False
     """Whether the device is a headset with two earphones."""
     equipment: EquipmentDelays = EquipmentDelays()
+    loudspeakers: tuple[Loudspeaker, ...] = (Loudspeaker(),)
 
     @property
     def terminal_kind(self) -> Terminal:
@@ -345,6 +366,10 @@ class RigLog:
     """Only in a call through a server."""
     simulated_send_errors_ms: Sequence[float] = ()
     """How late each packet left a simulated terminal that ran on the wall clock."""
+    is_downlink_silent: bool = False
+    """Whether our packets held only silence, to keep the call up. Then no value rests on when they left."""
+    buffer_depth_s: float | None = None
+    """How full the reference client's buffer began. It is chosen after the call, from the jitter that came."""
 
     @property
     def cue_times_s(self) -> list[float]:

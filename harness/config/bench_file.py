@@ -5,12 +5,23 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo, WithJsonSchema, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SecretStr,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    WithJsonSchema,
+    WrapSerializer,
+    model_validator,
+)
 
-from ...scenarios.bench import FEEDS, TAPS, Point, Terminal
+from ...scenarios.bench import FEEDS, NOISE_FEEDS, TAPS, Point, Terminal
 from ...scenarios.procedure import Line
 from .bench_tables import File, WithSecrets, beside_the_file
 from .curve_files import read_curve
+from .equipment import EquipmentSettings
 from .server_settings import AnsweringSettings, LoadSettings
 from .sip_settings import SipSettings
 from .specs import Strict, read_toml
@@ -60,6 +71,34 @@ class Channel(Strict):
         return self.full_scale_dbpa if self.full_scale_dbv is None else self.full_scale_dbv
 
 
+class NoiseChannel(Channel):
+    """A loudspeaker for noise. Its level is the one that it alone gives at the device, at 1 kHz."""
+
+    equaliser: Curve | None = None
+    """Added to what it plays: pairs of Hz and dB, or the name of a file of them."""
+    delay_ms: float = Field(default=0, ge=0, le=500)
+    """Keeps loudspeakers that play the same track from adding up in phase."""
+    track: ChannelNumber | None = None
+    """The channel of a noise recording that it plays. By default, that is its own place in the list."""
+
+
+def _as_list(value: object) -> object:
+    return [value] if isinstance(value, dict | NoiseChannel) else value
+
+
+def _alone_as_table(value: list["NoiseChannel"], dump: SerializerFunctionWrapHandler) -> Any:
+    """A run folder keeps a single loudspeaker as a table, which `--resume` compares with the bench file's."""
+    return dump(value)[0] if len(value) == 1 else dump(value)
+
+
+NoiseChannels = Annotated[
+    list[NoiseChannel],
+    Field(min_length=1, max_length=len(NOISE_FEEDS)),
+    BeforeValidator(_as_list, json_schema_input_type=NoiseChannel | list[NoiseChannel]),
+    WrapSerializer(_alone_as_table),
+]
+
+
 class Loopback(Strict):
     """Two spare channels of the sound card that a plain cable joins, and that show the card's own delay."""
 
@@ -85,8 +124,8 @@ class AudioSettings(Strict):
     second_ear: Channel | None = None
     """Our input from the artificial head's other ear."""
     loopback: Loopback | None = None
-    ambient: Channel | None = None
-    """Our output to the loudspeaker for noise."""
+    ambient: NoiseChannels | None = None
+    """Our output to the loudspeaker for noise, or a list of up to eight."""
     microphone: Channel | None = None
     """Our input from a measuring microphone beside the device's own."""
     microphone_out: Channel | None = None
@@ -119,8 +158,13 @@ class AudioSettings(Strict):
     @property
     def more_channels(self) -> dict[Point, Channel]:
         """The channels besides the device's own input and output, by their access points."""
-        keys = {point: "microphone" if point == Point.UNPROCESSED else point for point in FEEDS | TAPS}
-        return {point: channel for point, key in keys.items() if (channel := getattr(self, key))}
+        others = (FEEDS | TAPS).difference(NOISE_FEEDS)
+        keys = {point: "microphone" if point == Point.UNPROCESSED else point for point in others}
+        return {**self.loudspeakers, **{point: each for point, key in keys.items() if (each := getattr(self, key))}}
+
+    @property
+    def loudspeakers(self) -> dict[Point, NoiseChannel]:
+        return dict(zip(NOISE_FEEDS, self.ambient or (), strict=False))
 
     @model_validator(mode="after")
     def _check_wiring(self) -> "AudioSettings":
@@ -144,7 +188,8 @@ class AudioSettings(Strict):
         digital = (self.di_r1, self.di_s1, self.di_s2, self.di_s2_add)
         if any(each and each.full_scale_db is not None for each in digital):
             raise ValueError("a digital interface has no level")
-        if any(each and each.full_scale_dbpa is None for each in (self.ambient, self.microphone, self.second_ear)):
+        in_the_room = (*self.loudspeakers.values(), self.microphone, self.second_ear)
+        if any(each and each.full_scale_dbpa is None for each in in_the_room):
             raise ValueError("ambient, microphone and second_ear need full_scale_dbpa")
         if self.second_ear and not (self.device_out and self.device_out.full_scale_dbpa is not None):
             raise ValueError("second_ear needs the first one: give device_out with full_scale_dbpa")
@@ -248,6 +293,7 @@ class BenchFile(Strict):
     noise_dba: dict[str, Annotated[float, Field(ge=0, le=120)]] = Field(default_factory=dict)
     """The levels of the user's noises, by the plan's names for them."""
     audio: AudioSettings | None = None
+    equipment: EquipmentSettings = EquipmentSettings()
     sip: SipSettings = SipSettings()
     answering: AnsweringSettings = AnsweringSettings()
     load: LoadSettings = LoadSettings()

@@ -11,9 +11,11 @@ import numpy as np
 
 from ....analysis.curves import interpolated, to_db
 from ....analysis.signal import FloatArray, apply_gains, excerpt, resample
+from ....analysis.stand_ins import seamless_loop
 from ....analysis.time_base import LaidOut, lay_out
 from ....netem.pacer import READY, framed
-from ....scenarios.bench import TAPS, Correction, Interface, Point
+from ....scenarios.bench import TAPS, Correction, Interface, Loudspeaker, Point
+from ....scenarios.procedure import Line
 from ...config.bench_file import AudioSettings
 from ...errors import DeviceError
 from ..processes import child, python_command
@@ -87,6 +89,7 @@ class SoundCard(AudioPort):
             microphone_out_dbv=(microphone.full_scale_db or 0) + _SINE_DB if microphone else 0,
             has_mouth_equaliser=interface.kind != "acoustic" or settings.mouth_equaliser is not None,
             is_binaural=settings.binaural,
+            loudspeakers=_loudspeakers(settings) or interface.loudspeakers,
         )
         self.notes = (_timing_note(settings, self._calibration),)
         if interface.kind == "digital":
@@ -98,18 +101,17 @@ class SoundCard(AudioPort):
         rate = settings.sample_rate
         host_rate = rate / (1 + 1e-6 * (calibration.clock_ppm if calibration else 0))
         signal: FloatArray = np.zeros(0)
-        equalised = signal
         if job.microphone is not None and settings.device_in:
-            signal = equalised = resample(job.microphone, job.microphone_rate, host_rate)
-            if curve := settings.mouth_equaliser:
-                equalised = apply_gains(signal, rate, lambda hz: 10 ** (interpolated(curve, hz) / 20))
-        order = card_job(settings, job.duration_s, self._gain * equalised)
+            signal = resample(job.microphone, job.microphone_rate, host_rate)
+        order = card_job(settings, job.duration_s, self._gain * _equalised(signal, rate, settings.mouth_equaliser))
         if calibration:
             order = replace(order, loop_samples=calibration.latency_ms / 1000 * rate)
         feeds = tuple(
-            (self._more[point].channel - 1, resample(feed, job.microphone_rate, host_rate) * self._gain_to(point))
+            (self._more[point].channel - 1, self._for_channel(point, resample(feed, job.microphone_rate, host_rate)))
             for point, feed in job.feeds.items()
         )
+        if job.noise_before_s:
+            order = replace(order, lead_in=self._lead_in(job, host_rate), lead_in_s=job.noise_before_s)
         taps = sorted(job.taps & self.points)
         order = replace(order, more_outputs=feeds, more_inputs=tuple(self._more[point].channel - 1 for point in taps))
         async with running(order) as run:
@@ -118,6 +120,21 @@ class SoundCard(AudioPort):
                 return self._output(await run(start_s), order, signal, taps)
 
             yield record
+
+    def _for_channel(self, point: Point, feed: FloatArray) -> FloatArray:
+        loudspeaker = self._settings.loudspeakers.get(point)
+        curve = loudspeaker.equaliser if loudspeaker else None
+        return _equalised(feed, self._settings.sample_rate, curve) * self._gain_to(point)
+
+    def _lead_in(self, job: AudioJob, host_rate: float) -> tuple[tuple[int, FloatArray], ...]:
+        """For each loudspeaker, the call's own noise as a loop, without the silence that follows it in the call."""
+        loops = []
+        for point, loudspeaker in self._settings.loudspeakers.items():
+            if point in job.feeds:
+                noise = resample(np.trim_zeros(job.feeds[point]), job.microphone_rate, host_rate)
+                loop = seamless_loop(self._for_channel(point, noise), self._settings.sample_rate)
+                loops.append((loudspeaker.channel - 1, loop))
+        return tuple(loops)
 
     def _gain_to(self, point: Point) -> float:
         """The gain from the point's scale to that of its channel if that has a level in dBPa, and else 1."""
@@ -158,6 +175,17 @@ class SoundCard(AudioPort):
         used |= {channel.channel - 1 for point, channel in self._more.items() if point in TAPS}
         levels = [(index + 1, float(to_db(power))) for index, power in enumerate(take.powers) if index not in used]
         return max(levels, key=lambda entry: entry[1], default=None)
+
+
+def _equalised(signal: FloatArray, rate: int, curve: Line | None) -> FloatArray:
+    return apply_gains(signal, rate, lambda hz: 10 ** (interpolated(curve, hz) / 20)) if curve else signal
+
+
+def _loudspeakers(settings: AudioSettings) -> tuple[Loudspeaker, ...]:
+    return tuple(
+        Loudspeaker(each.track or place, each.delay_ms, is_equalised=each.equaliser is not None)
+        for place, each in enumerate(settings.loudspeakers.values(), 1)
+    )
 
 
 def _levels(settings: AudioSettings, calibration: Calibration | None) -> tuple[Interface, float]:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from ....analysis.pilot import PILOT_S, FoundPilot, find_pilot, pilot
 from ....analysis.signal import FloatArray
+from ....analysis.stand_ins import CROSSFADE_S, crossfaded
 from ....netem.pacer import READY, raise_priority, read_message
 
 FAULT = b"fault: "
@@ -45,6 +46,10 @@ class CardJob:
     """The time from playing a sample to recording it, if the card has been calibrated."""
     more_outputs: tuple[tuple[int, FloatArray], ...] = ()
     more_inputs: tuple[int, ...] = ()
+    lead_in: tuple[tuple[int, FloatArray], ...] = ()
+    """What some of `more_outputs` play over and over, from when the card is open until their signals begin."""
+    lead_in_s: float = 0.0
+    """For how long that has been heard before the card is ready."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,8 @@ class _Duplex:
         self._rate = job.sample_rate
         self.position = self.overruns = 0
         self._queued: list[tuple[int, int, FloatArray]] = []
+        self._lead_in: dict[int, FloatArray] = {}
+        self._lead_in_end = np.inf
         self._inputs = [job.input or 0, job.loopback[1] if job.loopback else 0, *job.more_inputs]
         self._energies: Any = 0.0
         self._blocks: list[FloatArray] = []
@@ -101,6 +108,9 @@ class _Duplex:
         self._energies = self._energies + np.einsum("ij,ij->j", recorded, recorded, dtype=float)
         self.overruns += bool(status)
         played.fill(0)
+        if self.position < self._lead_in_end:
+            for channel in self._lead_in:
+                played[:, channel] = self._lead_in_at(channel, self.position, count)
         for channel, start, signal in self._queued:
             part = signal[max(self.position - start, 0) : max(self.position + count - start, 0)]
             played[max(start - self.position, 0) :, channel][: len(part)] = part
@@ -118,6 +128,22 @@ class _Duplex:
     def play(self, channel: int, start: int, signal: FloatArray) -> None:
         # A new list, because the card's thread may be going through the old one.
         self._queued = [*self._queued, (channel, start, signal)]
+
+    def _lead_in_at(self, channel: int, start: int, count: int) -> FloatArray:
+        loop = self._lead_in[channel]
+        return loop[np.arange(start, start + count) % len(loop)]
+
+    def begin_lead_in(self) -> None:
+        self._lead_in = dict(self._job.lead_in)
+
+    def play_after_lead_in(self, start: int, signals: dict[int, FloatArray]) -> None:
+        """The start is known only now, so each lead-in is faded into its signal from wherever it has got to."""
+        fade = round(CROSSFADE_S * self._rate)
+        for channel, signal in signals.items():
+            self.play(channel, start, signal)
+            if channel in self._lead_in:
+                self.play(channel, start, crossfaded(self._lead_in_at(channel, start, fade), signal[:fade]))
+        self._lead_in_end = start
 
     def measure_loop(self, output: int) -> float:
         """The loopback channel's delay in samples. If a pilot is missed and the next comes, the card lost audio."""
@@ -185,16 +211,19 @@ def _run(job: CardJob) -> Take:
     with duplex.open_stream(max([loop_output, *signals])):
         duplex.wait_for(_SETTLE_S * rate)
         overruns_before = duplex.overruns
+        duplex.begin_lead_in()
+        lead_in_start = duplex.position
         loop = duplex.measure_loop(loop_output) if job.loopback else job.loop_samples
         if loop is None:
             loop = duplex.reported_loop_s() * rate
+        if job.lead_in:
+            duplex.wait_for(lead_in_start + loop + job.lead_in_s * rate)
         os.write(sys.stdout.fileno(), READY)
         start_s: float = read_message()
         first = round(duplex.position_at(start_s) - loop)
         # What is due within the card's latency from now can no longer be played.
         late = max(duplex.position + round(2 * _BLOCK_S * rate) - first, 0)
-        for channel, signal in signals.items():
-            duplex.play(channel, first + late, signal[late:])
+        duplex.play_after_lead_in(first + late, {channel: signal[late:] for channel, signal in signals.items()})
         duplex.wait_for(first + loop + (job.duration_s * 1.001 + _SLACK_S) * rate)
         has_slipped = job.loopback and abs(duplex.measure_loop(loop_output) - loop) > 0.0001 * rate
         overruns = max(duplex.overruns - overruns_before, 1 if has_slipped else 0)
