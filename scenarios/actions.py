@@ -46,6 +46,7 @@ SETTINGS = {
     ),
     "enhancement": _SWITCH,
     "bluetooth": _SWITCH,
+    "remote-volume": Setting({"support": Choice(("on", "off"))}, {"support": "off"}),
     "echo-path": Setting(
         {"loss_db": Choice(("off",), is_number=True), "delay_ms": Choice(is_number=True, is_optional=True)},
         {"loss_db": "off"},

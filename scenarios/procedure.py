@@ -74,6 +74,8 @@ class Signals(Table):
     averaged: bool = False
     """Whether a level is that of the whole sequence, pauses included."""
     receive_low_hz: float | None = Field(default=None, ge=1, le=1000)
+    at_wireless_level: bool = False
+    """Whether sending counts from the level that the bench file gives for a phone's wireless link (P.1100 12.1)."""
     in_band: bool = False
     """Whether the speech has been through the band's sample rate, and so has nothing beyond it."""
 
