@@ -71,8 +71,19 @@ class AnnexE(Model):
         arrivals_ms = self._uplink(sent_ms, random)
         if self.path == "e2e":
             arrivals_ms = self._downlink(arrivals_ms, random)
-        delays_ms = np.where(np.isnan(arrivals_ms), LOST, arrivals_ms - sent_ms)
-        return Profile(name, delays_ms, description="LTE model of TS 26.132 Annex E")
+        delays_ms = np.where(np.isnan(arrivals_ms), LOST, np.round(arrivals_ms - sent_ms, 6))
+        return Profile(name, delays_ms, description="LTE model of TS 26.132 Annex E", floor_ms=self._floor_ms())
+
+    def _floor_ms(self) -> float:
+        """The delay of a frame that meets the cycles at their best, the quickest core network, and no block error."""
+        core_ms = float(math.floor(self.min_net_delay_ms + 0.5))
+        if not self.drx_ms:
+            return core_ms
+        sent_ms = FRAME_MS * np.arange(self.drx_ms)  # every place in the cycle that a frame can have
+        arrivals_ms = np.ceil(sent_ms / self.drx_ms) * self.drx_ms + core_ms
+        if self.path == "e2e":
+            arrivals_ms += self.drx_ms - (arrivals_ms - self.misalignment_ms) % self.drx_ms
+        return float(np.round(np.min(arrivals_ms - sent_ms), 6))
 
     def _uplink(self, sent_ms: FloatArray, random: np.random.RandomState) -> FloatArray:
         """When each frame reaches the second base station; NaN if lost. Frames of one grant share its fate."""

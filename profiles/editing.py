@@ -19,7 +19,8 @@ def _frames(duration_s: float) -> int:
 def _take(profile: Profile, first: int, count: int, note: str) -> Profile:
     frames = (first + np.arange(count)) % len(profile)
     description = f"{profile.description}; {note}".removeprefix("; ")
-    return Profile(profile.name, profile.delays_ms[frames], profile.duplicate_delays_ms[frames], description)
+    columns = profile.delays_ms[frames], profile.duplicate_delays_ms[frames]
+    return Profile(profile.name, *columns, description, floor_ms=profile.floor_ms)
 
 
 def cut(profile: Profile, start_s: float, length_s: float | None = None) -> Profile:
@@ -38,7 +39,19 @@ def loop(profile: Profile, length_s: float) -> Profile:
 def join(profiles: Sequence[Profile]) -> Profile:
     delays_ms = np.concatenate([profile.delays_ms for profile in profiles])
     duplicates_ms = np.concatenate([profile.duplicate_delays_ms for profile in profiles])
-    return Profile("+".join(profile.name for profile in profiles), delays_ms, duplicates_ms)
+    name = "+".join(profile.name for profile in profiles)
+    return Profile(name, delays_ms, duplicates_ms, floor_ms=_common_floor_ms(profiles))
+
+
+def _common_floor_ms(profiles: Sequence[Profile]) -> float | None:
+    """The lowest of the models' floors and the other parts' least delays. None if no part is a model's."""
+    if all(part.floor_ms is None for part in profiles):
+        return None
+    return min(
+        part.compensation_ms
+        for part in profiles
+        if part.floor_ms is not None or max(part.delays_ms.max(), part.duplicate_delays_ms.max()) != LOST
+    )
 
 
 def worst_start_s(profile: Profile, length_s: float) -> float:

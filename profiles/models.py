@@ -2,12 +2,16 @@
 
 import math
 from abc import abstractmethod
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from .profile import FRAME_MS, LOST, MAX_DELAY_MS, FloatArray, Profile, keep_order
+
+# A normal distribution has no least value. One draw in 32000 lies this many sigmas under the mean.
+_GAUSSIAN_FLOOR_SIGMAS = 4
 
 
 class Model(BaseModel):
@@ -46,6 +50,10 @@ class _Network(Model):
     @abstractmethod
     def _delays_ms(self, random: np.random.Generator) -> FloatArray: ...
 
+    @abstractmethod
+    def _lower_end_ms(self) -> float:
+        """Where the distribution begins, which may be under 0."""
+
     def profile(self, name: str = "model") -> Profile:
         # One stream for each effect, so that adding loss leaves the delays as they were.
         """Draws the profile.
@@ -57,14 +65,16 @@ class _Network(Model):
             The profile, which is the same for the same parameters and seed.
         """
         jitter, spikes, loss, copies = np.random.default_rng(self.seed).spawn(4)
-        delays_ms = np.maximum(self._delays_ms(jitter), 0) + self._stalls_ms(spikes)
+        floor_ms = float(np.round(max(self._lower_end_ms(), 0), 3))
+        delays_ms = np.maximum(self._delays_ms(jitter), floor_ms) + self._stalls_ms(spikes)
         delays_ms = np.round(np.minimum(delays_ms, MAX_DELAY_MS / 2), 3)
         delays_ms[self._losses(loss)] = LOST
         if self.keep_order:
             delays_ms = keep_order(delays_ms)
         copied = (copies.random(self.frames) < self.duplicate_percent / 100) & (delays_ms != LOST)
         duplicates_ms = np.where(copied, np.round(delays_ms + self.duplicate_after_ms, 3), LOST)
-        return Profile(name, delays_ms, duplicates_ms, f"{type(self).__name__} delay model, seed {self.seed}")
+        description = f"{type(self).__name__} delay model, seed {self.seed}"
+        return Profile(name, delays_ms, duplicates_ms, description, floor_ms=floor_ms)
 
     def _stalls_ms(self, random: np.random.Generator) -> FloatArray:
         sent_ms = np.arange(self.frames) * FRAME_MS
@@ -105,6 +115,9 @@ class Constant(_Network):
     def _delays_ms(self, random: np.random.Generator) -> FloatArray:
         return np.full(self.frames, self.delay_ms, dtype=float)
 
+    def _lower_end_ms(self) -> float:
+        return self.delay_ms
+
 
 class _Jitter(_Network):
     mean_ms: float = Field(default=50, ge=0, le=60_000, description="mean delay, before negative draws are raised to 0")
@@ -112,7 +125,7 @@ class _Jitter(_Network):
 
 
 class Gaussian(_Jitter):
-    """Normally distributed delay.
+    """Normally distributed delay. Its floor is what one frame in 32000 would lie under: 4 sigma under the mean.
 
     Args:
         mean_ms: The mean delay, before negative draws are raised to 0.
@@ -131,6 +144,20 @@ class Gaussian(_Jitter):
 
     def _delays_ms(self, random: np.random.Generator) -> FloatArray:
         return random.normal(self.mean_ms, self.sigma_ms, self.frames)
+
+    def _lower_end_ms(self) -> float:
+        low_ms, high_ms = self.mean_ms - _GAUSSIAN_FLOOR_SIGMAS * self.sigma_ms, self.mean_ms + 4 * self.sigma_ms
+        if not (self.keep_order and self.sigma_ms):
+            return low_ms
+        # A frame is then as quick only if those before it were quick too, so the same rarity lies higher.
+        draw = NormalDist(self.mean_ms, self.sigma_ms)
+        rarity = draw.cdf(low_ms)
+        head_starts_ms = np.arange(0, high_ms - low_ms, FRAME_MS).tolist()
+        while high_ms - low_ms > 1e-4:
+            middle_ms = (low_ms + high_ms) / 2
+            is_rarer = math.prod(draw.cdf(middle_ms + head_ms) for head_ms in head_starts_ms) < rarity
+            low_ms, high_ms = (middle_ms, high_ms) if is_rarer else (low_ms, middle_ms)
+        return low_ms
 
 
 class Uniform(_Jitter):
@@ -153,6 +180,9 @@ class Uniform(_Jitter):
 
     def _delays_ms(self, random: np.random.Generator) -> FloatArray:
         return self.mean_ms + self.sigma_ms * math.sqrt(3) * random.uniform(-1, 1, self.frames)
+
+    def _lower_end_ms(self) -> float:
+        return self.mean_ms - self.sigma_ms * math.sqrt(3)
 
 
 class Pareto(_Jitter):
@@ -180,3 +210,6 @@ class Pareto(_Jitter):
         mean = 1 / (self.shape - 1)
         sigma = mean * math.sqrt(self.shape / (self.shape - 2))
         return self.mean_ms + self.sigma_ms * (random.pareto(self.shape, self.frames) - mean) / sigma
+
+    def _lower_end_ms(self) -> float:
+        return self.mean_ms - self.sigma_ms * math.sqrt((self.shape - 2) / self.shape)

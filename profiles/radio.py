@@ -16,17 +16,25 @@ _TAPS = {
 }
 _HARQ_ROUND_MS, _RESOURCE_BLOCK_HZ, _RESOURCE_BLOCKS, _SCATTERERS = 8.0, 180e3, 6, 16
 _SEGMENT_BITS = 12000
+# Frames and a DRX cycle of whole milliseconds have met in every way by then.
+_FRAMES_OF_EVERY_PHASE = 2 * 2560
 
 
 class Radio(Model):
     @abstractmethod
     def _delays_ms(self, random: np.random.Generator) -> FloatArray: ...
 
+    def _floor_ms(self) -> float:
+        """The least delay that it can give."""
+        return 0.0
+
     def profile(self, name: str = "model") -> Profile:
         delays_ms = keep_order(self._delays_ms(np.random.default_rng(self.seed)))
         stated = self.model_dump(exclude={"frames"})
         description = f"{type(self).__name__} model: " + ", ".join(f"{key}={value}" for key, value in stated.items())
-        return Profile(name, np.round(delays_ms, 3), description=description)
+        floor_ms = float(np.round(self._floor_ms(), 3))
+        delays_ms = np.where(delays_ms == LOST, LOST, np.maximum(np.round(delays_ms, 3), floor_ms))
+        return Profile(name, delays_ms, description=description, floor_ms=floor_ms)
 
 
 class Fading(Radio):
@@ -91,8 +99,14 @@ class Drx(Radio):
         return self
 
     def _delays_ms(self, random: np.random.Generator) -> FloatArray:
+        return self._waits_ms(self.frames)
+
+    def _floor_ms(self) -> float:
+        return float(self._waits_ms(_FRAMES_OF_EVERY_PHASE).min())
+
+    def _waits_ms(self, frames: int) -> FloatArray:
         delays_ms, last_ms = [], -np.inf
-        for ready_ms in (self.offset_ms + FRAME_MS * np.arange(self.frames)).tolist():
+        for ready_ms in (self.offset_ms + FRAME_MS * np.arange(frames)).tolist():
             asleep_ms, due_ms = last_ms + self.inactivity_ms, self._awake_from(ready_ms, self.long_cycle_ms)
             if ready_ms <= asleep_ms:
                 due_ms = max(ready_ms, last_ms)
@@ -125,3 +139,7 @@ class SharedQueue(Radio):
             if window_ms >= full_ms:  # whichever comes first is dropped, the segment or the frame
                 delays_ms[-1], window_ms = LOST if chance < 0.5 else self.queue_ms, window_ms / 2
         return np.array(delays_ms)
+
+    def _floor_ms(self) -> float:
+        """What stays in the queue when the window has just been halved."""
+        return max(self.queue_ms - self.round_trip_ms, 0) / 2

@@ -77,6 +77,8 @@ class StoredAudio(FileMapping[Point, FloatArray]):
 def title_of(profile: Profile) -> dict[str, Any]:
     """What `call.json` says of a profile, whose frames are in a file of their own."""
     title: dict[str, Any] = {"name": profile.name, "description": profile.description}
+    if profile.floor_ms is not None:
+        title["floor_ms"] = profile.floor_ms
     if isinstance(profile, Trace):
         placement = profile.placement and asdict(profile.placement)
         title["trace"] = {"timing": profile.timing, "origin_s": profile.origin_s, "placement": placement}
@@ -90,7 +92,10 @@ def stored_profile(path: Path, title: dict[str, Any]) -> Profile:
     else:
         delays_ms, duplicates_ms = np.array([f"{line} -1".split()[:2] for line in text.splitlines()], float).T
     parts = title["name"], delays_ms, duplicates_ms, title["description"]
-    return Trace(*parts, **vars(_TRACE.validate_python(title["trace"]))) if "trace" in title else Profile(*parts)
+    floor_ms = title.get("floor_ms")  # a call that was stored without one counts from its least delay
+    if "trace" in title:
+        return Trace(*parts, floor_ms=floor_ms, **vars(_TRACE.validate_python(title["trace"])))
+    return Profile(*parts, floor_ms=floor_ms)
 
 
 def write_flac(path: Path, samples: FloatArray, sample_rate: int, pad: int = 0) -> None:
