@@ -41,6 +41,8 @@ class Scorer:
     score: Callable[[FloatArray, FloatArray, int], float]
     """Takes the reference, the degraded signal and their sample rate. May raise `ScoreError`."""
     is_p863: bool = False
+    takes_fullband: bool = False
+    """Whether it is told the band apart from the signals, and so can be given the speech from before the band limit."""
 
 
 NoiseScorer = Callable[[Sequence[FloatArray], int, str], Sequence[float]]
@@ -135,6 +137,8 @@ class Setup:
     seed: int = 0
     load: Sequence[int] = ()
     """For each step of load, the number of other calls."""
+    clean_sentences: Sequence[FloatArray] = ()
+    """`sentences` at `FULL_RATE` and with no band limit, for a procedure that scores them."""
 
     def read(self, model: type[P]) -> P:
         return model.model_validate(self.parameters)

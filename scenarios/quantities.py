@@ -107,6 +107,11 @@ _JITTER = {
         needs_time_base=True,
     ),
     "compensation_ms": Quantity("Compensation value", "ms", "the profile's least delay", "TS 26.132 E.3"),
+    "equipment_send_ms": Quantity("Equipment's send delay", "ms", "T_TES, as stated; taken off", _SEND),
+    "equipment_receive_ms": Quantity(
+        "Equipment's receive delay", "ms", "T_TER, as stated; taken off", "TS 26.132 8.10.2"
+    ),
+    "equipment_loop_ms": Quantity("Equipment's loop delay", "ms", "T_SS, as stated; taken off", _ECHO),
     "codec_lag_ms": Quantity("Codec lag", "ms", "the codec's shift within its frames; counted in sending only"),
     "mos": Quantity(
         "Quality",
@@ -189,6 +194,9 @@ _JITTER = {
         "Time to recover", "s", "longest time from a disturbance's end until 90 % of the rise is gone"
     ),
     "clock_trim_ppm": Quantity("Trim of our clock", "ppm", "measured by Annex D, or given", "TS 26.132 8.10.0"),
+    "clock_trim_error_ppm": Quantity(
+        "Inaccuracy of the trim", "ppm", "twice the standard error of the measured skew", "TS 26.132 8.10.0", digits=2
+    ),
 }
 _RETURNED = {
     "jitter_passed_percent": Quantity(
