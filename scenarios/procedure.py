@@ -88,6 +88,8 @@ class Sound:
 
     samples: FloatArray
     caveats: tuple[str, ...] = ()
+    more_tracks: tuple[FloatArray, ...] = ()
+    """The other channels of a recording of noise."""
 
 
 class Sounds(Protocol):

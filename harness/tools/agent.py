@@ -12,7 +12,7 @@ import numpy as np
 
 from ...rtp import get_codec
 from ...rtp.codecs import Codec
-from ...scenarios.bench import Point
+from ...scenarios.bench import NOISE_FEEDS, Point
 from ..config.secret_words import Redactor
 from ..config.specs import validated
 from ..devices import get_device, kind_names, kind_of
@@ -37,7 +37,7 @@ from ..lab.mqtt.documents import (
 )
 from ..lab.pacing import require_route
 
-_NOT_CARRIED = {Point.AMBIENT, Point.UNPROCESSED}
+_NOT_CARRIED = {*NOISE_FEEDS, Point.UNPROCESSED}
 _ABANDONED_AFTER_S = 300.0
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ....analysis import speech_level
 from ....analysis.signal import FloatArray, apply_gains, excerpt
-from ....scenarios.bench import NOMINAL_DBOV, Point
+from ....scenarios.bench import NOISE_FEEDS, NOMINAL_DBOV, Point
 from ..base import CallSetup
 from . import speex
 from .blocks import NOMINAL, Handling, delayed, distorted, filtered, gain, hum, loss, noise, random_for
@@ -49,6 +49,8 @@ class Acoustics:
         self._handling = handling
         self._setup = setup
         self._rate = setup.audio.sample_rate
+        if noises := [inputs[point] for point in NOISE_FEEDS if point in inputs]:
+            inputs = {**inputs, Point.AMBIENT: np.sum(noises, axis=0)}
         self._inputs = dict(inputs)
         if parameters.interface.kind == "acoustic":
             for point, through in ((Point.DEVICE_IN, through_the_mouth), (Point.AMBIENT, through_the_loudspeaker)):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, model_validator
 
 from ....rtp.concealment import Concealment
-from ....scenarios.bench import NOMINAL_DBOV, NOMINAL_OUTPUT_DBV, Interface, Preset
+from ....scenarios.bench import NOMINAL_DBOV, NOMINAL_OUTPUT_DBV, Interface, Loudspeaker, Preset
 from .bench_parameters import UNKIND, BenchParameters
 from .head import ear_corrections
 
@@ -137,6 +137,8 @@ class SimParameters(BenchParameters):
     front_to_back_db: Cut = 15
     directivity_db: Cut = 0
 
+    loudspeakers: int = Field(default=1, ge=1, le=8)
+
     link_delay_ms: float = Field(default=0, ge=0, le=400)
     link_loss_percent: Percent = 0
     codec_switch_ms: Mute = 0
@@ -181,6 +183,10 @@ class SimParameters(BenchParameters):
             self.preset,
             ear_corrections(self, self.preset),
             microphone_out_dbv=MICROPHONE_OUT_DBV,
+            loudspeakers=tuple(
+                Loudspeaker(1 + index % 2, 11.0 * index, is_equalised=self.loudspeaker == "flat")
+                for index in range(self.loudspeakers)
+            ),
             has_mouth_equaliser=self.curves == "given",
             is_binaural=self.preset == "headset" and self.second_ear_db is not None,
         )
