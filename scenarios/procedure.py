@@ -78,6 +78,8 @@ class Signals(Table):
     receive_low_hz: float | None = Field(default=None, ge=1, le=1000)
     at_wireless_level: bool = False
     """Whether sending counts from the level that the bench file gives for a phone's wireless link (P.1100 12.1)."""
+    annex_c_sentences: bool = False
+    """Whether a test of two sentences plays those that TS 103 189 names, and not two of the single-talk sequence."""
     in_band: bool = False
     """Whether the speech has been through the band's sample rate, and so has nothing beyond it."""
 

@@ -106,7 +106,9 @@ _JITTER = {
         needs_steady_buffer=True,
         needs_time_base=True,
     ),
-    "compensation_ms": Quantity("Compensation value", "ms", "the profile's least delay", "TS 26.132 E.3"),
+    "compensation_ms": Quantity(
+        "Compensation value", "ms", "a model's floor, or else the profile's least delay", "TS 26.132 E.3"
+    ),
     "equipment_send_ms": Quantity("Equipment's send delay", "ms", "T_TES, as stated; taken off", _SEND),
     "equipment_receive_ms": Quantity(
         "Equipment's receive delay", "ms", "T_TER, as stated; taken off", "TS 26.132 8.10.2"
@@ -257,6 +259,7 @@ _BOTH_WAYS = {
         "MOS",
         "mean score before it less that after it",
         _SCENARIOS,
+        heading="Handover\nloss",
         scenario_label="over the handover",
         interval="handover_loss_interval",
     ),
@@ -309,7 +312,8 @@ _SENDING = {
     "send_reference_mos": _in_sending("reference_mos"),
     "send_quality_loss": replace(_in_sending("quality_loss"), heading="Send\nloss"),
     "send_pair_scores": replace(_in_sending("pair_scores"), better="higher", series=Series("send quality", "pair")),
-    **{f"send_{name}": _in_sending(name) for name in _BOTH_WAYS if name != "pair_delays_ms"},
+    **{f"send_{name}": _in_sending(name) for name in _BOTH_WAYS if name not in ("pair_delays_ms", "handover_loss")},
+    "send_handover_loss": replace(_in_sending("handover_loss"), heading="Send\nhandover"),
     "send_pair_delays_ms": replace(
         _in_sending("pair_delays_ms"), better="lower", series=Series("mean send delay", "pair")
     ),

@@ -1,7 +1,7 @@
 """`profile`: listing, showing, importing and editing profiles."""
 
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -77,6 +77,7 @@ def _finish(profile: "Profile", output: Path | None, as_json: bool, **more: obje
     if output:
         write_profile(profile, output)
         more["file"] = str(output)
+        profile = replace(profile, floor_ms=None)  # a file counts from its least delay
     document = {"name": profile.name, "description": profile.description, **asdict(profile.statistics()), **more}
     emit(document, as_json, _facts(document) + _strips(profile))
 

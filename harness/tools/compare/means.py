@@ -134,7 +134,7 @@ def _errors(pair: PairedCase, name: str, old: FloatArray, new: FloatArray) -> tu
     errors = [mean_variance(differences, is_independent=_are_paired_scores(pair, name))]
     if name != "sentence_delays_ms":
         return errors, [], 0
-    # All of a call's delays rest on the worst short call, and count from the fastest packet that its seed drew.
+    # All of a call's delays rest on the worst short call, and count from its profile's compensation value.
     call_errors = []
     for rows in (pair.before, pair.after):
         if len(calls_ms := _known(entries_of(rows, "call_delays_ms")[0])) > 1:
