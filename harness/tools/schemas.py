@@ -107,6 +107,14 @@ def _add_shorthands(plan: Schema, definitions: Schema) -> None:
         "type": "array",
         "items": {"type": "string"},
     }
+    definitions["Limit"]["properties"]["tables"] = {
+        "description": "The variants in which it holds, each with the number of the table that its source then names.",
+        **_table_of({"type": "string"}),
+    }
+    test["properties"]["clause"] = {
+        "description": "In a variant: what {clause} stands for in the sources of its limits.",
+        "type": "string",
+    }
     any_test = _reference("PlannedTest")
     plan["properties"]["test"]["items"] = {"allOf": [any_test], "anyOf": [{"required": ["id"]}, {"required": ["like"]}]}
     plan["properties"]["defaults"] = {

@@ -172,8 +172,10 @@ class SimParameters(BenchParameters):
     @property
     def interface(self) -> Interface:
         """How a bench would be joined to a terminal of this preset."""
-        if self.preset is None or self.preset in ("digital", "wireless", "plain"):
+        if self.preset is None or self.preset == "plain":
             return Interface()
+        if self.preset in ("digital", "wireless"):
+            return Interface(terminal="electrical")
         if self.preset == "electrical":
             return Interface("electrical", NOMINAL_OUTPUT_DBV - NOMINAL_DBOV + HEADROOM_DB)
         output_db = Interface("acoustic").input_db + HEADROOM_DB
