@@ -6,18 +6,23 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
+from ..console import warn
 from .analyze import AudioFile, RecordingFile, ReferenceFile, read_all, read_pair
 from .options import ChannelOption, RawRate, option
 from .output import Json, emit
 
 if TYPE_CHECKING:
     from ...analysis.response import Response
+    from ...analysis.signal import FloatArray
 
 app = Typer()
 Correction = Annotated[Path | None, option("FILE", "A table of Hz and dB to add, such as the ear's.")]
 
-_NO_BAND = "the reference has too little in some bands"
-_NO_BAND_OR_NOISE = f"{_NO_BAND}, or the recording too much noise"
+# How far under its usual level a steady sound counts as gone.
+_NO_TONE_DB, _NO_NOISE_DB = 15.0, 60.0
+_SHORTEST_SOUND_S = 0.3
+_LONGEST_SLIP_S = 0.2
+_NO_BAND_OR_NOISE = "the reference has too little in some bands, or the recording too much noise"
 
 
 def _curve(path: Path | None) -> list[tuple[float, float]]:
@@ -30,6 +35,31 @@ def _listed(response: "Response") -> dict[str, list[float | None]]:
     from ..report.page import listed
 
     return {"frequencies_hz": listed(response.frequencies_hz, 2), "gains_db": listed(response.gains_db, 3)}
+
+
+def _missing(response: "Response", recording: Path) -> dict[str, float]:
+    """Warns of a recording that lacks a part of its reference."""
+    if response.missing_s:
+        warn(f"{recording}: it is silent or over for {response.missing_s:g} s of the reference. They are left out.")
+    return {"missing_s": response.missing_s}
+
+
+def _read_steady(file: Path, channel: int | None, raw_rate: str | None, under_db: float) -> tuple["FloatArray", int]:
+    """A file of a steady sound, less any silence around it, which would count as part of the sound."""
+    from ...analysis.presence import longest_sound
+
+    (signal,), rate = read_all([(file, channel)], raw_rate)
+    kept = longest_sound(signal, rate, under_db)
+    if not _SHORTEST_SOUND_S * rate <= kept.stop - kept.start < len(signal):
+        return signal, rate
+    span = f"from {kept.start / rate:.2f} to {kept.stop / rate:.2f} s"
+    warn(f"{file}: the sound does not last through it, and is measured {span}.")
+    return signal[kept], rate
+
+
+def _warn_if_dead(echo: "FloatArray", recording: Path) -> None:
+    if echo.min() == echo.max():
+        warn(f"{recording}: it is digital silence, as from a device that is muted or not connected.")
 
 
 def _emit_one(name: str, value: float | None, unit: str, unless: str | None, as_json: bool, **more: object) -> None:
@@ -59,7 +89,8 @@ def response(
         f"{hz:7.0f} Hz  " + ("not measurable" if db is None else f"{db:7.2f} dB")
         for hz, db in zip(*document.values(), strict=True)
     )
-    emit({**document, "reason": _NO_BAND_OR_NOISE if None in document["gains_db"] else None}, as_json, lines)
+    reason = _NO_BAND_OR_NOISE if None in document["gains_db"] else None
+    emit({**document, "reason": reason, **_missing(found, recording)}, as_json, lines)
 
 
 @app.command()
@@ -88,7 +119,9 @@ def loudness(
     corrected = gains.corrected(offset_db, _curve(correction))
     rating_db = loudness_rating(corrected, _curve(Path(weights)) if is_own else weights, exponent=exponent)
     unit = "dB" if is_own else "dB (indicative: the weights have not been checked against P.79)"
-    _emit_one("rating_db", rating_db, unit, _NO_BAND_OR_NOISE, as_json, indicative=not is_own)
+    _emit_one(
+        "rating_db", rating_db, unit, _NO_BAND_OR_NOISE, as_json, indicative=not is_own, **_missing(gains, recording)
+    )
 
 
 @app.command()
@@ -104,7 +137,7 @@ def noise(
     """Weighted idle noise and its strongest single frequency, by TS 26.132 8.3."""
     from ...analysis import idle_noise
 
-    (signal,), rate = read_all([(file, channel)], raw_rate)
+    signal, rate = _read_steady(file, channel, raw_rate, _NO_NOISE_DB)
     found = idle_noise(signal, rate, weighting=weighting, range_hz=(100, high_hz), correction=_curve(correction))  # type: ignore[arg-type]
     document = {name: round(getattr(found, name), 4) for name in ("level_dbov", "peak_dbov", "peak_hz")}
     line = f"{found.level_dbov:.2f} dBov, with a peak of {found.peak_dbov:.2f} dBov at {found.peak_hz:.0f} Hz"
@@ -114,7 +147,7 @@ def noise(
 @app.command()
 def distortion(
     file: AudioFile,
-    frequency_hz: Annotated[float, option("HZ", "The tone, which must last through the file.")] = 1020,
+    frequency_hz: Annotated[float, option("HZ", "The tone's frequency.")] = 1020,
     correction: Correction = None,
     channel: ChannelOption = None,
     raw_rate: RawRate = None,
@@ -123,7 +156,7 @@ def distortion(
     """Signal to total distortion, by TS 26.132 8.8."""
     from ...analysis import signal_to_distortion
 
-    (signal,), rate = read_all([(file, channel)], raw_rate)
+    signal, rate = _read_steady(file, channel, raw_rate, _NO_TONE_DB)
     ratio_db = signal_to_distortion(signal, rate, frequency_hz, correction=_curve(correction))
     _emit_one("sdr_db", ratio_db, "dB", f"the file holds no tone of {frequency_hz:g} Hz", as_json)
 
@@ -144,8 +177,9 @@ def echo_loss(
     from ... import analysis
 
     played, echo, rate = read_pair(reference, recording, channel, raw_rate)
+    _warn_if_dead(echo, recording)
     found = analysis.echo_loss(played, echo, rate, skip_s=skip_s, high_hz=high_hz or (3400 if rate < 16000 else 6700))
-    _emit_one("echo_loss_db", found.loss_db, "dB", _NO_BAND, as_json, **_listed(found.response))
+    _emit_one("echo_loss_db", found.loss_db, "dB", found.reason, as_json, **_listed(found.response))
 
 
 @app.command()
@@ -159,8 +193,10 @@ def stability(
     """Stability loss from a burst of pseudo-noise, by TS 26.132 8.6."""
     from ...analysis import stability_loss
 
-    found = stability_loss(*read_pair(reference, recording, channel, raw_rate))
-    _emit_one("stability_loss_db", found.loss_db, "dB", _NO_BAND, as_json, **_listed(found.response))
+    played, echo, rate = read_pair(reference, recording, channel, raw_rate)
+    _warn_if_dead(echo, recording)
+    found = stability_loss(played, echo, rate)
+    _emit_one("stability_loss_db", found.loss_db, "dB", found.reason, as_json, **_listed(found.response))
 
 
 @app.command()
@@ -193,9 +229,18 @@ def echo_control(
 ) -> None:
     """Echo control characteristics, by TS 26.132 Annex B."""
     from ... import analysis
+    from ...analysis.response import delay_of
+    from ...analysis.signal import excerpt
 
     signals, rate = read_all([(path, channel) for path in (send, near_end, far_end)], raw_rate)
-    sent, near, far = (signal[round(skip_s * rate) :] for signal in signals)
+    sent, near, far = signals
+    lead_in = round((delay_of(near, sent, rate) or 0.0) * rate)
+    if abs(lead_in) > _LONGEST_SLIP_S * rate:
+        warn(f"{send}: the near end comes {lead_in / rate:+.2f} s from where {near_end} has it, and is lined up.")
+        sent = excerpt(sent, lead_in, len(sent) - lead_in)
+    if (lacking_s := (min(len(near), len(far)) - len(sent)) / rate) > _LONGEST_SLIP_S:
+        warn(f"{send}: it ends {lacking_s:.1f} s before the other files, whose rest is left out.")
+    sent, near, far = (signal[round(skip_s * rate) :] for signal in (sent, near, far))
     segments = [asdict(segment) for segment in analysis.echo_control(sent, near, far, rate)]
     lines = []
     for number, segment in enumerate(segments, 1):
@@ -216,11 +261,15 @@ def noise_reduction(
 ) -> None:
     """How much a device has raised speech over the noise in its pauses. The first two files are in step."""
     from ... import analysis
+    from ...analysis.presence import held_share
     from ...analysis.response import aligned
 
     (speech, noisy, sent), rate = read_all([(path, channel) for path in (clean, unprocessed, processed)], raw_rate)
     if (heard := aligned(noisy, sent, rate)) is None:
         raise analysis.SignalError(f"{processed} does not hold {unprocessed}.")
+    if missing_s := held_share(speech, heard, rate)[1]:
+        reason = f"{processed} is silent or over for {missing_s:g} s of the speech"
+        return _emit_one("noise_reduction_db", None, "dB", reason, as_json)
     reason = "the speech has no pause of 0.8 s, or does not stand out from the noise"
     _emit_one("noise_reduction_db", analysis.noise_reduction(speech, noisy, heard, rate), "dB", reason, as_json)
 
@@ -231,6 +280,7 @@ def interruption(
     threshold_dbov: Annotated[
         float | None, option("DB", "Default: 12 dB under the signal's level.", min=-140, max=0)
     ] = None,
+    duration_s: Annotated[float | None, option("S", "For how long the signal was played.", min=0.1, max=1e6)] = None,
     channel: ChannelOption = None,
     raw_rate: RawRate = None,
     as_json: Json = False,
@@ -239,7 +289,7 @@ def interruption(
     from ... import analysis
 
     (signal,), rate = read_all([(file, channel)], raw_rate)
-    found = analysis.interruption(signal, rate, threshold_dbov=threshold_dbov)
+    found = analysis.interruption(signal, rate, threshold_dbov=threshold_dbov, duration_s=duration_s)
     if found.reason:
         return emit(asdict(found), as_json, [f"No result: {found.reason}."])
     line = f"{found.interruption_ms:.1f} ms"

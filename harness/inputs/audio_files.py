@@ -17,6 +17,7 @@ from .audio_formats import OpenAudio, RawFormat, opened
 
 _MOST_SAMPLES = 2**31
 _LONGEST_HOURS = 48
+_SAME_LEVEL = 10 ** (-0.1 / 10)
 LONG_S = 600
 
 
@@ -89,6 +90,10 @@ def _only_channel(source: OpenAudio, path: Path) -> int:
         raise InputError(
             f"{path}: its {source.channels} channels differ. Choose one with --channel, or save it as mono."
         )
+    if len(softer := np.flatnonzero((energies > 0) & (energies < _SAME_LEVEL * energies[loudest]))):
+        under_db = 10 * np.log10(energies[loudest] / energies[softer[0]])
+        taken = f"channel {loudest + 1} is taken, and channel {softer[0] + 1} is {under_db:.1f} dB softer"
+        warnings.warn(f"{path}: {taken}. Choose one with --channel.", stacklevel=2)
     return loudest + 1
 
 

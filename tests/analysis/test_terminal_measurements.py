@@ -52,6 +52,7 @@ def test_a_rating_with_ones_own_weights_is_the_formulas():
         "rating_db": approx(6.02 + 40 - 10 / 0.175 * np.log10(3), abs=0.01),
         "reason": None,
         "indicative": False,
+        "missing_s": 0,
     }
     assert analyze("loudness", speech, speech / 2, rate=16000)["rating_db"] == approx(6.02, abs=0.1)
 
