@@ -13,8 +13,21 @@ from ...analysis.level import DBOV_AT_0_DBM0, at_active_level
 from ...analysis.signal import FloatArray, band_limit, excerpt, resample, resample_steeply
 from ...profiles.profile import REFERENCE
 from .. import stimuli
-from ..bench import FULL_RATE, NOMINAL_DBOV, Bench, Call, Cue, Interface, Point, Purpose, Recording, Values
-from ..directions import RECEIVE, Direction
+from ..bench import (
+    FULL_RATE,
+    NOMINAL_DBOV,
+    RECEIVING,
+    SENDING,
+    Bench,
+    Call,
+    Cue,
+    Interface,
+    Point,
+    Purpose,
+    Recording,
+    Values,
+)
+from ..directions import RECEIVE, SEND, Direction
 from ..ear import ear_correction as ear_correction
 from ..missing import Passage, add_missing_speech
 from ..procedure import NOT_P501, SHORTENED, Context, Recordings, Setup, Sound, Table
@@ -38,6 +51,7 @@ NOT_HEARD = "the speech was not found in the recording"
 NO_VOLUME = "the volume cannot be set: add [actions.volume] to the bench file"
 ONE_WAY_DEAD = "the device does not pass speech in both directions"
 UNCALIBRATED = "the bench file gives no level for device_out"
+_RECEIVED_CSS, _SENT_CSS = 3, 6  # each has noise of its own
 
 
 def samples(seconds: float) -> int:
@@ -143,6 +157,8 @@ class Caller:
         for point, parts in signals.items():
             for start_s, part in parts:
                 played[point][samples(start_s) :][: len(part)] += part
+        if Point.AMBIENT in signals and Point.UNPROCESSED not in kept:  # it shows what the loudspeakers gave
+            kept = [*kept, Point.UNPROCESSED]
         call = Call(
             name,
             float(np.ceil(50 * (length / FULL_RATE + tail_s)) / 50),
@@ -161,6 +177,20 @@ class Caller:
         self.recordings[name] = await self.bench.call(call, played)
         return self.recordings[name]
 
+    async def call_with_proof_of_life(
+        self, name: str, mouth: Parts, end_s: float, marks: Mapping[str, float] | None = None
+    ) -> Recording:
+        """A call for the sidetone. A dead device has none either, so from `end_s` a CSS goes each way."""
+        if not self.bench.points >= RECEIVING | SENDING:
+            return await self.call(name, {Point.DEVICE_IN: mouth}, [Point.DEVICE_OUT], marks)
+        signals = {
+            Point.DEVICE_IN: [*mouth, (end_s + stimuli.CSS_LEAD_S, self.css(_SENT_CSS))],
+            Point.NETWORK_IN: [(end_s, self.css(_RECEIVED_CSS))],
+        }
+        return await self.call(
+            name, signals, [Point.DEVICE_OUT, Point.NETWORK_OUT], {**(marks or {}), "proof_s": end_s}
+        )
+
     async def receive_delay_s(self) -> float:
         """From a call of its own, for signals that must meet at the acoustic interface."""
         signals = {Point.NETWORK_IN: [(0.0, self.css())]}
@@ -171,6 +201,15 @@ def css_delay_s(made: Recording, direction: Direction = RECEIVE, end_s: float = 
     return stimuli.third_css_delay(
         made.audio[direction.played], made.audio[direction.recorded], FULL_RATE, end_s, 0
     ).delay_s
+
+
+def is_seen_alive(made: Recording) -> bool:
+    """Whether both signals of `Caller.call_with_proof_of_life` came through."""
+    start_s = made.call.marks.get("proof_s")
+    return start_s is not None and all(
+        css_delay_s(made, direction, start_s + count * stimuli.CSS_LEAD_S) is not None
+        for count, direction in enumerate((RECEIVE, SEND), 1)
+    )
 
 
 def add_missing(

@@ -13,9 +13,10 @@ from ...analysis.signal import FloatArray, band_limit, excerpt
 from .. import stimuli
 from ..bench import FULL_RATE, NOMINAL_DBOV, RECEIVING, SENDING, Bench, Recording
 from ..directions import DIRECTIONS, RECEIVE, Way
+from ..ear import ear_correction
 from ..procedure import Context, Procedure, Recordings, Setup, Table, needs_direction
 from ..results import FREQUENCY, Findings, Plot
-from .calls import Caller, css_delay_s, ear_correction, of_calls, samples
+from .calls import Caller, css_delay_s, of_calls, samples
 
 _MAIN_HZ, _SETTLE_S, _EDGE_S = 1020.0, 0.05, 0.002
 # From the start of a tone's activation signal to its own, and from its end to the next.

@@ -12,9 +12,10 @@ from ...analysis.spectra import FFT_SIZE, Spectrum, prominences_db, spectrum_of
 from .. import stimuli
 from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
 from ..directions import DIRECTIONS, SEND, Way
+from ..ear import ear_correction
 from ..procedure import Context, Procedure, Recordings, Setup, Table, needs_direction
 from ..results import FREQUENCY, Findings, Plot
-from .calls import UNCALIBRATED, Caller, css_delay_s, ear_correction, of_calls, samples
+from .calls import UNCALIBRATED, Caller, css_delay_s, of_calls, samples
 
 _SETTLE_S, _REPEATS = 0.5, 12
 _UNITS = ("dbm0", "dbv", "dbpa")

@@ -28,6 +28,8 @@ _BY_CLAUSE = {
     "TS 26.132 8.2": {
         "slr_db": Quantity("Sending loudness rating", "dB", RATED, figure=Figure(12, "SLR")),
         "rlr_db": Quantity("Receiving loudness rating", "dB", RATED, figure=Figure(13, "RLR")),
+        "second_rlr_db": Quantity("Receiving loudness rating, second ear", "dB", RATED),
+        "volume_boost_db": Quantity("Gain at the maximum volume", "dB", "the nominal rating less that at the maximum"),
         "sjlr_db": Quantity("Sending junction loudness rating", "dB", RATED, figure=Figure(18, "SJLR")),
         "rjlr_db": Quantity("Receiving junction loudness rating", "dB", RATED, figure=Figure(19, "RJLR")),
         "noise_cancelled_db": Quantity("Noise taken out", "dB", "by the subtraction, before the speech"),
@@ -48,9 +50,14 @@ _BY_CLAUSE = {
         "third_octave_frequencies_hz": Quantity("Thirds of an octave", "Hz", "ISO 3's preferred frequencies"),
         "third_octave_gains_db": Quantity("Sensitivity in thirds", "dB", "ratio of powers in each band"),
         "third_octave_margin_db": margin("Margin to the mask in thirds"),
+        "second_gains_db": Quantity("Sensitivity, second ear", "dB", "ratio of powers in each band, in dBPa/V"),
+        "second_mask_margin_db": margin("Margin to the mask, second ear"),
+        "second_third_octave_gains_db": Quantity("Sensitivity in thirds, second ear", "dB", "as at the first ear"),
+        "second_third_octave_margin_db": margin("Margin to the mask in thirds, second ear"),
     },
     "TS 26.132 8.5": {
         "stmr_db": Quantity("Sidetone masking rating", "dB", RATED, figure=Figure(14, "STMR")),
+        "acoustic_stmr_db": Quantity("Sidetone masking rating with no electrical sidetone", "dB", RATED),
         "sidetone_delay_ms": Quantity(
             "Sidetone delay",
             "ms",
