@@ -1,6 +1,6 @@
 """Delay from the envelope of the cross-correlation (TS 26.132 8.10.4.2)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,8 @@ from .signal import FloatArray, SignalError, as_signal, block_powers, excerpt, r
 WINDOW_S = 4.0
 SILENT_REFERENCE = "the reference is silent here"
 SEARCH_RATE = 8000
+REACH_S = 1.9
+"""Less than half a window, because test signals repeat one sentence."""
 
 _BAND_HZ = (150, 3700)
 # A peak counts if it is high and stands clear of its surroundings, or, as in strong noise, is low but has no
@@ -127,61 +129,36 @@ def overall_delay_s(reference: FloatArray, recording: FloatArray, sample_rate: i
     return (lag if lag < len(contours[1]) else lag - size) * step / sample_rate
 
 
-def sentence_delays(reference: ArrayLike, recording: ArrayLike, sample_rate: int) -> list[Delay]:
-    """The delay in each 4 s window of the reference. The recording may start at any time.
-
-    Each window is searched for within 1.9 s of the overall delay: less than half a window, because test signals
-    repeat one sentence. A last window of under 2 s is left out, unless it is the only one.
-
-    Args:
-        reference: What was played.
-        recording: What was heard.
-        sample_rate: Of both signals, in Hz.
-
-    Returns:
-        One delay for each window. Where the recording does not hold the window, its `delay_s` is None, with a
-        reason.
-
-    Raises:
-        SignalError: The reference is silent, or shorter than 0.1 s.
-
-    Example:
-        >>> import numpy as np
-        >>> played = np.random.default_rng(0).normal(0, 0.1, 8 * 8000)
-        >>> heard = np.concatenate([np.zeros(800), played])
-        >>> [round(1000 * float(delay.delay_s), 1) for delay in sentence_delays(played, heard, 8000)]
-        [100.0, 100.0]
-    """
+def at_search_rate(reference: ArrayLike, recording: ArrayLike, sample_rate: int) -> tuple[FloatArray, FloatArray]:
+    """Checks two signals from outside, and brings them to `SEARCH_RATE`."""
     reference, recording = as_signal(reference, "reference"), as_signal(recording, "recording")
     if all(np.var(part) < _SILENT_POWER for part in np.array_split(reference, 1 + len(reference) // 2**20)):
         raise SignalError("The reference is silent.")
     reference, recording = resample(reference, sample_rate, SEARCH_RATE), resample(recording, sample_rate, SEARCH_RATE)
     if len(reference) < SEARCH_RATE // 10:
         raise SignalError("The reference is shorter than 0.1 s.")
+    return reference, recording
+
+
+def window_delays(
+    reference: ArrayLike, recording: ArrayLike, sample_rate: int, reach_s: float = REACH_S
+) -> list[Delay]:
+    """The delay in each 4 s window, within `reach_s` of the overall delay.
+
+    That is enough to line two signals up. For the delays themselves, `sentence_delays` also minds skew and repeats.
+    """
+    reference, recording = at_search_rate(reference, recording, sample_rate)
     count = max(1, int(len(reference) / SEARCH_RATE / WINDOW_S + 0.5))
 
     def search(centre_s: float) -> list[Delay]:
-        around_s = (centre_s - 1.9, centre_s + 1.9)
+        around_s = (centre_s - reach_s, centre_s + reach_s)
         return [
             find_delay(reference, recording, SEARCH_RATE, index * WINDOW_S, WINDOW_S, around_s)
             for index in range(count)
         ]
 
     centre_s = overall_delay_s(reference, excerpt(recording, 0, max(len(recording), SEARCH_RATE)), SEARCH_RATE)
-    if abs(centre_s) < 1.0:
+    if abs(centre_s) < 1.0 or reach_s < REACH_S:
         return search(centre_s)
     # A repeated signal fits at several delays. The one near zero stands unless the far one finds more.
     return max(search(0.0), search(centre_s), key=lambda delays: sum(delay.delay_s is not None for delay in delays))
-
-
-def from_loopback(delays: list[Delay], cable: list[Delay]) -> list[Delay]:
-    """Delays against a channel of the same recording that took the reference through a cable.
-
-    That takes out when the recording began, and how the recorder's clock runs against the player's.
-    """
-    return [
-        replace(found, delay_s=None, reason=found.reason or "the loopback channel does not hold the reference here")
-        if found.delay_s is None or base.delay_s is None
-        else replace(found, delay_s=found.delay_s - base.delay_s)
-        for found, base in zip(delays, cable, strict=True)
-    ]

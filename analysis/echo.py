@@ -1,4 +1,4 @@
-"""Echo loss (TS 26.132 8.7), stability loss (8.6) and sidetone delay (8.5.4)."""
+"""Echo loss (TS 26.132 8.7) and stability loss (8.6)."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from .curves import to_db
-from .delay import find_delay, peak_offset
+from .delay import find_delay, window_delays
 from .response import Response, band_gains, weighted_loss_db
 from .signal import FloatArray, SignalError, as_signal, excerpt, resample
 
@@ -15,20 +15,20 @@ RATE, PN_SAMPLES = 48000, 4096
 CONVERGENCE_S, EARLIEST_LAG_S = 17.0, 0.002
 
 _LONGEST_ECHO_S = 2.0
-_PEAK_OVER_MEDIAN = 8.0
-# A second peak counts from this share of the first, and if it is further away than the first one's own ripples.
-_LEAST_SECOND_PEAK, _NEAREST_SECOND_PEAK_S = 0.1, 0.0005
+_LEAD_INS_TRIED, _MOST_SPREAD_DB, _LEAST_SHARE = 9, 0.5, 0.9
+_TOO_LITTLE = "the reference has too little in some bands"
 
 
 @dataclass(frozen=True)
 class Loss:
     """What `echo_loss` or `stability_loss` found.
 
-    `loss_db` is None if the reference lacks a part of the range. `response` is the echo path's gain.
+    `loss_db` is None, with a `reason`, if the signals do not show it. `response` is the echo path's gain.
     """
 
     loss_db: float | None
     response: Response
+    reason: str | None = None
 
 
 def echo_loss(
@@ -42,7 +42,9 @@ def echo_loss(
 ) -> Loss:
     """Terminal coupling loss from `low_hz` to `high_hz`, which is 3400 for narrowband's TCLw.
 
-    Both signals start together, and their first `skip_s` are left to the echo canceller. Noise counts as echo.
+    The reference's first `skip_s` are left to the echo canceller. Noise counts as echo. The recording may start at any
+    time. If it has no echo to show when that was, and is longer than the reference, the loss is given only if it is
+    the same for any lead-in.
 
     Args:
         reference: What the device received.
@@ -68,14 +70,48 @@ def echo_loss(
     start = round(skip_s * sample_rate)
     if len(reference) - start < sample_rate or len(echo) - start < sample_rate:
         raise SignalError(f"The signals must last at least 1 s more than the {skip_s:g} s that are left out.")
-    length_s = (len(reference) - start) / sample_rate
-    delay_s = find_delay(reference, echo, sample_rate, skip_s, length_s, (0, _LONGEST_ECHO_S)).delay_s or 0.0
-    heard = echo[start + round(delay_s * sample_rate) :][: len(reference) - start]
-    response = band_gains(reference[start:][: len(heard)], heard, sample_rate, 3, (low_hz / 1.25, 1.25 * high_hz))
-    return Loss(weighted_loss_db(response, (low_hz, high_hz)), response)
+
+    def loss_at(lag: int) -> Loss:
+        first, last = max(start, -lag), min(len(reference), len(echo) - lag)
+        played, heard = (
+            excerpt(signal, at, max(last - first, 1)) for signal, at in ((reference, first), (echo, first + lag))
+        )
+        response = band_gains(played, heard, sample_rate, 3, (low_hz / 1.25, 1.25 * high_hz))
+        # A recording that is as long as the reference lacks as much as the echo's delay.
+        if last - first < _LEAST_SHARE * (len(reference) - start) - min(max(lag, 0), _LONGEST_ECHO_S * sample_rate):
+            held = f"{max(last - first, 0) / sample_rate:.1f} s of the {(len(reference) - start) / sample_rate:.1f} s"
+            return Loss(None, response, f"the recording holds only {held} that are measured")
+        loss_db = weighted_loss_db(response, (low_hz, high_hz))
+        return Loss(loss_db, response, _TOO_LITTLE if loss_db is None else None)
+
+    if (delay_s := _echo_delay_s(reference, echo, sample_rate, skip_s)) is not None:
+        return loss_at(round(delay_s * sample_rate))
+    lags = np.unique(np.linspace(0, max(len(echo) - len(reference), 0), _LEAD_INS_TRIED).astype(int))
+    losses = sorted((loss_at(lag) for lag in lags), key=lambda loss: loss.loss_db or 0.0)
+    least_db, most_db = losses[0].loss_db, losses[-1].loss_db
+    if least_db is None or most_db is None or most_db - least_db <= _MOST_SPREAD_DB:
+        return losses[0]
+    reason = (
+        f"the loss is {least_db:.1f} to {most_db:.1f} dB, depending on where the reference begins in the recording, "
+        "which no echo shows: cut the recording to the reference's start and length"
+    )
+    return Loss(None, losses[0].response, reason)
 
 
-def _period(reference: FloatArray) -> tuple[int, FloatArray]:
+def _echo_delay_s(reference: FloatArray, echo: FloatArray, sample_rate: int, skip_s: float) -> float | None:
+    """From any window with a clear echo, as before the canceller has converged, or else from all that is measured."""
+    if np.ptp(reference) == 0:
+        return None
+    clearest = max(window_delays(reference, echo, sample_rate), key=lambda found: (not found.reason, found.confidence))
+    if clearest.delay_s is not None:
+        return clearest.delay_s
+    longest_s = _LONGEST_ECHO_S + max(len(echo) - len(reference), 0) / sample_rate
+    return find_delay(
+        reference, echo, sample_rate, skip_s, len(reference) / sample_rate - skip_s, (0, longest_s)
+    ).delay_s
+
+
+def burst_period(reference: FloatArray) -> tuple[int, FloatArray]:
     """Where the middle period of a burst of pseudo-noise begins, and that period."""
     loud = np.flatnonzero(np.abs(reference) > 0.1 * np.abs(reference).max())
     start = (loud[0] + loud[-1] - PN_SAMPLES) // 2 if loud.size else -1
@@ -111,7 +147,7 @@ def stability_loss(reference: ArrayLike, echo: ArrayLike, sample_rate: int) -> L
     """
     reference = resample(as_signal(reference, "reference"), sample_rate, RATE)
     echo = resample(as_signal(echo, "echo"), sample_rate, RATE)
-    played = np.abs(fft.rfft(_period(reference)[1])) ** 2
+    played = np.abs(fft.rfft(burst_period(reference)[1])) ** 2
     energies = np.cumsum(np.square(np.pad(echo, (1, PN_SAMPLES)), dtype=float))
     energies = energies[PN_SAMPLES:] - energies[:-PN_SAMPLES]
     # The middle of the steady part, clear of the burst's edges.
@@ -121,74 +157,6 @@ def stability_loss(reference: ArrayLike, echo: ArrayLike, sample_rate: int) -> L
     heard = np.abs(fft.rfft(excerpt(echo, start, PN_SAMPLES))) ** 2
     excited = played > 0.1 * played.max()
     response = Response(fft.rfftfreq(PN_SAMPLES, 1 / RATE)[excited], to_db(heard[excited] / played[excited]))
+    if len(echo) <= np.flatnonzero(np.abs(reference) > 0.1 * np.abs(reference).max())[-1] - PN_SAMPLES // 4:
+        return Loss(None, response, "the recording ends before the burst does")
     return Loss(-float(response.gains_db.max()), response)
-
-
-@dataclass(frozen=True)
-class SidetoneDelay:
-    """What `sidetone_delay` found. `delay_ms` is None, with a `reason`, where there is no sidetone.
-
-    `envelope` is that of the correlation, from a lag of -2 ms in steps of 1/48 ms, with its peak at 1.
-    """
-
-    delay_ms: float | None
-    reason: str | None
-    envelope: FloatArray
-
-
-def sidetone_delay(
-    reference: ArrayLike, recording: ArrayLike, sample_rate: int, *, has_direct_sound: bool = False
-) -> SidetoneDelay:
-    """The sidetone's delay, from a burst of pseudo-noise, 4096 samples long at 48 kHz, and its recording.
-
-    The two must be on the same time base. With `has_direct_sound`, the delay runs from the first peak of the
-    correlation's envelope to the second, which must be 0.5 ms later and within 20 dB. Otherwise it is the highest
-    peak's. It must be under 42 ms.
-
-    Args:
-        reference: The burst that was played, which repeats its period for 150 ms or more.
-        recording: What was heard at the ear.
-        sample_rate: Of both signals, in Hz.
-        has_direct_sound: Whether the recording also holds the sound that went straight from the mouth to the ear.
-
-    Returns:
-        The delay, or None and a reason, and the correlation's envelope.
-
-    Raises:
-        SignalError: The reference is not such a burst.
-
-    Example:
-        >>> import numpy as np
-        >>> period = np.fft.irfft(np.exp(2j * np.pi * np.random.default_rng(0).random(2049)))
-        >>> burst = np.tile(period, 4)
-        >>> heard = np.concatenate([np.zeros(240), burst])
-        >>> round(float(sidetone_delay(burst, heard, 48000).delay_ms), 1)
-        5.0
-    """
-    start, period = _period(resample(as_signal(reference, "reference"), sample_rate, RATE))
-    heard = excerpt(resample(as_signal(recording, "recording"), sample_rate, RATE), start, PN_SAMPLES)
-    played = fft.rfft(period)
-    # A band with sharp edges gives each peak side lobes, which could pass for a sidetone.
-    excited = np.flatnonzero(np.abs(played) > 0.1 * np.abs(played).max())
-    taper = np.zeros(len(played))
-    taper[excited[0] : excited[-1] + 1] = np.hanning(excited[-1] - excited[0] + 1)
-    early = round(EARLIEST_LAG_S * RATE)
-    circle = np.roll(np.abs(fft.ifft(fft.rfft(heard) * played.conj() * taper, PN_SAMPLES)), early)
-    envelope = circle[: PN_SAMPLES // 2 + early] / (circle.max() or 1)
-    inner = envelope[1:-1]
-    peaks = 1 + np.flatnonzero((inner > envelope[:-2]) & (inner >= envelope[2:]))
-    peaks = peaks[envelope[peaks] > max(_PEAK_OVER_MEDIAN * np.median(envelope), _LEAST_SECOND_PEAK)]
-    if not peaks.size:
-        return SidetoneDelay(None, "the test signal is not in the recording", envelope)
-
-    def lag_ms(peak: int) -> float:
-        return 1000 * (peak + peak_offset(*envelope[peak - 1 : peak + 2]) - early) / RATE
-
-    if not has_direct_sound:
-        return SidetoneDelay(lag_ms(peaks[np.argmax(envelope[peaks])]), None, envelope)
-    later = peaks[peaks >= peaks[0] + _NEAREST_SECOND_PEAK_S * RATE]
-    if not later.size:
-        return SidetoneDelay(
-            None, "only one peak was found, so there is no delayed sidetone or no direct sound", envelope
-        )
-    return SidetoneDelay(lag_ms(later[np.argmax(envelope[later])]) - lag_ms(peaks[0]), None, envelope)

@@ -1,6 +1,6 @@
 """Frequency response in fractional octaves (TS 26.132 8.4), and the ratings that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from .curves import FLOOR_DB, Points, interpolated, tables, to_db
-from .delay import SILENT_REFERENCE, sentence_delays
+from .delay import SILENT_REFERENCE, window_delays
+from .presence import held_share, smooth_window
 from .signal import FloatArray, SignalError, as_signal, block_powers, excerpt
 
 # ISO 3's R.40 series. Every fourth number is of R.10.
@@ -19,7 +20,7 @@ _R40 = [
 _PREFERRED_HZ = np.outer([0.1, 1, 10, 100], _R40).ravel().round(1)
 # A band in which the reference is this far below its strongest holds only its rounding noise.
 _RANGE_DB = 75.0
-_FADE_S, _PAUSE_STEP_S = 0.01, 0.05
+_FADE_S, _PAUSE_STEP_S, _LEAST_PAUSES_S = 0.01, 0.05, 0.5
 _MOST_NOISE_DB, _BOUND_UNDER_DB = 0.5, 30.0
 
 
@@ -34,6 +35,8 @@ class Response:
     gains_db: FloatArray
     bounds_db: FloatArray | None = None
     """If the noise is known, two rows: the gains less it, and with it."""
+    missing_s: float = 0.0
+    """For how long the recording lacks the reference. The gains are those of the rest."""
 
     @classmethod
     def flat(cls) -> "Response":
@@ -44,7 +47,7 @@ class Response:
         """The response plus `offset_db` and a `correction`, which is pairs of Hz and dB."""
         added_db = interpolated(correction, self.frequencies_hz)
         bounds_db = None if self.bounds_db is None else self.bounds_db + offset_db + added_db
-        return Response(self.frequencies_hz, self.gains_db + offset_db + added_db, bounds_db)
+        return replace(self, gains_db=self.gains_db + offset_db + added_db, bounds_db=bounds_db)
 
 
 def band_gains(
@@ -71,7 +74,7 @@ def band_gains(
 
 def delay_of(reference: FloatArray, recording: FloatArray, sample_rate: int) -> float | None:
     """The median over the windows, or None if the recording lacks most of the reference."""
-    delays = sentence_delays(reference, recording, sample_rate)
+    delays = window_delays(reference, recording, sample_rate)
     known_s = [found.delay_s for found in delays if found.delay_s is not None]
     expected = sum(found.reason != SILENT_REFERENCE for found in delays)
     return float(np.median(known_s)) if known_s and 2 * len(known_s) >= expected else None
@@ -90,7 +93,8 @@ def frequency_response(
 
     The recording may start at any time. Within a band, the gain is weighted by the reference's spectrum. Noise counts
     as signal, as in the standard. Where the reference's pauses show that it adds over 0.5 dB, the gain is NaN, unless
-    it is 30 dB under the greatest: such a gain is an upper bound.
+    it is 30 dB under the greatest: such a gain is an upper bound. Where the recording has stopped or fallen silent, the
+    reference is left out too, and `missing_s` says for how long.
 
     Args:
         reference: What was played.
@@ -116,16 +120,22 @@ def frequency_response(
     if (heard := aligned(reference, recording, sample_rate)) is None:
         raise SignalError("The reference was not found in the recording.")
     gains = partial(band_gains, sample_rate=sample_rate, per_octave=bands_per_octave, range_hz=(100, 20000))
-    found, pauses = gains(reference, heard), _pauses(reference, sample_rate)
+    pauses = _pauses(reference, sample_rate)
+    held, missing_s = held_share(reference, heard, sample_rate)
+    if held is not None:
+        reference, heard = reference * held, heard * held
+        pauses = pauses if pauses is not None and pauses @ held > _LEAST_PAUSES_S * sample_rate else None
+    found = replace(gains(reference, heard), missing_s=missing_s)
     if pauses is None:
         return found
     # The recording's share of its power that lies in the pauses, less the reference's own.
     shares = [10 ** (gains(signal, signal * pauses).gains_db / 10) for signal in (heard, reference)]
-    noise = np.clip(np.nan_to_num(shares[0] - shares[1]) / np.mean(pauses**2), 0, 1)
+    share_of_time = np.average(pauses**2, weights=None if held is None else held**2)
+    noise = np.clip(np.nan_to_num(shares[0] - shares[1]) / share_of_time, 0, 1)
     without_db = found.gains_db + to_db(1 - noise)
     matters = found.gains_db > np.nanmax(found.gains_db) - _BOUND_UNDER_DB
     gains_db = np.where(matters & (found.gains_db - without_db > _MOST_NOISE_DB), np.nan, found.gains_db)
-    return Response(found.frequencies_hz, gains_db, np.array([without_db, found.gains_db]))
+    return replace(found, gains_db=gains_db, bounds_db=np.array([without_db, found.gains_db]))
 
 
 def _pauses(reference: FloatArray, sample_rate: int) -> FloatArray | None:
@@ -133,9 +143,9 @@ def _pauses(reference: FloatArray, sample_rate: int) -> FloatArray | None:
     step = round(_PAUSE_STEP_S * sample_rate)
     powers = block_powers(reference, step)
     is_pause = np.convolve(powers > 1e-3 * powers.mean(), np.ones(13))[6:-6] == 0
-    if is_pause.sum() * _PAUSE_STEP_S < 0.5:
+    if is_pause.sum() * _PAUSE_STEP_S < _LEAST_PAUSES_S:
         return None
-    return np.sin(np.pi / 2 * np.interp(np.arange(len(reference)) / step - 0.5, np.arange(len(powers)), is_pause)) ** 2
+    return smooth_window(is_pause, step, len(reference))
 
 
 def loudness_rating(response: Response, weights: str | Points, *, exponent: float | None = None) -> float | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .delay import WINDOW_S, sentence_delays
+from .delay import WINDOW_S, window_delays
 from .signal import FloatArray, as_signal, resample
 
 TWO_STEP_ABOVE_PPM = 50.0
@@ -98,7 +98,7 @@ def clock_skew(reference: ArrayLike, recording: ArrayLike, sample_rate: int) -> 
         50
     """
     recording = as_signal(recording, "recording")
-    delays = sentence_delays(reference, recording, sample_rate)
+    delays = window_delays(reference, recording, sample_rate)
     steps_s = np.diff([np.nan if delay.delay_s is None else delay.delay_s for delay in delays]) / WINDOW_S
     coarse_ppm = skew_from_delays([delay.delay_s for delay in delays]).skew_ppm
     if coarse_ppm is None:  # the smearing itself can scatter the delays of a short recording
@@ -106,7 +106,7 @@ def clock_skew(reference: ArrayLike, recording: ArrayLike, sample_rate: int) -> 
         coarse_ppm = 1e6 * float(np.median(usable)) if usable.size else 0.0
     for _ in range(2):
         trimmed = resample(recording, sample_rate * (1 + coarse_ppm * 1e-6), sample_rate)
-        fine = skew_from_delays([delay.delay_s for delay in sentence_delays(reference, trimmed, sample_rate)])
+        fine = skew_from_delays([delay.delay_s for delay in window_delays(reference, trimmed, sample_rate)])
         if fine.skew_ppm is None:
             return fine
         coarse_ppm = combined_ppm(coarse_ppm, fine.skew_ppm)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..alignment import STEP_S
-from ..delay import WINDOW_S, overall_delay_s, sentence_delays
+from ..delay import WINDOW_S, overall_delay_s, window_delays
 from ..signal import FloatArray, SignalError, as_signal, block_powers, excerpt, runs
 
 _LONGEST_S, _PIECE_S = 20.0, 8.0
@@ -23,7 +23,7 @@ def scored_pieces(reference: ArrayLike, degraded: ArrayLike, sample_rate: int) -
 
     found = [
         (index + 0.5, d.delay_s)
-        for index, d in enumerate(sentence_delays(wanted, heard, sample_rate))
+        for index, d in enumerate(window_delays(wanted, heard, sample_rate))
         if d.delay_s is not None
     ]
     windows, delays_s = np.array(found or [(0, overall_delay_s(wanted, heard, sample_rate))]).T

@@ -64,7 +64,8 @@ def delay(
     as_json: Json = False,
 ) -> None:
     """The delay in each 4 s window."""
-    from ...analysis.delay import SEARCH_RATE, WINDOW_S, from_loopback, sentence_delays
+    from ...analysis.delay import SEARCH_RATE, WINDOW_S
+    from ...analysis.recorded_delays import from_loopback, sentence_delays
 
     if loopback_channel and channel in (None, loopback_channel):
         raise InputError("With --loopback-channel, give the device's own channel as --channel.")

@@ -21,7 +21,7 @@ Correction = Annotated[Path | None, option("FILE", "A table of Hz and dB to add,
 # How far under its usual level a steady sound counts as gone.
 _NO_TONE_DB, _NO_NOISE_DB = 15.0, 60.0
 _SHORTEST_SOUND_S = 0.3
-_LONGEST_SLIP_S = 0.2
+_LONGEST_SLIP_S = 0.4  # Annex B lines up what is less than half a second apart
 _NO_BAND_OR_NOISE = "the reference has too little in some bands, or the recording too much noise"
 
 
