@@ -44,6 +44,8 @@ SETTINGS = {
         {"level": Choice(("nominal", "minimum", "maximum", "maximum-1"), pattern="maximum-[0-9]{1,3}")},
         {"level": "nominal"},
     ),
+    "force": Setting({"newtons": Choice(is_number=True)}, {"newtons": "8"}),
+    "sidetone": _SWITCH,
     "enhancement": _SWITCH,
     "bluetooth": _SWITCH,
     "remote-volume": Setting({"support": Choice(("on", "off"))}, {"support": "off"}),
