@@ -7,7 +7,7 @@ import numpy as np
 
 from ...analysis.signal import FloatArray
 from ...profiles import Profile
-from ...profiles.profile import REFERENCE
+from ...profiles.profile import LOST, REFERENCE
 from ...rtp import get_codec
 from ...rtp.codecs import FRAME_S, Codec
 from ..bench import Bench, Call, Cue, Point, Purpose, Recording
@@ -44,9 +44,13 @@ async def call_under(
         settings=settings if is_emulated else condition.values,
         caveats=(*call.caveats, *["a packet-level model stands in for the radio tester"] * is_emulated),
     )
-    if model:
-        model = _once(model, call.duration_s) if condition.in_pause else model
+    if model and condition.in_pause:
+        model = _once(model, call.duration_s)
         call = replace(call, uplink=model) if direction is SEND else replace(call, profile=model)
+    elif model:
+        # The device meets the downlink's trouble while it sends too.
+        uplink = _without_loss(model) if direction is SEND else None
+        call = replace(call, profile=condition.downlink or call.profile, uplink=uplink)
     if condition is NO_CONDITION:
         call = replace(call, codec=setup.next_codec)
     elif condition.in_pause:
@@ -65,7 +69,19 @@ def _once(profile: Profile, duration_s: float) -> Profile:
     """As long as the call, so that its event does not come round again."""
     delays_ms = np.full(round(duration_s / FRAME_S), profile.compensation_ms)
     delays_ms[: len(profile)] = profile.delays_ms[: len(delays_ms)]
-    return Profile(profile.name, delays_ms, description=profile.description)
+    return Profile(profile.name, delays_ms, description=profile.description, floor_ms=profile.floor_ms)
+
+
+def _without_loss(profile: Profile) -> Profile:
+    """The reference client loses and conceals nothing (4.1). Its silence for a lost packet would be scored."""
+    is_lost = profile.delays_ms == LOST
+    delays_ms = np.where(is_lost, profile.compensation_ms, profile.delays_ms)
+    return Profile(profile.name, delays_ms, profile.duplicate_delays_ms, profile.description, floor_ms=profile.floor_ms)
+
+
+def loses_sent_speech(call: Call) -> bool:
+    """Whether we lost some of the device's packets outside a pause, as the calls of earlier releases did."""
+    return bool(call.uplink and not call.cues and np.any(call.uplink.delays_ms == LOST))
 
 
 def by_condition(recordings: Recordings) -> dict[str, dict[str, Recording]]:

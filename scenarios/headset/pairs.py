@@ -14,6 +14,7 @@ from ...profiles.profile import REFERENCE
 from .. import stimuli
 from ..bench import FULL_RATE, NOMINAL_DBOV, RECEIVING, SENDING, Bench, Call, Point, Recording
 from ..directions import DIRECTIONS, RECEIVE, SEND, Direction, Way
+from ..equipment import equipment_delay_s, report_equipment
 from ..jitter.delays import percentile_95
 from ..missing import Passage, add_missing_speech
 from ..procedure import (
@@ -30,15 +31,17 @@ from ..procedure import (
 )
 from ..results import Findings, Result
 from ..rig import check_rig
-from ..scoring import UNHEARD_REFERENCE, score_each, scoring_rate
+from ..scoring import UNHEARD_REFERENCE, as_heard, score_each, scoring_rate
 from ..skew import clock_trim_ppm, report_trim
-from . import conditions
+from . import conditions, standard_profiles
 from .conditions import NO_CONDITION
 
 PAIR_S = 6.0
 
 _START_S, _REFERENCE_HIGH_HZ = 1.0, 14000
 _TRUE_MEAN = "Means are over the pairs after the first. TR 26.954 prints a division of those n - 1 scores by n."
+_NO_UPLINK_LOSS = "The device's own packets were delayed, but none was lost: the reference client conceals nothing."
+_OUR_SILENCE = "the sending score holds our own silence for the packets that we lost"
 
 
 class Parameters(Table):
@@ -48,6 +51,8 @@ class Parameters(Table):
     """Whether as many pairs come before a handover as after it. If not, there is one."""
     offline: bool = False
     """Whether to score the codec alone too."""
+    annex_e_by_ts26132: bool = False
+    """Whether the profiles of TS 26.132 Annex E are measured by that standard's method, in receiving."""
 
     def gives(self) -> set[str]:
         names = set(_LIMITED) if self.compares_before else set(_LIMITED) - {"handover_loss"}
@@ -63,7 +68,8 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     samples, count = excerpt(pair.samples, 0, round(PAIR_S * FULL_RATE)), max(-(-setup.sentence_count // 2), 2)
     clean = band_limit(samples, FULL_RATE, 1, _REFERENCE_HIGH_HZ)
     caveats = (*pair.caveats, *[SHORTENED] * setup.is_shortened)
-    given = [RadioCondition(profile.name, None, {}, False, profile, profile) for profile in setup.profiles]
+    standard = standard_profiles.standard_among(setup.profiles) if parameters.annex_e_by_ts26132 else []
+    given = [RadioCondition(each.name, None, {}, False, each, each) for each in setup.profiles if each not in standard]
     recordings = {}
     for condition in (NO_CONDITION, *given, *setup.radio):
         rate = conditions.sample_rate(bench, setup, condition)
@@ -89,7 +95,7 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
                 bench, setup, condition, direction, call, {direction.played: signal, Point.CLEAN: clean}
             )
             recordings[made.call.name] = made
-    return recordings
+    return {**recordings, **await standard_profiles.measure(bench, setup, standard, trim_ppm)}
 
 
 def _at_nominal_level(samples: FloatArray, rate: int, direction: Direction) -> FloatArray:
@@ -120,17 +126,27 @@ class _Reading:
         return _Reading(scores, self.delays_ms, UNHEARD_REFERENCE)
 
 
+def _rig_delay_s(recording: Recording, recorded: Point, context: Context) -> float:
+    """What is not the device's of the delay up to this point."""
+    call = recording.call
+    if recorded == Point.NETWORK_OUT:
+        return (recording.rig.buffer_delay_s or 0.0) + equipment_delay_s(context.interface, "send")
+    equipment_s = 0.0 if recorded == Point.CODED else equipment_delay_s(context.interface, "receive")
+    return call.profile.compensation_ms / 1000 + conditions.final_codec(call, context).lag_s + equipment_s
+
+
 def _read(
-    recording: Recording, context: Context, played: Point, recorded: Point, start_s: float, pairs: int
+    found: Findings, recording: Recording, context: Context, points: tuple[Point, Point], start_s: float, pairs: int
 ) -> _Reading:
+    """Of the speech from the first point to the second."""
     call, rate, to_rate = recording.call, conditions.rate_of(recording.call, context), scoring_rate(context.scorer)
-    rig_s = recording.rig.buffer_delay_s or 0.0
-    if played == Point.NETWORK_IN:
-        rig_s = call.profile.compensation_ms / 1000 + conditions.final_codec(call, context).lag_s
+    played, recorded = points
+    rig_s = _rig_delay_s(recording, recorded, context)
     # Short of one pair, where the same speech would be found again.
     jitter_s = float(call.profile.delays_ms.max() - call.profile.compensation_ms) / 1000
     search_s = rig_s - 0.1, rig_s + min(max(jitter_s, 0) + stimuli.LONGEST_DEVICE_DELAY_S, PAIR_S - 1)
-    sent, heard, starts_s = recording.audio[played], recording.audio[recorded], start_s + PAIR_S * np.arange(pairs)
+    sent, starts_s = recording.audio[played], start_s + PAIR_S * np.arange(pairs)
+    heard = as_heard(recording.audio[recorded], rate, recorded, context.interface, found)
     passages = [Passage(at_s, PAIR_S, find_delay(sent, heard, rate, at_s, PAIR_S, search_s)) for at_s in starts_s]
     delays_s = [passage.delay.delay_s for passage in passages]
     usual_s = float(np.median([delay_s for delay_s in delays_s if delay_s is not None] or [rig_s]))
@@ -146,11 +162,12 @@ def _read(
     return _Reading(scores, delays_ms, reason, passages)
 
 
-def _read_speech(recording: Recording, direction: Direction, context: Context) -> _Reading:
+def _read_speech(found: Findings, recording: Recording, direction: Direction, context: Context) -> _Reading:
     marks = recording.call.marks
     if direction is SEND and (reason := conditions.why_not_in_codec(recording, context, marks["speech_s"] + PAIR_S)):
         return _Reading([None] * round(marks["pairs"]), [None] * round(marks["pairs"]), reason)
-    return _read(recording, context, direction.played, direction.recorded, marks["speech_s"], round(marks["pairs"]))
+    points = direction.played, direction.recorded
+    return _read(found, recording, context, points, marks["speech_s"], round(marks["pairs"]))
 
 
 def _mean(values: Sequence[float]) -> float | None:
@@ -210,7 +227,8 @@ def _add_change(
     reason = reading.reason if first is None else reference.reason
     found.add(f"{prefix}first_pair_loss", None if first is None or usual is None else usual - first, reason)
     if context.read(Parameters).compares_before:
-        before = _read(made, context, direction.played, direction.recorded, _START_S, round(made.call.marks["before"]))
+        points = direction.played, direction.recorded
+        before = _read(found, made, context, points, _START_S, round(made.call.marks["before"]))
         found.add(f"{prefix}before_mos", _mean(before.counted), before.reason)
         _add_loss(found, f"{prefix}handover_loss", before, reading)
 
@@ -243,20 +261,22 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
                 found.add(f"{prefix}mos", None, "the device lacks this direction" if is_lacking else UNFINISHED)
                 found.inapplicable |= {f"{prefix}mos"} if is_lacking else set()
                 continue
-            reading = _read_speech(calls[way], direction, context)
+            reading = _read_speech(found, calls[way], direction, context)
             _add_quality(found, prefix, reading, references.setdefault(way, reading))
             _add_delay(found, direction, reading)
+            report_equipment(found, context.interface, way)
             if reading.pairs:  # the first is not counted: what a change does to it is a value of its own
                 _add_missing(found, calls[way], direction, reading.pairs[1:], references[way], context)
             if calls[way].call.cues:
                 _add_change(found, prefix, calls[way], reading, references[way], direction, context)
         if Point.CODED in first.audio:
             marks = first.call.marks
-            offline = _read(first, context, Point.NETWORK_IN, Point.CODED, marks["speech_s"], round(marks["pairs"]))
+            points = Point.NETWORK_IN, Point.CODED
+            offline = _read(found, first, context, points, marks["speech_s"], round(marks["pairs"]))
             found.add("offline_mos", _mean(offline.counted), offline.reason)
             _add_loss(found, "loss_from_offline", offline, references["receive"])
         results.append(_finished(found, condition, list(calls.values()), recordings, context, results))
-    return results
+    return results + standard_profiles.evaluate(recordings, context)
 
 
 def _finished(
@@ -270,7 +290,11 @@ def _finished(
     call = calls[0].call
     found.notes.append(_TRUE_MEAN)
     if not context.scorer.is_p863:
-        found.caveats.append(f"the standard's scorer is P.863, and this one is {context.scorer.name}")
+        found.caveats.append(standard_profiles.not_p863(context))
+    if any(conditions.loses_sent_speech(made.call) for made in calls):
+        found.caveats.append(_OUR_SILENCE)
+    elif any(made.call.uplink and not made.call.cues for made in calls):
+        found.notes.append(_NO_UPLINK_LOSS)
     if condition == REFERENCE and call.codec:
         found.notes.append("The reference for a change is a whole call in the codec after it, as in scenario 3.")
     if any(made.call.cues and any(mode.bitrate is None for mode in made.rig.received_modes) for made in calls):

@@ -58,9 +58,16 @@ class _Take:
         return self.part(point, _STARTS_S["send"] + _TURN_S, _QUIET_S)
 
     def level_db(self, point: Point, turn: Direction) -> float:
-        """In a direction's turn, less the noise, down to 10 dB under that."""
-        noise = float(np.var(self.quiet(point)))
-        return float(to_db(max(float(np.var(self.part(point, _STARTS_S[turn.name], _TURN_S))) - noise, noise / 10)))
+        """In a direction's turn, less the noise. Where that hides it, the most that it can be."""
+        power = float(np.var(self.part(point, _STARTS_S[turn.name], _TURN_S))) - float(np.var(self.quiet(point)))
+        return max(float(to_db(max(power, 0))), self.least_db(point))
+
+    def least_db(self, point: Point) -> float:
+        """The lowest level that can be told from the noise there."""
+        return float(to_db(np.var(self.quiet(point)) / 10))
+
+    def gain_db(self, direction: Direction) -> float:
+        return self.level_db(direction.recorded, direction) - self.level_db(direction.played, direction)
 
     def holds(self, point: Point, turn: Direction, search_s: tuple[float, float]) -> bool:
         played, start_s = self.audio[turn.played], _STARTS_S[turn.name]
@@ -81,29 +88,51 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     found.add("dead_directions", len(directions) - len(live))
     found.add("swapped_channels", int(_is_swapped(take, recording, directions, live, found)))
     for direction in directions:
-        gain_db = take.level_db(direction.recorded, direction) - take.level_db(direction.played, direction)
-        found.add(f"{direction.name}_gain_db", gain_db if direction in live else None, "no signal came through")
+        gain_db = take.gain_db(direction) if direction in live else None
+        found.add(f"{direction.name}_gain_db", gain_db, "no signal came through")
         if direction not in live:
             found.notes.append(
                 f"No signal came through in the {direction.name} direction. Check its cable and the device's mute."
             )
     at_the_card = 100 * recording.rig.clipped_samples / (PAIR_S * FULL_RATE)
     found.add("clipped_percent", max(at_the_card, *(take.clipped_percent(way) for way in live), 0.0))
-    hums = [idle_noise(take.quiet(way.recorded), take.rate, weighting="none", range_hz=(45, 400)) for way in directions]
-    hum = max(hums, key=lambda noise: noise.peak_dbov)
-    found.add("hum_db", hum.peak_dbov - NOMINAL_DBOV)
-    found.add("hum_hz", hum.peak_hz)
-    for name, source, turn, heard in (
-        ("crosstalk_loss_db", Point.DEVICE_OUT, RECEIVE, Point.NETWORK_OUT),
-        ("sidetone_loss_db", Point.DEVICE_IN, SEND, Point.DEVICE_OUT),
-    ):
-        loss_db = take.level_db(source, turn) - take.level_db(heard, turn) if len(live) == 2 else None
-        found.add(name, loss_db, "it needs a signal in both directions")
-        found.inapplicable |= {name} if loss_db is None else set()
+    # We hear the send line only through the device, whose gain is not the wiring's.
+    send_gain_db = take.gain_db(SEND) if SEND in live else 0.0
+    _add_hum(found, take, directions, send_gain_db)
+    _add_couplings(found, take, len(live) == 2, send_gain_db)
     _record_set_up(found, context)
     # Clipping is what this test looks for, so here it is a failure and not the rig's fault.
     unclipped = replace(recording, rig=replace(recording.rig, clipped_samples=0))
     return [found.result(REFERENCE, check_rig([unclipped], context.tolerance_ms, found))]
+
+
+def _add_hum(found: Findings, take: _Take, directions: list[Direction], send_gain_db: float) -> None:
+    """On the worse of the two lines, against its nominal level."""
+    peaks = []
+    for way in directions:
+        noise = idle_noise(take.quiet(way.recorded), take.rate, weighting="none", range_hz=(45, 400))
+        peaks.append((noise.peak_dbov - NOMINAL_DBOV - (send_gain_db if way is SEND else 0.0), noise.peak_hz))
+    level_db, frequency_hz = max(peaks)
+    found.add("hum_db", level_db)
+    found.add("hum_hz", frequency_hz)
+
+
+def _add_couplings(found: Findings, take: _Take, are_both_live: bool, send_gain_db: float) -> None:
+    """The loss from each line into the other."""
+    for name, source, turn, heard, gain_db in (
+        ("crosstalk_loss_db", Point.DEVICE_OUT, RECEIVE, Point.NETWORK_OUT, send_gain_db),
+        ("sidetone_loss_db", Point.DEVICE_IN, SEND, Point.DEVICE_OUT, 0.0),
+    ):
+        if not are_both_live:
+            found.add(name, None, "it needs a signal in both directions")
+            found.inapplicable.add(name)
+            continue
+        heard_db = take.level_db(heard, turn)
+        loss_db = take.level_db(source, turn) - heard_db + gain_db
+        if heard_db > take.least_db(heard):
+            found.add(name, loss_db)
+        else:
+            found.add_bounded(name, "the noise on the line hides the rest", least=loss_db)
 
 
 def _is_swapped(
