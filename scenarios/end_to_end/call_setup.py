@@ -6,12 +6,14 @@ from ..bench import SIGNALLING_FRAME, Bench, Call, Purpose
 from ..procedure import Context, Procedure, Recordings, Setup
 from ..results import Findings, Plot, Result
 from ..terminal.calls import finished
+from .stand_ins import OWN_SIGNALLING, withhold_pass
 
 TRIGGERS = (
     "Trigger points: from the caller's first INVITE to its ACK of the answer. The time from a key to that INVITE is "
     "not in it. Real terminals each have a leg to us, with no impairment, and the two legs' times are added."
 )
 _FRAMES_APART = 503
+_TIMES = frozenset({"setup_time_ms", "longest_setup_time_ms"})
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
@@ -33,7 +35,9 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     found.add("calls_set_up", len(known_ms))
     if len(known_ms) < len(calls):
         doubt = f"only {len(known_ms)} of {len(calls)} calls were set up"
-        found.doubts |= dict.fromkeys(("setup_time_ms", "longest_setup_time_ms"), doubt)
+        found.doubts |= dict.fromkeys(_TIMES, doubt)
+    withhold_pass(found, _TIMES, OWN_SIGNALLING)
+    found.caveats.append(OWN_SIGNALLING)
     found.notes.append(TRIGGERS)
     found.plots.append(Plot("", "Call", "Set-up time, ms", 1.0 + np.arange(len(calls)), times_ms))
     return [finished(found, calls, recordings, context)]
@@ -43,7 +47,7 @@ CALL_SETUP = Procedure(
     measure,
     evaluate,
     (frozenset(),),
-    frozenset({"setup_time_ms", "longest_setup_time_ms"}),
+    _TIMES,
     needs_pair=True,
     repeated_calls=frozenset({Purpose.SET_UP}),
 )

@@ -6,8 +6,9 @@ from ...analysis.css import SHORT_BURST_S, SHORT_PERIOD_S, short_burst
 from ...analysis.delay import WINDOW_S, find_delay
 from ...analysis.signal import FloatArray, resample
 from .. import stimuli
-from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
+from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Interface, Recording
 from ..directions import DIRECTIONS, Direction, Way
+from ..equipment import equipment_delay_s, report_equipment
 from ..procedure import SHORTENED, Context, Procedure, Recordings, Setup, Table, needs_direction
 from ..results import Findings, Plot, Result
 from ..terminal.calls import BURST_OVER_MEAN_DB, START_S, Caller, finished
@@ -25,8 +26,16 @@ def _search_s(made: Recording) -> tuple[float, float]:
     return least_s, least_s + stimuli.LONGEST_DEVICE_DELAY_S
 
 
-def _add_delays(found: Findings, delays_s: list[float | None], x_title: str, places: FloatArray) -> None:
-    delays_ms, reason = 1000 * np.array(delays_s, float), "the test signal did not come through"
+def _less_equipment_ms(
+    found: Findings, delays_s: list[float | None], interface: Interface, direction: Direction
+) -> FloatArray:
+    """The network's delay belongs to the connection, and the test equipment's does not. NaN stands for None."""
+    report_equipment(found, interface, direction.name)
+    return 1000 * (np.array(delays_s, float) - equipment_delay_s(interface, direction.name))
+
+
+def _add_delays(found: Findings, delays_ms: FloatArray, x_title: str, places: FloatArray) -> None:
+    reason = "the test signal did not come through"
     is_known = 2 * np.isnan(delays_ms).sum() < len(delays_ms)
     found.add("end_to_end_delay_ms", float(np.nanmean(delays_ms)) if is_known else None, reason)
     found.add("delay_range_ms", np.nanmax(delays_ms) - np.nanmin(delays_ms) if is_known else None, reason)
@@ -38,11 +47,12 @@ def _add_delays(found: Findings, delays_s: list[float | None], x_title: str, pla
 
 
 def add_delays_over_time(
-    found: Findings, made: Recording, direction: Direction, starts_s: FloatArray, length_s: float
+    found: Findings, made: Recording, interface: Interface, direction: Direction, starts_s: FloatArray, length_s: float
 ) -> None:
     played, heard = (resample(made.audio[point], FULL_RATE, _RATE) for point in (direction.played, direction.recorded))
     delays_s = [find_delay(played, heard, _RATE, start_s, length_s, _search_s(made)).delay_s for start_s in starts_s]
-    _add_delays(found, delays_s, "Time, s", starts_s - START_S + length_s / 2)
+    delays_ms = _less_equipment_ms(found, delays_s, interface, direction)
+    _add_delays(found, delays_ms, "Time, s", starts_s - START_S + length_s / 2)
 
 
 def _burst_starts_s(groups: float) -> FloatArray:
@@ -72,7 +82,8 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     if not calls:
         return []
     if parameters.over_time:
-        add_delays_over_time(found, calls[0], direction, _burst_starts_s(calls[0].call.marks["groups"]), SHORT_BURST_S)
+        starts_s = _burst_starts_s(calls[0].call.marks["groups"])
+        add_delays_over_time(found, calls[0], context.interface, direction, starts_s, SHORT_BURST_S)
     else:
         delays_s = [
             stimuli.third_css_delay(
@@ -84,7 +95,8 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
             ).delay_s
             for made in calls
         ]
-        _add_delays(found, delays_s, "Call", 1.0 + np.arange(len(calls)))
+        delays_ms = _less_equipment_ms(found, delays_s, context.interface, direction)
+        _add_delays(found, delays_ms, "Call", 1.0 + np.arange(len(calls)))
     return [finished(found, calls, recordings, context)]
 
 

@@ -28,7 +28,7 @@ def evaluate(found: Findings, context: Context, sent: Recording, received: Recor
     failure = None
     for direction, made in ((SEND, sent), (RECEIVE, received)):
         sensitivity.add_junction_rating(found, made, direction.name, context.interface)
-        scores, reason = pair_scores(pairs_of(both, direction), context)
+        scores, reason = pair_scores(pairs_of(found, both, direction, context), context)
         add_mean(found, f"{direction.prefix}mos", scores, reason)
         found.add(f"{direction.prefix}pair_scores", scores, reason)
         every, failure = every + scores, failure or reason

@@ -10,15 +10,19 @@ from ..directions import DIRECTIONS, RECEIVE, Direction, Way
 from ..hands_free.listening import PAIR_S, add_mean, in_pairs, pair_count, pair_scores, why_no_stability
 from ..procedure import HEARS_SPEECH, SHORTENED, Context, Procedure, Recordings, Setup, needs_direction
 from ..results import Findings, Plot
-from ..terminal.calls import START_S, Caller, add_missing, of_calls
+from ..scoring import as_heard
+from ..terminal.calls import START_S, Caller, add_missing, at_level, of_calls
 from .delay import add_delays_over_time
 from .network import NETWORK_VALUES, NetworkParameters, add_logged
+from .stand_ins import OWN_NETWORK, withhold_pass
 
 
 class Parameters(NetworkParameters):
     direction: Way = "receive"
     repeats: int = Field(default=2, ge=2, le=200)
     """Of the four samples."""
+    is_of_network: bool = False
+    """Whether the network's figures are what the test is for."""
 
 
 def samples_in_turn(
@@ -27,12 +31,17 @@ def samples_in_turn(
     count = pair_count(caller.setup)
     caller.caveats += [SHORTENED] * caller.setup.is_shortened
     speech = caller.sentences(direction, first, 2 * count)
+    if caller.setup.signals.averaged:
+        speech = at_level(speech, caller.gain_db(direction))
     return [(START_S + turn * len(speech) / FULL_RATE, speech) for turn in range(repeats)]
 
 
-def pairs_of(made: Recording, direction: Direction) -> list[tuple[FloatArray, FloatArray]]:
+def pairs_of(
+    found: Findings, made: Recording, direction: Direction, context: Context
+) -> list[tuple[FloatArray, FloatArray]]:
     starts_s = START_S + PAIR_S * np.arange(made.call.marks["pairs"] * made.call.marks["repeats"])
-    return in_pairs(made.audio[direction.played], made.audio[direction.recorded], starts_s)
+    heard = as_heard(made.audio[direction.recorded], FULL_RATE, direction.recorded, context.interface, found)
+    return in_pairs(made.audio[direction.played], heard, starts_s)
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
@@ -47,7 +56,7 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
 def evaluate(found: Findings, context: Context, made: Recording) -> None:
     parameters = context.read(Parameters)
     direction = DIRECTIONS[parameters.direction]
-    pairs = pairs_of(made, direction)
+    pairs = pairs_of(found, made, direction, context)
     scores, reason = pair_scores(pairs, context)
     add_mean(found, "mos", scores, reason)
     found.add("pair_scores", scores, reason)
@@ -58,10 +67,14 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     steadiness = None if reason else stability_percent((table - table.mean(axis=0)).ravel().tolist())
     found.add("stability_percent", steadiness, reason)
     found.plots.append(Plot("", "Time, s", "Quality", PAIR_S * (0.5 + np.arange(table.size)), table.ravel()))
-    add_delays_over_time(found, made, direction, START_S + PAIR_S / 2 * np.arange(2 * table.size), PAIR_S / 2)
+    starts_s = START_S + PAIR_S / 2 * np.arange(2 * table.size)
+    add_delays_over_time(found, made, context.interface, direction, starts_s, PAIR_S / 2)
     log = made.packets if direction is RECEIVE else made.uplink_packets
     if log is not None:
         add_logged(found, log, START_S + PAIR_S * table.size, parameters)
+        withhold_pass(found, NETWORK_VALUES, OWN_NETWORK)
+    if parameters.is_of_network:
+        found.caveats.append(OWN_NETWORK)
 
 
 CALL_QUALITY = Procedure(

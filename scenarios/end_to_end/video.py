@@ -11,6 +11,7 @@ from ..procedure import Context, Procedure, Recordings, Setup, no_calls
 from ..results import Findings, Plot, Result
 from .network import NETWORK_VALUES, NetworkParameters, add_logged
 from .pictures import PICTURE_VALUES, add_pictures
+from .stand_ins import OWN_PLAYER, withhold_pass
 
 TRIGGERS = "Trigger points: from the player's first request to the arrival of the first RTP packet."
 
@@ -96,6 +97,8 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         _add_access(found, calls)
     else:
         add_logged(found, calls[0].packets, np.inf, parameters)
+    withhold_pass(found, parameters.gives(), OWN_PLAYER)
+    found.caveats.append(OWN_PLAYER)
     return [found.result(REFERENCE, None)]
 
 
