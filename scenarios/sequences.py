@@ -56,10 +56,10 @@ SEQUENCES = {
     "female-long": _p501("long conditioning", "female_conditioning_seq_long", 23.5, _slots(3.0, 5.8, 2.6, 4), 4),
     "male-long": _p501("long conditioning", "male_conditioning_seq_long", 23.5, _slots(0.1, 5.8, 2.6, 4), 2),
     "english-male-2": SpeechSequence(
-        "P.501's second British man", ("p501_c_english_m2_fb*", "p501_c_english_m2*"), 8, [(0.5, 3.1)], 0
+        "P.501's second British man", ("p501_c_english_m2_fb*", "p501_c_english_m2*"), 8, [(0.5, 3.1)], 2
     ),
     "english-female-1": SpeechSequence(
-        "P.501's first British woman", ("p501_c_english_f1_fb*", "p501_c_english_f1*"), 8, [(4.2, 7.3)], 3
+        "P.501's first British woman", ("p501_c_english_f1_fb*", "p501_c_english_f1*"), 8, [(4.2, 7.3)], 4
     ),
     "noise-speech": SpeechSequence("the 20 sentences of TS 103 106", ("ts103106*",), 80, _slots(0.7, 4, 2.6, 20)),
 }

@@ -166,6 +166,6 @@ def test_a_result_says_what_was_sent_in_place_of_what_was_asked_for():
 @pytest.mark.long
 @pytest.mark.parametrize(("codec", "has_copies"), [("pcmu", False), ("pcmu,red=1", True), ("opus,fec=1", True)])
 def test_a_sending_test_says_that_our_receiver_plays_no_copies(codec, has_copies):
-    clean, lossy = voipbench_json("run", "tr26954:5.3", "--codec", codec, "--sentences", 2)["results"]
+    clean, lossy = voipbench_json("run", "tr26954:6.7", "--codec", f"{codec}>g722", "--sentences", 2)["results"]
     assert "plays no copy" not in str(clean)
     assert ("plays no copy" in str(lossy)) == has_copies
