@@ -109,6 +109,8 @@ def _digest(profiles: Sequence[Profile]) -> str:
     digest = hashlib.sha256()
     for profile in profiles:
         digest.update(profile.delays_ms.tobytes() + profile.duplicate_delays_ms.tobytes())
+        if profile.floor_ms is not None:
+            digest.update(repr(profile.compensation_ms).encode())
     return digest.hexdigest()[:16]
 
 

@@ -11,7 +11,7 @@ from ...profiles import Profile
 from ...profiles.profile import NO_IMPAIRMENT, REFERENCE
 from ...profiles.trace import Trace
 from ...scenarios.plan import PlannedTest
-from ...scenarios.procedure import RadioCondition, Setup
+from ...scenarios.procedure import RadioCondition, Setup, Signals
 from ...scenarios.procedures import PROCEDURES
 from ...scenarios.replay.placing import placed
 from ...scenarios.replay.script import Script
@@ -27,6 +27,7 @@ from ..inputs.video_library import VideoLibrary
 from .codec_rows import CodecRow
 
 _REMEMBERED_PROFILES = 32
+_NOMINAL_DBM0 = -16.0
 _PLACING_RATE = 16000  # the same for every codec, so that all meet the same network
 
 
@@ -76,12 +77,24 @@ class Setups:
             row.next_codec.spec if row.next_codec else None,
             self._bench.pause_s,
             is_shortened=sentences < (test.sentences or sentences),
-            signals=test.signals,
+            signals=self._signals(test),
             noise_dba=self._bench.noise_dba,
             is_p501=self.speech.is_p501,
             seed=seed,
             load=self._stimuli.load,
         )
+
+    def _signals(self, test: PlannedTest) -> Signals:
+        """The plan's, at the level to which the bench has calibrated a wireless link if they ask for that."""
+        level_dbm0 = self._bench.record.get("setup", {}).get("wireless_send_dbm0")
+        if level_dbm0 is None or not test.signals.at_wireless_level:
+            return test.signals
+        if isinstance(level_dbm0, str | bool) or not -40 <= level_dbm0 <= -6:
+            raise InputError(
+                f"The bench file has wireless_send_dbm0 = {level_dbm0!r} under [setup]. "
+                "Give the level that the test p1100:12.1.calibration finds, from -40 to -6."
+            )
+        return test.signals.model_copy(update={"send_db": test.signals.send_db + level_dbm0 - _NOMINAL_DBM0})
 
     def _make_windows(self, sample_rate: int, count: int) -> list[FloatArray]:
         return [sentence.window(sample_rate) for sentence in self.speech.sentences[:count]]
