@@ -15,6 +15,7 @@ from ...rtp.codecs import Codec
 from ...scenarios.bench import NOISE_FEEDS, Point
 from ..config.secret_words import Redactor
 from ..config.specs import validated
+from ..config.equipment import unless_stated
 from ..devices import get_device, kind_names, kind_of
 from ..devices.base import CallSetup, Device
 from ..devices.program import ClockCheck
@@ -87,8 +88,8 @@ class Agent:
 
     async def _carry_out(self, operation: str, arguments: Document) -> Document:
         if operation == Operation.HELLO:
-            device = _capabilities(self._device, self._device.controls) if self._device else None
-            audio = _capabilities(self._port) if self._port else None
+            device = _capabilities(self._device, self._lab, self._device.controls) if self._device else None
+            audio = _capabilities(self._port, self._lab) if self._port else None
             return Hello(version=VERSION, device=device, audio=audio).model_dump(mode="json")
         if operation == Operation.NEGOTIATE and self._device:
             return {"codec": self._device.negotiate(_codec(arguments["codec"])).spec}
@@ -170,9 +171,12 @@ class Agent:
         return Recorded(played=played, microphone=microphone, send_errors=len(errors_ms), **faults)
 
 
-def _capabilities(part: Device | AudioPort, controls: frozenset[str] = frozenset()) -> Capabilities:
+def _capabilities(part: Device | AudioPort, lab: Lab, controls: frozenset[str] = frozenset()) -> Capabilities:
     points = part.points - _NOT_CARRIED
-    return Capabilities(points=points, interface=part.interface, notes=part.notes, controls=controls)
+    interface = part.interface
+    if (stated := lab.file.equipment).model_fields_set:  # what the table leaves out is then unknown, and not zero
+        interface = stated.applied_to(unless_stated(interface))
+    return Capabilities(points=points, interface=interface, notes=part.notes, controls=controls)
 
 
 def _codec(spec: str) -> Codec:

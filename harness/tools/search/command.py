@@ -65,7 +65,8 @@ async def _trials(settings: Settings, value: Harm, on_progress: OnProgress) -> A
         codec.check()
         sentences = load_speech(settings.speech).sentences[: settings.sentences]
         setup = Setup([sentence.window(codec.sample_rate) for sentence in sentences], settings.sentences, 1, (), "auto")
-        context = Context(codec, device.points, scorers.quality, settings.tolerance_ms)
+        interface = (await site.device_facts(station, None)).interface
+        context = Context(codec, device.points, scorers.quality, settings.tolerance_ms, interface)
         workers = site.enter_context(Workers(settings.jobs, site))
         can_spread = device.is_virtual and scorers.are_ours and not settings.bench
         processes = workers.count_for(methods.BATCH) if can_spread else 1

@@ -11,6 +11,7 @@ from ....analysis.level import speech_activity
 from ....profiles import Profile
 from ....profiles.profile import NO_IMPAIRMENT
 from ....scenarios.bench import Recording
+from ....scenarios.equipment import without_equipment
 from ....scenarios.guards import guards_for
 from ....scenarios.jitter.delays import CallDelays, call_delays
 from ....scenarios.jitter.evaluate import evaluate_call, hear_call
@@ -75,7 +76,8 @@ class TrialRig:
 
     async def call(self, site: Site, profile: Profile) -> Recording:
         signals = long_signals(self.context.codec.sample_rate, self.setup)
-        return await (await self.bench(site)).call(long_call(self.setup, profile, self.trim_ppm), signals)
+        made = await (await self.bench(site)).call(long_call(self.setup, profile, self.trim_ppm), signals)
+        return without_equipment(made, self.context)
 
 
 async def _try(site: Site, task: tuple[TrialRig, Profile]) -> Trial:
@@ -123,7 +125,8 @@ class Trials:
         """Makes the calls that all trials are held against, and gives the value with no impairment."""
         bench = await self.rig.bench(self.site)
         rig = replace(self.rig, trim_ppm=await clock_trim_ppm(bench, self.rig.setup))
-        calls = call_delays(await bench.calls(short_calls(bench, rig.setup.calls, rig.trim_ppm)), bench.codec)
+        short = await bench.calls(short_calls(bench, rig.setup, rig.trim_ppm))
+        calls = call_delays([without_equipment(each, rig.context) for each in short], bench.codec)
         made = await rig.call(self.site, NO_IMPAIRMENT)
         heard = hear_call(made, rig.context)
         self.rig = replace(rig, short_calls=calls, reference_scores=heard.scores)
