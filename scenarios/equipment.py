@@ -1,10 +1,17 @@
 """The test equipment's share of a measured delay, which is not the device's (TS 26.132 x.10)."""
 
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Literal
 
-from .bench import Interface
+from ..analysis.signal import FloatArray
+from ..rtp.codecs import FRAME_S
+from .bench import NETWORK, Interface, Point, Purpose, Recording
 from .directions import Way
+from .procedure import Context, Recordings, calls_for
 from .results import Findings
+from .stimuli import TAIL_S
 
 Leg = Way | Literal["loop"]
 """A way through the equipment. `loop` is there and back, as in the echo method."""
@@ -22,6 +29,11 @@ def equipment_delay_s(interface: Interface, leg: Leg) -> float:
     return (_stated_ms(interface, leg) or 0.0) / 1000
 
 
+def tail_s(interface: Interface, *legs: Leg) -> float:
+    """How long a call goes on after its signal: the usual time, and the longest of these legs in whole frames."""
+    return TAIL_S + FRAME_S * math.ceil(max(equipment_delay_s(interface, leg) for leg in legs) / FRAME_S)
+
+
 def report_equipment(found: Findings, interface: Interface, *legs: Leg) -> None:
     """Says what was taken off the result's delays, or that the equipment's delay is still in them."""
     for leg in legs:
@@ -32,6 +44,58 @@ def report_equipment(found: Findings, interface: Interface, *legs: Leg) -> None:
                 f"To take it off, give {leg}_ms under [equipment] in the bench file."
             )
         elif stated_ms:
-            found.notes.append(
-                f"The test equipment's {stated_ms:g} ms ({_SYMBOLS[leg]}) have been taken off the delay."
-            )
+            found.add(f"equipment_{leg}_ms", stated_ms)
+            found.notes.append(f"The test equipment's {stated_ms:g} ms ({_SYMBOLS[leg]}) are taken off the delay.")
+
+
+def legs_to_output(context: Context) -> tuple[Leg, ...]:
+    """Those between our packets and `DEVICE_OUT`. RTP that comes back has gone through the equipment both ways."""
+    return ("receive", "send") if context.points == NETWORK else ("receive",)
+
+
+@dataclass(frozen=True, eq=False)
+class _Advanced(Mapping[Point, FloatArray]):
+    """Audio that lacks so many samples at the start of some points. Like stored audio, it is read when asked for."""
+
+    audio: Mapping[Point, FloatArray]
+    samples: Mapping[Point, int]
+
+    def __getitem__(self, point: Point) -> FloatArray:
+        return self.audio[point][self.samples.get(point, 0) :]
+
+    def __contains__(self, point: object) -> bool:
+        return point in self.audio
+
+    def __iter__(self) -> Iterator[Point]:
+        return iter(self.audio)
+
+    def __len__(self) -> int:
+        return len(self.audio)
+
+
+def without_equipment(recording: Recording, context: Context) -> Recording:
+    """The call as it would have been with no equipment between us and the device, to the nearest sample.
+
+    Every delay, deadline and search window that is read from it is then the device's own.
+    """
+    rate, interface = recording.call.sample_rate or context.codec.sample_rate, context.interface
+    played = round(rate * sum(equipment_delay_s(interface, leg) for leg in legs_to_output(context)))
+    sent = round(rate * equipment_delay_s(interface, "send"))
+    if not (played or sent):
+        return recording
+    rig, played_s = recording.rig, played / rate
+    reported = [
+        entry._replace(
+            time_s=entry.time_s - played_s,
+            delay_ms=None if entry.delay_ms is None else entry.delay_ms - 1000 * played_s,
+        )
+        for entry in rig.reported_playout
+    ]
+    lateness = rig.returned_lateness and [(place_s - played_s, late_ms) for place_s, late_ms in rig.returned_lateness]
+    audio = _Advanced(recording.audio, {Point.DEVICE_OUT: played, Point.NETWORK_OUT: sent})
+    return replace(recording, audio=audio, rig=replace(rig, reported_playout=reported, returned_lateness=lateness))
+
+
+def calls_at_the_device(purpose: Purpose, recordings: Recordings, context: Context) -> list[Recording]:
+    """`calls_for`, each `without_equipment`."""
+    return [without_equipment(recording, context) for recording in calls_for(purpose, recordings)]

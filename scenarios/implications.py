@@ -50,7 +50,7 @@ def least_possible(name: str, values: Values) -> float | None:
 
 def why_impossible(values: Values, packet_ms: float, tolerance_ms: float) -> str | None:
     """No device plays a sound before it has it, or sends a packet before it has heard all that is in it."""
-    cause = "so the audio's time base is wrong: check the calibration, and that the device keeps real time"
+    cause = "so the audio's time base is wrong: check the calibration, [equipment], and that the device keeps real time"
     for names, least_ms in ((_RECEIVE_DELAYS + _SERVER_DELAYS, 0.0), (_SEND_DELAYS, packet_ms)):
         for name in names:
             delay_ms = min(_known(values, name), default=least_ms)

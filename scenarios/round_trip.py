@@ -1,22 +1,23 @@
 """Send plus receive delay by the echo method (TS 26.132 8.10.3), and the round trip through a peer that echoes RTP."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
 
-from ..analysis.delay import WINDOW_S
 from ..analysis.intervals import half_width
 from ..profiles.profile import NO_IMPAIRMENT, REFERENCE
 from ..rtp.codecs import FRAME_S
-from . import stimuli
-from .bench import NETWORK, RECEIVING, SENDING, Bench, Call, Point, Purpose, Recording
+from . import conditioning, stimuli
+from .bench import NETWORK, RECEIVING, SENDING, Bench, Call, Interface, Point, Purpose, Recording
+from .equipment import Leg, equipment_delay_s, report_equipment
 from .procedure import STANDARD_CALLS, Context, Procedure, Recordings, Setup, Table, calls_for
 from .results import Findings, Result, profile_note
 from .returned import Returns, add_returns, early_by_s, returns_in_css
 from .rig import check_rig
-from .skew import clock_trim_ppm, report_trim
+from .skew import check_trim, clock_trim_ppm, report_trim
 
 _LONGEST_LOOPBACK_S = 0.016
 _SIDETONE_WITHIN_S = 0.05
@@ -36,30 +37,46 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     trim_ppm = 0.0 if is_peer else await clock_trim_ppm(bench, setup)
     steps = min(setup.read(Parameters).loopback_steps or setup.calls, setup.calls)
     loopbacks_s = np.resize(np.linspace(0, _LONGEST_LOOPBACK_S, steps), setup.calls).tolist()
+    rate = bench.codec.sample_rate
+    sequence, caveats = (np.zeros(0), ()) if is_peer else conditioning.conditioning(setup, rate)
+    sentences = stimuli.speech(setup.sentences, min(_CONDITIONING_SENTENCES, setup.sentence_count))
     recordings = {}
     for profile in (NO_IMPAIRMENT, *setup.profiles):
         is_impaired = profile is not NO_IMPAIRMENT
-        # The sentences let a buffer settle. A peer on a clean network has no need of them.
-        count = min(_CONDITIONING_SENTENCES, setup.sentence_count) if is_impaired or not is_peer else 0
-        speech = [stimuli.speech(setup.sentences, count)] if count else []
-        signal = np.concatenate([*speech, stimuli.css_lead(bench.codec.sample_rate)])
-        end_s = count * WINDOW_S + stimuli.CSS_LEAD_S
-        tail_s = stimuli.LONGEST_DEVICE_DELAY_S + 0.2 if is_peer else stimuli.TAIL_S
-        tail_s += np.ceil(profile.compensation_ms / 1000 / FRAME_S) * FRAME_S
+        # The speech lets a buffer settle. A peer on a clean network has no need of it.
+        speech = [sequence if sequence.size else sentences] if is_impaired or not is_peer else []
+        signal = np.concatenate([*speech, stimuli.css_lead(rate)])
+        end_s = len(signal) / rate
+        marks = {"css_end_s": end_s} | ({conditioning.MARK: len(sequence) / rate} if sequence.size else {})
+        after_s = stimuli.LONGEST_DEVICE_DELAY_S + 0.2 if is_peer else stimuli.TAIL_S
+        after_s += FRAME_S * math.ceil(
+            (profile.compensation_ms / 1000 + _equipment_s(bench.interface, is_peer)) / FRAME_S
+        )
         for index, loopback_s in enumerate(loopbacks_s):
             words = ["peer" if is_peer else "echo", *([profile.name] if is_impaired else []), str(index + 1)]
             call = Call(
                 "-".join(words),
-                end_s + float(tail_s),
+                end_s + after_s,
                 profile,
                 -index * end_s if is_impaired else 0.0,  # each call goes on in the profile where the last one left it
                 None if is_peer else loopback_s,
                 trim_ppm,
-                {"css_end_s": end_s},
+                marks,
+                dtx=is_peer,
+                caveats=caveats if setup.is_p501 else (),  # otherwise the limit says already that speech stood in
                 purpose=Purpose.ROUND_TRIP,
             )
             recordings[call.name] = await bench.call(call, {Point.NETWORK_IN if is_peer else Point.DEVICE_IN: signal})
     return recordings
+
+
+def _legs(is_peer: bool) -> tuple[Leg, ...]:
+    """A peer's echo goes through the equipment to it and back. A terminal's is looped there."""
+    return ("receive", "send") if is_peer else ("loop",)
+
+
+def _equipment_s(interface: Interface, is_peer: bool) -> float:
+    return sum(equipment_delay_s(interface, leg) for leg in _legs(is_peer))
 
 
 def _css_delay_s(recording: Recording, points: tuple[Point, Point], sample_rate: int, least_s: float) -> float | None:
@@ -74,26 +91,28 @@ def _less_the_rig_ms(delay_s: float, call: Call) -> float:
     return 1000 * (delay_s - (call.loopback_s or 0.0)) - call.profile.compensation_ms
 
 
-def _terminal_trip_ms(recording: Recording, sample_rate: int) -> float | None:
-    delay_s = _css_delay_s(recording, (Point.DEVICE_IN, Point.DEVICE_OUT), sample_rate, _SIDETONE_WITHIN_S)
-    return None if delay_s is None else _less_the_rig_ms(delay_s, recording.call)
+def _terminal_trip_ms(recording: Recording, sample_rate: int, equipment_s: float) -> float | None:
+    least_s = max(_SIDETONE_WITHIN_S, equipment_s)
+    delay_s = _css_delay_s(recording, (Point.DEVICE_IN, Point.DEVICE_OUT), sample_rate, least_s)
+    return None if delay_s is None else _less_the_rig_ms(delay_s - equipment_s, recording.call)
 
 
-def _returned_trip(recording: Recording, sample_rate: int) -> tuple[float | None, Returns]:
+def _returned_trip(recording: Recording, sample_rate: int, equipment_s: float) -> tuple[float | None, Returns]:
     """From a frame's arrival at the peer to its coming back. The coded signal has the codec's lag, as the echo has."""
-    least_s = _EARLIEST_S - early_by_s(recording, recording.call.marks["css_end_s"])
+    least_s = equipment_s + _EARLIEST_S - early_by_s(recording, recording.call.marks["css_end_s"])
     delay_s = _css_delay_s(recording, (Point.CODED, Point.DEVICE_OUT), sample_rate, least_s)
     returns, missing_s = returns_in_css(recording, delay_s)
-    return None if delay_s is None else _less_the_rig_ms(delay_s + missing_s, recording.call), returns
+    return None if delay_s is None else _less_the_rig_ms(delay_s + missing_s - equipment_s, recording.call), returns
 
 
-def _buffered_trip_ms(recording: Recording, sample_rate: int) -> float | None:
+def _buffered_trip_ms(recording: Recording, sample_rate: int, equipment_s: float) -> float | None:
     """Of an echo that went through the reference client's buffer: beside half a sound card, or in an older run."""
     rig = recording.rig
-    delay_s = _css_delay_s(recording, (Point.CODED, Point.NETWORK_OUT), sample_rate, 0)
-    if delay_s is None or rig.buffer_delay_s is None or rig.buffer_underruns or rig.buffer_overruns:
+    if rig.buffer_delay_s is None or rig.buffer_underruns or rig.buffer_overruns:
         return None
-    return _less_the_rig_ms(delay_s - rig.buffer_delay_s, recording.call)
+    ours_s = rig.buffer_delay_s + equipment_s
+    delay_s = _css_delay_s(recording, (Point.CODED, Point.NETWORK_OUT), sample_rate, ours_s + _EARLIEST_S)
+    return None if delay_s is None else _less_the_rig_ms(delay_s - ours_s, recording.call)
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
@@ -107,16 +126,17 @@ def _result(echoes: Sequence[Recording], recordings: Recordings, context: Contex
     is_peer = not context.points >= RECEIVING | SENDING
     profile = echoes[0].call.profile
     rate = context.codec.sample_rate
+    equipment_s = _equipment_s(context.interface, is_peer)
     found = Findings()
     returned: list[tuple[Recording, Returns]] = []
     if not is_peer:
-        trips_ms = [_terminal_trip_ms(echo, rate) for echo in echoes]
+        trips_ms = [_terminal_trip_ms(echo, rate, equipment_s) for echo in echoes]
         when = "between 50 ms and 2 s"
     elif echoes[0].rig.returned_lateness is None:
-        trips_ms = [_buffered_trip_ms(echo, rate) for echo in echoes]
+        trips_ms = [_buffered_trip_ms(echo, rate, equipment_s) for echo in echoes]
         when = "within 2 s, and with under 60 ms of jitter,"
     else:
-        trips = [_returned_trip(echo, rate) for echo in echoes]
+        trips = [_returned_trip(echo, rate, equipment_s) for echo in echoes]
         trips_ms = [trip_ms for trip_ms, _ in trips]
         returned = [(echo, returns) for echo, (_, returns) in zip(echoes, trips, strict=True)]
         when = "within 2 s"
@@ -128,6 +148,7 @@ def _result(echoes: Sequence[Recording], recordings: Recordings, context: Contex
     if len(trips_ms) > 1:
         found.add("mean_round_trip_interval_ms", half_width(measured_ms), reason)
     found.add("round_trips_ms", trips_ms, reason)
+    report_equipment(found, context.interface, *_legs(is_peer))
     if is_peer:
         found.notes.append("The peer echoes RTP: this is the time from a frame's arrival there to its coming back.")
         if returned:
@@ -135,6 +156,9 @@ def _result(echoes: Sequence[Recording], recordings: Recordings, context: Contex
     else:
         found.add("loopback_delays_ms", [1000 * (recording.call.loopback_s or 0.0) for recording in echoes])
         report_trim(recordings, echoes[0].call.clock_ppm, found)
+        check_trim(recordings, echoes[0].call.clock_ppm, found)
+        if not conditioning.is_conditioned(echoes[0].call):
+            found.notes.append(conditioning.NOT_CONDITIONED)
     if profile.name != REFERENCE:
         found.add("compensation_ms", profile.compensation_ms)
         found.notes += [profile_note(profile.description)] if profile.description else []
@@ -155,5 +179,6 @@ ROUND_TRIP = Procedure(
     frozenset({*_DELAYS, "jitter_passed_percent", "added_jitter_ms"}),
     takes_profiles=True,
     parameters=Parameters,
+    sequences=(conditioning.SEQUENCE,),
     repeated_calls=frozenset({Purpose.ROUND_TRIP}),
 )

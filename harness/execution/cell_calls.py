@@ -6,8 +6,10 @@ from dataclasses import dataclass, field, replace
 from ...analysis.signal import FloatArray
 from ...profiles import Profile
 from ...profiles.profile import NO_IMPAIRMENT
+from ...rtp import get_codec
 from ...scenarios.bench import THROUGH_SERVER, Call, Point, Purpose, Recording, Values
-from ...scenarios.procedure import Setup
+from ...scenarios.procedure import Setup, calls_for
+from ...scenarios.skew import TRIM_ERROR, trim_error_ppm
 from ..call.bench import CallBench, CallStore
 from ..call.ends import DeviceEnd, FarEnd, PartyLog
 from ..call.far_terminal import FarTerminal
@@ -33,6 +35,8 @@ class CellOrder:
     timing: Timing
     videos: VideoLibrary
     folder: RunFolder
+    trim_error_ppm: float | None = None
+    """Of the setup's trim, if an earlier cell measured that."""
 
     @property
     def network(self) -> Profile:
@@ -45,7 +49,7 @@ async def make_calls(
 ) -> None:
     """With `workers`, calls that do not depend on each other may be spread over them."""
     cell = order.planned.cell
-    store = _CellStore(order.folder, cell, order.folder.recordings(cell))
+    store = _CellStore(order.folder, cell, order.folder.recordings(cell), trim_error_ppm=order.trim_error_ppm)
 
     def on_call(call: str, fraction: float) -> None:
         on_progress(f"{cell.test.id}: {call}", fraction)
@@ -71,13 +75,30 @@ class _CellStore(CallStore):
     stored: Mapping[str, Recording] = field(default_factory=dict)
     numbers: dict[str, int] = field(default_factory=dict)
     """By each call's name: its place in the order in which the procedure asks for them."""
+    trim_error_ppm: float | None = None
 
     def find(self, call: Call) -> Recording | None:
         self.numbers.setdefault(call.name, len(self.numbers) + 1)
         return self.stored.get(call.name)
 
     def keep(self, recording: Recording, logs: Sequence[PartyLog]) -> Recording:
-        return self.folder.keep(self.cell, self.numbers[recording.call.name], recording, logs)
+        call = recording.call
+        if (
+            call.clock_ppm
+            and call.purpose is not Purpose.CLOCK
+            and (error_ppm := self.known_trim_error_ppm()) is not None
+        ):
+            recording = replace(recording, call=replace(call, marks={**call.marks, TRIM_ERROR: error_ppm}))
+        kept = self.folder.keep(self.cell, self.numbers[call.name], recording, logs)
+        if call.purpose is Purpose.CLOCK:
+            self.stored = {**self.stored, call.name: kept}
+        return kept
+
+    def known_trim_error_ppm(self) -> float | None:
+        """It goes into each trimmed call, since the calls that measured the trim may lie in another cell."""
+        if self.trim_error_ppm is None and calls_for(Purpose.CLOCK, self.stored):
+            self.trim_error_ppm = trim_error_ppm(self.stored, get_codec(self.cell.codec))
+        return self.trim_error_ppm
 
 
 @dataclass(frozen=True)
@@ -101,6 +122,10 @@ class _CellBench(CallBench):
     workers: Workers | None = None
     actions: list[tuple[str, Values]] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.interface = replace(self.interface, equipment=self.order.planned.ends[0].device.interface.equipment)
+
     async def act(self, action: str, values: Values) -> None:
         self.actions.append((action, values))
         await super().act(action, values)
@@ -118,7 +143,10 @@ class _CellBench(CallBench):
         count = self.workers.count_for_calls([call.duration_s for call, _ in missing]) if self.workers else 1
         if self.workers and count > 1 and self.workers.can_open(end.station for end in self.order.planned.ends):
             # A call brings its own signals and profile. Those of a large sweep are too many to send with each.
-            order = replace(self.order, setup=replace(self.order.setup, sentences=(), profiles=[self.order.network]))
+            setup = replace(
+                self.order.setup, sentences=(), clean_sentences=(), sounds=None, profiles=[self.order.network]
+            )
+            order = replace(self.order, setup=setup, trim_error_ppm=store.known_trim_error_ppm())
             tasks = [
                 _CallOrder(order, self.actions, store.numbers[call.name], call, signals) for call, signals in missing
             ]
@@ -134,8 +162,9 @@ class _CellBench(CallBench):
 
 
 async def _make_one_call(site: Site, task: _CallOrder) -> None:
-    store = _CellStore(task.order.folder, task.order.planned.cell, numbers={task.call.name: task.number})
-    bench = await _bench(site, task.order, store, quietly)
+    order, numbers = task.order, {task.call.name: task.number}
+    store = _CellStore(order.folder, order.planned.cell, numbers=numbers, trim_error_ppm=order.trim_error_ppm)
+    bench = await _bench(site, order, store, quietly)
     for action, values in task.actions:
         await bench.act(action, values)
     await bench.call(task.call, task.signals)

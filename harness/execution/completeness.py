@@ -8,7 +8,7 @@ from ...scenarios import Result
 from ...scenarios.plan import PlannedTest
 from ...scenarios.procedure import UNFINISHED, Recordings
 from ...scenarios.round_trip import ROUND_TRIP
-from ...scenarios.terminal.calls import MAXIMUM_VOLUME, NO_VOLUME
+from ...scenarios.terminal.calls import NO_VOLUME, VOLUME_LEVELS
 from ..config.settings import Stimuli
 from ..planning.cell import Cell
 from ..planning.limits import condition_names
@@ -49,9 +49,9 @@ def with_lacking_conditions(
         # Conditions are made in order, and the folder has no gap, so it is the last that are gone.
         if len(made) < 1 + len(profiles) + len(radio):
             lacking += [name for name in radio if name not in made] or ["a profile"]
-    if MAXIMUM_VOLUME in lacking and "volume" not in {*cell.settings, *bench_actions}:
-        lacking.remove(MAXIMUM_VOLUME)
-        results = [*results, Result("", MAXIMUM_VOLUME, skipped_reason=NO_VOLUME)]
+    if "volume" not in {*cell.settings, *bench_actions}:
+        results = results + [Result("", name, skipped_reason=NO_VOLUME) for name in lacking if name in VOLUME_LEVELS]
+        lacking = [name for name in lacking if name not in VOLUME_LEVELS]
     reason = f"the run folder is damaged: calls/{cell.folder} lacks a call of this condition"
     results = [
         replace(result, invalid_reason=reason) if UNFINISHED in result.reasons.values() else result

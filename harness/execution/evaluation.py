@@ -163,14 +163,15 @@ class Evaluator:
 
     def context(self, cell: Cell) -> Context:
         codec = get_codec(cell.codec)
+        band = cell.test.band or BANDS[codec.sample_rate][0]
         return Context(
             codec,
             frozenset(cell.points),
-            self.scorers.quality,
+            self.scorers.quality_in(band),
             self.judging.tolerance_ms,
             cell.interface,
             cell.test.parameters,
-            cell.test.band or BANDS[codec.sample_rate][0],
+            band,
             self.bench.get("setup", {}),
             self.scorers.noise,
             self.answers,

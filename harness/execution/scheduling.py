@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
+from ...scenarios.skew import noted_trim_error_ppm
 from ..config.settings import Timing
 from ..devices.site import Site
 from ..errors import CodecRefused
@@ -35,6 +36,7 @@ class Scheduler:
     """The results of the cells that a cluster has evaluated too."""
     _trims_ppm: dict[tuple[str, int | None], float] = field(default_factory=dict)
     """By device and seed. The many rows of a standard's plan share one measurement of the device's clock."""
+    _trim_errors_ppm: dict[tuple[str, int | None], float | None] = field(default_factory=dict)
 
     async def measure(self, cells: Sequence[PlannedCell]) -> None:
         has_a_codec: set[tuple[str, str]] = set()  # by test and device
@@ -92,6 +94,7 @@ class Scheduler:
             return False
         if cell.test.codecs and (trim_ppm := self.evaluator.folder.finished_trim_ppm(cell)):
             self._trims_ppm[cell.device, cell.seed] = trim_ppm
+            self._trim_errors_ppm[cell.device, cell.seed] = noted_trim_error_ppm(self.evaluator.folder.recordings(cell))
         return True
 
     async def _measure_all(self, cells: Sequence[PlannedCell]) -> None:
@@ -121,8 +124,11 @@ class Scheduler:
     def _order(self, planned: PlannedCell) -> CellOrder:
         cell = planned.cell
         setup = self.setups.make(cell.test, planned.plan_folder, planned.row, cell.seed or 0)
+        error_ppm = None
         if cell.test.codecs and (trim_ppm := self._trims_ppm.get((cell.device, cell.seed))):
             setup = replace(setup, skew_ppm=trim_ppm)
+            error_ppm = self._trim_errors_ppm[cell.device, cell.seed]
         if len(planned.ends) != 1:  # each condition is a cell of its own
             setup = replace(setup, profiles=[profile for profile in setup.profiles if profile.name == cell.network])
-        return CellOrder(planned, setup, Timing.of(self.manifest.settings), self.setups.videos, self.evaluator.folder)
+        timing = Timing.of(self.manifest.settings)
+        return CellOrder(planned, setup, timing, self.setups.videos, self.evaluator.folder, error_ppm)

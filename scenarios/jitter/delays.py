@@ -72,12 +72,13 @@ def call_delays(short_calls: Sequence[Recording], codec: Codec) -> CallDelays:
         constant_ms = constant_delay_ms(recording, audio[Point.NETWORK_IN], audio[Point.DEVICE_OUT], codec)
         receive_ms.append(with_lateness_ms(constant_ms, recording))
         if end_s := recording.call.marks.get("send_css_end_s"):
+            buffer_s = rig.buffer_delay_s or 0.0
             found = stimuli.third_css_delay(
-                audio[Point.DEVICE_IN], audio[Point.NETWORK_OUT], codec.sample_rate, end_s, 0
+                audio[Point.DEVICE_IN], audio[Point.NETWORK_OUT], codec.sample_rate, end_s, buffer_s + _EARLIEST_S
             )
             # After an under- or overrun, the reference buffer's share of the delay is not known.
             is_known = not (rig.buffer_underruns or rig.buffer_overruns) and found.delay_s is not None
-            send_ms.append(1000 * ((found.delay_s or 0) - (rig.buffer_delay_s or 0)) if is_known else None)
+            send_ms.append(1000 * ((found.delay_s or 0) - buffer_s) if is_known else None)
     return CallDelays(receive_ms, send_ms)
 
 

@@ -15,17 +15,29 @@ from ...analysis.skew import skew_from_delays
 from ...profiles.profile import REFERENCE
 from ...profiles.trace import Trace
 from ...rtp.codecs import FRAME_S
+from .. import conditioning
 from ..bench import NETWORK, NOMINAL_DBOV, SENDING, Point, Purpose, Recording
+from ..ear import corrected, ear_correction
 from ..elsewhere.belonging import why_ahead_of_time
+from ..equipment import calls_at_the_device, legs_to_output, report_equipment
 from ..missing import add_to_missing
-from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings, calls_for
+from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings
 from ..results import Curves, Event, Findings, Result, profile_note
 from ..rig import check_rig, rate_error_ppm
-from ..skew import report_trim
+from ..skew import ALLOWED_TRIM_ERROR_PPM, check_trim, report_trim
 from . import delays
 from .behaviour import add_behaviour, network_of
 from .claims import add_claims
-from .quality import NO_REFERENCE, PairScores, add_quality, no_reference, score_codec, score_pairs
+from .quality import (
+    NO_REFERENCE,
+    PairScores,
+    add_caveats_on_scoring,
+    add_quality,
+    clean_sentences,
+    no_reference,
+    score_codec,
+    score_pairs,
+)
 from .reported import add_reported
 from .returned import ReturnedSpeech, returns_in_speech
 from .silence import missing_speech_s
@@ -56,11 +68,15 @@ class Heard:
 
 
 def hear_call(recording: Recording, context: Context) -> Heard:
+    """An artificial ear's signal is read with the diffuse-field correction (8.10.4.3)."""
     codec, start = context.codec, round(recording.call.profile_start_s * context.codec.sample_rate)
-    played, recorded = recording.audio[Point.NETWORK_IN], recording.audio[Point.DEVICE_OUT]
+    correction = ear_correction("diffuse_field", context.interface, Findings())
+    played = recording.audio[Point.NETWORK_IN]
+    recorded = corrected(recording.audio[Point.DEVICE_OUT], codec.sample_rate, correction)
     sentences = delays.find_sentences(recording, played, recorded, codec)
     constant_ms = delays.constant_delay_ms(recording, played, recorded, codec)
-    scores = score_pairs(played[start:], recorded[start:], codec.sample_rate, sentences, context.scorer)
+    clean = clean_sentences(recording) if context.scorer.takes_fullband else []
+    scores = score_pairs(played[start:], recorded[start:], codec.sample_rate, sentences, context.scorer, clean)
     gain_db = float(to_db(np.var(recorded[start : len(played)])) - to_db(np.var(played[start:])))
     # `np.var` copies its signal, so a third signal is loaded only after it, to keep the peak of memory down.
     coded = as_signal(recording.audio[Point.CODED][start:], "coded speech")
@@ -79,11 +95,12 @@ def hear_call(recording: Recording, context: Context) -> Heard:
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
-    long_calls = calls_for(Purpose.LONG_SPEECH, recordings)
-    short_calls = calls_for(Purpose.SHORT_DELAY, recordings)
+    long_calls = calls_at_the_device(Purpose.LONG_SPEECH, recordings, context)
+    short_calls = calls_at_the_device(Purpose.SHORT_DELAY, recordings, context)
     calls = delays.call_delays(short_calls, context.codec)
     results: list[Result] = []
     reference: PairScores | None = None
+    drift_ppm = 0.0
     # Other processes are sent this function, so its context must hold nothing that cannot be pickled.
     hear = partial(hear_call, context=replace(context, each=map, noise_scorer=None, video_scorer=None))
     for recording, heard in zip(long_calls, context.each(hear, long_calls), strict=True):
@@ -92,7 +109,12 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
             reference = no_reference(heard.scores, len(heard.playout.is_intact))
         events, curves = evaluate_call(recording, heard, calls, reference, context, found)
         reference = reference or heard.scores
+        if recording.call.profile.name == REFERENCE:
+            drift_ppm = _sure_drift_ppm(recording, heard.sentences, ALLOWED_TRIM_ERROR_PPM)
         report_trim(recordings, recording.call.clock_ppm, found)
+        check_trim(recordings, recording.call.clock_ppm, found, drift_ppm)
+        if short_calls and not conditioning.is_conditioned(short_calls[0].call):
+            found.notes.append(conditioning.NOT_CONDITIONED)
         invalid = check_rig([recording, *short_calls], context.tolerance_ms, found)
         if context.points != NETWORK:  # RTP that came back lies as early as its quickest packet, and so ahead of others
             invalid = invalid or why_ahead_of_time(recording, heard.playout, context.codec)
@@ -123,6 +145,10 @@ def evaluate_call(
     delays.add_total(found, calls, can_send=context.points >= SENDING)
     found.add("compensation_ms", call.profile.compensation_ms)
     found.add("codec_lag_ms", 1000 * codec.lag_s)
+    report_equipment(found, context.interface, *legs_to_output(context))
+    if calls.send_ms:
+        report_equipment(found, context.interface, "send")
+    add_caveats_on_scoring(found, recording, context)
     if not reference and (nominal_dbov := context.interface.nominal_output_dbov) is not None:
         found.add("receive_gain_db", heard.gain_db + NOMINAL_DBOV - nominal_dbov)
     add_quality(found, scores, reference or scores, len(sentences))
@@ -165,7 +191,12 @@ def _add_notes(found: Findings, recording: Recording, sentences: Sequence[Delay]
         if profile_s > max(speech_s, STANDARD_SENTENCES * WINDOW_S) and not isinstance(profile, Trace):
             found.notes.append(f"Only the first {speech_s:g} s of {profile.name}'s {profile_s:.0f} s were played.")
         return
+    if drift_ppm := _sure_drift_ppm(recording, sentences, _NOTICEABLE_DRIFT_PPM):
+        found.notes.append(f"With no impairment the delay drifts by {drift_ppm:.0f} ppm. {ADVICE_ON_DRIFT}")
+
+
+def _sure_drift_ppm(recording: Recording, sentences: Sequence[Delay], least_ppm: float) -> float:
+    """How fast the delay grows, by Annex D. It is 0 unless that is surely faster than `least_ppm`, either way."""
     drift = skew_from_delays([sentence.delay_s for sentence in sentences])
     error_ppm = np.hypot(drift.standard_error_ppm or 0, rate_error_ppm(recording))
-    if drift.skew_ppm and abs(drift.skew_ppm) > _NOTICEABLE_DRIFT_PPM + 3 * error_ppm:
-        found.notes.append(f"With no impairment the delay drifts by {drift.skew_ppm:.0f} ppm. {ADVICE_ON_DRIFT}")
+    return drift.skew_ppm if drift.skew_ppm and abs(drift.skew_ppm) > least_ppm + 3 * error_ppm else 0.0

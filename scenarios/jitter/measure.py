@@ -1,5 +1,7 @@
 """The calls of the jitter-buffer test."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...analysis.delay import WINDOW_S
@@ -8,7 +10,7 @@ from ...profiles import Profile
 from ...profiles.profile import NO_IMPAIRMENT
 from ...rtp.codecs import FRAME_S
 from .. import stimuli
-from ..bench import Bench, Call, Point, Purpose
+from ..bench import NETWORK, Bench, Call, Point, Purpose
 from ..procedure import Recordings, Setup
 from ..skew import clock_trim_ppm
 from .short_calls import short_calls
@@ -21,14 +23,20 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     trim_ppm = await clock_trim_ppm(bench, setup)
     signals = long_signals(bench.codec.sample_rate, setup)
     planned = [(long_call(setup, profile, trim_ppm), signals) for profile in (NO_IMPAIRMENT, *setup.profiles)]
-    return {made.call.name: made for made in await bench.calls(planned + short_calls(bench, setup.calls, trim_ppm))}
+    for call, signals in short_calls(bench, setup, trim_ppm, is_conditioned=True):
+        # With other sentences than P.501's, the standard's limits say already that speech stood in.
+        planned.append((call if setup.is_p501 else replace(call, caveats=()), signals))
+    is_terminal = bench.points != NETWORK
+    planned = [(replace(call, device_calls=is_terminal), signals) for call, signals in planned]  # 8.10.4.2
+    return {made.call.name: made for made in await bench.calls(planned)}
 
 
 def long_signals(sample_rate: int, setup: Setup) -> dict[Point, FloatArray]:
-    """With silence enough for the longest call, so that none needs a copy."""
+    """With silence enough for the longest call, so that none needs a copy. `CLEAN` is one round of the sentences."""
     speech = [setup.sentences[index % len(setup.sentences)] for index in range(setup.sentence_count)]
     silence = np.zeros(round((_LONGEST_BACKLOG_S + stimuli.TAIL_S + 1) * sample_rate), np.float32)
-    return {Point.NETWORK_IN: np.concatenate([stimuli.css_lead(sample_rate), *speech, silence])}
+    signals = {Point.NETWORK_IN: np.concatenate([stimuli.css_lead(sample_rate), *speech, silence])}
+    return signals | ({Point.CLEAN: np.concatenate(setup.clean_sentences)} if setup.clean_sentences else {})
 
 
 def long_call(setup: Setup, profile: Profile, trim_ppm: float) -> Call:

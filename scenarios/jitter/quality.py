@@ -7,10 +7,12 @@ import numpy as np
 
 from ...analysis.delay import SILENT_REFERENCE, WINDOW_S, Delay
 from ...analysis.quality.score import WORST, assess, quality_score, score_in_step
-from ...analysis.signal import FloatArray, excerpt
+from ...analysis.signal import FloatArray, excerpt, resample_steeply
 from ...rtp.codecs import Codec
+from ..bench import FULL_RATE, Point, Recording
+from ..ear import ear_correction
 from ..missing import Mask
-from ..procedure import Scorer
+from ..procedure import Context, Scorer
 from ..results import Findings
 from ..scoring import UNHEARD_REFERENCE, score_each
 from .delays import converged
@@ -34,12 +36,25 @@ class PairScores:
     """Only of the reference call too: for each 10 ms, whether it holds the speech that was sent."""
 
 
+def clean_sentences(recording: Recording) -> list[FloatArray]:
+    """The distinct sentences at `FULL_RATE`, from before the band limit. Early releases did not store them."""
+    if Point.CLEAN not in recording.audio:
+        return []
+    clean, size = recording.audio[Point.CLEAN], round(WINDOW_S * FULL_RATE)
+    return [excerpt(clean, index * size, size) for index in range(round(recording.call.marks["cycle_s"] / WINDOW_S))]
+
+
 def score_pairs(
-    speech: FloatArray, recorded: FloatArray, sample_rate: int, delays: Sequence[Delay], scorer: Scorer
+    speech: FloatArray,
+    recorded: FloatArray,
+    sample_rate: int,
+    delays: Sequence[Delay],
+    scorer: Scorer,
+    clean: Sequence[FloatArray] = (),
 ) -> PairScores:
     """Scores each pair in its own stretch of the recording. Both signals begin where the speech does.
 
-    A last sentence with no partner gets no score.
+    A last sentence with no partner gets no score. With `clean_sentences`, those are the scorer's reference.
     """
     pairs = []
     usual_s = float(np.median([delay.delay_s for delay in delays if delay.delay_s is not None] or [0]))
@@ -57,7 +72,17 @@ def score_pairs(
     ours = [quality.mos for quality in built_in]
     if scorer.score is quality_score:
         return PairScores([*ours[: len(is_whole)]], [], distortion, is_whole, ours)
-    return PairScores(*score_each(pairs[: len(is_whole)], sample_rate, scorer), distortion, is_whole, ours)
+    whole = pairs[: len(is_whole)]
+    if not clean:
+        return PairScores(*score_each(whole, sample_rate, scorer), distortion, is_whole, ours)
+    fullband = (
+        (
+            np.concatenate([clean[number % len(clean)] for number in (2 * index, 2 * index + 1)]),
+            resample_steeply(degraded, sample_rate, FULL_RATE),
+        )
+        for index, (_, degraded) in enumerate(whole)
+    )
+    return PairScores(*score_each(fullband, FULL_RATE, scorer), distortion, is_whole, ours)
 
 
 def no_reference(like: PairScores, steps: int) -> PairScores:
@@ -86,6 +111,13 @@ def _add_kept_quality(found: Findings, reference: PairScores, first: int) -> Non
     codec_mos = float(np.mean(reference.of_the_codec[first:]))
     found.add("codec_mos", codec_mos)
     found.add("kept_quality_percent", 100 * (clean_mos - WORST) / max(codec_mos - WORST, 0.01))
+
+
+def add_caveats_on_scoring(found: Findings, recording: Recording, context: Context) -> None:
+    """Says what the scorer lacked of that which 8.10.4.3 asks for."""
+    ear_correction("diffuse_field", context.interface, found)
+    if context.scorer.takes_fullband and Point.CLEAN not in recording.audio:
+        found.caveats.append("the scorer's reference is limited to the codec's band, since the run holds no other")
 
 
 def add_quality(found: Findings, test: PairScores, reference: PairScores, sentences: int) -> None:

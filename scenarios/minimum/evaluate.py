@@ -18,13 +18,14 @@ from ...profiles.trace import Trace
 from ...rtp.codecs import FRAME_S, Codec
 from ..bench import Call, Purpose, Recording
 from ..elsewhere.belonging import why_ahead_of_time
+from ..equipment import calls_at_the_device, legs_to_output, report_equipment
 from ..jitter.behaviour import add_behaviour, network_of
 from ..jitter.evaluate import Heard, hear_call
-from ..jitter.quality import PairScores, add_quality
+from ..jitter.quality import PairScores, add_caveats_on_scoring, add_quality
 from ..jitter.reported import add_reported
 from ..jitter.silence import missing_speech_s
 from ..missing import add_to_missing
-from ..procedure import Context, Recordings, Table, calls_for
+from ..procedure import Context, Recordings, Table
 from ..results import Event, Findings, Plot, Result, profile_note
 from ..rig import check_rig
 from ..skew import report_trim
@@ -55,7 +56,7 @@ class _Channel:
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
-    calls = calls_for(Purpose.LONG_SPEECH, recordings)
+    calls = calls_at_the_device(Purpose.LONG_SPEECH, recordings, context)
     if not calls or calls[0].call.profile.name != REFERENCE:
         return []
     # Other processes are sent this function, so its context must hold nothing that cannot be pickled.
@@ -72,6 +73,8 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     for channel in channels:
         recording, found = channel.recording, channel.found
         _add_buffering(found, recording, channel.frames, seeming_ms, stated_ms)
+        report_equipment(found, context.interface, *legs_to_output(context))
+        add_caveats_on_scoring(found, recording, context)
         report_trim(recordings, recording.call.clock_ppm, found)
         invalid = check_rig([recording], context.tolerance_ms, found) or channel.invalid_reason
         if not invalid and results and results[0].invalid_reason:

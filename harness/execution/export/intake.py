@@ -220,7 +220,10 @@ def _why_not_the_call(call: _Call, heard: FloatArray, located: locating.Located,
     if locating.is_the_signal(made, heard, rate, located.known_s[0]):
         return "is the exported signal itself, and no recording of a device"
     long_call = next((each for each in calls if each.is_long and each.codec.sample_rate == rate), None)
-    if long_call and not call.is_long and locating.has_speech_of(long_call.made, heard, rate, located.known_s[0]):
+    if not long_call or call.is_long:
+        return None
+    conditioning_s = made.call.marks["css_end_s"] - long_call.made.call.marks["css_end_s"]
+    if locating.has_speech_of(long_call.made, heard, rate, located.known_s[0] + conditioning_s):
         return "has speech: it is the recording of a long call"
     return None
 

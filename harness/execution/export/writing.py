@@ -16,6 +16,7 @@ from ....rtp.sdp import Format
 from ....scenarios.bench import Call, Interface, Point, Recording
 from ....scenarios.elsewhere.locating import first_arrival_s
 from ...call.ends import PartyLog
+from ...config.equipment import unless_stated
 from ...config.settings import Settings
 from ...devices.base import Device
 from ...devices.packet_files import write_arrivals_pcap, write_arrivals_rtpdump
@@ -62,7 +63,7 @@ class Export:
 class _Nobody(Listener):
     """Takes the place of the device that is elsewhere. Its silence is never stored."""
 
-    interface = Interface(output_db=None)
+    interface = unless_stated(Interface(output_db=None))
 
     def listen(self, codec: Codec, arrivals: Arrivals, end_s: float) -> DeviceOutput:
         return DeviceOutput(Track(np.zeros(1, np.float32), codec.sample_rate))

@@ -4,11 +4,13 @@ import importlib.metadata
 import importlib.util
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from ....analysis import quality_score
 from ....analysis.quality.score import VERSIONS
 from ....scenarios.procedure import NoiseScorer, Scorer, VideoScorer
+from ....scenarios.stimuli import Band
 from ...config.settings import COMMAND_SCORERS, Scoring
 from ...config.specs import suggest
 from ...errors import InputError
@@ -33,6 +35,13 @@ class Scorers:
         """Only ours can go to a worker. Another's scorer is a process or a licence that workers cannot share."""
         return self.quality.score is quality_score and not (self.noise or self.video)
 
+    def quality_in(self, band: Band) -> Scorer:
+        """`quality` for a test of this band, which a command gets as `{band}`."""
+        score = self.quality.score
+        return (
+            replace(self.quality, score=partial(score, band=band)) if isinstance(score, CommandScorer) else self.quality
+        )
+
 
 @contextmanager
 def open_scorers(scoring: Scoring) -> Iterator[Scorers]:
@@ -56,7 +65,7 @@ def open_scorer(spec: str, timeout_s: float) -> Iterator[tuple[Scorer, str]]:
         yield Scorer(name, version, quality_score), f"{name}:{version}"
     elif name in COMMAND_SCORERS:
         command = CommandScorer(rest, name, timeout_s)
-        yield Scorer(name, command.program, command, is_p863=name == "polqa"), spec
+        yield Scorer(name, command.program, command, is_p863=name == "polqa", takes_fullband=True), spec
     else:
         target, version = _find_function(spec)
         with closing(IsolatedScorer(spec, target, timeout_s)) as isolated:

@@ -14,6 +14,7 @@ from ....analysis.signal import FloatArray, resample
 from ....analysis.video.clip import Clip
 from ....rtp.codecs import to_pcm
 from ....scenarios.procedure import NoiseScorer, ScoreError, VideoScorer
+from ....scenarios.stimuli import BANDS, Band
 from ...errors import InputError
 from ...inputs.video_files import write_video
 from ...lab.leftovers import family, temporary_folder
@@ -80,8 +81,13 @@ class CommandScorer(_Program):
     def __init__(self, template: str, name: str, timeout_s: float) -> None:
         super().__init__(template, name, timeout_s, ("reference", "degraded"))
 
-    def __call__(self, reference: FloatArray, degraded: FloatArray, sample_rate: int) -> float:
-        return self.scores([level_aligned(signal, sample_rate) for signal in (reference, degraded)], sample_rate, 1)[0]
+    def __call__(
+        self, reference: FloatArray, degraded: FloatArray, sample_rate: int, band: Band | None = None
+    ) -> float:
+        """With no test to give the band, it is the widest that the sample rate holds."""
+        band = band or BANDS[max((rate for rate in BANDS if rate <= sample_rate), default=min(BANDS))][0]
+        signals = [level_aligned(signal, sample_rate) for signal in (reference, degraded)]
+        return self.scores(signals, sample_rate, 1, band=band)[0]
 
 
 def noise_scorer(template: str | None, timeout_s: float) -> NoiseScorer | None:
