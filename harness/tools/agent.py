@@ -13,9 +13,9 @@ import numpy as np
 from ...rtp import get_codec
 from ...rtp.codecs import Codec
 from ...scenarios.bench import NOISE_FEEDS, Point
+from ..config.equipment import unless_stated
 from ..config.secret_words import Redactor
 from ..config.specs import validated
-from ..config.equipment import unless_stated
 from ..devices import get_device, kind_names, kind_of
 from ..devices.base import CallSetup, Device
 from ..devices.program import ClockCheck
