@@ -21,6 +21,7 @@ from .hands_free.out_of_band import OUT_OF_BAND
 from .hands_free.questionnaire import QUESTIONNAIRE
 from .hands_free.switching import ACTIVATION, SWITCHING_RANGE
 from .hands_free.tones import HARMONICS
+from .hands_free.wireless_level import WIRELESS_LEVEL
 from .headset.gaps import INTERRUPTION
 from .headset.pairs import PAIRS
 from .headset.wiring import WIRING
@@ -68,6 +69,7 @@ PROCEDURES: dict[str, Procedure] = {
     "echo-transparency": ECHO_TRANSPARENCY,
     "ear-position": EAR_POSITION,
     "loudness-range": LOUDNESS_RANGE,
+    "wireless-level": WIRELESS_LEVEL,
     "harmonics": HARMONICS,
     "out-of-band": OUT_OF_BAND,
     "duplex": DUPLEX,

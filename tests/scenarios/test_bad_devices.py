@@ -153,6 +153,7 @@ CLAUSES = {
     "echo-transparency": ("ts26132:G.3.wideband", "both"),
     "ear-position": ("ts26132:H.wideband", "receive"),
     "loudness-range": ("p1100:12.2.2", "send"),
+    "wireless-level": ("p1100:12.1.calibration", "send"),
     "harmonics": ("es202740:7.1.3", "send"),
     "out-of-band": ("es202740:7.1.9", "receive"),
     "duplex": ("es202740:8.5.1", "both"),
