@@ -61,11 +61,16 @@ def weighting_db(weighting: Weighting, frequencies_hz: FloatArray) -> FloatArray
     return to_db(12194.0**4 * squares**4 / (poles[0] ** 2 * poles[1] * poles[2] * poles[3] ** 2)) + 2.0
 
 
-def fit_between(values: FloatArray, lower: FloatArray, upper: FloatArray, floating: bool) -> tuple[float, float]:
+def fit_between(
+    values: FloatArray, lower: FloatArray, upper: FloatArray, floating: bool, against_lower: FloatArray | None = None
+) -> tuple[float, float]:
     """The least distance to a bound, negative outside, and the shift of the bounds for which it holds.
 
-    A bound of NaN is none. Floating bounds move together to where the values have the most room.
+    A bound of NaN is none. Floating bounds move together to where the values have the most room, which has no end if
+    one of them binds nothing. `against_lower` takes the place of `values` for the lower bound.
     """
-    above, below = (float(np.min(room[~np.isnan(room)], initial=np.inf)) for room in (upper - values, values - lower))
-    shift = (below - above) / 2 if floating and np.isfinite(above + below) else 0.0
-    return min(above + shift, below - shift), shift
+    rooms = upper - values, (values if against_lower is None else against_lower) - lower
+    above, below = (float(np.min(room[~np.isnan(room)], initial=np.inf)) for room in rooms)
+    if not floating or min(above, below) == -np.inf:
+        return min(above, below), 0.0
+    return (above + below) / 2, (below - above) / 2 if np.isfinite(above + below) else 0.0

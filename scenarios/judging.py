@@ -7,6 +7,7 @@ from dataclasses import replace
 from ..rtp.codecs import CODECS
 from .guards import guards_for
 from .implications import least_possible, why_impossible
+from .limit_scope import why_for_another_call, why_for_another_device, with_allowance
 from .masks import with_lines, with_mask
 from .plan import Limit, PlannedTest
 from .procedure import Context
@@ -20,7 +21,7 @@ _LOSSES = ("quality_loss", "send_quality_loss", "max_quality_loss")
 
 def judge(result: Result, test: PlannedTest, context: Context, departures: Sequence[str]) -> Result:
     """The result with its checks. `departures` says where the run was not the standard's method."""
-    limits = test.limits_for(result.condition)
+    limits = [with_allowance(limit, test, context.interface) for limit in test.limits_for(result.condition)]
     in_scope = [limit for limit in limits if not _why_out_of_scope(limit, context)]
     invalid_reason = result.invalid_reason or why_impossible(result.values, context.packet_ms, context.tolerance_ms)
     result = replace(result, test=test.id, invalid_reason=invalid_reason)
@@ -56,17 +57,13 @@ def _with_limit(result: Result, limit: Limit, name: str) -> Result:
 
 
 def _why_out_of_scope(limit: Limit, context: Context) -> str | None:
-    if context.band not in (limit.bands or [context.band]):
-        return f"the plan has no limit for {context.band}"
-    if context.codec.name not in (limit.codecs or [context.codec.name]):
-        return f"the plan has no limit for {context.codec.name}"
-    return None
+    return why_for_another_device(limit, context.interface) or why_for_another_call(limit, context)
 
 
 def _out_of_scope(
     result: Result, limits: Sequence[Limit], in_scope: Sequence[Limit], test: PlannedTest, context: Context
 ) -> list[Check]:
-    """A value that only other bands or codecs have a limit for is not judged, and nor is a limit on no known codec."""
+    """A value with a limit only for other bands, codecs or devices is not judged, nor is a limit on no known codec."""
     judged = {limit.value for limit in in_scope}
     checks: dict[str, Check] = {}
     for limit in (limit for limit in limits if limit not in in_scope):
@@ -74,6 +71,8 @@ def _out_of_scope(
         check = _with_value(_undecided(limit, name, []), result)
         if unknown := [codec for codec in limit.codecs if codec not in CODECS]:
             checks[repr(limit)] = replace(check, reason=f'the limit is for "{unknown[0]}", which is no codec\'s name')
+        elif limit.value not in result.values and why_for_another_device(limit, context.interface):
+            continue  # such as the second ear of a headset that has one
         elif limit.value not in judged:
             reason = _why_out_of_scope(limit, context)
             checks.setdefault(name, replace(check, minimum=None, maximum=None, objective=None, reason=reason))
@@ -93,6 +92,8 @@ def _caveats(limit: Limit, result: Result, context: Context, departures: Sequenc
     caveats = [*(departures if limit.standard_method else ()), *result.caveats]
     if limit.standing == "unchecked":
         caveats.append("the limit has not been checked against its source")
+    if limit.standing == "provisional":
+        caveats.append("the standard marks the limit as provisional")
     if limit.standing == "damaged":
         caveats.append("the limit's table or figure is damaged in the copy that was read")
     if limit.scorer and not context.scorer.is_p863:

@@ -18,7 +18,7 @@ BUILT_IN_PLANS = [
 
 
 class Limit(Table):
-    """Bounds on one value, or a mask on a curve. An empty list of conditions, bands or codecs means all of them."""
+    """Bounds on one value, or a mask on a curve. An empty list, such as of conditions or bands, means all of them."""
 
     value: str
     min: float | None = None
@@ -31,8 +31,17 @@ class Limit(Table):
     bands: tuple[Band, ...] = ()
     codecs: tuple[str, ...] = ()
     """Their names, with no bit rate."""
+    terminals: tuple[Terminal, ...] = ()
+    interfaces: tuple[Literal["acoustic", "analogue", "digital"], ...] = ()
+    """How the bench is joined to the device."""
+    binaural: bool | None = None
+    """Whether it is only for a headset with two earphones, or only for other devices."""
+    channel_aware: bool | None = None
+    """Whether it is only for EVS in its channel-aware mode, or only for other codecs and modes."""
+    digital_allowance: float = Field(default=0, ge=0)
+    """What `max` and `objective` are raised by for a terminal whose electrical interface is digital."""
     source: str = "the plan"
-    standing: Literal["read", "second-hand", "unchecked", "damaged"] = "read"
+    standing: Literal["read", "second-hand", "provisional", "unchecked", "damaged"] = "read"
     scorer: Literal["P.863"] | None = None
     """The scorer that the limit was written for."""
     standard_method: bool = False
@@ -50,6 +59,8 @@ class Limit(Table):
             raise ValueError(f"the limit on {self.value} needs min or max, or else a mask with lower or upper")
         if self.floating and not (self.lower and self.upper):
             raise ValueError("a floating mask needs both lower and upper")
+        if self.digital_allowance and self.max is None:
+            raise ValueError("digital_allowance needs max")
         return self
 
 
@@ -263,22 +274,35 @@ def _with_own_limits(test: dict[str, Any]) -> dict[str, Any]:
 
 
 def _variant(test: dict[str, Any], name: str, variants: dict[str, Any]) -> dict[str, Any]:
-    """`in` holds what each variant changes in the test's parameters. A limit may name the variants that it is for."""
+    """`in` holds what each variant changes in the test's parameters."""
     changes = test.get("in", {})
     if not isinstance(changes, dict) or not changes.keys() <= variants.keys():
         raise ValueError(f"{test['id']}: the keys of in must be of {', '.join(variants)}")
     made = _merged(_merged(variants[name], test), {"parameters": changes.get(name, {})})
     if _is_tables(limits := made.get("limit", [])):
-        if not all(
-            isinstance(only := limit.get("variants", []), list) and {*map(str, only)} <= variants.keys()
-            for limit in limits
-        ):
-            raise ValueError(f"{test['id']}: a limit's variants must be a list of {', '.join(variants)}")
-        made["limit"] = [
-            {key: value for key, value in limit.items() if key != "variants"}
-            for limit in limits
-            if name in limit.get("variants", [name])
-        ]
+        clause = str(made.get("clause", name))
+        own = [limit for limit in limits if name in _variants_of(limit, test, variants)]
+        made["limit"] = [_in_variant(limit, name, clause) for limit in own]
     for key in ("id", "title"):
         made[key] = str(made.get(key, "")).replace("{variant}", name).replace("{band}", str(made.get("band")))
-    return {key: value for key, value in made.items() if key != "in"}
+    return {key: value for key, value in made.items() if key not in ("in", "clause")}
+
+
+def _variants_of(limit: dict[str, Any], test: dict[str, Any], variants: dict[str, Any]) -> list[str]:
+    """Those in which a limit holds: its `variants`, or else those for which it has `tables`, or else all."""
+    tables = limit.get("tables", variants)
+    if not isinstance(tables, dict) or not tables.keys() <= variants.keys():
+        raise ValueError(f"{test['id']}: the keys of a limit's tables must be of {', '.join(variants)}")
+    only = limit.get("variants", list(tables))
+    if not isinstance(only, list) or not {*map(str, only)} <= variants.keys():
+        raise ValueError(f"{test['id']}: a limit's variants must be a list of {', '.join(variants)}")
+    return [str(name) for name in only]
+
+
+def _in_variant(limit: dict[str, Any], name: str, clause: str) -> dict[str, Any]:
+    """A limit whose source names the variant's own clause and table."""
+    made = {key: value for key, value in limit.items() if key not in ("variants", "tables")}
+    if isinstance(source := made.get("source"), str):
+        table = limit.get("tables", {}).get(name)
+        made["source"] = source.replace("{clause}", clause) + (f", table {table}" if table else "")
+    return made

@@ -10,18 +10,19 @@ from ...analysis.signal import FloatArray
 from ...profiles import Profile
 from ...profiles.profile import NO_IMPAIRMENT, REFERENCE
 from ...profiles.trace import Trace
+from ...scenarios.bench import FULL_RATE
 from ...scenarios.plan import PlannedTest
 from ...scenarios.procedure import RadioCondition, Setup, Signals
 from ...scenarios.procedures import PROCEDURES
 from ...scenarios.replay.placing import placed
 from ...scenarios.replay.script import Script
-from ...scenarios.stimuli import BANDS
+from ...scenarios.stimuli import BANDS, sentence_window
 from ..config.settings import Stimuli
 from ..config.specs import suggest
 from ..devices.site import BenchFacts
 from ..errors import InputError
 from ..inputs.profile_sources import Material, file_in, resolve_profile
-from ..inputs.speech.sentences import load_speech
+from ..inputs.speech.sentences import Sentence, load_speech
 from ..inputs.speech.sounds import SoundLibrary
 from ..inputs.video_library import VideoLibrary
 from .codec_rows import CodecRow
@@ -29,6 +30,11 @@ from .codec_rows import CodecRow
 _REMEMBERED_PROFILES = 32
 _NOMINAL_DBM0 = -16.0
 _PLACING_RATE = 16000  # the same for every codec, so that all meet the same network
+
+
+@lru_cache(maxsize=8)
+def _clean(sentence: Sentence) -> FloatArray:
+    return sentence_window(sentence.samples, sentence.sample_rate, FULL_RATE)
 
 
 class Setups:
@@ -82,6 +88,7 @@ class Setups:
             is_p501=self.speech.is_p501,
             seed=seed,
             load=self._stimuli.load,
+            clean_sentences=list(map(_clean, self.speech.sentences[: max(sentences, 2)])) if procedure.talkers else (),
         )
 
     def _signals(self, test: PlannedTest) -> Signals:

@@ -9,12 +9,16 @@ import pytest
 from voipbench.analysis import quality_score
 from voipbench.harness.planning.catalogue import built_in_tests
 from voipbench.rtp import get_codec
+from voipbench.rtp.codecs.evs import Evs
+from voipbench.scenarios.bench import Interface
 from voipbench.scenarios.judging import judge
 from voipbench.scenarios.procedure import Context, Scorer
 from voipbench.scenarios.results import FREQUENCY, Plot, Result
 
 LISTED = Path(__file__).parents[1] / "fixtures" / "limits.txt"
 STEP = 0.001
+KINDS = {"acoustic": "acoustic", "analogue": "electrical", "digital": "digital"}
+CHANNEL_AWARE = Evs(bitrate=13200, channel_aware_offset=3)
 
 
 def in_words(limit):
@@ -49,16 +53,43 @@ def outcomes(limit):
     return ("met", "missed", "skipped") if limit.advice else ("pass", "fail", "invalid")
 
 
+def scope_of(limit):
+    """A condition, band, codec and device that it is for."""
+    return {
+        "condition": (*limit.conditions, "reference")[0],
+        "band": (*limit.bands, "wideband")[0],
+        "codec": CHANNEL_AWARE if limit.channel_aware else get_codec((*limit.codecs, "g722")[0]),
+        "terminal": (*limit.terminals, "handset")[0],
+        "interface": (*limit.interfaces, "acoustic")[0],
+        "binaural": bool(limit.binaural),
+    }
+
+
 def checks(test, value, plots=(), **elsewhere):
-    """Of a result that lies in the scope of the test's limit, unless it is given another condition, band or codec."""
+    """Of a result that lies in the scope of the test's limit, unless it is given a part of another."""
     (limit,) = test.limit
-    scope = {"condition": (*limit.conditions, "reference")[0], "band": (*limit.bands, "wideband")[0]}
-    scope = scope | {"codec": (*limit.codecs, "g722")[0]} | elsewhere
+    scope = scope_of(limit) | elsewhere
     result = Result("", scope["condition"], {limit.value: value}, {limit.value: "no speech"}, plots=plots)
-    scorer = Scorer("builtin", "1", quality_score)
-    return judge(
-        result, test, Context(get_codec(scope["codec"]), frozenset(), scorer, 1, band=scope["band"]), []
-    ).checks
+    interface = Interface(KINDS[scope["interface"]], terminal=scope["terminal"], is_binaural=scope["binaural"])
+    context = Context(
+        scope["codec"], frozenset(), Scorer("builtin", "1", quality_score), 1, interface, band=scope["band"]
+    )
+    return judge(result, test, context, []).checks
+
+
+def other_scopes(limit):
+    """Each with whether the limit ends there, and words of the reason."""
+    band = "narrowband" if "narrowband" not in limit.bands else "fullband"
+    terminal = "group" if "group" not in limit.terminals else "electrical"
+    interface = "analogue" if "analogue" not in limit.interfaces else "digital"
+    yield {"band": band}, bool(limit.bands), f"for {band}"
+    yield {"terminal": terminal}, bool(limit.terminals), f"for {terminal} terminals"
+    yield {"interface": interface}, bool(limit.interfaces), f"for {interface} interfaces"
+    yield {"binaural": not limit.binaural}, limit.binaural is not None, "earphone"
+    if limit.channel_aware is None:
+        yield {"codec": get_codec("pcma")}, bool(limit.codecs), "for pcma"
+    else:
+        yield {"codec": Evs() if limit.channel_aware else CHANNEL_AWARE}, True, "channel-aware mode"
 
 
 @pytest.mark.parametrize("plan", ["jitter", "ts26132", "tr26954", "es202740", "p1100", "ts103189", "ts26114"])
@@ -69,12 +100,11 @@ def test_each_bound_passes_on_it_fails_beyond_it_and_holds_only_in_its_scope(pla
                 found = [checks(test, value)[0] for value in (bound, bound + outwards, None)]
                 expected = list(zip(outcomes(limit), (0, -STEP, None), strict=True))
                 assert [(check.verdict, check.margin) for check in found] == expected, (test.id, limit)
-        other_band = "narrowband" if "narrowband" not in limit.bands else "fullband"
         assert bool(checks(test, 0, condition="another")) != bool(limit.conditions), (test.id, limit)
-        for name, other in (("band", other_band), ("codec", "pcma")):
-            (check,) = checks(test, 0, **{name: other})
-            assert (check.reason == f"the plan has no limit for {other}") == bool(getattr(limit, f"{name}s"))
-            assert (check.verdict == "skipped") == bool(getattr(limit, f"{name}s")), (test.id, limit)
+        for other, ends, words in other_scopes(limit):
+            (check,) = checks(test, 0, **other)
+            assert (check.verdict == "skipped") == ends, (test.id, limit)
+            assert not ends or (check.reason.startswith("the plan has no limit") and words in check.reason)
 
 
 @pytest.mark.parametrize("plan", ["ts26132", "es202740", "p1100"])
