@@ -113,12 +113,13 @@ class Acoustics:
                 signal = signal + control.scaled(echo, control.cancelled(far, depth_db))
         losses_db = settings.send_idle_loss_db, settings.suppressor_db, settings.double_talk_loss_db
         factors = control.switched(control.talker(near), far, *losses_db)
-        quieter = control.denoised(signal) if settings.noise_reduction_db else np.ones(len(factors))
+        head_start_s = self._setup.audio.noise_before_s
+        quieter = control.denoised(signal, head_start_s) if settings.noise_reduction_db else np.ones(len(factors))
         signal = control.scaled(signal, factors * quieter)
         if settings.comfort_noise_db is not None and Point.AMBIENT in self._inputs:
             comfort = self._noise_like(self._input(Point.AMBIENT) * self._around_gain)
             missing = np.sqrt(1 - factors**2) * gain(settings.comfort_noise_db)
-            signal = signal + control.scaled(comfort, missing * control.denoised(comfort))
+            signal = signal + control.scaled(comfort, missing * control.denoised(comfort, head_start_s))
         return signal
 
     def _noise_like(self, sound: FloatArray) -> FloatArray:
