@@ -370,6 +370,8 @@ class RigLog:
     """Whether our packets held only silence, to keep the call up. Then no value rests on when they left."""
     buffer_depth_s: float | None = None
     """How full the reference client's buffer began. It is chosen after the call, from the jitter that came."""
+    buffer_shift_s: float = 0.0
+    """By how much the device's packets came later or earlier for good, against their timestamps, during the call."""
 
     @property
     def cue_times_s(self) -> list[float]:
