@@ -221,6 +221,8 @@ class Procedure:
     """Those of `guards.GUARDS` that it gives. A plan may set its own limit on them too."""
     repeated_calls: frozenset[Purpose] = frozenset()
     """The purposes of the calls that it makes exactly `Setup.calls` times."""
+    takes_clean_sentences: bool = False
+    """Whether it needs `Setup.clean_sentences`. One that has `talkers` gets them anyway."""
     takes_load: bool = False
     """Whether it makes a call for each step of `Setup.load`."""
     takes_answers: bool = False
