@@ -1,6 +1,7 @@
-"""`devices`, `doctor`, `selftest`, `calibrate` and `agent`."""
+"""`devices`, `doctor`, `selftest`, `calibrate`, `equipment` and `agent`."""
 
 import contextlib
+import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -106,6 +107,24 @@ def calibrate(
         f"Stored in {calibration_path(bench)}",
     ]
     emit(found.model_dump(), as_json, lines)
+
+
+def equipment(
+    gateway: Annotated[Path, typer.Argument(help="The capture at the gateway that the phone is tethered to.")],
+    tester: Annotated[Path, typer.Argument(help="The capture at the radio tester.")],
+    tethering_rtt_ms: Annotated[float, option("MS", "The round trip of a ping to the tethered phone.", min=0)] = 0,
+    clock_offset_ms: Annotated[
+        float | None, option("MS", "How far the tester's clock is ahead. Default: from a ping in both captures.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Work out a radio tester's delays by TS 26.132 Annex C, and print them for the bench file."""
+    from ..tools.equipment import tester_delays
+
+    if not all(map(math.isfinite, (tethering_rtt_ms, clock_offset_ms or 0))):
+        raise InputError("--tethering-rtt-ms and --clock-offset-ms must be finite numbers.")
+    found = tester_delays(gateway, tester, tethering_rtt_ms, clock_offset_ms)
+    emit({"equipment": found.table, **asdict(found)}, as_json, found.as_toml())
 
 
 def agent(bench: RequiredBench, as_json: Json = False) -> None:

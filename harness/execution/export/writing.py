@@ -26,6 +26,7 @@ from ...errors import InputError
 from ...files import file_name, replace_text, replacing
 from ...inputs.audio_files import write_audio
 from ...lab.audio.port import DeviceOutput, Track
+from ...lab.lab import Lab
 from ...planning.cell import Cell, PlannedCell
 from ...planning.matrix import written_out
 from ...planning.planner import plan_cells, stations_of
@@ -70,7 +71,12 @@ class _Nobody(Listener):
 
 
 class _Elsewhere(Site):
-    """Here a device's text is only its name."""
+    """Here a device's text is only its name, and a bench file only describes: none of its actions is carried out."""
+
+    async def lab(self, station: Station) -> Lab:
+        lab = await super().lab(station)
+        lab.file = lab.file.model_copy(update={"actions": {}})
+        return lab
 
     async def device(self, station: Station) -> Device:
         return _Nobody(station.device, await self.lab(station))
