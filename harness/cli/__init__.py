@@ -29,7 +29,7 @@ for command in (export.export, tests.report, tests.form, regression.compare, reg
     app.command()(command)
 for network_command in (network.relay, network.gateway, network.netem, network.cleanup):
     app.command()(network_command)
-for lab_command in (lab.devices, lab.doctor, lab.selftest, lab.calibrate, lab.agent):
+for lab_command in (lab.devices, lab.doctor, lab.selftest, lab.calibrate, lab.equipment, lab.agent):
     app.command()(lab_command)
 app.command()(schema.schema)
 analyze.app.add_typer(terminal.app)

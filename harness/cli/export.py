@@ -28,6 +28,7 @@ def export(
     out: Annotated[Path, option("DIR", "The folder to write. The recordings go into it too.")],
     tests: TestsArgument = None,
     name: Annotated[str, option("TEXT", "What the report calls the device.")] = "recorded elsewhere",
+    bench: Annotated[Path | None, option("FILE", "A bench file, for the equipment's delay and the set-up.")] = None,
     codec: CodecOption = None,
     profile: ProfileOption = None,
     limit: LimitOption = None,
@@ -56,6 +57,7 @@ def export(
     settings, _ = read_options(
         tests or (),
         device=name,
+        bench=bench,
         codec=codec,
         profile=profile,
         limit=limit,
