@@ -12,8 +12,9 @@ from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
 from ..directions import DIRECTIONS, Way
 from ..procedure import HEARS_SPEECH, SHORTENED, Context, Procedure, Recordings, Setup, Table, needs_direction
 from ..results import Findings, Plot
-from ..scoring import score_each
+from ..scoring import as_heard, score_each
 from ..terminal.calls import NOT_HEARD, START_S, Caller, add_missing, of_calls, samples
+from .noisy_scores import NoiseCost, call_end
 
 PAIR_S, PAIRS = 8.0, 4
 
@@ -79,6 +80,14 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return caller.recordings
 
 
+def _noise_cost(pair: tuple[FloatArray, FloatArray], recording: FloatArray, context: Context) -> NoiseCost:
+    if context.interface.kind != "acoustic":
+        return NoiseCost()
+    rate = context.codec.sample_rate
+    clean, heard, quiet = (resample_steeply(each, FULL_RATE, rate) for each in (*pair, call_end(recording, FULL_RATE)))
+    return NoiseCost.of(clean, heard, quiet, rate, context.scorer)
+
+
 @of_calls("speech")
 def evaluate(found: Findings, context: Context, made: Recording) -> None:
     parameters, (count, repeats) = (
@@ -87,10 +96,16 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     )
     direction = DIRECTIONS[parameters.direction]
     starts_s = [START_S + repeat * _EVERY_S + pair * PAIR_S for repeat in range(repeats) for pair in range(count)]
-    pairs = in_pairs(made.audio[direction.played], made.audio[direction.recorded], starts_s)
+    heard = as_heard(made.audio[direction.recorded], FULL_RATE, direction.recorded, context.interface, found)
+    pairs = in_pairs(made.audio[direction.played], heard, starts_s)
     scores, reason = pair_scores(pairs, context)
-    mos = add_mean(found, "mos", scores, reason)
+    mos = None if reason else float(np.mean(np.array(scores, float)))
+    cost = _noise_cost(pairs[0], heard, context)
+    cost.add_score(found, "mos", mos, reason)
     found.add("pair_scores", scores, reason)
+    if cost.hides_the_score and not reason:
+        found.notes.append("The scores of the pairs include the noise.")
+        found.caveats += ["noise that may be the room's could hide a change of quality"] * (repeats > 1)
     for repeat in range(repeats):
         add_missing(found, made, direction, START_S + repeat * _EVERY_S, PAIR_S / 2, 2 * count)
     if repeats > 1:

@@ -1,41 +1,54 @@
 """Images of what lies across the edge of the band: by tones (ES 202 740 7.1.4, 7.1.9), or broadly (P.1100 11.8)."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
-from ...analysis.curves import to_db
-from ...analysis.response import aligned
-from ...analysis.signal import apply_gains
-from ...analysis.spectra import FFT_SIZE, spectrum_of, tone_power
+from ...analysis.response import delay_of
+from ...analysis.signal import FloatArray, apply_gains
+from ...analysis.spectra import FFT_SIZE, Spectrum, tone_power
 from ...analysis.stand_ins import shaped_noise
 from ...profiles.profile import REFERENCE
 from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
-from ..directions import DIRECTIONS, SEND, Way
-from ..procedure import Context, Procedure, Recordings, Setup, Table, needs_direction
-from ..results import FREQUENCY, Findings, Plot, Result
+from ..directions import DIRECTIONS, RECEIVE, SEND
+from ..procedure import Context, Procedure, Recordings, Setup, needs_direction
+from ..results import Findings, Result
 from ..terminal.calls import START_S, Caller, at_level, finished, from_call, samples
-from .tones import LENGTH_S, NOT_THROUGH, activated_call, faded, spectra_of_call, tone
+from .ratios import Ratio, add_ratio_curve
+from .tones import LENGTH_S, NOT_THROUGH, Levelled, Spectra, activated_call, faded, tone
 
 _REFERENCE_HZ, _TONES_HZ = 1000, {"send": (8500, 9000, 10000), "receive": (6000, 7000)}
 _IMAGES_HZ, _INSIDE_HZ, _OUTSIDE_HZ = np.arange(9000, 10001, 10.0), (300, 3400), (4600, 8000)
+# In sending, a tone lies between two of the reference (t1 and t2 of ES 202 740 7.1.4.2). Its end is measured.
+_FRAME_S, _FRAMED_S, _FRAMED_MEASURED_S = 0.25, 0.14, 0.1
+_BESIDE_THE_REFERENCE_HZ = (100, 800), (1200, 8000)
+_ONSET_S, _CLOSED_DB = 0.02, 3.0
 
 
-class Parameters(Table):
-    direction: Way = "send"
+class Parameters(Levelled):
     method: Literal["tones", "broad"] = "tones"
+    departure: str | None = None
+    """What stands in for what the clause prescribes."""
 
     def gives(self) -> set[str]:
         return {"out_of_band_db", "image_losses_db"} if self.method == "tones" else {"out_of_band_db"}
 
 
+def _framed(frequency_hz: float, gain_db: float) -> FloatArray:
+    frame = tone(_REFERENCE_HZ, gain_db, _FRAME_S)
+    return np.concatenate([frame, tone(frequency_hz, gain_db, _FRAMED_S), frame])
+
+
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
-    direction = DIRECTIONS[parameters.direction]
-    gain_db = caller.gain_db(direction)
+    direction, change_db = DIRECTIONS[parameters.direction], parameters.change_db(bench)
+    gain_db = caller.gain_db(direction) + change_db
     if parameters.method == "tones":
-        tones = [tone(hz, gain_db) for hz in (_REFERENCE_HZ, *_TONES_HZ[direction.name])]
-        await activated_call(caller, REFERENCE, direction, tones, conditioning=True)
+        make, marks = (_framed, {"frame_s": _FRAME_S}) if direction is SEND else (tone, {})
+        tones = [tone(_REFERENCE_HZ, gain_db), *(make(hz, gain_db) for hz in _TONES_HZ[direction.name])]
+        await activated_call(caller, REFERENCE, direction, tones, True, change_db, **marks)
         return caller.recordings
     speech = apply_gains(
         caller.single_talk(direction), FULL_RATE, lambda hz: 1.0 * (hz >= _INSIDE_HZ[0]) * (hz <= _INSIDE_HZ[1])
@@ -46,39 +59,79 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     )
     if direction is SEND:
         noise = faded(at_level(shaped_noise(samples(LENGTH_S), FULL_RATE, 0, _OUTSIDE_HZ, 0), gain_db))
-        await activated_call(caller, REFERENCE, direction, [noise], conditioning=False)
+        await activated_call(caller, REFERENCE, direction, [noise], False, change_db)
     return caller.recordings
 
 
-def _by_tones(found: Findings, made: Recording, way: Way, context: Context) -> None:
-    if not (spectra := spectra_of_call(made, DIRECTIONS[way], context, found)):
+def _sent_ratio(wanted: float, images: float, noise: float) -> Ratio:
+    """A device may send more noise with a signal than in a pause, so the pause sets no upper bound."""
+    ratio = Ratio.of(wanted, images, noise)
+    return ratio if ratio.is_clear else replace(ratio, most_db=np.inf)
+
+
+def _sent_images(found: Findings, spectra: Spectra, starts_s: Sequence[float], wanted: float) -> list[Ratio]:
+    """The images of each tone. The reference's own reverberation is left out."""
+
+    def in_band(spectrum: Spectrum) -> float:
+        return sum(spectrum.power(*band_hz) for band_hz in _BESIDE_THE_REFERENCE_HZ)
+
+    if "frame_s" not in spectra.made.call.marks:  # an early release played each tone by itself
+        images = [spectra.settled(start_s) for start_s in starts_s]
+    else:
+        ends_s = [start_s + _FRAME_S + _FRAMED_S for start_s in starts_s]
+        images = [spectra.between(end_s - _FRAMED_MEASURED_S, _FRAMED_MEASURED_S) for end_s in ends_s]
+        resumed = min(tone_power(spectra.between(end_s, _ONSET_S), _REFERENCE_HZ) for end_s in ends_s)
+        if resumed < wanted * 10 ** (-_CLOSED_DB / 10):
+            doubt = "the device did not stay activated during the tones, which hides their images"
+            found.doubts |= dict.fromkeys(("out_of_band_db", "image_losses_db"), doubt)
+    noise = in_band(spectra.quiet())
+    return [_sent_ratio(wanted, in_band(spectrum), noise) for spectrum in images]
+
+
+def _received_images(spectra: Spectra, starts_s: Sequence[float], wanted: float) -> list[Ratio]:
+    """The stronger of the tones' images at each frequency."""
+    images, quiet = [spectra.settled(start_s) for start_s in starts_s], spectra.quiet()
+    # The median is not swayed by the scatter of so narrow a filter.
+    floor = float(np.median([tone_power(quiet, hz) for hz in _IMAGES_HZ]))
+    return [
+        Ratio.of(wanted, max(tone_power(image, hz) for image in images), max(tone_power(quiet, hz), floor))
+        for hz in _IMAGES_HZ
+    ]
+
+
+def _by_tones(found: Findings, spectra: Spectra) -> None:
+    if not (starts_s := spectra.starts_s()):
         found.add("image_losses_db", None, NOT_THROUGH)
         return found.add("out_of_band_db", None, NOT_THROUGH)
-    if way == "send":
-        frequencies_hz, images = (
-            np.array(_TONES_HZ[way], float),
-            [spectrum.power(100, 8000) for spectrum in spectra[1:]],
-        )
+    wanted = tone_power(spectra.settled(starts_s[0]), _REFERENCE_HZ)
+    if spectra.direction is SEND:
+        frequencies_hz, ratios = [*map(float, _TONES_HZ["send"])], _sent_images(found, spectra, starts_s[1:], wanted)
     else:
-        frequencies_hz = _IMAGES_HZ
-        images = [max(tone_power(spectrum, hz) for spectrum in spectra[1:]) for hz in _IMAGES_HZ]
-    losses_db = to_db(tone_power(spectra[0], _REFERENCE_HZ)) - to_db(images)
-    found.add("out_of_band_db", losses_db.min())
-    found.add_array("frequencies_hz", frequencies_hz)
-    found.add_array("image_losses_db", losses_db)
-    found.plots.append(Plot("image_losses_db", FREQUENCY, "Below the tone at 1 kHz, dB", frequencies_hz, losses_db))
+        frequencies_hz, ratios = _IMAGES_HZ.tolist(), _received_images(spectra, starts_s[1:], wanted)
+    Ratio.worst(ratios).add_to(found, "out_of_band_db")
+    found.add("frequencies_hz", [*frequencies_hz])
+    add_ratio_curve(found, "image_losses_db", "Below the tone at 1 kHz, dB", frequencies_hz, ratios, NOT_THROUGH)
 
 
-def _broadly(found: Findings, calls: list[Recording], way: Way, context: Context) -> None:
-    direction, length_s = DIRECTIONS[way], calls[0].call.marks["length_s"]
-    played = from_call(calls[0], direction.played, START_S, length_s)
-    heard = aligned(played, calls[0].audio[direction.recorded][samples(START_S) :], FULL_RATE)
-    noise = spectra_of_call(calls[-1], direction, context, found, hann=False) if direction is SEND else []
-    if heard is None or noise is None:
-        return found.add("out_of_band_db", None, "the test signal did not come through")
-    speech = spectrum_of(heard, FULL_RATE, FFT_SIZE)
-    unwanted_db = noise[0].level_db(*_INSIDE_HZ) if noise else speech.level_db(*_OUTSIDE_HZ)
-    found.add("out_of_band_db", speech.level_db(*_INSIDE_HZ) - unwanted_db)
+def _speech_spectrum(spectra: Spectra) -> Spectrum | None:
+    made, direction = spectra.made, spectra.direction
+    length_s = made.call.marks["length_s"]
+    played = from_call(made, direction.played, START_S, length_s)
+    delay_s = delay_of(played, made.audio[direction.recorded][samples(START_S) :], FULL_RATE)
+    return None if delay_s is None else spectra.between(START_S + delay_s, length_s, FFT_SIZE)
+
+
+def _broad_ratio(calls: Sequence[Spectra]) -> Ratio | None:
+    """In sending, the second call has the noise whose images are measured."""
+    speech, last = _speech_spectrum(calls[0]), calls[-1]
+    if speech is None:
+        return None
+    if last.direction is RECEIVE:
+        return Ratio.of(speech.power(*_INSIDE_HZ), speech.power(*_OUTSIDE_HZ), last.quiet().power(*_OUTSIDE_HZ))
+    if not (starts_s := last.starts_s()):
+        return None
+    images = last.settled(starts_s[0], hann=False)
+    return _sent_ratio(speech.power(*_INSIDE_HZ), images.power(*_INSIDE_HZ), last.quiet().power(*_INSIDE_HZ))
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
@@ -87,11 +140,16 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     names += [REFERENCE] * (parameters.method == "tones" or parameters.direction == "send")
     if not recordings.keys() >= {*names}:
         return []
-    calls = [recordings[name] for name in names]
+    calls: list[Recording] = [recordings[name] for name in names]
+    spectra = [Spectra.of(made, DIRECTIONS[parameters.direction], context, found) for made in calls]
     if parameters.method == "tones":
-        _by_tones(found, calls[0], parameters.direction, context)
+        _by_tones(found, spectra[0])
+    elif ratio := _broad_ratio(spectra):
+        ratio.add_to(found, "out_of_band_db")
     else:
-        _broadly(found, calls, parameters.direction, context)
+        found.add("out_of_band_db", None, "the test signal did not come through")
+    if parameters.departure:
+        found.caveats.append(parameters.departure)
     return [finished(found, calls, recordings, context)]
 
 

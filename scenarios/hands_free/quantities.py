@@ -29,9 +29,7 @@ _BY_CLAUSE = {
         "harmonic_margin_db": margin("Margin of the distortion"),
     },
     "ES 202 740 7.1.4, P.1100 11.8": {
-        "out_of_band_db": Quantity(
-            "Out-of-band rejection", "dB", "the reference over the strongest image; noise counts"
-        ),
+        "out_of_band_db": Quantity("Out-of-band rejection", "dB", "the reference over the strongest image"),
         "image_losses_db": Quantity(
             "Images below the reference", "dB", "by the tone's frequency in sending, else the image's"
         ),
@@ -49,7 +47,7 @@ _BY_CLAUSE = {
         "utterance_losses_db": Quantity("Attenuation of each part", "dB", "80th percentile over its active time"),
         "double_talk_echo_loss_db": Quantity("Echo loss in double talk", "dB", "in the worst band of the comb"),
         "detectable_echo_loss_db": Quantity(
-            "Echo loss that shows in every band", "dB", "6 dB above the near end's own noise"
+            "Echo loss that shows in every band", "dB", "that of an echo as strong as the near end's noise"
         ),
         "tooth_losses_db": Quantity("Loss in each band of the comb", "dB", "over 8 s"),
         "duplex_category": Quantity("Duplex category", "", _CATEGORY, figure=Figure(1, "category"), names=CATEGORIES),
@@ -62,6 +60,7 @@ _BY_CLAUSE = {
             "Activation level", "dBm0", "the first burst that ends within 3 dB of the full gain"
         ),
         "build_up_ms": Quantity("Build-up time", "ms", "from the onset until within 3 dB of the full gain"),
+        "early_loss_db": Quantity("Attenuation after 15 ms", "dB", "against the full gain, over 5 ms"),
         "switching_range_db": Quantity("Attenuation range", "dB", "the deepest loss before that, over 5 ms"),
     },
     "ES 202 740 8.5.6, P.1100 11.11": {
@@ -98,7 +97,7 @@ _BY_CLAUSE = {
         "recovering_mos": Quantity(
             "Quality while it shrinks", "MOS", "the worst of the next four, mean over the calls"
         ),
-        "delay_rise_ms": Quantity("Delay that remains", "ms", "21 s after the variation, mean over the calls"),
+        "delay_rise_ms": Quantity("Delay that remains", "ms", "20 s after the variation, mean over the calls"),
     },
     "P.1100 8.2": {
         "s1_mos": Quantity("Quality at DI-S1", "MOS", "mean over the pairs"),
@@ -117,6 +116,12 @@ _BY_CLAUSE = {
         )
     },
     "P.1100 11.6": {"stability_percent": Quantity("Stability of quality", "%", "ST-MOS, from a score every 20 s")},
+    "P.1100 12.1": {
+        "sent_level_dbm0": Quantity("Level sent", "dBm0", "of the nominal speech, over the whole sequence"),
+        "wireless_send_dbm0": Quantity(
+            "Level for the wireless link", "dBm0", "at which the phone sends the bench's wireless_reference_dbm0"
+        ),
+    },
     "P.1100 12.4": {
         "attenuation_deviation_db": Quantity("Attenuation of noise", "dB", "the greatest, beyond the SJLR")
     },

@@ -1,37 +1,31 @@
 """Short signals that follow an activation, and the harmonic distortion of tones (ES 202 740 7.1.3, P.1100 11.9)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
 from ...analysis.css import voiced_sound
-from ...analysis.curves import interpolated
+from ...analysis.curves import Points, interpolated
 from ...analysis.signal import FloatArray
-from ...analysis.spectra import Spectrum, harmonic_ratio_db, spectrum_of
+from ...analysis.spectra import Spectrum, harmonic_ratio_db, spectrum_of, tone_power
 from .. import stimuli
 from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
 from ..directions import DIRECTIONS, RECEIVE, Direction, Way
+from ..ear import ear_correction
 from ..procedure import Context, Procedure, Recordings, Setup, Table, needs_direction
-from ..results import FREQUENCY, Findings, Plot
-from ..terminal.calls import (
-    Caller,
-    at_level,
-    at_volumes,
-    css_delay_s,
-    ear_correction,
-    for_each_call,
-    from_call,
-    samples,
-    volume_conditions,
-)
+from ..results import Findings
+from ..terminal.calls import Caller, Volumes, at_level, css_delay_s, for_each_call, from_call, samples
+from .ratios import Ratio, add_ratio_curve
 
 MEASURED_S, SETTLE_S = 0.2, 0.05
 LENGTH_S = SETTLE_S + MEASURED_S + 0.02
 NOT_THROUGH = "the activation signal did not come through"
 
 _PAUSE_S, _EDGE_S = 0.3, 0.002
+_QUIET_S, _QUIET_BEFORE_END_S = 0.6, 0.7
 
 
 def faded(signal: FloatArray) -> FloatArray:
@@ -49,14 +43,32 @@ def _start_mark(index: int) -> str:
     return f"signal_{index}_s"
 
 
+class Levelled(Table):
+    """The direction of a test, and where the level of its sending is set."""
+
+    direction: Way = "send"
+    at_the_mouth: bool = False
+    """Whether the level holds at the mouth itself, and is not corrected for the hands-free reference point."""
+
+    def change_db(self, bench: Bench) -> float:
+        """From the level that a `Caller` gives its signals."""
+        return -bench.interface.mouth_gain_db if self.at_the_mouth and self.direction == "send" else 0.0
+
+
 async def activated_call(
-    caller: Caller, name: str, direction: Direction, signals: Sequence[FloatArray], conditioning: bool
+    caller: Caller,
+    name: str,
+    direction: Direction,
+    signals: Sequence[FloatArray],
+    conditioning: bool,
+    change_db: float = 0,
+    **marks: float,
 ) -> Recording:
-    """Each signal takes the place of the noise in the last of four CSS."""
+    """Each signal takes the place of the noise in the last of four CSS, whose level `change_db` changes."""
     parts, time_s = caller.conditioning(direction, conditioning)
     parts.append((time_s, caller.css()))
-    marks = {"css_end_s": (time_s := time_s + stimuli.CSS_LEAD_S)}
-    activation = caller.bursts(direction, 4)[: samples(3 * 0.35) + len(voiced_sound(FULL_RATE))]
+    marks["css_end_s"] = time_s = time_s + stimuli.CSS_LEAD_S
+    activation = caller.bursts(direction, 4, change_db)[: samples(3 * 0.35) + len(voiced_sound(FULL_RATE))]
     for index, signal in enumerate(signals):
         parts.append((time_s, np.concatenate([activation, signal])))
         marks[_start_mark(index)] = time_s + len(activation) / FULL_RATE
@@ -64,59 +76,99 @@ async def activated_call(
     return await caller.call(name, {direction.played: parts}, [direction.recorded], marks)
 
 
-def spectra_of_call(
-    made: Recording, direction: Direction, context: Context, found: Findings, *, hann: bool = True
-) -> list[Spectrum] | None:
-    """Of what came of each of an `activated_call`'s signals."""
-    marks = made.call.marks
-    if (delay_s := css_delay_s(made, direction, marks["css_end_s"])) is None:
-        return None
-    correction = ear_correction("diffuse_field" if direction is RECEIVE else None, context.interface, found)
-    starts_s = [marks[name] + delay_s + SETTLE_S for name in map(_start_mark, range(len(marks))) if name in marks]
-    spectra = [
-        spectrum_of(from_call(made, direction.recorded, at_s, MEASURED_S), FULL_RATE, hann=hann) for at_s in starts_s
-    ]
-    return [spectrum.weighted(interpolated(correction, spectrum.frequencies_hz)) for spectrum in spectra]
+@dataclass(frozen=True)
+class Spectra:
+    """Of what a call recorded in one direction. An ear's are equalised (ES 202 740 6.2.2, P.1100 7.1.6.1)."""
+
+    made: Recording
+    direction: Direction
+    correction: Points
+
+    @classmethod
+    def of(cls, made: Recording, direction: Direction, context: Context, found: Findings) -> "Spectra":
+        if direction is not RECEIVE and not context.interface.has_mouth_equaliser:
+            found.caveats.append("the bench file has no mouth_equaliser, so the mouth's own response is in the result")
+        correction = ear_correction("diffuse_field" if direction is RECEIVE else None, context.interface, found)
+        return cls(made, direction, correction)
+
+    def starts_s(self) -> list[float]:
+        """When each of an `activated_call`'s signals begins in the recording. Empty if nothing came through."""
+        marks = self.made.call.marks
+        if (delay_s := css_delay_s(self.made, self.direction, marks["css_end_s"])) is None:
+            return []
+        return [marks[name] + delay_s for name in map(_start_mark, range(len(marks))) if name in marks]
+
+    def between(self, start_s: float, length_s: float, size: int | None = None, *, hann: bool = True) -> Spectrum:
+        heard = from_call(self.made, self.direction.recorded, start_s, length_s)
+        spectrum = spectrum_of(heard, FULL_RATE, size, hann=hann)
+        return spectrum.weighted(interpolated(self.correction, spectrum.frequencies_hz))
+
+    def settled(self, start_s: float, *, hann: bool = True) -> Spectrum:
+        """Of the signal that begins then, once its onset has died away."""
+        return self.between(start_s + SETTLE_S, MEASURED_S, hann=hann)
+
+    def quiet(self) -> Spectrum:
+        """Of the noise at the end of the call, with the resolution of `settled`."""
+        return self.between(self.made.call.duration_s - _QUIET_BEFORE_END_S, _QUIET_S, samples(MEASURED_S))
 
 
-class Parameters(Table):
-    direction: Way = "send"
+class Parameters(Levelled, Volumes):
     frequencies_hz: tuple[Annotated[float, Field(ge=100, le=7000)], ...] = Field(default=(1000,), min_length=1)
     high_hz: float = Field(default=4000, ge=1000, le=20000)
     conditioning: bool = False
-    also_at_maximum: bool = False
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
-    direction = DIRECTIONS[parameters.direction]
-    tones = [tone(hz, caller.gain_db(direction)) for hz in sorted(parameters.frequencies_hz)]
-    async for name in at_volumes(bench, parameters.also_at_maximum):
-        await activated_call(caller, name, direction, tones, parameters.conditioning)
+    direction, change_db = DIRECTIONS[parameters.direction], parameters.change_db(bench)
+    tones = [tone(hz, caller.gain_db(direction) + change_db) for hz in sorted(parameters.frequencies_hz)]
+    async for name in parameters.each_volume(bench):
+        await activated_call(caller, name, direction, tones, parameters.conditioning, change_db)
     return caller.recordings
+
+
+def harmonic_ratio(spectrum: Spectrum, frequency_hz: float, high_hz: float) -> Ratio | None:
+    """None if the tone does not stand out. The noise under each harmonic is taken from just beside it."""
+    if (ratio_db := harmonic_ratio_db(spectrum, frequency_hz, high_hz)) is None:
+        return None
+    wanted = tone_power(spectrum, frequency_hz)
+    orders = np.arange(2, int(high_hz / frequency_hz) + 1)
+    beside = [tone_power(spectrum, order * frequency_hz) for side in (-0.25, 0.25) for order in orders + side]
+    return Ratio.of(wanted, wanted * 10 ** (-ratio_db / 10), sum(beside) / 2)
+
+
+def add_harmonic_ratios(
+    found: Findings, frequencies_hz: Sequence[float], ratios: Sequence[Ratio | None], reason: str
+) -> None:
+    """`reason` is for a ratio that is None."""
+    if all(ratios):
+        Ratio.worst([ratio for ratio in ratios if ratio]).add_percent_to(found, "harmonic_percent")
+    else:
+        found.add("harmonic_percent", None, reason)
+    found.add("tone_frequencies_hz", [*frequencies_hz])
+    add_ratio_curve(found, "harmonic_ratios_db", "Signal to harmonics, dB", frequencies_hz, ratios, reason)
 
 
 def add_harmonics(
     found: Findings, frequencies_hz: Sequence[float], ratios_db: Sequence[float | None], reason: str
 ) -> None:
-    curve = np.array(ratios_db, float)
-    found.add("harmonic_percent", None if None in ratios_db else 100 * 10 ** (-curve.min() / 20), reason)
-    found.add("tone_frequencies_hz", [*frequencies_hz])
-    found.add_array("harmonic_ratios_db", curve, reason)
-    found.plots.append(
-        Plot("harmonic_ratios_db", FREQUENCY, "Signal to harmonics, dB", np.array(frequencies_hz), curve)
-    )
+    """`add_harmonic_ratios` for ratios whose noise is not known."""
+    ratios = [None if ratio_db is None else Ratio(ratio_db, ratio_db) for ratio_db in ratios_db]
+    add_harmonic_ratios(found, frequencies_hz, ratios, reason)
 
 
 @for_each_call
 def evaluate(found: Findings, context: Context, made: Recording) -> None:
     parameters = context.read(Parameters)
     frequencies_hz = sorted(parameters.frequencies_hz)
-    if spectra := spectra_of_call(made, DIRECTIONS[parameters.direction], context, found):
-        ratios_db = [harmonic_ratio_db(*pair, parameters.high_hz) for pair in zip(spectra, frequencies_hz, strict=True)]
-        add_harmonics(found, frequencies_hz, ratios_db, "a tone is not in the recording")
-    else:
-        add_harmonics(found, frequencies_hz, [None] * len(frequencies_hz), NOT_THROUGH)
+    spectra = Spectra.of(made, DIRECTIONS[parameters.direction], context, found)
+    if not (starts_s := spectra.starts_s()):
+        return add_harmonic_ratios(found, frequencies_hz, [None] * len(frequencies_hz), NOT_THROUGH)
+    ratios = [
+        harmonic_ratio(spectra.settled(start_s), hz, parameters.high_hz)
+        for start_s, hz in zip(starts_s, frequencies_hz, strict=True)
+    ]
+    add_harmonic_ratios(found, frequencies_hz, ratios, "a tone is not in the recording")
 
 
 HARMONICS = Procedure(
@@ -128,5 +180,5 @@ HARMONICS = Procedure(
     masked_values={"harmonic_ratios_db": "harmonic_margin_db"},
     why_unfit=needs_direction(Parameters),
     sequences=("female-short",),
-    conditions=volume_conditions,
+    conditions=Volumes.conditions,
 )

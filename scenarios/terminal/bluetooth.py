@@ -39,11 +39,10 @@ async def measure_noise(bench: Bench, setup: Setup) -> Recordings:
     await sensitivity.speech_call(caller, "send", "send")
     parameters = setup.read(Parameters)
     if parameters.noise:
-        noise = at_level(
-            band_limit(looped_noise(caller, parameters.noise, samples(_NOISE_S)), FULL_RATE, *parameters.noise_hz)
-        )
+        noise = band_limit(looped_noise(caller, parameters.noise, samples(_NOISE_S)), FULL_RATE, *parameters.noise_hz)
     else:
-        noise = at_level(shaped_noise(samples(_NOISE_S), FULL_RATE, -3.01, parameters.noise_hz, 0))
+        noise = shaped_noise(samples(_NOISE_S), FULL_RATE, -3.01, parameters.noise_hz, 0)
+    noise = at_level(noise, caller.gain_db(SEND))
     await caller.call("noise", {Point.DEVICE_IN: [(0.0, caller.css()), (_NOISE_START_S, noise)]}, [Point.NETWORK_OUT])
     return caller.recordings
 
