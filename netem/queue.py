@@ -48,7 +48,7 @@ class ImpairmentQueue(Generic[T]):
         Args:
             packet: Any object. It is not looked at.
             frame: The packet's RTP time in 20 ms steps from the profile's start. Frames before the start get the
-                profile's least delay (TS 26.132 8.10.4.2).
+                profile's compensation value (TS 26.132 8.10.4.2).
             now_s: When it enters the network.
 
         Returns:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..analysis.signal import FloatArray
 from ..rtp.clock import Clock
-from .bench import Recording
+from ..rtp.static_buffer import DEPTH_S
+from .bench import Point, Purpose, Recording
 from .results import Findings
 
 # One long stall can hide under the 99th percentile, and still empty the device's buffer.
@@ -24,7 +25,8 @@ def send_errors_ms(recording: Recording) -> FloatArray:
 
 def _send_error_figures_ms(recordings: Sequence[Recording]) -> tuple[float, float]:
     """The 99th percentile and the worst: of the network's packets, or of simulated terminals' if they were later."""
-    network_ms = np.concatenate([send_errors_ms(recording) for recording in recordings])
+    with_signal = [recording for recording in recordings if not recording.rig.is_downlink_silent]
+    network_ms = np.concatenate([np.zeros(0), *map(send_errors_ms, with_signal)])
     terminals_ms = np.concatenate([recording.rig.simulated_send_errors_ms for recording in recordings])
     senders = [errors_ms for errors_ms in (network_ms, terminals_ms) if errors_ms.size]
     p99_ms = max((float(np.percentile(errors_ms, 99)) for errors_ms in senders), default=0.0)
@@ -79,6 +81,8 @@ def check_rig(recordings: Sequence[Recording], tolerance_ms: float, found: Findi
             f"the device held its audio back for a late packet {waits} times, so it does not play by a clock of its "
             "own: make it write each block on time, with concealment or silence for what has not come"
         )
+    if buffer_fault := next(filter(None, map(_reference_buffer_fault, recordings)), None):
+        return buffer_fault
     if p99_ms > tolerance_ms:
         fault = f"the rig sent packets {p99_ms:.2f} ms late at the 99th percentile"
     elif worst_ms > _STALL_TOLERANCES * tolerance_ms:
@@ -108,6 +112,22 @@ def _report_modes(recordings: Sequence[Recording], found: Findings) -> None:
     found.notes += dict.fromkeys(notes)
 
 
+def _reference_buffer_fault(recording: Recording) -> str | None:
+    """Why what went through the reference client's buffer in this call cannot be held against the device."""
+    call, rig = recording.call, recording.rig
+    # RTP that comes back is laid out with no buffer. With clocks that differ, TS 26.132 5.1 expects the buffer to slip.
+    if Point.NETWORK_OUT not in recording.audio or rig.returned_lateness is not None or call.purpose is Purpose.CLOCK:
+        return None
+    advice = "look for a stall on the way from the device, or for its timestamps standing still"
+    if rig.buffer_underruns or rig.buffer_overruns:
+        slips = f"ran empty {rig.buffer_underruns} times and full {rig.buffer_overruns} times"
+        return f"in call {call.name}, the reference client's buffer {slips}: {advice}"
+    if call.purpose is Purpose.SHORT_DELAY and rig.buffer_shift_s > DEPTH_S:
+        shift = f"the device's packets moved by {1000 * rig.buffer_shift_s:.0f} ms for good"
+        return f"in call {call.name}, {shift}, so our buffer's share of the sending delay is not known: {advice}"
+    return None
+
+
 def _report_reference_buffer(recordings: Sequence[Recording], found: Findings) -> None:
     underruns = sum(recording.rig.buffer_underruns for recording in recordings)
     overruns = sum(recording.rig.buffer_overruns for recording in recordings)
@@ -115,5 +135,12 @@ def _report_reference_buffer(recordings: Sequence[Recording], found: Findings) -
     found.add("reference_buffer_overruns", overruns)
     if underruns or overruns:
         found.notes.append(f"The reference client's buffer ran empty {underruns} times and full {overruns} times.")
+    # An uplink profile's own jitter is no news.
+    depth_s = max((each.rig.buffer_depth_s or 0.0 for each in recordings if not each.call.uplink), default=0.0)
+    if depth_s > DEPTH_S + 0.001:
+        found.notes.append(
+            "The device's packets came so unevenly that the reference client's buffer was made "
+            f"{1000 * depth_s:.0f} ms deep. No delay includes that."
+        )
     if bad := sum(recording.rig.received_lost + recording.rig.received_undecodable for recording in recordings):
         found.notes.append(f"{bad} of the device's packets were missing or could not be decoded.")

@@ -83,7 +83,7 @@ class CallNetwork(ABC):
     parties: Sequence[Party]
     """The device under test comes first."""
     has_downlink: bool
-    """Whether the device under test has anything to play, and so may have an echo."""
+    """Whether the device under test has anything but silence to play, and so may have an echo."""
     on_entry: OnEntry | None = None
     """Set if a stage lies in front of each node, and not behind it. See `netem.pacer.Job`."""
     driver: Callable[[Stage | None, Callable[[float], None]], Awaitable[list[PartyLog]]] | None = None

@@ -33,7 +33,7 @@ from .playout_reports import as_reported
 from .recoding import Recoder
 from .returned import jitter_given_s, lay_out, with_unsignalled_codecs
 from .sent_options import caveats_on_sending
-from .traffic import Traffic, play_out
+from .traffic import Traffic, play_out, with_playouts
 
 _COPIES_UNUSED = "our receiver plays no copy from RED or FEC, so the sending values gain nothing from them"
 _SAMPLE_RATES = (8000, 16000, 32000, 48000)
@@ -105,6 +105,7 @@ class ReferenceLink(CallNetwork):
         self.terms: list[Terms] = []
         """All that have held in the call."""
         self._recoder: Recoder | None = None
+        self._signalled: Codec | None = None  # the last that was agreed, if the call has signalling
 
     def detours(self, stage: Stage) -> list[Detour]:
         return [Detour(stage, self._call.profile, self._start_frame, self._setup.codec.clock_rate)]
@@ -119,6 +120,7 @@ class ReferenceLink(CallNetwork):
             first = replace(first, packet_frames=self._call.packet_frames)
         self.terms = [first, *(terms for _, terms in later)]
         self._detours = detours
+        self._signalled = first.codec if can_change else None
         speech = self._speech(can_change)
         planned = () if can_change else later  # with signalling, a later codec waits for its agreement
         clock = Clock(self._call.clock_ppm)
@@ -160,6 +162,7 @@ class ReferenceLink(CallNetwork):
 
     def follow(self, party: int, terms: Terms) -> list[Callable[[Any, float], None]]:
         self.terms.append(terms)
+        self._signalled = terms.codec
         return [partial(Link.agree, terms=terms)]
 
     def recoded(self, terms: Terms, now_s: float) -> Iterator[Callable[[Any, float], None]]:
@@ -171,6 +174,14 @@ class ReferenceLink(CallNetwork):
     def returned(self, logs: Sequence[PartyLog]) -> Traffic:
         """The RTP that the device sent."""
         return Traffic.of(logs[0].link, self.terms, to_device=False)
+
+    def _caveats_on_handover(self) -> list[str]:
+        """A radio tester that changes the phone's codec may leave ours as it is."""
+        changes, ours = self._setup.changes, self._signalled
+        if not (changes and ours) or ours.is_mode_of(changes[-1][1]):
+            return []
+        wanted = changes[-1][1]
+        return [f"our call stayed in {ours.spec} after the change to {wanted.spec}, so any transcoding is measured too"]
 
     def completed(self, recording: Recording, logs: Sequence[PartyLog]) -> Recording:
         call = recording.call
@@ -187,7 +198,7 @@ class ReferenceLink(CallNetwork):
         packets = recording.packets if log.noted.departures is None else packet_log(_as_departed(log))
         rig = with_events(recording.rig, call, self.terms, theirs)
         imposed = caveats_on_sending(codec, self.terms, ours.packets(), call)
-        call = replace(call, caveats=(*call.caveats, *imposed))
+        call = replace(call, caveats=(*call.caveats, *imposed, *self._caveats_on_handover()))
         if self._sends_silence:
             call = replace(call, dtx=False)
         if points == NETWORK and not codec.is_from_file:
@@ -204,18 +215,10 @@ class ReferenceLink(CallNetwork):
         has_copies = any(each.codec.redundancy or each.codec.has_fec for each in self.terms)
         if has_copies and not is_clean_echo and any(playout.lost for playout in playouts):
             call = replace(call, caveats=(*call.caveats, _COPIES_UNUSED))
-        # After a planned change, it is the last stream that is measured. Otherwise it is the longest.
-        measured = max(playouts, key=lambda playout: np.count_nonzero(playout.pcm), default=None)
-        if playouts and self._setup.changes:
-            measured = playouts[-1]
         first = next((packet for _, packet in ours.packets()), None)
         rig = replace(
-            rig,
-            buffer_delay_s=measured.delay_s if measured else None,
-            buffer_underruns=sum(playout.underruns for playout in playouts),
-            buffer_overruns=sum(playout.overruns for playout in playouts),
-            received_lost=sum(playout.lost for playout in playouts),
-            received_undecodable=sum(playout.undecodable for playout in playouts),
+            with_playouts(rig, playouts, has_planned_change=bool(self._setup.changes)),
+            is_downlink_silent=self._sends_silence,
             peer_claims=peer_claims(log.link, self.terms, may_relay=points == NETWORK),
             sent_modes=ours.modes(),
             received_modes=theirs.modes(),

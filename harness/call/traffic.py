@@ -18,8 +18,8 @@ from ...rtp.clock import Clock
 from ...rtp.codecs import FRAME_S, Codec
 from ...rtp.redundancy import plain_packets
 from ...rtp.sdp import Format
-from ...rtp.static_buffer import DEPTH_S, StaticBuffer, StaticPlayout
-from ...scenarios.bench import Call, Mode
+from ...rtp.static_buffer import DEPTH_S, SPARE_S, StaticBuffer, StaticPlayout
+from ...scenarios.bench import Call, Mode, RigLog
 
 Packets = Iterable[tuple[float, RtpPacket]]
 
@@ -109,7 +109,7 @@ def play_out(traffic: Traffic, call: Call, sample_rate: int) -> tuple[FloatArray
         key = packet.ssrc, packet.payload_type
         codec = traffic.codecs.get(packet.payload_type)
         if codec and key not in buffers and len(buffers) < _MOST_STREAMS:
-            buffers[key] = StaticBuffer(codec, Clock(call.clock_ppm), depth_s, packet.payload_type)
+            buffers[key] = StaticBuffer(codec, Clock(call.clock_ppm), depth_s, packet.payload_type, SPARE_S)
         if buffer := buffers.get(key) or latest.get(packet.ssrc):
             latest[packet.ssrc] = buffer
             buffer.push(packet, time_s)
@@ -122,6 +122,28 @@ def play_out(traffic: Traffic, call: Call, sample_rate: int) -> tuple[FloatArray
         samples = resample_steeply(playout.pcm / np.float32(32768), codec_rate, sample_rate)
         audio += excerpt(samples, 0, len(audio))
     return audio, playouts
+
+
+def with_playouts(rig: RigLog, playouts: Sequence[StaticPlayout], has_planned_change: bool) -> RigLog:
+    """The log with what the reference client's buffers report."""
+    if not playouts:
+        return rig
+    # After a planned change, it is the last stream that is measured. Otherwise it is the longest.
+    measured = playouts[-1] if has_planned_change else max(playouts, key=lambda each: np.count_nonzero(each.pcm))
+    remarks = list(rig.remarks)
+    if jumps := sum(playout.jumps for playout in playouts):
+        remarks.append(f"the device's timestamps began anew {jumps} times, and our buffer with them")
+    return replace(
+        rig,
+        buffer_delay_s=measured.delay_s,
+        buffer_depth_s=max(playout.depth_s for playout in playouts),
+        buffer_shift_s=measured.shift_s,
+        buffer_underruns=sum(playout.underruns for playout in playouts),
+        buffer_overruns=sum(playout.overruns for playout in playouts),
+        received_lost=sum(playout.lost for playout in playouts),
+        received_undecodable=sum(playout.undecodable for playout in playouts),
+        remarks=remarks,
+    )
 
 
 def _impaired(packets: Packets, profile: Profile, call: Call) -> tuple[Packets, float]:

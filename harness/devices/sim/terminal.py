@@ -12,7 +12,6 @@ from ....rtp.codecs.base import FRAME_MS
 from ....rtp.jitter_buffer import Played
 from ....rtp.redundancy import RedUnpacker
 from ....scenarios.bench import Point
-from ...errors import DeviceError
 from ...lab.audio.port import DeviceOutput, Track
 from ..base import CallSetup, broke_off
 from ..codec_schedule import code, planned_terms, stretches
