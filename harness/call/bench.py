@@ -12,7 +12,7 @@ from ...netem.detour import Stage
 from ...netem.link import LinkLog, Sent
 from ...rtp.clock import Clock
 from ...rtp.codecs import FRAME_S, Codec, get_codec
-from ...scenarios.bench import FEEDS, TAPS, Bench, Call, PacketLog, Point, Recording, RigLog, Values
+from ...scenarios.bench import FEEDS, NETWORK, TAPS, Bench, Call, PacketLog, Point, Recording, RigLog, Values
 from ..devices.base import CallSetup
 from ..errors import DeviceError
 from ..lab.audio.port import AudioJob
@@ -53,7 +53,7 @@ class CallBench(Bench):
 
     def __post_init__(self) -> None:
         self.has_own_clock = self.near.device.has_own_clock
-        self.interface = self.near.device.interface
+        self.interface = self.near.lab.file.equipment.applied_to(self.near.device.interface)
         self.controls = self.near.device.controls.union(self.near.lab.file.actions)
 
     async def act(self, action: str, values: Values) -> None:
@@ -62,7 +62,7 @@ class CallBench(Bench):
     async def call(self, call: Call, signals: Mapping[Point, FloatArray]) -> Recording:
         if stored := self.store.find(call):
             return stored
-        call = self.far.adjusted(call)
+        call = self._with_caveat_on_caller(self.far.adjusted(call))
         rate = call.sample_rate or (self._agreed(call.codec) if call.codec else self.codec).sample_rate
         length = round(call.duration_s * rate)
         audio = {point: excerpt(signal, 0, length) for point, signal in signals.items()}
@@ -87,6 +87,14 @@ class CallBench(Bench):
             kept[Point.CLEAN] = signals[Point.CLEAN]
         return self.store.keep(replace(made, audio=kept), logs)
 
+    def _with_caveat_on_caller(self, call: Call) -> Call:
+        device = self.near.device
+        # What only sends our RTP back is no terminal, and nobody expects it to dial.
+        if not (call.device_calls and device.why_not_caller and device.points != NETWORK):
+            return call
+        caveat = f"the standard has the device originate the call, but {device.why_not_caller}"
+        return replace(call, caveats=(*call.caveats, caveat))
+
     def _agreed(self, spec: str) -> Codec:
         return self.near.device.negotiate(get_codec(spec))
 
@@ -99,7 +107,7 @@ class CallBench(Bench):
         job = AudioJob(call.duration_s * second_s, rate, microphone, rate / second_s, feeds, taps, call.noise_before_s)
         changes = tuple((round(cue.time_s / FRAME_S), self._agreed(cue.codec)) for cue in call.cues if cue.codec)
         codec = self._agreed(call.codec) if call.codec else self.near.codec
-        return CallSetup(codec, f"{self.seed} {call.name}", job, changes, call.cues)
+        return CallSetup(codec, f"{self.seed} {call.name}", job, changes, call.cues, device_calls=call.device_calls)
 
     async def _run(self, network: CallNetwork, on_fraction: OnFraction) -> tuple[list[PartyLog], bool]:
         """What was seen of each party, and whether the call ran on the wall clock."""

@@ -169,13 +169,17 @@ async def _until_done(
 
 
 async def _on_cue(cue: Cue, start_s: float, party: Party, endpoint: Endpoint) -> None:
-    """Waits for the cue's moment, and then carries out its action and signals its change of codec."""
+    """Waits for the cue's moment, and then carries out its action, or else signals its change of codec.
+
+    An action that comes with a codec makes the change itself. After SRVCC the phone has left LTE, and has no SIP.
+    """
     await asyncio.sleep(start_s + cue.time_s - time.monotonic())
     lab = party.end.lab
     if cue.action in lab.file.actions:
         endpoint.log.note(action_step(str(cue.action), "began"))
         await lab.act(str(cue.action), {"codec": cue.codec or party.setup.codec.spec, **cue.values})
         endpoint.log.note(action_step(str(cue.action), "ended"))
+        return
     for part in stretches(party.setup.codec, party.setup.changes)[1:]:
         if endpoint.change_codec and cue.codec and part.first_frame == round(cue.time_s / FRAME_S):
             await endpoint.change_codec(part.modes)

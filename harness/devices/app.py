@@ -150,6 +150,11 @@ class SipApp(App):
     points = RECEIVING | SENDING
     controls = frozenset({CODEC_CHANGE})
 
+    def __init__(self, recipe: _Recipe) -> None:
+        super().__init__(recipe)
+        if "uri" not in recipe.placeholders:
+            self.why_not_caller = "we called it, since its command has no {uri} to dial"
+
     @contextlib.asynccontextmanager
     async def connect(self, setup: CallSetup, peer: Address) -> AsyncIterator[Endpoint]:
         recipe = self._recipe

@@ -75,6 +75,8 @@ class Baresip(Device):
 
     def __init__(self, text: str, lab: Lab) -> None:
         self._parameters = parse_parameters(BaresipParameters, "baresip", text)
+        if self._parameters.caller == "bench":
+            self.why_not_caller = "we called it, as caller=bench asks"
         module_folder()
         require_pulse()
 

@@ -39,6 +39,8 @@ class CallSetup:
     """What the device played in its `rehearsal`."""
     is_callee: bool | None = None
     """In a call between two terminals, whether the other one calls this one. None in any other call."""
+    device_calls: bool = False
+    """Whether the test wants the device to originate the call."""
 
     @property
     def duration_s(self) -> float:
@@ -104,6 +106,8 @@ class Device:
     """The address of this machine at which the device reaches us."""
     answer_delay_s = 0.0
     """How long a virtual device takes to answer, where its signalling is simulated."""
+    why_not_caller: str | None = None
+    """Why it does not originate a call when a test wants that. None if it does, or has no such thing as a call."""
 
     def __init__(self, text: str, lab: Lab) -> None:
         pass

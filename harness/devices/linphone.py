@@ -139,6 +139,8 @@ class Linphone(Device):
 
     def __init__(self, text: str, lab: Lab) -> None:
         self._parameters = parse_parameters(LinphoneParameters, "linphone", text)
+        if self._parameters.caller == "bench":
+            self.why_not_caller = "we called it, as caller=bench asks"
         require_program("linphonec", "linphone-cli")
         require_pulse()
         if not can_see_ports():

@@ -33,6 +33,8 @@ class PlainRtp(WiredDevice):
         if is_loopback(host) and is_loopback(self.address) and family_of(host) != family_of(self.address):
             self.address = "::1" if ":" in host else LOOPBACK
         require_route(self.address, host)
+        if "dial" not in lab.file.actions:
+            self.why_not_caller = "the bench file has no action dial, so it is not known who did"
         port = int(found[2])
         self._target = host, port
         self._rtcp_target = (host, port + 1) if port < 65535 else None  # RFC 3550 11
