@@ -17,7 +17,6 @@ from ...profiles import Profile
 from ...rtp.client import Terms
 from ...scenarios.bench import NOMINAL_DBOV, SIGNALLING_FRAME, Call, Point, Recording, RigLog
 from ..devices.base import CallSetup
-from ..devices.sim import Sim
 from ..errors import DeviceError
 from ..lab.audio.port import AudioJob, DeviceOutput
 from .bench import packet_log
@@ -117,8 +116,8 @@ class _Crossings(CallNetwork):
         elif Point.NETWORK_OUT in audio:
             audio[Point.NETWORK_OUT] = audio[Point.NETWORK_OUT] * 10 ** ((NOMINAL_DBOV - nominal_dbov) / 20)
         caveats = [*recording.call.caveats, *dict.fromkeys(self._changes)]
-        far = self.parties[1].end.device
-        if not isinstance(far, Sim) and (far.interface.equipment.send_ms or far.interface.equipment.receive_ms):
+        far_equipment = self.parties[1].end.lab.file.equipment
+        if far_equipment.send_ms or far_equipment.receive_ms:
             caveats.append("the delay of the far terminal's test equipment is not subtracted")
         call = replace(recording.call, caveats=tuple(caveats))
         return Recording(call, audio, recording.packets, self._with_signalling(recording), packet_log(logs[1].link))

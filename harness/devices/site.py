@@ -2,12 +2,13 @@
 
 import contextlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from ...rtp.codecs import Codec
 from ...scenarios.bench import Interface, Point, Preset
+from ..config.equipment import unless_stated
 from ..lab.lab import Lab
 from . import get_device
 from .base import Device
@@ -94,7 +95,10 @@ class Site(contextlib.AsyncExitStack):
 
     async def device_facts(self, station: Station, preset: Preset | None) -> DeviceFacts:
         device = (await self.device(station)).for_test(preset)
-        return DeviceFacts(*(getattr(device, field.name) for field in fields(DeviceFacts)))
+        facts = DeviceFacts(*(getattr(device, field.name) for field in fields(DeviceFacts)))
+        is_outside = device.has_own_clock and not device.is_virtual
+        interface = unless_stated(facts.interface) if is_outside else facts.interface
+        return replace(facts, interface=(await self.lab(station)).file.equipment.applied_to(interface))
 
     async def negotiate(self, station: Station, codec: Codec) -> Codec:
         return (await self.device(station)).negotiate(codec)
