@@ -45,6 +45,8 @@ class Sim(Device):
         self._parameters = parameters
         self._handling = Handling()
         self._switches: dict[str, bool] = {}  # the processing stops if `enhancement` or `bluetooth` turns it off
+        self._volume_db = 0.0
+        self._has_remote_volume = False  # then the other end of the wireless link applies the volume
         self.has_own_clock = parameters.skew_ppm != 0
         self.interface = replace(parameters.interface, equipment=parameters.stated_equipment)
         self.answer_delay_s = parameters.answer_delay_ms / 1000
@@ -55,6 +57,8 @@ class Sim(Device):
             self.controls |= {"volume", "enhancement", "place", "shift", "reflector"}
         elif parameters.preset:
             self.controls |= {"enhancement", "echo-path", "bluetooth" if self.interface.kind == "digital" else "volume"}
+        if parameters.preset == "wireless":
+            self.controls |= {"volume", "remote-volume"}
 
     @classmethod
     def parse(cls, text: str, lab: Lab) -> "Sim":
@@ -73,8 +77,9 @@ class Sim(Device):
         if action == "volume":
             level, _, steps = str(values["level"]).partition("-")
             volume_db = settings.max_volume_db - int(steps or 0) * settings.volume_step_db
-            volume_db = {"nominal": 0, "minimum": settings.min_volume_db}.get(level, volume_db)
-            self._handling = replace(handling, volume_db=volume_db)
+            self._volume_db = {"nominal": 0, "minimum": settings.min_volume_db}.get(level, volume_db)
+        elif action == "remote-volume":
+            self._has_remote_volume = values["support"] == "on"
         elif action == "place":
             self._handling = replace(handling, position=str(values["position"]))
         elif action == "shift":
@@ -88,6 +93,7 @@ class Sim(Device):
             self._switches[action] = values["processing"] == "on"
             is_enhancing = all(self._switches.values()) or not settings.stops_enhancing
             self._handling = replace(handling, is_enhancing=is_enhancing)
+        self._handling = replace(self._handling, volume_db=0.0 if self._has_remote_volume else self._volume_db)
 
     def rehearsal(self, setup: CallSetup) -> SimTerminal | None:
         if setup.audio.microphone is None or not has_echo(self._parameters, self._handling):
