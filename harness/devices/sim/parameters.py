@@ -22,7 +22,7 @@ _ELECTRICAL: dict[str, float] = {
     "suppressor_db": 10,
     "noise_reduction_db": 10,
 }
-_ACOUSTIC = _ELECTRICAL | {"send_low_hz": 100, "receive_low_hz": 100, "max_volume_db": 9}
+_ACOUSTIC = _ELECTRICAL | {"send_low_hz": 150, "receive_low_hz": 100, "max_volume_db": 9}
 _ACOUSTIC |= {"send_distortion_percent": 0.2, "receive_distortion_percent": 0.2}
 _AT_THE_EAR = _ACOUSTIC | {"receive_gain_db": -6, "sidetone_loss_db": 18, "direct_sound_loss_db": 30}
 _LOUDSPEAKING = _ACOUSTIC | {"send_gain_db": -5, "receive_gain_db": -22, "echo_delay_ms": 5, "send_delay_ms": 25}
@@ -38,11 +38,11 @@ _CABIN = {"echo_loss_db": -5, "reverberation_s": 0.06, "mouth_loss_db": 15.56, "
 _DIGITAL = _ELECTRICAL | {"sidetone_loss_db": 20, "dtx": False}
 _PRESETS: dict[Preset, dict[str, Any]] = {
     "handset": _AT_THE_EAR | {"echo_loss_db": 29},
-    "headset": _AT_THE_EAR | _IN_A_CAR | {"echo_loss_db": 39},
-    "desktop": _ON_A_DESK,
+    "headset": _AT_THE_EAR | _IN_A_CAR | {"max_volume_db": 14, "echo_loss_db": 39},
+    "desktop": _ON_A_DESK | {"send_low_hz": 150},
     "softphone-1": _ON_A_DESK,
     "group": _ON_A_DESK | {"max_volume_db": 12},
-    "handsfree": _IN_THE_HAND,
+    "handsfree": _IN_THE_HAND | {"send_low_hz": 150},
     "softphone-2": _IN_THE_HAND,
     "car": _LOUDSPEAKING | _IN_A_CAR | _CABIN | {"receive_gain_db": -20},
     "electrical": _ELECTRICAL | {"max_volume_db": 9, "sidetone_loss_db": 20, "crosstalk_loss_db": 55},
