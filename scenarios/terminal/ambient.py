@@ -1,24 +1,28 @@
 """Sending speech in ambient noise (TS 26.132 8.12)."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from ...analysis import idle_noise, noise_reduction
+from ...analysis import noise_reduction
 from ...analysis.response import aligned
 from ...analysis.signal import FloatArray, excerpt, resample_steeply
 from .. import stimuli
-from ..bench import FULL_RATE, NOMINAL_DBOV, SENDING, Bench, Point, Purpose, Recording
+from ..bench import FULL_RATE, NOISE_FEEDS, NOMINAL_DBOV, SENDING, Bench, Loudspeaker, Point, Purpose, Recording
 from ..directions import SEND
 from ..procedure import SHORTENED, Context, Procedure, Recordings, ScoreError, Setup, Table, calls_for, lacking
 from ..results import Findings, Result
 from ..scoring import score_each, scoring_rate
-from .calls import MOUTH_DBPA, NOT_HEARD, Caller, finished, samples
+from .calls import MOUTH_DBPA, NOT_HEARD, Caller, Parts, finished, samples
+from .loudspeakers import finished_in_noise, loops_for
 
 ONE_PASCAL_DB = 93.98
+UNEVEN_MOUTH = "the bench file has no mouth_equaliser, so the mouth's own response is in the result"
 
-_SENTENCE_S, _CROSSFADE_S = 4.0, 0.02
+_SENTENCE_S = 4.0
 _SCORER_FULL_SCALE_DBPA = 30.0
 _SCORES = ("s_mos", "n_mos", "g_mos")
 _AVERAGED = ("noise_reduction_db", "mos_in_noise", *_SCORES)
@@ -60,20 +64,23 @@ class Parameters(Table):
     """The run's own, after noise alone, as EG 202 396-3 has it. Their level is then the plan's `signals`."""
 
 
-def looped_noise(caller: Caller, noise: Noise, length: int) -> FloatArray:
-    """At its A-weighted level, with a crossfade where it repeats."""
+def _loops(caller: Caller, noise: Noise, loudspeakers: Sequence[Loudspeaker]) -> list[FloatArray]:
     assert caller.setup.sounds
-    sound, overlap = caller.setup.sounds.noise(noise.name, noise.kind), samples(_CROSSFADE_S)
+    sound = caller.setup.sounds.noise(noise.name, noise.kind)
     caller.caveats += sound.caveats
-    loop, angles = sound.samples[:-overlap].astype(np.float32), np.linspace(0, np.pi / 2, overlap)
-    loop[:overlap] = loop[:overlap] * np.sin(angles) + sound.samples[-overlap:] * np.cos(angles)
-    gain_db = (
-        noise.level_on(caller)
-        - ONE_PASCAL_DB
-        - MOUTH_DBPA
-        - idle_noise(loop, FULL_RATE, range_hz=(20, 20000)).level_dbov
-    )
-    return np.resize(loop * 10 ** (gain_db / 20), length)
+    level_dbov = noise.level_on(caller) - ONE_PASCAL_DB - MOUTH_DBPA
+    return loops_for(loudspeakers, sound, level_dbov, caller.caveats)
+
+
+def looped_noise(caller: Caller, noise: Noise, length: int) -> FloatArray:
+    """Its first track at its A-weighted level, for an electrical input."""
+    return np.resize(_loops(caller, noise, [Loudspeaker()])[0], length)
+
+
+def noise_around(caller: Caller, noise: Noise, length: int) -> dict[Point, Parts]:
+    """For each of the bench's loudspeakers, from the start of a call. Together they give its A-weighted level."""
+    loops = _loops(caller, noise, caller.bench.interface.loudspeakers)
+    return {point: [(0.0, np.resize(loop, length))] for point, loop in zip(NOISE_FEEDS, loops, strict=False)}
 
 
 def _speech(caller: Caller, parameters: Parameters) -> tuple[FloatArray, dict[str, float]]:
@@ -95,16 +102,22 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
         caller.caveats.append("speech and noise are added up, where P.381 has recordings from a headset")
     elif Point.UNPROCESSED not in bench.points:
         caller.caveats.append("the sum of speech and noise stands in for a measuring microphone")
+    if not bench.interface.has_mouth_equaliser:
+        caller.caveats.append(UNEVEN_MOUTH)
+    if setup.band in ("super-wideband", "fullband"):
+        caller.caveats.append("the calibration of TS 103 281 9.5 is not done")
     common = caller.caveats
     for entry in parameters.noises:
         caller.caveats = common[:]
         raised_db = lombard_db(entry.level_on(caller)) * parameters.lombard
         speech = quiet_speech * 10 ** (raised_db / 20)
         settings = {"Lombard gain, dB": round(raised_db, 1)} if parameters.lombard else {}
-        noise = (0.0, looped_noise(caller, entry, len(speech) + samples(1)))
-        signals = {Point.DEVICE_IN: [(0.0, speech), noise]}
+        length = len(speech) + samples(1)
+        signals = {Point.DEVICE_IN: [(0.0, speech)]}
         if bench.interface.kind == "acoustic":
-            signals = {Point.DEVICE_IN: [(0.0, speech)], Point.AMBIENT: [noise]}
+            signals |= noise_around(caller, entry, length)
+        else:
+            signals[Point.DEVICE_IN].append((0.0, looped_noise(caller, entry, length)))
         signals[Point.CLEAN] = [(0.0, speech)]
         await caller.call(
             f"noise-{entry.name}", signals, [Point.NETWORK_OUT, Point.UNPROCESSED], marks, settings, tail_s=0
@@ -116,7 +129,7 @@ def _three_signals(made: Recording) -> list[FloatArray] | None:
     """Clean, unprocessed and processed, in step, with the conditioning left out."""
     first, last = (samples(made.call.marks[name] * _SENTENCE_S) for name in ("conditioning", "sentences"))
     clean = excerpt(made.audio[Point.CLEAN], 0, last)
-    sources = [Point.UNPROCESSED] if Point.UNPROCESSED in made.audio else [Point.DEVICE_IN, Point.AMBIENT]
+    sources = [Point.UNPROCESSED] if Point.UNPROCESSED in made.audio else [Point.DEVICE_IN, *NOISE_FEEDS]
     unprocessed = np.sum([excerpt(made.audio[point], 0, last) for point in sources if point in made.audio], axis=0)
     processed = aligned(unprocessed, made.audio[Point.NETWORK_OUT], FULL_RATE)
     return None if processed is None else [signal[first:] for signal in (clean, unprocessed, processed)]
@@ -160,7 +173,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         else:
             for name in _AVERAGED:
                 found.add(name, None, NOT_HEARD)
-        results.append(finished(found, [made], recordings, context, made.call.condition))
+        results.append(finished_in_noise(found, [made], recordings, context, made.call.condition))
     if len(calls) == len(context.read(Parameters).noises):
         found = Findings()
         for name in _AVERAGED:
@@ -168,7 +181,10 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
             reason = next((result.reasons[name] for result in results if name in result.reasons), None)
             found.add(name, None if reason else float(np.mean(values)), reason)
         found.inapplicable |= results[0].inapplicable
-        results.append(finished(found, calls, recordings, context, "mean"))
+        found.caveats += [caveat for result in results for caveat in result.caveats]
+        mean = finished(found, calls, recordings, context, "mean")
+        faults = (result.invalid_reason for result in (mean, *results))
+        results.append(replace(mean, invalid_reason=next(filter(None, faults), None)))
     return results
 
 

@@ -5,6 +5,7 @@ import pytest
 from command_line import refusal, voipbench, voipbench_json
 
 QUICK = ("run", "round-trip", "--sentences", 1, "--calls", 2, "--bench", "bench.toml")
+MOUTH = "[audio]\ndevice_in = { channel = 1, full_scale_dbpa = 20 }\n"
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,13 @@ QUICK = ("run", "round-trip", "--sentences", 1, "--calls", 2, "--bench", "bench.
         ('[mqtt]\npassword = "hunter2', "Unterminated string"),
         ("[audio]\ndevice_in = { channel = 0 }", "audio device_in channel"),
         ("[audio]\ndevice_in.channel = 1\nloopback = { output = 1, input = 2 }", "channels of its own"),
+        (MOUTH + "ambient = []", "audio ambient"),
+        (MOUTH + "ambient = [{ channel = 2, full_scale_dbpa = 9 }, { channel = 3 }]", "need full_scale_dbpa"),
+        (MOUTH + "ambient = [" + "{ channel = 2, full_scale_dbpa = 9 }," * 2 + "]", "a channel of its own"),
+        (MOUTH + "ambient = [" + "{ channel = 2, full_scale_dbpa = 9 }," * 9 + "]", "at most 8"),
+        (MOUTH + "ambient = { channel = 2, full_scale_dbpa = 9, track = 0 }", "track"),
+        (MOUTH + "second_ear = { channel = 2, full_scale_dbpa = 9 }", "second_ear needs the first one"),
+        (MOUTH + "binaural = true", "binaural is for"),
         ('[actions.dial]\ntopic = "phone"', "needs an [mqtt] table"),
         ('[actions.dial]\ncommand = "a"\nprompt = "b"', "give one of"),
         (

@@ -1,5 +1,6 @@
 """The sound card is PortAudio's, and its cables are PulseAudio's."""
 
+import asyncio
 import time
 from pathlib import Path
 
@@ -16,7 +17,9 @@ from traffic import udp_socket
 
 from voipbench.analysis import speech_level
 from voipbench.analysis.delay import find_delay
+from voipbench.analysis.signal import block_powers, runs
 from voipbench.harness.lab.audio import calibrate
+from voipbench.harness.lab.audio.card import SoundCard
 from voipbench.harness.lab.audio.port import AudioJob
 from voipbench.harness.lab.lab import Lab
 from voipbench.scenarios.bench import Point
@@ -100,6 +103,29 @@ async def test_noise_and_the_mouth_have_their_own_channels_levels_and_equaliser(
         level_dbov = speech_level(output.played.samples, 48000).active_level_dbov
         assert level_dbov == pytest.approx(-4.7 - 28.01 - 4, abs=0.2)
         assert np.std(output.taps[Point.UNPROCESSED].samples[48000:144000]) == pytest.approx(0.01 / 2, rel=0.06)
+
+
+async def test_noise_plays_without_a_gap_from_before_the_call_into_it(monkeypatch, timing):
+    """The card's take begins when it is opened, so the measuring microphone's shows all that the loudspeaker played."""
+    more = "ambient = { channel = 2, full_scale_dbpa = 30 }\nmicrophone = { channel = 2, full_scale_dbpa = 30 }"
+    bench(", full_scale_dbpa = 25", ", full_scale_dbpa = 25", more)
+    noise = np.pad(np.random.default_rng(0).normal(0, 0.05, 48000), (0, 24000))
+    job = AudioJob(1.5, 48000, None, 48000, {Point.AMBIENT: noise}, frozenset({Point.UNPROCESSED}), noise_before_s=2)
+    takes, output_of = [], SoundCard._output
+    monkeypatch.setattr(SoundCard, "_output", lambda *given: takes.append(given[1]) or output_of(*given))
+    with cables.wired(monkeypatch, "cable", "cable.monitor", cables.null_sink("cable")):
+        async with Lab.open(Path("bench.toml")) as lab, (await lab.audio()).open(job) as record:
+            await asyncio.sleep(0.7)  # the call is set up
+            output = await record(time.monotonic() + 0.4)
+    if output.overruns:
+        timing.late(f"the {LOST_AUDIO}")
+    if timing.holds:
+        powers = block_powers(takes[0].more_recorded[0], 480)
+        ((first, last),) = runs(powers > 0.5 * np.median(powers[powers > 0]))
+        assert (last - first) / 100 >= 2 + 0.7 + 0.4 + 1 - 0.05
+        in_the_call = output.taps[Point.UNPROCESSED].samples
+        assert find_delay(noise, in_the_call, 48000, 0.1, 0.8, (-0.2, 0.2)).delay_s == pytest.approx(0, abs=0.05)
+        assert not in_the_call[round(1.1 * 48000) :].any()
 
 
 def test_clipping_makes_a_run_invalid(monkeypatch, device):

@@ -1,5 +1,6 @@
 """P.501's sequences and the standard's noises: the user's files where they are given, and stand-ins for the rest."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -14,6 +15,7 @@ from ....scenarios.procedure import Sound
 from ....scenarios.sequences import SEQUENCES
 from ...errors import InputError
 from ..audio_files import read_audio
+from ..audio_formats import opened
 from .sentences import SUFFIXES, SentenceSet
 
 _NOISE_S = 30.0
@@ -53,6 +55,17 @@ def _files(folder: Path | None, suffixes: set[str]) -> list[Path]:
     return sorted(path for path in paths if path.suffix.lower() in suffixes)
 
 
+def _read_tracks(path: Path) -> list[FloatArray]:
+    """The channels of a recording of noise."""
+    with warnings.catch_warnings(action="ignore"), opened(path, None) as source:  # reading it will warn
+        count = source.channels
+    tracks = [read_audio(path, channel=channel) for channel in range(1, count + 1)]
+    first, rate = tracks[0]
+    if len(first) < rate or not np.ptp(first):
+        raise InputError(f"{path}: the noise is silent, or shorter than 1 s.")
+    return [resample(samples, rate, FULL_RATE) for samples, _ in tracks]
+
+
 class SoundLibrary:
     """The user's folders of speech and noise, in which sounds are found by their names."""
 
@@ -61,6 +74,7 @@ class SoundLibrary:
         self._speech_files = _files(speech_folder, SUFFIXES | {".pcm"})
         self._noise_files = _files(noise_folder, SUFFIXES)
         self._sequence = cache(self._read_sequence)
+        self._noise = cache(self._read_noise)
         if noise_folder and not self._noise_files:
             raise InputError(f"{noise_folder}: not a folder of WAV or FLAC files of noise.")
 
@@ -69,7 +83,7 @@ class SoundLibrary:
         return CellSounds(
             self._speech,
             {name: sound for name in sequences if (sound := self._sequence(name))},
-            {name: sound for name in noises if (sound := self._read_noise(name))},
+            {name: sound for name in noises if (sound := self._noise(name))},
         )
 
     def _read_sequence(self, name: str) -> Sound | None:
@@ -83,11 +97,8 @@ class SoundLibrary:
         return Sound(resample(samples, rate, FULL_RATE))
 
     def _read_noise(self, name: str) -> Sound | None:
-        """Of a recording with several channels, the first is taken."""
         for path in self._noise_files:
             if path.name.lower().startswith(name.lower()):
-                samples, rate = read_audio(path, channel=1)
-                if len(samples) < rate or not np.ptp(samples):
-                    raise InputError(f"{path}: the noise is silent, or shorter than 1 s.")
-                return Sound(resample(samples, rate, FULL_RATE))
+                first, *others = _read_tracks(path)
+                return Sound(first, more_tracks=tuple(others))
         return None
