@@ -113,13 +113,16 @@ def bench(device, codec):
 
 def jitter_on_sim(profile, spec="pcmu", sentences=6, calls=1, folder=None, **parameters):
     """The result under `profile`, and the sim's own log of that call: frame of the speech -> (delay in ms, kind)."""
-    chosen, device = codec(spec), WatchedSim(SimParameters(**parameters))
+    settings = SimParameters(**parameters)
+    chosen, device = codec(spec), WatchedSim(settings)
     device.terminals = []
     setup = Setup(windows(chosen.sample_rate, folder), sentences, calls, [profile], 0.0)
     recordings = asyncio.run(JITTER.measure(bench(device, chosen), setup))
-    result = JITTER.evaluate(recordings, Context(chosen, device.points, Scorer("builtin", "1", quality_score), 1.0))[1]
+    context = Context(chosen, device.points, Scorer("builtin", "1", quality_score), 1.0, device.interface)
+    result = JITTER.evaluate(recordings, context)[1]
+    network_ms = profile.compensation_ms + settings.simulator_receive_ms
     log = {
-        entry.frame - 150: (1000 * entry.time_s - 20 * entry.frame - profile.compensation_ms, entry.kind)
+        entry.frame - 150: (1000 * entry.time_s - 20 * entry.frame - network_ms, entry.kind)
         for entry in device.terminals[1].played()
     }
     return result, log
