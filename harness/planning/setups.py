@@ -88,7 +88,9 @@ class Setups:
             is_p501=self.speech.is_p501,
             seed=seed,
             load=self._stimuli.load,
-            clean_sentences=list(map(_clean, self.speech.sentences[: max(sentences, 2)])) if procedure.talkers else (),
+            clean_sentences=list(map(_clean, self.speech.sentences[: max(sentences, 2)]))
+            if procedure.talkers or procedure.takes_clean_sentences
+            else (),
         )
 
     def _signals(self, test: PlannedTest) -> Signals:
