@@ -16,6 +16,8 @@ from ...netem.pacer import Arrivals, Node
 from ...profiles import Profile
 from ...rtp.client import Terms
 from ...scenarios.bench import NOMINAL_DBOV, SIGNALLING_FRAME, Call, Point, Recording, RigLog
+from ...scenarios.results import Findings
+from ...scenarios.scoring import as_heard
 from ..devices.base import CallSetup
 from ..errors import DeviceError
 from ..lab.audio.port import AudioJob, DeviceOutput
@@ -110,12 +112,16 @@ class _Crossings(CallNetwork):
         for point, track in ((Point.NETWORK_OUT, logs[1].output.played), (Point.NETWORK_IN, logs[1].output.microphone)):
             if track and point in (recording.call.kept or ()):
                 audio[point] = excerpt(resample(track.samples, track.sample_rate, rate), 0, length)
-        nominal_dbov = self.parties[1].end.device.interface.nominal_output_dbov
+        interface = self.parties[1].end.device.interface
+        found = Findings()
+        nominal_dbov = interface.nominal_output_dbov
         if nominal_dbov is None:  # what a terminal of unknown level plays says nothing about the network
             audio.pop(Point.NETWORK_OUT, None)
         elif Point.NETWORK_OUT in audio:
-            audio[Point.NETWORK_OUT] = audio[Point.NETWORK_OUT] * 10 ** ((NOMINAL_DBOV - nominal_dbov) / 20)
+            heard = as_heard(audio[Point.NETWORK_OUT], rate, Point.DEVICE_OUT, interface, found)
+            audio[Point.NETWORK_OUT] = heard * 10 ** ((NOMINAL_DBOV - nominal_dbov) / 20)
         caveats = [*recording.call.caveats, *dict.fromkeys(self._changes)]
+        caveats += [f"for the far terminal, {caveat}" for caveat in found.caveats]
         far_equipment = self.parties[1].end.lab.file.equipment
         if far_equipment.send_ms or far_equipment.receive_ms:
             caveats.append("the delay of the far terminal's test equipment is not subtracted")
