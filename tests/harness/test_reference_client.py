@@ -24,7 +24,7 @@ from voipbench.profiles.profile import NO_IMPAIRMENT, Profile
 from voipbench.rtp import RtpPacket, get_codec
 from voipbench.rtp.concealment import decode_all
 from voipbench.rtp.packet import is_rtcp
-from voipbench.scenarios.bench import Call, EquipmentDelays, Point, Purpose
+from voipbench.scenarios.bench import Call, Cue, EquipmentDelays, Point, Purpose
 from voipbench.scenarios.results import Findings
 from voipbench.scenarios.rig import check_rig
 
@@ -99,6 +99,24 @@ def test_a_device_that_gets_no_rtp_breaks_the_call_off(first, last, moment_s):
     delays_ms[first:last] = -1
     with pytest.raises(DeviceError, match=f"broke off {moment_s} s into the call: it hung up, since no RTP came for 3"):
         call(sim(bench="unkind"), BOTH_WAYS, profile=Profile("outage", delays_ms))
+
+
+@pytest.mark.long
+@pytest.mark.realtime
+def test_on_the_wall_clock_silence_keeps_a_call_up_and_an_outage_breaks_it_off():
+    bench = replace(rig.bench(sim(rtp_timeout_s=1), L16), realtime=True)
+    assert asyncio.run(bench.call(Call("kept", 2), SPOKEN)).rig.realtime
+    outage = Profile("outage", np.r_[np.zeros(10), np.full(90, -1.0)])
+    with pytest.raises(DeviceError, match="it hung up, since no RTP came for 1 s"):
+        asyncio.run(bench.call(Call("lost", 2, outage), SPOKEN))
+
+
+def test_silence_follows_a_calls_own_packet_time_and_its_changes_of_codec():
+    made = call(sim(), SPOKEN, duration_s=1, cues=(Cue(0.5, "pcmu"),))
+    assert [(mode.time_s, mode.codec) for mode in made.rig.sent_modes] == [(0, "l16"), (0.5, "pcmu")]
+    assert len(made.packets.frames) == 50
+    made = asyncio.run(rig.bench(sim(), L16).call(Call("test", 1, codec="l16,ptime=10"), SPOKEN))
+    assert (len(made.packets.frames), made.rig.received_modes[0].packet_ms) == (100, 10)
 
 
 def test_the_system_simulator_adds_what_the_bench_states():
