@@ -140,7 +140,8 @@ def _situation(differences_db: FloatArray, applies: NDArray[np.bool_]) -> Situat
         rows = slice(low - _LEVELS_DB[0], high - _LEVELS_DB[0] + 1)
         weights = counts[rows, span] @ _DURATIONS[span]
         means_db[name] = float(weights @ _LEVELS_DB[rows] / weights.sum()) if frames[name] > 0 else 0.0
-    shares = {name: frames[name] / total if total else None for name in CATEGORIES}
+    # The Annex leaves each block's last frame out of the total but not out of a stay, so a share can pass 0 or 1.
+    shares = {name: min(max(frames[name] / total, 0.0), 1.0) if total else None for name in CATEGORIES}
     return Situation(total / len(applies), shares, means_db)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from .curves import Points, Weighting, interpolated, to_db, weighting_db
@@ -118,13 +118,26 @@ def signal_to_distortion(
     signal = resample(as_signal(recording, "recording"), sample_rate, _RATE)
     frequencies_hz, powers, _ = _spectra(signal, _HANN, 4096, 1024)
     spectrum = powers.mean(axis=0) * 10 ** (interpolated(correction, frequencies_hz) / 10)
-    in_octave = np.abs(np.log2(np.maximum(frequencies_hz, 1) / frequency_hz)) < 0.5
+    in_octave = _in_octave(frequencies_hz, frequency_hz)
     is_tone = np.abs(frequencies_hz - frequency_hz) < 3 * frequencies_hz[1] + 0.01 * frequency_hz
     if spectrum[is_tone].max() <= 10 * np.median(spectrum[in_octave & ~is_tone]):
         return None
-    counted = ~in_octave & (frequencies_hz >= 100) & (frequencies_hz <= 6000)
-    rest = spectrum[counted] @ 10 ** (weighting_db("psophometric", frequencies_hz[counted]) / 10)
-    return -float(to_db(rest / spectrum[is_tone].sum()))
+    return -float(to_db(_total_distortion(frequencies_hz, spectrum, frequency_hz) / spectrum[is_tone].sum()))
+
+
+def distortion_power(noise: FloatArray, sample_rate: int, frequency_hz: float) -> float:
+    """The mean square of as much of a noise as `signal_to_distortion` counts against a tone of this frequency."""
+    frequencies_hz, powers, width = _spectra(resample(noise, sample_rate, _RATE), _HANN, 4096, 1024)
+    return _total_distortion(frequencies_hz, powers.mean(axis=0), frequency_hz) / width
+
+
+def _in_octave(frequencies_hz: FloatArray, centre_hz: float) -> NDArray[np.bool_]:
+    return np.abs(np.log2(np.maximum(frequencies_hz, 1) / centre_hz)) < 0.5
+
+
+def _total_distortion(frequencies_hz: FloatArray, spectrum: FloatArray, tone_hz: float) -> float:
+    counted = ~_in_octave(frequencies_hz, tone_hz) & (frequencies_hz >= 100) & (frequencies_hz <= 6000)
+    return float(spectrum[counted] @ 10 ** (weighting_db("psophometric", frequencies_hz[counted]) / 10))
 
 
 def noise_reduction(

@@ -1,5 +1,6 @@
 """Power spectra, and what ES 202 740 and P.1100 read from them: band levels, peaks and harmonics."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,12 @@ def spectrum_of(signal: FloatArray, sample_rate: int, size: int | None = None, *
     window = 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(size) / size) if hann else np.ones(size)
     powers = np.abs(fft.rfft(sliding_window_view(signal, size)[:: size // 4] * window)) ** 2
     return Spectrum(fft.rfftfreq(size, 1 / sample_rate), 2 * powers.mean(axis=0) / (size * (window @ window)))
+
+
+def mean_spectrum(pieces: Sequence[FloatArray], sample_rate: int) -> Spectrum:
+    """Of equally long pieces, in blocks of `FFT_SIZE` or of all that they have."""
+    spectra = [spectrum_of(piece, sample_rate, min(FFT_SIZE, len(piece))) for piece in pieces]
+    return Spectrum(spectra[0].frequencies_hz, np.mean([spectrum.powers for spectrum in spectra], axis=0))
 
 
 def prominences_db(spectrum: Spectrum) -> FloatArray:

@@ -3,7 +3,6 @@
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,6 @@ from ..bench import (
     Values,
 )
 from ..directions import RECEIVE, SEND, Direction
-from ..ear import ear_correction as ear_correction
 from ..missing import Passage, add_missing_speech
 from ..procedure import NOT_P501, SHORTENED, Context, Recordings, Setup, Sound, Table
 from ..results import Findings, Result
@@ -256,23 +254,13 @@ class Volumes(Table):
             yield name
 
 
-def volume_conditions(parameters: Any) -> list[str]:
-    """The `conditions` of a procedure that has the parameter `also_at_maximum`."""
-    return [REFERENCE, MAXIMUM_VOLUME] if parameters.also_at_maximum else [REFERENCE]
-
-
-async def at_volumes(bench: Bench, also_at_maximum: bool) -> AsyncIterator[str]:
-    """The name of each condition, once the volume has been set for it."""
-    yield REFERENCE
-    if also_at_maximum and "volume" in bench.controls:
-        await bench.act("volume", {"level": "maximum"})
-        yield MAXIMUM_VOLUME
-
-
 def for_each_call(
-    add_values: Callable[[Findings, Context, Recording], None],
+    add_values: Callable[[Findings, Context, Recording], None], reference: str = REFERENCE
 ) -> Callable[[Recordings, Context], list[Result]]:
-    """Makes `evaluate` for a procedure that has one call for each condition, under that name."""
+    """Makes `evaluate` for a procedure that has one call for each condition, under that name.
+
+    `reference` is the name of the reference condition's call.
+    """
 
     def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         results = []
@@ -280,7 +268,7 @@ def for_each_call(
             if made.call.purpose is not Purpose.CLOCK:
                 found = Findings()
                 add_values(found, context, made)
-                results.append(finished(found, [made], recordings, context, name))
+                results.append(finished(found, [made], recordings, context, REFERENCE if name == reference else name))
         return results
 
     return evaluate

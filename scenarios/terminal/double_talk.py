@@ -5,7 +5,7 @@ import numpy as np
 from ...analysis import SignalError, echo_control
 from ...analysis.double_talk import CATEGORIES, SEGMENTS_S
 from ...analysis.response import delay_of
-from ...analysis.signal import excerpt
+from ...analysis.signal import FloatArray, apply_gains, excerpt
 from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Point, Recording
 from ..directions import RECEIVE, SEND
 from ..procedure import Context, Procedure, Recordings, Setup
@@ -13,6 +13,7 @@ from ..results import Findings, Plot
 from .calls import ONE_WAY_DEAD, Caller, css_delay_s, of_calls, samples
 
 _CONDITIONING_S, _LENGTH_S = 23.5, SEGMENTS_S[-1][1]
+_HIGH_PASS_HZ = 100
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
@@ -31,6 +32,11 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return caller.recordings
 
 
+def _high_passed(signal: FloatArray) -> FloatArray:
+    """The filter of the fourth order that 8.11.2 allows, since a room's rumble would count as echo."""
+    return apply_gains(signal, FULL_RATE, lambda hz: (1 + (_HIGH_PASS_HZ / np.maximum(hz, 1)) ** 8) ** -0.5)
+
+
 @of_calls("delay", "double-talk", "near-end")
 def evaluate(found: Findings, context: Context, first: Recording, both: Recording, near: Recording) -> None:
     start, length = samples(_CONDITIONING_S + both.call.marks["delay_s"]), samples(_LENGTH_S)
@@ -38,10 +44,13 @@ def evaluate(found: Findings, context: Context, first: Recording, both: Recordin
     send_s = delay_of(excerpt(near.audio[Point.DEVICE_IN], start, length), alone[start:], FULL_RATE)
     if send_s is None or css_delay_s(first) is None:
         return found.add("full_duplex_percent", None, ONE_WAY_DEAD)
-    sent = (excerpt(signal, start + samples(send_s), length) for signal in (both.audio[Point.NETWORK_OUT], alone))
+    sent = [excerpt(signal, start + samples(send_s), length) for signal in (both.audio[Point.NETWORK_OUT], alone)]
+    if context.interface.kind == "acoustic":
+        sent = [_high_passed(signal) for signal in sent]
+        found.settings["high-pass"] = f"{_HIGH_PASS_HZ} Hz"
     far = excerpt(both.audio[Point.NETWORK_IN], samples(_CONDITIONING_S), length)
     try:
-        segments = echo_control(next(sent), next(sent), far, FULL_RATE)
+        segments = echo_control(sent[0], sent[1], far, FULL_RATE)
     except SignalError:
         return found.add("full_duplex_percent", None, "the near end's speech is missing from a segment")
     no_frames, share = "no frame is of this kind", segments[1].double_talk.shares["A1"]

@@ -1,6 +1,7 @@
-"""Where to hold a handset that has no ear cap, and its nominal volume (TS 26.132 Annex H, by H.3.2)."""
+"""Where to hold a handset that has no ear cap, and its nominal volume (TS 26.132 Annex H)."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
@@ -24,6 +25,8 @@ class Parameters(Table):
     shifts: int = Field(default=5, ge=5, le=len(_SHIFTS))
     volume_steps: int = Field(default=15, ge=0, le=100)
     """How far below the maximum to go at most. 0 if the maker names the nominal volume."""
+    method: Literal["H.3.2", "H.3.3"] = "H.3.2"
+    """H.3.2 tries all shifts at each volume. H.3.3 tries all volumes at each shift, and so moves the handset less."""
 
 
 @dataclass(frozen=True)
@@ -46,21 +49,48 @@ def _read(made: Recording, parameters: Parameters, interface: Interface, band: s
     return _Trial(round(made.call.marks["shift"]), round(made.call.marks["steps_down"]), measured.rating(), response)
 
 
-async def measure(bench: Bench, setup: Setup) -> Recordings:
-    parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
+async def _set_volume(bench: Bench, parameters: Parameters, steps: int) -> None:
+    level = f"maximum-{steps}" if steps else "maximum"
+    await bench.act("volume", {"level": level if parameters.volume_steps else "nominal"})
+
+
+async def _set_shift(bench: Bench, shift: int) -> None:
+    z_mm, y_mm = _SHIFTS[shift]
+    await bench.act("shift", {"z_mm": z_mm, "y_mm": y_mm})
+
+
+async def _try(caller: Caller, shift: int, steps: int) -> Recording:
+    return await sensitivity.speech_call(
+        caller, f"shift-{shift}-down-{steps}", "receive", shift=shift, steps_down=steps
+    )
+
+
+async def _shifts_per_volume(caller: Caller, parameters: Parameters) -> None:
+    """H.3.2, which stops once every shift is too quiet."""
+    bench = caller.bench
     for steps in range(parameters.volume_steps + 1):
-        await bench.act(
-            "volume", {"level": f"maximum-{steps}" if steps else "maximum" if parameters.volume_steps else "nominal"}
-        )
+        await _set_volume(bench, parameters, steps)
         trials = []
-        for shift, (z_mm, y_mm) in enumerate(_SHIFTS[: parameters.shifts]):
-            await bench.act("shift", {"z_mm": z_mm, "y_mm": y_mm})
-            made = await sensitivity.speech_call(
-                caller, f"shift-{shift}-down-{steps}", "receive", shift=shift, steps_down=steps
-            )
-            trials.append(_read(made, parameters, bench.interface, setup.band, Findings()))
+        for shift in range(parameters.shifts):
+            await _set_shift(bench, shift)
+            made = await _try(caller, shift, steps)
+            trials.append(_read(made, parameters, bench.interface, caller.setup.band, Findings()))
         if all(trial.rlr_db is None or trial.rlr_db > _NOMINAL_RLR_DB[1] for trial in trials):
             break
+
+
+async def _volumes_per_shift(caller: Caller, parameters: Parameters) -> None:
+    """H.3.3, which has no such stop: `volume_steps` is to reach the minimum."""
+    for shift in range(parameters.shifts):
+        await _set_shift(caller.bench, shift)
+        for steps in range(parameters.volume_steps + 1):
+            await _set_volume(caller.bench, parameters, steps)
+            await _try(caller, shift, steps)
+
+
+async def measure(bench: Bench, setup: Setup) -> Recordings:
+    parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
+    await (_shifts_per_volume if parameters.method == "H.3.2" else _volumes_per_shift)(caller, parameters)
     return caller.recordings
 
 
@@ -78,6 +108,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         return []
     parameters = context.read(Parameters)
     trials = [_read(made, parameters, context.interface, context.band, found) for made in calls]
+    trials.sort(key=lambda trial: (trial.steps_down, trial.shift))
     counts = np.bincount([trial.steps_down for trial in trials], [trial.is_nominal for trial in trials])
     candidates = [trial for trial in trials if trial.is_nominal and counts[trial.steps_down] == counts.max()]
     best = min(candidates, key=lambda trial: round(_distance_db(trial, trials), 3), default=None)
@@ -85,7 +116,11 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     for name, value in zip(_VALUES, values, strict=True):
         found.add(name, value, "no shift and no volume gives an RLR of 2 ± 3 dB")
     found.add("trial_rlrs_db", [trial.rlr_db for trial in trials], NOT_HEARD)
-    found.settings |= {"method": "H.3.2", "shifts": f"S0 to S{parameters.shifts - 1}", "shift": "each in turn"}
+    found.settings |= {
+        "method": parameters.method,
+        "shifts": f"S0 to S{parameters.shifts - 1}",
+        "shift": "each in turn",
+    }
     if parameters.volume_steps:
         found.settings["volume"] = "from the maximum down"
     if best and best.response:

@@ -13,15 +13,15 @@ from .calls import samples
 
 MOST_NOISE_DB = 0.5
 """A gain, a rating or a loss that noise may move by more than this is only known within bounds."""
-_QUIET_S, _RINGING_S = 0.8, 0.6
+QUIET_S, RINGING_S = 0.8, 0.6
 # Noise from a short pause is known only roughly in a narrow band, so a lower bound takes off twice as much.
 _NOISE_MARGIN = 2.0
 
 
 def quietest(recording: FloatArray, starts_s: list[float]) -> FloatArray | None:
     """The quietest of the pauses that begin at these times, since a call's first second may hold a ring or a beep."""
-    pieces = [recording[samples(start_s) :][: samples(_QUIET_S)] for start_s in starts_s if start_s >= 0]
-    return min((piece for piece in pieces if len(piece) >= samples(_QUIET_S / 2)), key=np.var, default=None)
+    pieces = [recording[samples(start_s) :][: samples(QUIET_S)] for start_s in starts_s if start_s >= 0]
+    return min((piece for piece in pieces if len(piece) >= samples(QUIET_S / 2)), key=np.var, default=None)
 
 
 def with_noise_bounds(gains: Response, played: FloatArray, quiet: FloatArray | None, per_octave: int) -> Response:
@@ -57,8 +57,8 @@ class HeardSpeech:
         played = excerpt(made.audio[source], start, length)
         delay_s = delay_of(played, recording[start:], FULL_RATE)
         heard_s = start_s + (0 if comes_at_once else delay_s or 0)
-        before = [] if made.audio[source][:start].any() else [start_s - _QUIET_S]
-        quiet = quietest(recording, [*before, heard_s + length_s + _RINGING_S])
+        before = [] if made.audio[source][:start].any() else [start_s - QUIET_S]
+        quiet = quietest(recording, [*before, heard_s + length_s + RINGING_S])
         return cls(played, excerpt(recording, samples(heard_s), length), quiet, delay_s is not None)
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from ..quantity import RATED, Figure, Quantity, by_name, margin
 
-_IDLE = "weighted, over 2 s after an activation signal"
+_IDLE = "weighted, over up to 1 s after each of three activation signals"
 _PEAK = "weighted; flat-top window of 171 ms"
 
 
@@ -42,6 +42,7 @@ _BY_CLAUSE = {
         "noise_dbpa": Quantity("Idle noise", "dBPa", _IDLE, figure=Figure(22, "noise")),
         "noise_peak_dbpa": Quantity("Strongest single frequency", "dBPa", _PEAK),
         "noise_peak_hz": Quantity("Frequency of that peak", "Hz", "to 6 Hz"),
+        "noise_window_ms": Quantity("Noise measured for", "ms", "after each activation, until the device went idle"),
     },
     "TS 26.132 8.4": {
         "frequencies_hz": Quantity("Bands", "Hz", "ISO 3's preferred frequencies"),

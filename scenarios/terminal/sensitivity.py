@@ -46,6 +46,7 @@ from .calls import (
     is_seen_alive,
 )
 from .heard_speech import MOST_NOISE_DB, HeardSpeech, voltage_sum
+from .room import add_curve
 
 _PATHS = {"send": SEND, "receive": RECEIVE, "sidetone": Direction("send", Point.DEVICE_IN, Point.DEVICE_OUT, 0)}
 _PATHS["microphone"] = Direction("send", Point.DEVICE_IN, Point.MICROPHONE_OUT, 0)
@@ -288,7 +289,7 @@ class Sensitivity:
             if response := self.response(per_octave, range_hz):
                 found.add_array(f"{prefix}frequencies_hz", response.frequencies_hz)
                 title = f"Sensitivity{' at the second ear' if ear else ''} in 1/{per_octave} octaves, {self.unit}"
-                _add_curve(found, name, title, response, self.reason)
+                _add_response(found, name, title, response, self.reason)
             else:
                 found.add(name, None, self.reason)
 
@@ -308,14 +309,13 @@ def _add_departures(found: Findings, made: Recording, parameters: Parameters, in
     found.caveats += filter(None, [parameters.departure])
 
 
-def _add_curve(found: Findings, name: str, title: str, response: Response, reason: str) -> None:
+def _add_response(found: Findings, name: str, title: str, response: Response, reason: str) -> None:
     assert response.bounds_db is not None
     least_db, most_db = response.bounds_db
     is_passed = most_db > np.nanmax(most_db, initial=-np.inf) - _STOP_BAND_DB
     is_hidden = is_passed & (most_db - least_db > MOST_NOISE_DB)
-    gains_db = np.where(is_hidden, np.nan, most_db)
-    found.add_array(name, gains_db, f"{_IN_NOISE} in some bands" if is_hidden.any() else reason)
-    found.plots.append(Plot(name, FREQUENCY, title, response.frequencies_hz, gains_db, bounds=response.bounds_db))
+    plot = Plot(name, FREQUENCY, title, response.frequencies_hz, most_db, bounds=response.bounds_db)
+    add_curve(found, plot, is_hidden, f"{_IN_NOISE} in some bands", reason)
 
 
 def add_junction_rating(
