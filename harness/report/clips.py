@@ -44,7 +44,10 @@ class Clips:
         if not result.events or result.curves is None:
             return {}
         call, audio = recording.call, recording.audio
-        delays_s = result.curves.delays_ms / 1000
+        # The stored audio still has the equipment's delay in it. RTP that came back has that of both directions.
+        legs = ("receive",) if recording.rig.returned_lateness is None else ("receive", "send")
+        equipment_ms = sum(ms for leg in legs if isinstance(ms := result.values.get(f"equipment_{leg}_ms"), float))
+        delays_s = (result.curves.delays_ms + equipment_ms) / 1000
         spans = {}
         numbers = {}  # of the two clips of each sentence
         assert isinstance(audio, StoredAudio)
