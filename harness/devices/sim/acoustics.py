@@ -184,7 +184,8 @@ class Acoustics:
         wanted = self._setup.audio.taps
         if not wanted or settings.interface.kind != "acoustic":
             return {}
-        mouth, ambient = self._input(Point.DEVICE_IN), self._around("microphone")
+        length = self._length or round(self._setup.audio.duration_s * self._rate)
+        mouth, ambient = self._input(Point.DEVICE_IN, length), self._around("microphone", length)
         found = self._tapped | {Point.UNPROCESSED: mouth * loss(settings.mouth_loss_db) + ambient}
         if Point.MICROPHONE_OUT in wanted:
             position, seed = self._handling.position, self._setup.seed
