@@ -107,8 +107,9 @@ class SimTerminal:
         loudspeaker = self._acoustics.receive(played)
         if self._is_rehearsal:
             return DeviceOutput(Track(loudspeaker, self._host_rate))
+        ear = self._acoustics.at_the_ear(loudspeaker)  # first, since it makes the second ear's tap
         taps = {point: Track(signal, self._host_rate) for point, signal in self._acoustics.taps().items()}
-        return DeviceOutput(Track(self._acoustics.at_the_ear(loudspeaker), self._host_rate), taps=taps)
+        return DeviceOutput(Track(ear, self._host_rate), taps=taps)
 
     def played(self) -> list[Played]:
         """The true time, on the host's clock, at which each frame was played. Frame 0 is the first that arrived.
