@@ -1,5 +1,7 @@
 """Quality at the digital interfaces, in single talk and in double talk (P.1100 8.2.3 and 8.2.4)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...analysis.response import aligned, delay_of
@@ -10,7 +12,8 @@ from ..directions import RECEIVE, SEND
 from ..procedure import SHORTENED, Context, Procedure, Recordings, Setup, Table, lacking
 from ..results import Findings
 from ..terminal.calls import NOT_HEARD, START_S, Caller, from_call, of_calls, samples
-from .listening import PAIR_S, add_mean, pair_count, pair_scores
+from .listening import PAIR_S, pair_count, pair_scores
+from .noisy_scores import NoiseCost
 
 _POINTS = SENDING | {Point.DI_S1, Point.DI_S2, Point.DI_S2_ADD}
 _SEPARATION_RATE = 8000
@@ -43,22 +46,34 @@ def _component(*signals: FloatArray) -> FloatArray:
     return resample_steeply(speech_component(*narrow), _SEPARATION_RATE, FULL_RATE)
 
 
+def _cost_of_the_room(speech: FloatArray, microphone: FloatArray, context: Context) -> NoiseCost:
+    """The microphone stays open while the stored speech is added, so the room is in the signal a second time."""
+    rate = context.codec.sample_rate
+    clean, noise = (resample_steeply(signal[: samples(PAIR_S)], FULL_RATE, rate) for signal in (speech, microphone))
+    return replace(NoiseCost.of(clean, clean + noise, noise, rate, context.scorer), is_the_room=True)
+
+
 @of_calls("store", "feed")
 def evaluate(found: Findings, context: Context, stored: Recording, made: Recording) -> None:
     start_s, length_s = made.call.marks["start_s"], stored.call.marks["length_s"]
     speech, echo = (from_call(made, point, start_s, length_s) for point in (Point.DI_S2_ADD, Point.DI_S2))
     # Noise that is stored and fed back would score well against itself.
     is_stored = delay_of(stored.audio[Point.DEVICE_IN], stored.audio[Point.DI_S2], FULL_RATE) is not None
+    is_double_talk = context.read(Parameters).double_talk
+    # In double talk, the room's noise goes with the echo that is taken out.
+    cost = _cost_of_the_room(speech, echo, context) if is_stored and not is_double_talk else NoiseCost()
     means: list[float] = []
     for name, point in (("mos", Point.NETWORK_OUT), ("s1_mos", Point.DI_S1)):
         sent = aligned(speech, made.audio[point][samples(start_s) :], FULL_RATE) if is_stored else None
         if sent is None:
             found.add(name, None, NOT_HEARD if is_stored else "the speech did not reach DI-S2")
             continue
-        if context.read(Parameters).double_talk:
+        if is_double_talk:
             sent = _component(speech, echo, sent)
         pairs = zip(*(np.reshape(signal, (-1, samples(PAIR_S))) for signal in (speech, sent)), strict=True)
-        means += filter(None, [add_mean(found, name, *pair_scores(pairs, context))])
+        scores, reason = pair_scores(pairs, context)
+        means += [] if reason else [float(np.mean(np.array(scores, float)))]
+        cost.add_score(found, name, None if reason else means[-1], reason)
     found.add("s1_over_poi", means[1] - means[0] if len(means) == 2 else None, "it needs both scores")
 
 

@@ -13,6 +13,7 @@ from ..directions import DIRECTIONS, Way
 from ..procedure import HEARS_SPEECH, SHORTENED, Context, Procedure, Recordings, Setup, Table, needs_direction
 from ..results import Findings, Plot
 from ..scoring import as_heard, score_each
+from ..terminal.ambient import UNEVEN_MOUTH
 from ..terminal.calls import NOT_HEARD, START_S, Caller, add_missing, of_calls, samples
 from .noisy_scores import NoiseCost, call_end
 
@@ -96,6 +97,8 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     )
     direction = DIRECTIONS[parameters.direction]
     starts_s = [START_S + repeat * _EVERY_S + pair * PAIR_S for repeat in range(repeats) for pair in range(count)]
+    if parameters.direction == "send" and not context.interface.has_mouth_equaliser:
+        found.caveats.append(UNEVEN_MOUTH)
     heard = as_heard(made.audio[direction.recorded], FULL_RATE, direction.recorded, context.interface, found)
     pairs = in_pairs(made.audio[direction.played], heard, starts_s)
     scores, reason = pair_scores(pairs, context)

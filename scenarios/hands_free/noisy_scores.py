@@ -12,7 +12,7 @@ from ..results import Findings
 from ..scoring import score_each
 
 _QUIET_FROM_S, _QUIET_TO_S = 0.7, 0.1
-_SLIGHT_COST, _MOST_COST = 0.1, 0.6
+_SLIGHT_COST, _MOST_COST = 0.05, 0.6
 # P.1100 7.1.8 allows a room 40 dB(A), and a hands-free talker or loudspeaker gives 65 or more.
 _ROOM_UNDER_SPEECH_DB = 25.0
 
@@ -28,6 +28,8 @@ class NoiseCost:
 
     points: float = 0.0
     may_be_the_room: bool = False
+    is_the_room: bool = False
+    """Whether the noise was recorded before the device's own processing."""
 
     @classmethod
     def of(cls, clean: FloatArray, heard: FloatArray, quiet: FloatArray, rate: int, scorer: Scorer) -> "NoiseCost":
@@ -49,7 +51,7 @@ class NoiseCost:
 
     @property
     def hides_the_score(self) -> bool:
-        return self.may_be_the_room and self.points > _MOST_COST
+        return self.may_be_the_room and self.points > (_SLIGHT_COST if self.is_the_room else _MOST_COST)
 
     def add_score(self, found: Findings, name: str, score: float | None, reason: str | None) -> None:
         """The standards score a recording with its noise, so nothing is added to what was read."""

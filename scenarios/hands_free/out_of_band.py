@@ -25,6 +25,7 @@ _IMAGES_HZ, _INSIDE_HZ, _OUTSIDE_HZ = np.arange(9000, 10001, 10.0), (300, 3400),
 _FRAME_S, _FRAMED_S, _FRAMED_MEASURED_S = 0.25, 0.14, 0.1
 _BESIDE_THE_REFERENCE_HZ = (100, 800), (1200, 8000)
 _ONSET_S, _CLOSED_DB = 0.02, 3.0
+_AFTERWARDS_S = 0.02, 0.06  # from the end of a signal, while a noise reduction still lets the noise through
 
 
 class Parameters(Levelled):
@@ -131,7 +132,9 @@ def _broad_ratio(calls: Sequence[Spectra]) -> Ratio | None:
     if not (starts_s := last.starts_s()):
         return None
     images = last.settled(starts_s[0], hann=False)
-    return _sent_ratio(speech.power(*_INSIDE_HZ), images.power(*_INSIDE_HZ), last.quiet().power(*_INSIDE_HZ))
+    still_open = last.between(starts_s[0] + LENGTH_S + _AFTERWARDS_S[0], _AFTERWARDS_S[1] - _AFTERWARDS_S[0])
+    noise = max(spectrum.power(*_INSIDE_HZ) for spectrum in (still_open, last.quiet()))
+    return _sent_ratio(speech.power(*_INSIDE_HZ), images.power(*_INSIDE_HZ), noise)
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:

@@ -17,6 +17,7 @@ from ..directions import DIRECTIONS, RECEIVE, Direction, Way
 from ..ear import ear_correction
 from ..procedure import Context, Procedure, Recordings, Setup, Table, needs_direction
 from ..results import Findings
+from ..terminal.ambient import UNEVEN_MOUTH
 from ..terminal.calls import Caller, Volumes, at_level, css_delay_s, for_each_call, from_call, samples
 from .ratios import Ratio, add_ratio_curve
 
@@ -87,7 +88,7 @@ class Spectra:
     @classmethod
     def of(cls, made: Recording, direction: Direction, context: Context, found: Findings) -> "Spectra":
         if direction is not RECEIVE and not context.interface.has_mouth_equaliser:
-            found.caveats.append("the bench file has no mouth_equaliser, so the mouth's own response is in the result")
+            found.caveats.append(UNEVEN_MOUTH)
         correction = ear_correction("diffuse_field" if direction is RECEIVE else None, context.interface, found)
         return cls(made, direction, correction)
 
@@ -147,14 +148,6 @@ def add_harmonic_ratios(
         found.add("harmonic_percent", None, reason)
     found.add("tone_frequencies_hz", [*frequencies_hz])
     add_ratio_curve(found, "harmonic_ratios_db", "Signal to harmonics, dB", frequencies_hz, ratios, reason)
-
-
-def add_harmonics(
-    found: Findings, frequencies_hz: Sequence[float], ratios_db: Sequence[float | None], reason: str
-) -> None:
-    """`add_harmonic_ratios` for ratios whose noise is not known."""
-    ratios = [None if ratio_db is None else Ratio(ratio_db, ratio_db) for ratio_db in ratios_db]
-    add_harmonic_ratios(found, frequencies_hz, ratios, reason)
 
 
 @for_each_call

@@ -5,6 +5,7 @@ from pydantic import Field
 
 from ...analysis.curves import to_db, weighting_db
 from ...analysis.level import level_over_time
+from ...analysis.response import delay_of
 from ...analysis.signal import FloatArray, apply_gains, band_limit, excerpt
 from ...analysis.stand_ins import shaped_noise
 from .. import stimuli
@@ -96,6 +97,8 @@ def evaluate_echo(found: Findings, context: Context, send: Recording, receive: R
     if not loss or loss.loss_db is None or send_db is None or receive_db is None:
         return found.add("corrected_echo_loss_db", None, ONE_WAY_DEAD)
     found.add("corrected_echo_loss_db", loss.loss_db - send_db - receive_db)
+    if delay_of(echo.audio[Point.NETWORK_IN], echo.audio[Point.NETWORK_OUT], FULL_RATE) is None:
+        found.doubts["corrected_echo_loss_db"] = "what came back is noise, and not the echo of the speech"
 
 
 NOISE_TRANSPARENCY = Procedure(

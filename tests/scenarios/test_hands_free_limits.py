@@ -99,6 +99,11 @@ FAULTS = {
         "12.5.5": [{"stops_enhancing": False}, {"echo_loss_db": 10}],
     },
 }
+BINAURAL = {"second_ear_db": 0, "receive_gain_db": (-6,)}
+BINAURAL_FAULTS = {
+    "11.3.3": [BINAURAL | {"receive_gain_db": (change_db,)} for change_db in (3, -15)],
+    "11.4.2": [BINAURAL | {"receive_low_hz": 1500}],
+}
 # Where the preset itself misses a limit, or has no value for it.
 GOOD = {
     "es202740:8.5.5.3": {"suppressor_db": 2, "echo_loss_db": 60},
@@ -132,27 +137,39 @@ def bounds(test):
                 yield limit.value, side, bound, limit.conditions
 
 
+def has_binaural_limits(test):
+    return any(limit.binaural for limit in test.limit)
+
+
 def faults_of(test):
     plan, clause = clause_of(test).split(":")
     (faults,) = (faults for clauses, faults in FAULTS[plan].items() if clause in clauses.split())
-    return faults
+    return faults + BINAURAL_FAULTS[clause] if has_binaural_limits(test) else faults
 
 
 def good_device_of(test):
     return GOOD.get(clause_of(test), {})
 
 
-def once_for_each_procedure(devices_of):
-    """A test is long if an earlier one judges the same values of its procedure, with the same changes to `sim`."""
+def firsts_of_their_kind(devices_of):
+    """The tests before which none judges the same values of their procedure, with the same changes to `sim`."""
     firsts = {}
     for test in distinct_tests():
-        kind = test.procedure, frozenset(limit.value for limit in test.limit), repr(devices_of(test))
-        yield test if firsts.setdefault(kind, test) is test else rig.long(test)
+        firsts.setdefault(
+            (test.procedure, frozenset(limit.value for limit in test.limit), repr(devices_of(test))), test
+        )
+    return [*firsts.values()]
+
+
+def once_for_each_procedure(devices_of):
+    """The others are long."""
+    firsts = firsts_of_their_kind(devices_of)
+    return [test if test in firsts else rig.long(test) for test in distinct_tests()]
 
 
 @pytest.fixture
 def checks_of(test, request, monkeypatch):
-    """Runs the test on a `sim` with some changes, and gives each check with its condition."""
+    """Runs the test on a `sim` with some changes, and gives each check with its result."""
     Path("bench.toml").write_text("[setup]\nwireless_delay_ms = 10")
     noises = test.parameters.get("noises")
     if noises and not request.config.getoption("--all") and not any(limit.conditions for limit in test.limit):
@@ -167,7 +184,7 @@ def checks_of(test, request, monkeypatch):
             for name, value in given.items()
         }
         found = results(test.id, **given | {"options": {"calls": 1} | given.get("options", {})})
-        return [(result.condition, check) for result in found for check in result.checks]
+        return [(result, check) for result in found for check in result.checks]
 
     return run
 
@@ -177,23 +194,39 @@ def as_required(check):
     return {"met": "pass", "missed": "fail"}.get(check.verdict) if check.force == "advice" else check.verdict
 
 
+def is_beyond(result, check, side):
+    """A value that noise hides is beyond a bound if all that it can be is."""
+    least, most = result.bounds[check.name] if check.value is None else (check.value, check.value)
+    if side == "minimum":
+        return most is not None and most < check.minimum
+    return least is not None and least > check.maximum
+
+
 def assert_each_bound_gives(verdict, test, checks):
     for name, side, bound, conditions in bounds(test):
         assert any(
             (check.name, as_required(check), getattr(check, side)) == (name, verdict, bound)
-            and (check.value < bound if side == "minimum" else check.value > bound) == (verdict == "fail")
-            and condition in (conditions or [condition])
-            for condition, check in checks
-        ), f"no {verdict} on the {side} of {name}: {[(check.name, check.value) for _, check in checks]}"
+            and is_beyond(result, check, side) == (verdict == "fail")
+            and result.condition in (conditions or [result.condition])
+            for result, check in checks
+        ), f"no {verdict} on the {side} of {name}: {[(check.name, check.value, check.reason) for _, check in checks]}"
 
 
-@pytest.mark.parametrize("test", [*once_for_each_procedure(good_device_of)], ids=lambda test: test.id)
+@pytest.mark.parametrize("test", once_for_each_procedure(good_device_of), ids=lambda test: test.id)
 def test_each_bound_passes_a_good_device(test, checks_of):
-    checks = checks_of({})
+    checks = checks_of({}) + (checks_of(BINAURAL) if has_binaural_limits(test) else [])
     assert {as_required(check) for _, check in checks} == {"pass"}
     assert_each_bound_gives("pass", test, checks)
 
 
-@pytest.mark.parametrize("test", [*once_for_each_procedure(faults_of)], ids=lambda test: test.id)
+@pytest.mark.parametrize("test", once_for_each_procedure(faults_of), ids=lambda test: test.id)
 def test_each_bound_fails_a_fault(test, checks_of):
     assert_each_bound_gives("fail", test, [check for fault in faults_of(test) for check in checks_of(fault)])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("test", firsts_of_their_kind(faults_of), ids=lambda test: test.id)
+def test_no_fault_passes_on_the_unkind_bench(test, checks_of):
+    for fault in faults_of(test):
+        checks = checks_of(fault | {"bench": "unkind"})
+        assert {as_required(check) for _, check in checks} != {"pass"}, fault
