@@ -44,7 +44,7 @@ def report_equipment(found: Findings, interface: Interface, *legs: Leg) -> None:
                 f"To take it off, give {leg}_ms under [equipment] in the bench file."
             )
         elif stated_ms:
-            found.add(f"equipment_{leg}_ms", stated_ms)
+            found.add(f"equipment_{leg}_ms", float(stated_ms))
             found.notes.append(f"The test equipment's {stated_ms:g} ms ({_SYMBOLS[leg]}) are taken off the delay.")
 
 

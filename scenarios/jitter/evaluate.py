@@ -19,7 +19,7 @@ from .. import conditioning
 from ..bench import NETWORK, NOMINAL_DBOV, SENDING, Point, Purpose, Recording
 from ..ear import corrected, ear_correction
 from ..elsewhere.belonging import why_ahead_of_time
-from ..equipment import calls_at_the_device, legs_to_output, report_equipment
+from ..equipment import calls_at_the_device, equipment_delay_s, legs_to_output, report_equipment
 from ..missing import add_to_missing
 from ..procedure import STANDARD_CALLS, STANDARD_SENTENCES, Context, Recordings
 from ..results import Curves, Event, Findings, Result, profile_note
@@ -40,6 +40,7 @@ from .quality import (
 )
 from .reported import add_reported
 from .returned import ReturnedSpeech, returns_in_speech
+from .room import noise_cost
 from .silence import missing_speech_s
 
 LIMITED_VALUES = frozenset(
@@ -83,6 +84,8 @@ def hear_call(recording: Recording, context: Context) -> Heard:
     if is_reference := recording.call.profile.name == REFERENCE:
         distinct = round(recording.call.marks["cycle_s"] / WINDOW_S)
         scores = replace(scores, of_the_codec=score_codec(played[start:], coded, codec, len(sentences), distinct))
+        if context.interface.kind == "acoustic" and all(each.delay_s is not None for each in sentences[:2]):
+            scores = replace(scores, noise_cost=noise_cost(played[start:], coded, recorded[start:], gain_db, codec))
     del played  # an hour of it is 230 MB
     # The coded speech has the codec's lag in it already.
     around_s = [None if sentence.delay_s is None else sentence.delay_s - codec.lag_s for sentence in sentences]
@@ -117,7 +120,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
             found.notes.append(conditioning.NOT_CONDITIONED)
         invalid = check_rig([recording, *short_calls], context.tolerance_ms, found)
         if context.points != NETWORK:  # RTP that came back lies as early as its quickest packet, and so ahead of others
-            invalid = invalid or why_ahead_of_time(recording, heard.playout, context.codec)
+            invalid = invalid or why_too_early(recording, heard.playout, context)
         if reference.failures == [NO_REFERENCE]:
             invalid = f"it rests on {NO_REFERENCE}"
         elif not invalid and results and results[0].invalid_reason:
@@ -125,6 +128,13 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         result = found.result(recording.call.profile.name, invalid)
         results.append(replace(result, events=events, curves=curves, is_standard_subject=context.points != NETWORK))
     return results
+
+
+def why_too_early(recording: Recording, playout: Playout, context: Context) -> str | None:
+    reason = why_ahead_of_time(recording, playout, context.codec)
+    if reason and equipment_delay_s(context.interface, "receive"):
+        return f"{reason}, or else receive_ms under [equipment] is too great"
+    return reason
 
 
 def evaluate_call(

@@ -16,6 +16,7 @@ from ..procedure import Context, Scorer
 from ..results import Findings
 from ..scoring import UNHEARD_REFERENCE, score_each
 from .delays import converged
+from .room import allow_for_noise
 
 NO_REFERENCE = "the reference call, which has no recording"
 
@@ -34,6 +35,8 @@ class PairScores:
     """The same for the codec alone. Only the reference call has them."""
     is_intact: Mask | None = None
     """Only of the reference call too: for each 10 ms, whether it holds the speech that was sent."""
+    noise_cost: float = 0.0
+    """Only of the reference call at an acoustic interface: `room.noise_cost`."""
 
 
 def clean_sentences(recording: Recording) -> list[FloatArray]:
@@ -145,6 +148,7 @@ def add_quality(found: Findings, test: PairScores, reference: PairScores, senten
     found.add("max_quality_loss", max(known, default=None), reason)
     found.add("pair_scores", test.scores, reason)
     found.add("pair_quality_losses", losses, reason)
+    allow_for_noise(found, reference.noise_cost)
     if reference.built_in:
         _add_kept_quality(found, reference, first)
     if failures and len(known) < len(losses[first:]):  # a scorer tends to give up on the worst speech

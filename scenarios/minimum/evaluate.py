@@ -117,6 +117,7 @@ def _follow(recording: Recording, heard: Heard, clean: PairScores, codec: Codec)
     found.add("kept_quality_percent", detail.values["kept_quality_percent"])
     found.inapplicable |= detail.inapplicable
     found.doubts |= detail.doubts
+    found.caveats += detail.caveats
     assert clean.is_intact is not None
     behind_s = (frames and frames.least_behind_s) or 0.0
     add_to_missing(found, missing_speech_s(playout, network, sentences, clean.is_intact, before_s, behind_s))

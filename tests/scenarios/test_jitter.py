@@ -1,13 +1,17 @@
 import numpy as np
 import pytest
 import rig
-from rig import jitter_on_sim
+from plans import BENCH
 
 from voipbench.profiles import Constant, Gaussian, Profile
 from voipbench.profiles.annex_e import ANNEX_E_PROFILES
 from voipbench.scenarios.jitter.delays import percentile_95
 
 DRX_40 = ANNEX_E_PROFILES["dly_profile_40msDRX_10pct_BLER_e2e"].profile("drx")
+
+
+def jitter_on_sim(*arguments, **parameters):
+    return rig.jitter_on_sim(*arguments, **BENCH | parameters)
 
 
 def loud_frames(sentences, length=3):
@@ -25,6 +29,7 @@ def flat_but(changes, frames=4000):
 
 
 @pytest.mark.parametrize("spec", [*rig.CODEC_CASES, "amr:4.75", "amr-wb:6.6", "opus:8"])
+@pytest.mark.usefixtures("each_bench")
 def test_a_fixed_buffer_reads_its_depth_through_every_codec(spec):
     result, _ = jitter_on_sim(DRX_40, spec, 4, buffer="fixed", depth_ms=83, output_delay_ms=7, send_delay_ms=55)
     assert result.values["sentence_delays_ms"] == pytest.approx([90] * 4, abs=0.3)
@@ -34,6 +39,7 @@ def test_a_fixed_buffer_reads_its_depth_through_every_codec(spec):
 
 
 @pytest.mark.parametrize("spec", rig.CODEC_CASES)
+@pytest.mark.usefixtures("each_bench")
 def test_an_adaptive_buffer_reads_its_true_delay_through_every_codec(spec):
     result, log = jitter_on_sim(DRX_40, spec, 8)
     for sentence, delay_ms in enumerate(result.values["sentence_delays_ms"]):
@@ -50,6 +56,7 @@ def test_the_95th_percentile_leaves_out_the_two_largest_of_38():
     assert percentile_95([5, 9, 7]) == 9
 
 
+@pytest.mark.usefixtures("each_bench")
 def test_the_first_two_sentences_do_not_count():
     result, _ = jitter_on_sim(flat_but({0: [-1] * 30 + [130] * 100 + [-1] * 9}), sentences=6, memory_s=4)
     assert max(result.values["sentence_delays_ms"][:2]) > 100
@@ -58,6 +65,7 @@ def test_the_first_two_sentences_do_not_count():
     assert result.values["quality_loss"] == pytest.approx(np.mean(result.values["pair_quality_losses"][1:]), abs=1e-3)
 
 
+@pytest.mark.usefixtures("each_bench")
 def test_ccva_raises_a_lucky_call_to_the_worst_one():
     result, log = jitter_on_sim(DRX_40, sentences=2, calls=12, buffer="fixed", depth_ms=100, call_variation_ms=20)
     values = result.values
@@ -68,8 +76,9 @@ def test_ccva_raises_a_lucky_call_to_the_worst_one():
     assert values["delay_ms"] == pytest.approx(max(values["call_delays_ms"]), abs=0.1)
 
 
+@pytest.mark.usefixtures("each_bench")
 def test_an_outage_stays_visible():
-    result, _ = jitter_on_sim(flat_but({400: [-1] * 400}))
+    result, _ = jitter_on_sim(flat_but({400: [-1] * 400}), rtp_timeout_s=0)
     assert [delay_ms is None for delay_ms in result.values["sentence_delays_ms"]] == [
         False,
         False,
@@ -88,6 +97,7 @@ def test_an_outage_stays_visible():
 
 @pytest.mark.parametrize("spec", ["pcmu", "g722", "opus", "amr-wb"])
 @pytest.mark.parametrize(("concealment", "kind"), [("auto", "concealed"), ("none", "dropout")])
+@pytest.mark.usefixtures("each_bench")
 def test_each_glitch_is_found_with_the_packets_that_explain_it(spec, concealment, kind):
     lost, late = loud_frames([1, 4])
     result, _ = jitter_on_sim(
@@ -104,6 +114,7 @@ def test_each_glitch_is_found_with_the_packets_that_explain_it(spec, concealment
     assert 8 <= round(result.values["concealed_percent"] / 100 * speech_steps) <= 12
 
 
+@pytest.mark.usefixtures("each_bench")
 def test_a_jump_and_the_times_to_adapt_and_recover():
     # From the pause at 8 s until 14 s, every other packet is 100 ms late.
     result, log = jitter_on_sim(flat_but({390: [130, 30] * 155}), sentences=8, memory_s=3, time_scaling=False)
@@ -120,6 +131,7 @@ def test_a_jump_and_the_times_to_adapt_and_recover():
     assert 6 < result.values["recover_time_s"] < 7
 
 
+@pytest.mark.usefixtures("each_bench")
 def test_silence_is_all_concealed_and_loud_noise_leaves_the_share_open():
     result, _ = jitter_on_sim(flat_but({}), sentences=1, wiring="open")
     assert result.values["concealed_percent"] == 100
@@ -129,17 +141,20 @@ def test_silence_is_all_concealed_and_loud_noise_leaves_the_share_open():
     assert "noise" in result.reasons["concealed_percent"]
 
 
+@pytest.mark.usefixtures("each_bench")
 def test_a_drifting_clock_is_not_taken_for_concealment():
     result, _ = jitter_on_sim(flat_but({}), sentences=4, buffer="fixed", skew_ppm=80)
     assert result.values["concealed_percent"] < 0.5
 
 
+@pytest.mark.usefixtures("each_bench")
 def test_a_buffer_that_never_shrinks_has_no_recovery_time():
     result, _ = jitter_on_sim(flat_but({390: [130, 30] * 50}), sentences=8, memory_s=1000)
     assert result.values["recover_time_s"] is None
     assert "still up" in result.reasons["recover_time_s"]
 
 
+@pytest.mark.usefixtures("each_bench")
 def test_time_scaling_is_told_from_jumps():
     # In each sentence one packet is only just in time, so the buffer grows in speech and has no gap to fill.
     profile = flat_but({frame: [49] for frame in loud_frames([1, 2])})
@@ -154,6 +169,7 @@ def test_time_scaling_is_told_from_jumps():
 
 
 @pytest.mark.parametrize("depth_ms", [90, 200])
+@pytest.mark.usefixtures("each_bench")
 def test_the_distance_from_an_all_knowing_buffer(depth_ms):
     profile = Gaussian(mean_ms=70, sigma_ms=15).profile()
     result, _ = jitter_on_sim(profile, sentences=8, buffer="fixed", depth_ms=depth_ms)
@@ -163,6 +179,7 @@ def test_the_distance_from_an_all_knowing_buffer(depth_ms):
     assert result.values["excess_delay_ms"] == pytest.approx(depth_ms - needed_ms[needed_ms <= depth_ms].max(), abs=1)
 
 
+@pytest.mark.usefixtures("each_bench")
 def test_swaps_losses_and_duplicates_are_counted_and_the_devices_rtcp_agrees():
     profile = flat_but({100: [60, 20], 200: [-1] * 3, 250: [60, 20]})
     result, _ = jitter_on_sim(profile, sentences=2)

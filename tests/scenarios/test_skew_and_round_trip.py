@@ -1,5 +1,6 @@
 import pytest
 import rig
+from plans import sim
 
 from voipbench.harness import run
 
@@ -14,9 +15,10 @@ from voipbench.harness import run
         (0, "fixed", "pcma"),
     ],
 )
+@pytest.mark.usefixtures("each_bench")
 def test_skew_is_read_in_both_directions_through_buffer_jumps(skew_ppm, buffer, spec):
     rig.codec(spec)
-    (result,) = run("skew", device=f"sim:buffer={buffer},skew_ppm={skew_ppm}", codec=spec).results
+    (result,) = run("skew", device=sim(buffer=buffer, skew_ppm=skew_ppm), codec=spec).results
     values = result.values
     assert [values["skew_ppm"], values["receive_skew_ppm"], -values["send_skew_ppm"]] == pytest.approx(
         [skew_ppm] * 3, abs=0.5
@@ -27,8 +29,9 @@ def test_skew_is_read_in_both_directions_through_buffer_jumps(skew_ppm, buffer, 
 
 
 @pytest.mark.parametrize(("setting", "drift_ms"), [("auto", 0), (150, 0), (0, 4.8)])
+@pytest.mark.usefixtures("each_bench")
 def test_our_clock_is_trimmed_to_the_devices(setting, drift_ms):
-    device = "sim:buffer=fixed,skew_ppm=150"
+    device = sim(buffer="fixed", skew_ppm=150)
     (result,) = run(device=device, codec="pcmu", profile="reference", sentences=10, calls=1, skew_ppm=setting).results
     delays_ms = result.values["sentence_delays_ms"]
     assert delays_ms[8] - delays_ms[0] == pytest.approx(drift_ms, abs=0.05)  # the same sentence, 32 s on
@@ -38,8 +41,10 @@ def test_our_clock_is_trimmed_to_the_devices(setting, drift_ms):
 
 @pytest.mark.parametrize(("depth_ms", "verdict"), [(70, "pass"), (170, "fail")])
 @pytest.mark.parametrize("spec", ["pcmu", "amr-wb"])
+@pytest.mark.usefixtures("each_bench")
 def test_the_round_trip_is_send_plus_receive_delay(spec, depth_ms, verdict):
-    (result,) = run("round-trip", device=f"sim:buffer=fixed,depth_ms={depth_ms},send_delay_ms=33", codec=spec).results
+    device = sim(buffer="fixed", depth_ms=depth_ms, send_delay_ms=33)
+    (result,) = run("round-trip", device=device, codec=spec, sentences=2).results
     assert result.values["loopback_delays_ms"] == [0, 4, 8, 12, 16]
     assert result.values["round_trips_ms"] == pytest.approx([depth_ms + 33 + 1000 * rig.codec(spec).lag_s] * 5, abs=0.2)
     assert result.values["round_trip_ms"] == max(result.values["round_trips_ms"])
