@@ -121,12 +121,15 @@ class _Calls:
         span = 1.0, self.talk_s - 1.5
         first, second = (from_call(made, Point.UNPROCESSED, *span) for made in calls)
         sent, around = (spectrum_of(each, FULL_RATE, FFT_SIZE) for each in (self.alone.heard(SEND, *span), first))
-        gains = np.sqrt(sent.powers / np.maximum(around.powers, 1e-30))
+        # Where the noise has nothing, what is sent is the device's own, and no gain.
+        most = 4 * sent.power(300, 3400) / max(around.power(300, 3400), 1e-30)
+        gains = np.sqrt(np.minimum(sent.powers / np.maximum(around.powers, 1e-30), most))
         first_db, second_db = (
             metered_db(apply_gains(each, FULL_RATE, lambda hz: np.interp(hz, sent.frequencies_hz, gains)), FULL_RATE)
             for each in (first, second)
         )
-        return float(np.abs(first_db - second_db)[round(0.5 / METER_STEP_S) :].max())
+        edge = round(0.5 / METER_STEP_S)
+        return float(np.abs(first_db - second_db)[edge:-edge].max())
 
 
 def _add_variation(found: Findings, calls: _Calls, times_s: FloatArray, changes_db: FloatArray) -> None:

@@ -20,6 +20,7 @@ BURSTS = 29
 _MEASURED_S, _QUIET_S = 10.0, 0.3
 _ADAPTING_BURSTS, _FRAME_START_S, _FRAME_S = 9, 0.045, 0.2
 _LEAST_INSERTED_SHARE, _LEAST_COHERENT_SHARE = 0.2, 0.2
+_ROUNDING_POWER = 10 ** (-80 / 10)  # what G.711 adds to a faint sound, and not to silence
 _DECLARED = "comfort_noise"
 _ONLY_IF = "the limit is only for a device that inserts comfort noise"
 
@@ -66,7 +67,7 @@ def _may_insert(alone: Probed, talk: Probed, start_s: float) -> bool:
     quiet = alone.heard(SEND, alone.made.call.marks["probe_s"] - _QUIET_S, _QUIET_S)
     idle = _weighted_power(spectrum_of(quiet, FULL_RATE, FFT_SIZE // 4))
     # A codec spoils the likeness to the real noise as much in the one call as in the other.
-    rest = total - (real + echo) * original / coherent - idle
+    rest = total - (real + echo) * original / coherent - idle - _ROUNDING_POWER
     return rest > _LEAST_INSERTED_SHARE * total
 
 

@@ -194,7 +194,7 @@ class Reading:
         if room.power() <= _ROOM_SHOWS * both.power():
             found.add("noise_dbv", both.level_db())
             return add_prominence(found, both)
-        cause = f"the room's noise alone would give about {room.level_db():.1f} dBV"
+        cause = f"the room's noise alone may give {room.level_db():.1f} dBV"
         least = both.power() - _ROOM_MARGIN * room.power()
         found.add_bounded("noise_dbv", cause, float(to_db(least)) if least > 0 else None, both.level_db())
         # The room's noise lowers the microphone's own peaks, and adds others.

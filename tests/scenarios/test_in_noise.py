@@ -48,10 +48,11 @@ def values(name, found):
     return [each.values[name] for each in found]
 
 
-def comfort(codec="l16:128", options=None, **parameters):
-    return result(plan_like("11.13.6"), codec=codec, options=options, **parameters)
+def comfort(codec="l16:128", options=None, level_dba=70, **parameters):
+    return result(plan_like("11.13.6", level_dba), codec=codec, options=options, **parameters)
 
 
+@pytest.mark.long
 def test_comfort_noise_is_held_against_the_real_noise(each_bench):
     gate = QUIET_ECHO | {"suppressor_db": 60, "comfort_noise_db": -3}
     found = results(plan_like("11.13.6", 48, 72), codec="l16:128", **PLAIN | gate)
@@ -67,8 +68,9 @@ def test_comfort_noise_is_held_against_the_real_noise(each_bench):
         rig.long({"suppressor_db": 80, "send_noise_db": -50, "codec": "pcmu"}),
         rig.long({"suppressor_db": 15, "canceller_db": 10}),
         rig.long({"suppressor_db": 0}),
+        rig.long({"suppressor_db": 15, "codec": "pcmu", "level_dba": 48}),
     ],
-    ids=["attenuates", "through-a-codec", "only-its-own-noise", "only-echo", "passes-the-noise"],
+    ids=["attenuates", "through-a-codec", "only-its-own-noise", "only-echo", "passes-the-noise", "rounding"],
 )
 def test_a_device_with_no_comfort_noise_is_not_judged(parameters):
     rig.codec(parameters.get("codec", "l16").partition(":")[0])
@@ -102,7 +104,8 @@ def test_the_bench_file_can_say_whether_there_is_comfort_noise(declared, level_d
     assert comfort(options={"bench": "bench.toml"}, comfort_noise_db=level_db).verdict == verdict
 
 
-@pytest.mark.parametrize(("clause", "name"), [(4, "suppressor_db"), rig.long(5, "noise_reduction_db")])
+@pytest.mark.long
+@pytest.mark.parametrize(("clause", "name"), [(4, "suppressor_db"), (5, "noise_reduction_db")])
 def test_noise_that_follows_the_speech_varies_by_that_much(clause, name, each_bench):
     plan = plan_like(f"11.13.{clause}", 48, 72)
     for found in results(plan, codec="l16:128", **PLAIN | QUIET_ECHO | {name: 12}):
@@ -166,6 +169,7 @@ def test_noise_reduction_is_read_and_the_licensed_scores_are_absent(fan, each_be
     assert any("the noise's spectrum" in caveat for caveat in on.caveats) == (each_bench == "unkind")
 
 
+@pytest.mark.long
 def test_the_users_scorer_gets_the_three_signals_with_the_users_noise_at_its_level(each_bench):
     Path("plan.toml").write_text(NOISE_PLAN)
     Path("noises").mkdir()
