@@ -1,13 +1,16 @@
 """One terminal's electrical interface against the reference client (TS 103 189 6.1)."""
 
-from ..bench import RECEIVING, SENDING, Bench, Recording
+from ..bench import RECEIVING, SENDING, Bench, Point, Recording
 from ..directions import RECEIVE, SEND
-from ..hands_free.listening import add_mean, pair_count, pair_scores
+from ..hands_free.listening import add_mean, pair_count
 from ..procedure import Context, Procedure, Recordings, Setup
 from ..results import Findings
 from ..terminal import sensitivity
 from ..terminal.calls import Caller, of_calls
-from .quality import pairs_of, samples_in_turn
+from .quality import clean_speech, pairs_of, samples_in_turn, scores_of
+
+# The two ends talk at once, so they begin with different sentences.
+_FIRST_RECEIVED = 2
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
@@ -16,7 +19,8 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
         await sensitivity.speech_call(caller, direction.name, direction.name)
     signals = {
         SEND.played: samples_in_turn(caller, SEND, 2),
-        RECEIVE.played: samples_in_turn(caller, RECEIVE, 2, first=2),
+        RECEIVE.played: samples_in_turn(caller, RECEIVE, 2, first=_FIRST_RECEIVED),
+        Point.CLEAN: clean_speech(caller),
     }
     await caller.call("speech", signals, [SEND.recorded, RECEIVE.recorded], {"pairs": pair_count(setup), "repeats": 2})
     return caller.recordings
@@ -26,9 +30,9 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
 def evaluate(found: Findings, context: Context, sent: Recording, received: Recording, both: Recording) -> None:
     every: list[float | None] = []
     failure = None
-    for direction, made in ((SEND, sent), (RECEIVE, received)):
+    for direction, made, first in ((SEND, sent, 0), (RECEIVE, received, _FIRST_RECEIVED)):
         sensitivity.add_junction_rating(found, made, direction.name, context.interface)
-        scores, reason = pair_scores(pairs_of(found, both, direction, context), context)
+        scores, reason = scores_of(found, both, pairs_of(found, both, direction, context), context, first)
         add_mean(found, f"{direction.prefix}mos", scores, reason)
         found.add(f"{direction.prefix}pair_scores", scores, reason)
         every, failure = every + scores, failure or reason
@@ -41,4 +45,5 @@ QUALIFICATION = Procedure(
     (RECEIVING | SENDING,),
     frozenset({"sjlr_db", "rjlr_db", "least_mos"}),
     sequences=("single-talk",),
+    takes_clean_sentences=True,
 )

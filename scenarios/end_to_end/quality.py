@@ -5,16 +5,18 @@ from pydantic import Field
 
 from ...analysis.quality.stability import stability_percent
 from ...analysis.signal import FloatArray
-from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
+from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Point, Recording
 from ..directions import DIRECTIONS, RECEIVE, Direction, Way
 from ..hands_free.listening import PAIR_S, add_mean, in_pairs, pair_count, pair_scores, why_no_stability
 from ..procedure import HEARS_SPEECH, SHORTENED, Context, Procedure, Recordings, Setup, needs_direction
 from ..results import Findings, Plot
-from ..scoring import as_heard
-from ..terminal.calls import START_S, Caller, add_missing, at_level, of_calls
+from ..scoring import as_heard, score_each
+from ..terminal.calls import START_S, Caller, add_missing, at_level, from_call, of_calls
 from .delay import add_delays_over_time
 from .network import NETWORK_VALUES, NetworkParameters, add_logged
 from .stand_ins import OWN_NETWORK, withhold_pass
+
+BAND_LIMITED_REFERENCE = "the scorer's reference is limited to the codec's band, since the run holds no other"
 
 
 class Parameters(NetworkParameters):
@@ -44,10 +46,33 @@ def pairs_of(
     return in_pairs(made.audio[direction.played], heard, starts_s)
 
 
+def clean_speech(caller: Caller) -> list[tuple[float, FloatArray]]:
+    """What to store as `Point.CLEAN`: the sentences with no band limit, as far as `samples_in_turn` may reach."""
+    known = caller.setup.clean_sentences
+    return [(0.0, np.concatenate([known[index % len(known)] for index in range(2 * pair_count(caller.setup) + 2)]))]
+
+
+def scores_of(
+    found: Findings, made: Recording, pairs: list[tuple[FloatArray, FloatArray]], context: Context, first: int = 0
+) -> tuple[list[float | None], str | None]:
+    """A scorer that is told the band gets a fullband reference. `first` is that of `samples_in_turn`."""
+    if not context.scorer.takes_fullband:
+        return pair_scores(pairs, context)
+    if Point.CLEAN not in made.audio:
+        found.caveats.append(BAND_LIMITED_REFERENCE)
+        return pair_scores(pairs, context)
+    starts_s = first * PAIR_S / 2 + PAIR_S * (np.arange(len(pairs)) % made.call.marks["pairs"])
+    references = (from_call(made, Point.CLEAN, start_s, PAIR_S) for start_s in starts_s)
+    scores, failures = score_each(
+        zip(references, (heard for _, heard in pairs), strict=True), FULL_RATE, context.scorer
+    )
+    return scores, f"no score for {failures[0]}" if failures else None
+
+
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
     direction, repeats = DIRECTIONS[parameters.direction], 2 if setup.is_shortened else parameters.repeats
-    signals = {direction.played: samples_in_turn(caller, direction, repeats)}
+    signals = {direction.played: samples_in_turn(caller, direction, repeats), Point.CLEAN: clean_speech(caller)}
     await caller.call("speech", signals, [direction.recorded], {"pairs": pair_count(setup), "repeats": repeats})
     return caller.recordings
 
@@ -57,7 +82,7 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     parameters = context.read(Parameters)
     direction = DIRECTIONS[parameters.direction]
     pairs = pairs_of(found, made, direction, context)
-    scores, reason = pair_scores(pairs, context)
+    scores, reason = scores_of(found, made, pairs, context)
     add_mean(found, "mos", scores, reason)
     found.add("pair_scores", scores, reason)
     add_missing(found, made, direction, START_S, PAIR_S / 2, 2 * len(pairs))
@@ -84,6 +109,7 @@ CALL_QUALITY = Procedure(
     NETWORK_VALUES | {"mos", "stability_percent", "end_to_end_delay_ms", "delay_range_ms"},
     parameters=Parameters,
     needs_pair=True,
+    takes_clean_sentences=True,
     averages_both_ways=True,
     why_unfit=needs_direction(Parameters),
     guarded_values=HEARS_SPEECH,

@@ -325,6 +325,7 @@ PAIRS = Procedure(
         bench.points, *(DIRECTIONS[way].points for way in Parameters(**given).directions)
     ),
     sequences=("pair",),
+    takes_clean_sentences=True,
     gives=Parameters.gives,
     guarded_values=HEARS_SPEECH,
 )
