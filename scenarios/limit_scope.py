@@ -24,6 +24,8 @@ def why_for_another_call(limit: Limit, context: Context) -> str | None:
         return f"the plan has no limit for {context.band}"
     if limit.codecs and codec.name not in limit.codecs:
         return f"the plan has no limit for {codec.name}"
+    if limit.packets_ms and context.packet_ms and context.packet_ms not in limit.packets_ms:
+        return f"the plan has no limit for packets of {context.packet_ms:g} ms"
     is_channel_aware = isinstance(codec, Evs) and bool(codec.channel_aware_offset)
     if limit.channel_aware not in (None, is_channel_aware):
         return f"the plan has no limit {'in' if is_channel_aware else 'outside'} EVS's channel-aware mode"

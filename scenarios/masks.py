@@ -17,7 +17,7 @@ from .results import Plot, Result
 # How far from a corner a point may lie and still stand for it. In a spectrum that is half a third of an octave, with
 # room for the rounding of nominal frequencies. Over time or level it is a share of the line's length.
 _REACH_OCTAVES = 0.18
-_REACH_SHARE = 0.02
+_REACH_SHARE = 0.03
 # Where the points that the bench hides leave the margin this nearly known, it is given as a value.
 _SAME_MARGIN_DB = 0.1
 

@@ -31,6 +31,8 @@ class Limit(Table):
     bands: tuple[Band, ...] = ()
     codecs: tuple[str, ...] = ()
     """Their names, with no bit rate."""
+    packets_ms: tuple[float, ...] = ()
+    """The lengths of the packets that the device sends."""
     terminals: tuple[Terminal, ...] = ()
     interfaces: tuple[Literal["acoustic", "analogue", "digital"], ...] = ()
     """How the bench is joined to the device."""

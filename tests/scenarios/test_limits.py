@@ -1,6 +1,7 @@
 """The built-in plans keep their limits, and each one is enforced. The results are built, so no call is made."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,7 @@ def scope_of(limit):
         "terminal": (*limit.terminals, "handset")[0],
         "interface": (*limit.interfaces, "acoustic")[0],
         "binaural": bool(limit.binaural),
+        "packet_ms": (*limit.packets_ms, 20)[0],
     }
 
 
@@ -74,7 +76,7 @@ def checks(test, value, plots=(), **elsewhere):
     context = Context(
         scope["codec"], frozenset(), Scorer("builtin", "1", quality_score), 1, interface, band=scope["band"]
     )
-    return judge(result, test, context, []).checks
+    return judge(result, test, replace(context, packet_ms=scope["packet_ms"]), []).checks
 
 
 def other_scopes(limit):
@@ -86,6 +88,7 @@ def other_scopes(limit):
     yield {"terminal": terminal}, bool(limit.terminals), f"for {terminal} terminals"
     yield {"interface": interface}, bool(limit.interfaces), f"for {interface} interfaces"
     yield {"binaural": not limit.binaural}, limit.binaural is not None, "earphone"
+    yield {"packet_ms": 120}, bool(limit.packets_ms), "packets of 120 ms"
     if limit.channel_aware is None:
         yield {"codec": get_codec("pcma")}, bool(limit.codecs), "for pcma"
     else:

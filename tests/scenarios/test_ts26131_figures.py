@@ -105,6 +105,7 @@ def loudness(band):
             for condition, bounds in ((NOMINAL, around(8, 3)), (MAXIMUM, ">=-13"), (MINIMUM, "<=24"))
         ),
         ("2.5.3", HEADSETS, NOMINAL, "rlr_db", "shall", ">=-13", "2.5a"),
+        ("2.5.3", "binaural", NOMINAL, "second_rlr_db", "shall", ">=-13", "2.5a"),
         ("2.6.1", ELECTRICAL, NOMINAL, "sjlr_db", "shall", around(0, 3), "2.6"),
         ("2.6.2", ELECTRICAL, NOMINAL, "rjlr_db", "shall", around(0, 3), "2.6"),
         ("2.6.2", "analogue", MAXIMUM, "rjlr_db", "shall", ">=-15", "2.6.1"),
