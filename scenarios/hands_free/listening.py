@@ -81,7 +81,7 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return caller.recordings
 
 
-def _noise_cost(pair: tuple[FloatArray, FloatArray], recording: FloatArray, context: Context) -> NoiseCost:
+def noise_cost(pair: tuple[FloatArray, FloatArray], recording: FloatArray, context: Context) -> NoiseCost:
     if context.interface.kind != "acoustic":
         return NoiseCost()
     rate = context.codec.sample_rate
@@ -103,7 +103,7 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     pairs = in_pairs(made.audio[direction.played], heard, starts_s)
     scores, reason = pair_scores(pairs, context)
     mos = None if reason else float(np.mean(np.array(scores, float)))
-    cost = _noise_cost(pairs[0], heard, context)
+    cost = noise_cost(pairs[0], heard, context)
     cost.add_score(found, "mos", mos, reason)
     found.add("pair_scores", scores, reason)
     if cost.hides_the_score and not reason:
