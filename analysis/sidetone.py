@@ -64,9 +64,9 @@ def sidetone_delay(
     shown = envelope[: PN_SAMPLES // 2 + early]
     inner = envelope[1:-1]
     peaks = 1 + np.flatnonzero((inner > envelope[:-2]) & (inner >= envelope[2:]))
-    peaks = peaks[envelope[peaks] > max(_PEAK_OVER_MEDIAN * np.median(envelope), _LEAST_SECOND_PEAK)]
+    peaks = peaks[envelope[peaks] > max(_PEAK_OVER_MEDIAN * float(np.median(envelope)), _LEAST_SECOND_PEAK)]
     # The burst repeats, so each path also shows a period before and after its true lag, but less high.
-    peaks = np.array([peak for peak in peaks if _is_true_lag(envelope, peak)], int)
+    peaks = peaks[np.array([_is_true_lag(envelope, peak) for peak in peaks.tolist()], bool)]
     if not peaks.size:
         return SidetoneDelay(None, "the test signal is not in the recording", shown)
 
