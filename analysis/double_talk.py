@@ -84,6 +84,14 @@ def echo_control(send: ArrayLike, near_end: ArrayLike, far_end: ArrayLike, sampl
     ]
 
 
+def share_by_chance(first: FloatArray, second: FloatArray, sample_rate: int) -> float:
+    """The share of frames that falls outside A1 between two recordings that hold nothing but noise."""
+    differences_db = np.trunc(
+        _levels_db(first.astype(float), sample_rate) - _levels_db(second.astype(float), sample_rate)
+    )
+    return float(np.mean(np.abs(differences_db) > _REGIONS["A1"][1]))
+
+
 def _segment(signals: list[FloatArray], rate: int) -> Segment:
     send, near, far = signals
     reach, size = round(_REACH_S * rate), fft.next_fast_len(len(send) + rate, real=True)

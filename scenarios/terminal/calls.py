@@ -100,7 +100,8 @@ class Caller:
         speech = _levelled(sound, self._band_hz(direction), length_s, signals.averaged)
         if signals.in_band:
             rate = self.bench.codec.sample_rate
-            speech = resample_steeply(resample_steeply(speech, FULL_RATE, rate), rate, FULL_RATE)
+            in_band = resample_steeply(resample_steeply(speech, FULL_RATE, rate), rate, FULL_RATE)
+            speech = in_band * (speech.std() / in_band.std())  # the level is that of what is fed in
         return speech * 10 ** ((gain_db + self.gain_db(direction)) / 20)
 
     def single_talk(self, direction: Direction, gain_db: float = 0) -> FloatArray:

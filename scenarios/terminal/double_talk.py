@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...analysis import SignalError, echo_control
-from ...analysis.double_talk import CATEGORIES, SEGMENTS_S
+from ...analysis.double_talk import CATEGORIES, SEGMENTS_S, share_by_chance
 from ...analysis.response import delay_of
 from ...analysis.signal import FloatArray, apply_gains, excerpt
 from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Point, Recording
@@ -11,9 +11,11 @@ from ..directions import RECEIVE, SEND
 from ..procedure import Context, Procedure, Recordings, Setup
 from ..results import Findings, Plot
 from .calls import ONE_WAY_DEAD, Caller, css_delay_s, of_calls, samples
+from .heard_speech import QUIET_S
 
 _CONDITIONING_S, _LENGTH_S = 23.5, SEGMENTS_S[-1][1]
 _HIGH_PASS_HZ = 100
+_MOST_BY_CHANCE, _SETTLE_S = 0.02, 0.4
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
@@ -44,10 +46,16 @@ def evaluate(found: Findings, context: Context, first: Recording, both: Recordin
     send_s = delay_of(excerpt(near.audio[Point.DEVICE_IN], start, length), alone[start:], FULL_RATE)
     if send_s is None or css_delay_s(first) is None:
         return found.add("full_duplex_percent", None, ONE_WAY_DEAD)
-    sent = [excerpt(signal, start + samples(send_s), length) for signal in (both.audio[Point.NETWORK_OUT], alone)]
+    first_sent, quiet = start + samples(send_s), slice(-samples(QUIET_S), None)
+    sent = [
+        excerpt(made.audio[Point.NETWORK_OUT], first_sent, length + samples(_SETTLE_S + QUIET_S))
+        for made in (both, near)
+    ]
     if context.interface.kind == "acoustic":
         sent = [_high_passed(signal) for signal in sent]
         found.settings["high-pass"] = f"{_HIGH_PASS_HZ} Hz"
+    if (chance := share_by_chance(sent[0][quiet], sent[1][quiet], FULL_RATE)) > _MOST_BY_CHANCE:
+        found.caveats.append(f"noise alone puts about {100 * chance:.0f} % of the frames of single talk outside A1")
     far = excerpt(both.audio[Point.NETWORK_IN], samples(_CONDITIONING_S), length)
     try:
         segments = echo_control(sent[0], sent[1], far, FULL_RATE)

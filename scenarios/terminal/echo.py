@@ -38,7 +38,7 @@ _BURST_S, _BURST_DBM0 = 0.25, -3.0
 _NOISE_CREST = 2.5
 # Sound takes about half of this from the mouth to the ear, so a later peak has come through the device.
 _LONGEST_DIRECT_MS = 1.0
-_OWN_NOISE = "The device's own noise is a part of what counts as echo, so the echo alone is weaker."
+_OWN_NOISE = "The idle noise is a part of what counts as echo, so the echo alone is weaker."
 
 
 class EchoParameters(Volumes):
@@ -67,12 +67,10 @@ def _add_loss(found: Findings, name: str, loss: Loss, without_room_db: Sequence[
 
 def _room_noises(made: Recording, interface: Interface, quiet_s: list[float], css_end_s: float) -> list[FloatArray]:
     """Noises that are each at least as strong as what the device sends of the room's. `quiet_s` begin pauses."""
-    idle = quietest(made.audio[Point.NETWORK_OUT], quiet_s)
-    if interface.kind != "acoustic" or idle is None:
-        return []
     span = slice(samples(quiet_s[0]), samples(quiet_s[0] + QUIET_S))
     room = Room.in_call(made, SEND, interface, [span], css_end_s, css_delay_s(made, SEND, css_end_s) or 0.0)
-    return [idle, *(room.at_the_output() if room else ())]
+    idle = quietest(made.audio[Point.NETWORK_OUT], quiet_s)
+    return [idle, *room.at_the_output()] if room and idle is not None else []
 
 
 async def echo_call(caller: Caller, name: str = "echo", level_dbm0: float = -10) -> Recording:

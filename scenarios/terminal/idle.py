@@ -5,6 +5,7 @@ the device goes idle again, so that a noise gate earns nothing.
 """
 
 from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -18,7 +19,7 @@ from ...analysis.signal import FloatArray, excerpt
 from ...analysis.spectra import FFT_SIZE, Spectrum, mean_spectrum, prominences_db
 from ...profiles.profile import REFERENCE
 from .. import stimuli
-from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
+from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Loudspeaking, Recording
 from ..directions import DIRECTIONS, SEND, Way
 from ..ear import ear_correction
 from ..procedure import Context, Procedure, Recordings, Setup, needs_direction
@@ -38,6 +39,10 @@ _UNITS = ("dbm0", "dbv", "dbpa")
 _LEVELS = [f"{name}_{unit}" for name in ("noise", "noise_peak") for unit in _UNITS]
 _THIRDS_HZ = 1000 * 10 ** (np.arange(-10, 11) / 10)
 _TOO_SHORT = "the device went idle before the 171 ms that a spectrum takes"
+_HEARS_THE_LOUDSPEAKER = (
+    "The measuring microphone cannot tell the room's noise from the loudspeaker's. "
+    "For closer bounds, put it further from the device than the ear is."
+)
 
 
 class Parameters(Volumes):
@@ -163,6 +168,8 @@ def _add_spectrum(found: Findings, noise: _Noise, room: _Noise | None, context: 
 def _check_room(found: Findings, room: Room | None, context: Context) -> None:
     if room is None:
         found.notes += [NOT_RECORDED] if context.interface.kind == "acoustic" else []
+    elif context.read(Parameters).direction == "receive" and context.interface.terminal in get_args(Loudspeaking):
+        found.notes += [_HEARS_THE_LOUDSPEAKER] if found.bounds else []
     elif (level_dbpa := room.level_dbpa()) > LOUDEST_ROOM_DBPA:
         too_loud = f"the room's noise is {level_dbpa:.1f} dBPa(A), and may be {LOUDEST_ROOM_DBPA:g} at most"
         found.caveats.append(too_loud)
@@ -192,13 +199,12 @@ def _add_values(found: Findings, context: Context, made: Recording) -> None:
     # The room's noise takes as long as the speech to come out of a device that sends it.
     in_room = [start + span.samples.start + (0 if direction is SEND else samples(delay_s)) for start in starts]
     room = Room.in_call(made, direction, interface, [slice(at, at + len(pieces[0])) for at in in_room], end_s, delay_s)
-    room_noise = _Noise(room.pieces, room.gains, offset_db, parameters) if room else None
+    room_noise = _Noise(room.pieces, room.gains, offset_db, parameters) if room and np.any(room.pieces) else None
     if span.has_ringing:
         cause = "the device went idle before the ringing of the activation signal had ended"
         found.add_bounded(level_name, cause, most=noise.level_db())
     else:
         add_level(found, level_name, noise.level_db(), room_noise.level_db() if room_noise else None)
-        _check_room(found, room, context)
     if len(pieces[0]) < FFT_SIZE:
         for name in [peak_name, *sorted(parameters.gives().difference(_LEVELS))]:
             found.add(name, None, _TOO_SHORT)
@@ -206,6 +212,7 @@ def _add_values(found: Findings, context: Context, made: Recording) -> None:
         _add_tones(found, peak_name, unit, noise, room_noise)
         if parameters.hands_free:
             _add_spectrum(found, noise, room_noise, context)
+    _check_room(found, room, context)
     found.add("noise_window_ms", 1000 * len(pieces[0]) / FULL_RATE)
     found.settings["weighting"] = parameters.weighting
     if noise.level_db() - offset_db <= FLOOR_DB:

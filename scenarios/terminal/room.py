@@ -19,8 +19,8 @@ from .calls import samples
 
 ROOM_MAY_COUNT = "the room's own noise may be a part of it"
 NOT_RECORDED = "The room's own noise is a part of the result. A measuring microphone would show how large a part."
-MOST_ROOM_DB = 0.2
-"""By how much the room may move a result that is given as a number: the accuracy of TS 26.132 5.3."""
+MOST_ROOM_DB = 0.1
+"""By how much the room may move a level that is given as a number."""
 LOUDEST_ROOM_DBPA = -64.0
 """A-weighted, for idle noise (TS 26.132 6.1.1, P.1100 11.7)."""
 # Two microphones never hear the same noise, so a lower bound takes off more than the one of them shows.

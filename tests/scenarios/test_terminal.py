@@ -165,7 +165,7 @@ def test_the_ear_position_and_the_volume_are_found(method):
     """At the maximum the sim has an RLR of -7.1 dB where it fits best, and of -1 dB after two steps and a shift."""
     Path("plan.toml").write_text(
         '[[test]]\nid = "ear"\nprocedure = "ear-position"\nterminals = ["handset"]\n'
-        'parameters = { method = "H.3.3", volume_steps = 3 }'
+        'parameters = { method = "H.3.3", volume_steps = 2 }'
     )
     test = "ts26132:H.wideband" if method == "H.3.2" else "plan.toml"
     found = result(test, sentences=2, ear_z_mm=10, max_volume_db=9, volume_step_db=4.5)

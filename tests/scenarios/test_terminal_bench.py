@@ -1,5 +1,6 @@
-"""What the ears, the room and the bench's actions do to the terminal measurements, and devices that are hard to read."""
+"""What the ears, the room and the bench's actions do to the terminal measurements, and awkward devices."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,10 @@ def change_sim(monkeypatch):
     return patch
 
 
+def highest(found, name):
+    return found.bounds[name][1] if name in found.bounds else found.values[name]
+
+
 def without(point):
     return lambda sim: setattr(sim, "points", sim.points - {point})
 
@@ -54,11 +59,11 @@ def gate(monkeypatch, hold_s):
 
 @pytest.mark.parametrize("test", ["p1100:11.7.1.car", rig.long("es202740:7.1.5"), rig.long("ts26132:8.3.1")])
 def test_a_noise_gate_earns_no_pass(test, monkeypatch, each_bench):
-    device = PLAIN | {"send_noise_db": -35}
-    open_db = results(test, **device)[0].values["noise_dbm0"]
+    device = PLAIN | {"send_noise_db": -35, "codec": "l16:128" if test.startswith("p1100") else "l16"}
+    open_db = highest(results(test, **device)[0], "noise_dbm0")
     gate(monkeypatch, 0.25)
     found = results(test, **device)[0]
-    assert found.values["noise_dbm0"] == approx(open_db, abs=0.3) and open_db > -60
+    assert highest(found, "noise_dbm0") == approx(open_db, abs=0.3) and open_db > -60
     assert verdicts(found)["noise_dbm0"] == "fail" and 171 < found.values["noise_window_ms"] < 250
 
 
@@ -66,7 +71,7 @@ def test_a_noise_gate_earns_no_pass(test, monkeypatch, each_bench):
 @pytest.mark.parametrize(("hold_s", "verdict"), [(0.15, "fail"), (0.08, "invalid")])
 def test_nor_does_a_gate_that_leaves_too_little_for_a_spectrum(hold_s, verdict, monkeypatch):
     gate(monkeypatch, hold_s)
-    (found,) = results("p1100:11.7.1.car", **PLAIN | {"send_noise_db": -35})
+    (found,) = results("p1100:11.7.1.car", codec="l16:128", **PLAIN | {"send_noise_db": -35})
     assert verdicts(found) == {"noise_dbm0": verdict, "noise_prominence_db": "invalid"}
 
 
@@ -95,9 +100,11 @@ def test_the_room_fails_no_device_and_hides_no_fault():
 @pytest.mark.long
 def test_a_room_that_is_too_loud_can_hide_a_peak():
     device = PLAIN | {"hum_db": -68, "hum_hz": 1003, "send_noise_db": -70}
-    silent, loud = (results("p1100:11.7.1.car", room_noise_dba=dba, **device)[0] for dba in ("none", 45))
+    silent, loud = (
+        results("p1100:11.7.1.car", codec="l16:128", room_noise_dba=dba, **device)[0] for dba in ("none", 45)
+    )
     assert (verdicts(silent)["noise_prominence_db"], verdicts(loud)["noise_prominence_db"]) == ("fail", "skipped")
-    assert loud.values["noise_prominence_db"] < 10 and "-49" in " ".join(loud.caveats)
+    assert highest(loud, "noise_prominence_db") < 10 and "-49" in " ".join(loud.caveats)
 
 
 @pytest.mark.long
@@ -238,6 +245,9 @@ def test_a_sidetones_delay_is_judged_with_no_direct_sound_too(device, verdict):
 
 
 @pytest.mark.long
-def test_a_rooms_rumble_is_no_echo():
-    found = results("ts26132:8.11", preset="handset", bench="unkind", **PLAIN | {"echo_loss_db": 120})[0]
-    assert found.values["single_talk_1_percent"][0] > 95 and found.settings["high-pass"] == "100 Hz"
+def test_double_talk_says_how_much_of_its_echo_is_the_rooms_rumble(each_bench):
+    """The device has no echo, so every frame outside A1 is the noise's doing."""
+    found = results("ts26132:8.11", preset="handset", **PLAIN | {"echo_loss_db": 120})[0]
+    stated = sum(int(number) for number in re.findall(r"noise alone puts about (\d+) %", " ".join(found.caveats)))
+    assert stated == approx(100 - found.values["single_talk_1_percent"][0], abs=1 if each_bench == "perfect" else 8)
+    assert found.values["full_duplex_percent"] == 100 and found.settings["high-pass"] == "100 Hz"
