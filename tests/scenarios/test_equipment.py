@@ -1,23 +1,38 @@
 """The test equipment's delay is not the device's (TS 26.132 x.10 and Annex C)."""
 
+import asyncio
 import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
+import rig
 import soundfile
 from captures import ADDRESSES, ETHERNET, rtp, udp, write
 from command_line import refusal, voipbench, voipbench_json
+from echo_peer import Relay
 from plans import sim
 from pytest import approx
 from scapy.layers.inet import ICMP, IP
 
+from voipbench.analysis import quality_score
 from voipbench.harness import run
 from voipbench.harness.config.equipment import EquipmentSettings, unless_stated
+from voipbench.harness.devices import get_device
+from voipbench.harness.devices.base import Device
+from voipbench.harness.inputs.profile_sources import resolve_profile
+from voipbench.harness.lab.audio.port import DeviceOutput
+from voipbench.harness.lab.lab import Lab
+from voipbench.harness.lab.mqtt.commands import Operation
+from voipbench.harness.lab.mqtt.documents import Hello
+from voipbench.harness.tools.agent import Agent
 from voipbench.rtp import get_codec
-from voipbench.scenarios.bench import EquipmentDelays, Interface
+from voipbench.scenarios.bench import NETWORK, EquipmentDelays, Interface
 from voipbench.scenarios.equipment import report_equipment
+from voipbench.scenarios.jitter import JITTER
+from voipbench.scenarios.procedure import Context, Scorer, Setup
 from voipbench.scenarios.results import Findings
+from voipbench.scenarios.round_trip import ROUND_TRIP
 
 PHONE = {"buffer": "fixed", "depth_ms": 70, "send_delay_ms": 45}
 TESTER = {"simulator_receive_ms": 127, "simulator_send_ms": 56, "equipment": "missing"}
@@ -81,11 +96,10 @@ def test_the_other_standards_delays_are_the_devices_too(test, preset):
     assert result.values["total_delay_ms"] == approx(115 + 1000 * get_codec(result.codec).lag_s, abs=0.2)
 
 
-def test_an_export_takes_the_delay_from_its_bench_file_and_runs_none_of_its_actions():
-    Path(bench_file(receive_ms=25)).write_text(
-        '[equipment]\nreceive_ms = 25\n[actions.before-call]\ncommand = "touch acted"\n'
-    )
-    options = "--codec", "pcmu", "--calls", 1, "--sentences", 2, "--bench", "bench.toml"
+@pytest.mark.parametrize("sentences", [2, rig.long(40)])
+def test_an_export_takes_the_delay_from_its_bench_file_and_runs_none_of_its_actions(sentences):
+    Path("bench.toml").write_text('[equipment]\nreceive_ms = 25\n[actions.before-call]\ncommand = "touch acted"\n')
+    options = "--codec", "pcmu", "--calls", 1, "--sentences", sentences, "--bench", "bench.toml"
     (call,) = voipbench_json("export", "ts26132:7.10.2b", *options, "--out", "out")["calls"]
     signal, rate = soundfile.read(f"out/{call['name']}.signal.wav")
     noise = np.random.default_rng(0).normal(0, 1e-3, len(signal) + rate // 10)
@@ -143,3 +157,29 @@ def test_captures_that_cannot_give_the_delays_are_refused():
     assert "no ping in common" in refusal(*annex_c_captures(has_ping=False))
     assert "receive direction" in refusal(*annex_c_captures(is_looped=False))
     assert "--tethering-rtt-ms" in refusal(*annex_c_captures(), "--tethering-rtt-ms", 30)
+
+
+@pytest.mark.parametrize(("procedure", "name"), [rig.long(JITTER, "delay_ms"), (ROUND_TRIP, "round_trip_ms")])
+def test_rtp_that_comes_back_has_been_through_the_equipment_both_ways(procedure, name):
+    class Peer(Device):
+        is_virtual = True
+        points = NETWORK
+
+        def virtual_node(self, setup):
+            node = Relay(hold_s=0.1)
+            node.finish = lambda now_s: DeviceOutput()
+            return node
+
+    codec = get_codec("pcmu")
+    setup = Setup(rig.windows(8000), 2, 1, [resolve_profile("gaussian:sigma_ms=10")], 0.0)
+    recordings = asyncio.run(procedure.measure(rig.bench(Peer("", None), codec), setup))
+    interface = Interface(equipment=EquipmentDelays(11, 23, 34))
+    context = Context(codec, NETWORK, Scorer("builtin", "1", quality_score), 1.0, interface)
+    assert [result.values[name] for result in procedure.evaluate(recordings, context)] == approx([66, 66], abs=0.3)
+
+
+def test_an_agent_passes_on_the_delays_of_its_own_bench_file():
+    lab = Lab(Path(bench_file(send_ms=5)))
+    document, _ = asyncio.run(Agent(lab, get_device("sim", lab), None).handle(Operation.HELLO, {}, b""))
+    offered = Hello.model_validate(document).device.interface
+    assert EquipmentSettings(receive_ms=7).applied_to(unless_stated(offered)).equipment == EquipmentDelays(5, 7, 12)
