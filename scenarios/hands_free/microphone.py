@@ -25,7 +25,7 @@ from .microphone_reading import (
     PROOF_STEP,
     STEP_S,
     SWEEP_HZ,
-    Reading,
+    MicrophoneReading,
     measured_dbpa,
 )
 from .tones import faded, tone
@@ -135,7 +135,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         groups = {made.call.condition: [calls[0], made] for made in calls[1:]}
     for condition, group in groups.items():
         found = Findings()
-        getattr(Reading(found, group, context.interface), finds)()
+        getattr(MicrophoneReading(found, group, context.interface), finds)()
         finish = finished_in_noise if finds == "snr" else finished
         results.append(finish(found, group, recordings, context, condition))
     return results

@@ -68,7 +68,7 @@ def _level_of_3_percent(levels_dbpa: FloatArray, harmonics: FloatArray) -> float
     return float(np.interp(to_db(_MOST_HARMONICS**2), worst_db, levels_dbpa, left=-np.inf, right=np.inf))
 
 
-class Reading:
+class MicrophoneReading:
     """Has a method for each thing that a test `finds`."""
 
     def __init__(self, found: Findings, calls: list[Recording], interface: Interface) -> None:

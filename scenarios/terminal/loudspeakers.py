@@ -88,7 +88,7 @@ def _planned_and_measured(made: Recording) -> tuple[Spectrum, Spectrum] | None:
     if Point.DEVICE_IN in made.audio:
         spoken = block_powers(excerpt(made.audio[Point.DEVICE_IN], 0, len(planned)), FFT_SIZE)
         is_disturbed |= spoken > 1e-4 * spoken.max()
-    blocks = np.flatnonzero(~scipy.ndimage.binary_dilation(is_disturbed, iterations=_GUARD_BLOCKS))
+    blocks = np.flatnonzero(~scipy.ndimage.binary_dilation(is_disturbed, iterations=_GUARD_BLOCKS)).tolist()
     if len(blocks) < 3:
         return None
 
