@@ -113,6 +113,7 @@ GOOD = {
     "es202740:8.5.7.4": {"codec": "g722", "depth_ms": 60, "sentences": 1},
     "p1100:8.2.3": {"codec": "pcmu"},
     "p1100:8.2.4": {"codec": "pcmu"},
+    "p1100:11.3.3": {"max_volume_db": 16},
     "p1100:11.2.1": {"options": {"bench": "bench.toml"}},
 }
 
