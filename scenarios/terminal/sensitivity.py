@@ -195,10 +195,14 @@ class Sensitivity:
         if heard is None:
             heard, second_heard = made.audio[direction.recorded], made.audio.get(Point.SECOND_EAR)
         recordings = [heard, second_heard] if parameters.sums_ears and second_heard is not None else [heard]
-        self._speech = [HeardSpeech.in_call(made, direction.played, each, self._is_sidetone) for each in recordings]
+        # The ear is equalised before the bands are summed, since its gain changes within a band.
+        correction = ear_correction(parameters.correction, interface, found)
+        self._speech = [
+            HeardSpeech.in_call(made, direction.played, corrected(each, FULL_RATE, correction), self._is_sidetone)
+            for each in recordings
+        ]
         self._parameters, (self._offset_db, self.unit) = parameters, _scale(parameters, interface)
         self._output_db = interface.output_db if interface.kind == "acoustic" else None
-        self._correction = ear_correction(parameters.correction, interface, found)
         self._is_binaural = interface.is_binaural and parameters.path == "receive"
         self.second_ear = None
         """Of a binaural headset, where the bench recorded it."""
@@ -221,7 +225,7 @@ class Sensitivity:
             return None
         self.reason = "the test signal has too little in some bands"
         gains = voltage_sum([speech.gains(per_octave, range_hz) for speech in self._speech])
-        return gains.corrected(self._offset_db, self._correction)
+        return gains.corrected(self._offset_db)
 
     def rating_bounds_db(self) -> tuple[float, float] | None:
         """The rating with the noise, and without it."""
@@ -256,7 +260,7 @@ class Sensitivity:
         """At the first ear, with its correction."""
         if not self._is_heard:
             return None
-        heard = corrected(self._speech[0].heard, FULL_RATE, self._correction)
+        heard = self._speech[0].heard
         level = speech_level(heard, FULL_RATE)
         if self._output_db is None or level.active_level_dbov is None or level.rms_level_dbov is None:
             self.reason = UNCALIBRATED if self._output_db is None else NOT_HEARD
