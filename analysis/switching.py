@@ -16,18 +16,19 @@ _METER_S, _FINE_STEPS, _STAYS_STEPS = 0.035, 5, 20
 _SPEECH_MARGIN_DB, _BETWEEN_UTTERANCES_S, _LEAST_UTTERANCE_S = 15.9, 0.35, 0.1
 
 
+def metered_powers(signal: FloatArray, sample_rate: int) -> FloatArray:
+    """With a time constant of 35 ms, at the end of every 5 ms."""
+    return level_over_time(signal, sample_rate, _METER_S, round(METER_STEP_S * sample_rate))
+
+
 def metered_db(signal: FloatArray, sample_rate: int) -> FloatArray:
-    """The level with a time constant of 35 ms, at the end of every 5 ms."""
-    return to_db(level_over_time(signal, sample_rate, _METER_S, round(METER_STEP_S * sample_rate)))
+    return to_db(metered_powers(signal, sample_rate))
 
 
-def fine_gains_db(played: FloatArray, heard: FloatArray, sample_rate: int) -> FloatArray:
+def fine_powers(signal: FloatArray, sample_rate: int) -> FloatArray:
     """For each millisecond, over the 5 ms around it. A meter that looks back would add its own rise to a build-up."""
-    size = round(FINE_STEP_S * sample_rate)
-    before, after = (
-        scipy.ndimage.uniform_filter1d(block_powers(x.astype(float), size), _FINE_STEPS) for x in (played, heard)
-    )
-    return to_db(after) - to_db(before)
+    powers = block_powers(signal.astype(float), round(FINE_STEP_S * sample_rate))
+    return np.maximum(scipy.ndimage.uniform_filter1d(powers, _FINE_STEPS), 0)
 
 
 def build_up_steps(gains_db: FloatArray, full_db: float) -> int | None:

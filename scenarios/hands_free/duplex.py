@@ -1,11 +1,14 @@
 """Attenuation in double talk, and the categories of P.340 (ES 202 740 8.5.1 and 8.5.2, P.1100 11.12.1 and 11.12.2)."""
 
 from collections.abc import AsyncIterator, Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...analysis.switching import METER_STEP_S, metered_db, utterances
+from ...analysis.floor import Estimate
+from ...analysis.signal import FloatArray
+from ...analysis.switching import METER_STEP_S, metered_powers, utterances
 from ...profiles.profile import REFERENCE
 from ..bench import FULL_RATE, Bench, Point, Purpose
 from ..directions import DIRECTIONS, RECEIVE, SEND, Direction, Way
@@ -13,11 +16,14 @@ from ..procedure import Context, Procedure, Recordings, Setup, Table, calls_for
 from ..results import Findings, Plot, Result
 from ..terminal.calls import MAXIMUM_VOLUME, ONE_WAY_DEAD, START_S, Caller, finished
 from .probes import BOTH_WAYS, Probed, probed_call
+from .tracks import CLEAR_WITHIN_DB, HIDDEN, Track, add_estimate
 
 CATEGORIES = {1: "1", 2.1: "2a", 2.2: "2b", 2.3: "2c", 3: "3"}
 MOST_LOSS_DB = {"send": (3, 6, 9, 12), "receive": (3, 5, 8, 10)}
 
 _SENTENCES_FROM_S, _PERCENTILE = 20.0, 80
+# A bound that lies this little across the edge of a category leaves the category to the value.
+_EDGE_DB = 0.25
 _RAISED_DB = {"send+6dB": 6, "receive+6dB": -6}
 _OWN_STATISTIC = "an 80th percentile stands in for P.502's analysis"
 
@@ -36,20 +42,42 @@ def add_loss(found: Findings, direction: Direction, loss_db: float, over_other_d
     found.add("duplex_category", None if is_masked else category(met), reason)
 
 
-def combined_conditions(parameters: Any) -> list[str]:
-    """The `conditions` of a procedure that has the parameter `combinations`."""
-    return [REFERENCE, *_RAISED_DB, MAXIMUM_VOLUME] if parameters.combinations else [REFERENCE]
+def add_estimated_loss(found: Findings, direction: Direction, loss_db: Estimate) -> None:
+    """Adds the loss and its category, or the bounds of each that the noise leaves."""
+
+    def category_of(value_db: FloatArray) -> float:
+        return category([bool(value_db <= most) for most in MOST_LOSS_DB[direction.name]])
+
+    add_estimate(found, "double_talk_loss_db", loss_db)
+    best = category_of(np.minimum(loss_db.least + _EDGE_DB, loss_db.likely))
+    worst = category_of(np.maximum(loss_db.most - _EDGE_DB, loss_db.likely))
+    if best == worst:
+        found.add("duplex_category", worst)
+    else:
+        found.add_bounded("duplex_category", HIDDEN, best, worst)
 
 
-async def combinations(bench: Bench, is_wanted: bool) -> AsyncIterator[tuple[str, float]]:
-    """Each condition, with the dB by which sending is raised and receiving lowered."""
-    yield REFERENCE, 0
-    if is_wanted:
-        for condition, raised_db in _RAISED_DB.items():
-            yield condition, raised_db
-        if "volume" in bench.controls:
-            await bench.act("volume", {"level": "maximum"})
-            yield MAXIMUM_VOLUME, 0
+class Combinations(Table):
+    """The conditions under which double talk is measured again, after the nominal one."""
+
+    combinations: bool = False
+    """One talker 6 dB up and the other 6 dB down, both ways round, and then the maximum volume."""
+    also_at_maximum: bool = False
+    """The maximum volume without those pairs of levels."""
+
+    def conditions(self) -> list[str]:
+        if self.combinations:
+            return [REFERENCE, *_RAISED_DB, MAXIMUM_VOLUME]
+        return [REFERENCE, MAXIMUM_VOLUME] if self.also_at_maximum else [REFERENCE]
+
+    async def each(self, bench: Bench) -> AsyncIterator[tuple[str, float]]:
+        """Each condition, with the dB by which sending is raised and receiving lowered."""
+        for condition in self.conditions():
+            if condition != MAXIMUM_VOLUME:
+                yield condition, _RAISED_DB.get(condition, 0)
+            elif "volume" in bench.controls:
+                await bench.act("volume", {"level": "maximum"})
+                yield condition, 0
 
 
 def of_call_pairs(
@@ -74,20 +102,19 @@ def of_call_pairs(
     return evaluate
 
 
-class Parameters(Table):
+class Parameters(Combinations):
     direction: Way = "send"
     worst_of: Literal["utterance", "sequence"] = "utterance"
     """Each word and sentence, or all the words and all the sentences."""
-    combinations: bool = False
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
     own, delay_s = DIRECTIONS[parameters.direction], await caller.receive_delay_s()
     other = own.opposite
-    async for condition, raised_db in combinations(bench, parameters.combinations):
+    async for condition, raised_db in parameters.each(bench):
         gains_db = {SEND: raised_db, RECEIVE: -raised_db}
-        training = caller.single_talk(RECEIVE, gains_db[RECEIVE])
+        training = caller.single_talk(RECEIVE)  # at the nominal level in every condition (P.1100 11.12.1.2)
         start_s = 2 * START_S + len(training) / FULL_RATE
         starts_s = {RECEIVE: start_s, SEND: start_s + delay_s}
         signals = {Point.NETWORK_IN: [(START_S, training)], Point.DEVICE_IN: []}
@@ -101,27 +128,34 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return caller.recordings
 
 
+def _losses_db(alone: Track, both: Track, span: tuple[float, float], active: NDArray[np.intp]) -> Estimate:
+    """For each step of the meter."""
+    spoken, single, double = (
+        metered_powers(part(*span), FULL_RATE) for part in (alone.played, alone.heard, both.heard)
+    )
+    # While only the other end talks, all that double talk adds is its echo, or its sound at the ear.
+    added = (double - single)[spoken < 1e-3 * np.median(spoken[active])]
+    floor = both.floor(metered_powers).with_leak(float(np.percentile(added, 75)) if added.size else 0)
+    return alone.floor(metered_powers).levels_db(single) - floor.levels_db(double)
+
+
 def _add_attenuation(found: Findings, context: Context, alone: Probed, both: Probed) -> None:
     parameters, marks = context.read(Parameters), alone.made.call.marks
     direction, span = DIRECTIONS[parameters.direction], (marks["start_s"], marks["length_s"])
-    single_db, double_db = (metered_db(call.heard(direction, *span), FULL_RATE) for call in (alone, both))
     spoken = utterances(alone.played(direction, *span), FULL_RATE)
     active = np.concatenate(spoken)
     if parameters.worst_of == "sequence":
         is_word = active * METER_STEP_S < _SENTENCES_FROM_S
-        spoken = [active[is_word], active[~is_word]]
-    losses_db = [float(np.percentile((single_db - double_db)[steps], _PERCENTILE)) for steps in spoken if steps.size]
-    # While only the other end talks, all that is recorded is its echo, or its sound at the ear.
-    leak_db = (
-        np.percentile(double_db[single_db < np.median(single_db[active]) - 30], 75)
-        if np.ptp(single_db) > 40
-        else -np.inf
-    )
-    add_loss(found, direction, max(losses_db), float(np.median(double_db[active]) - leak_db))
-    found.add("utterance_losses_db", [*losses_db])
+        spoken = [steps for steps in (active[is_word], active[~is_word]) if steps.size]
+    single, double = (Track.of(call, direction, context, found) for call in (alone, both))
+    losses_db = _losses_db(single, double, span, active)
+    parts_db = losses_db.reduced(lambda db: [np.percentile(db[steps], _PERCENTILE) for steps in spoken])
+    add_estimated_loss(found, direction, parts_db.reduced(np.max))
+    is_clear = parts_db.most - parts_db.least <= CLEAR_WITHIN_DB
+    found.add_array("utterance_losses_db", np.where(is_clear, parts_db.likely, np.nan), HIDDEN)
     found.caveats.append(_OWN_STATISTIC)
-    curve = np.full(len(single_db), np.nan)
-    curve[active] = (single_db - double_db)[active]
+    curve = np.full(len(losses_db.likely), np.nan)
+    curve[active] = losses_db.likely[active]
     found.plots.append(
         Plot("", "Time, s", "Loss in double talk, dB", METER_STEP_S * np.arange(len(curve))[::4], curve[::4])
     )
@@ -134,6 +168,6 @@ DUPLEX = Procedure(
     frozenset({"double_talk_loss_db", "duplex_category"}),
     parameters=Parameters,
     sequences=("single-talk", "double-talk"),
-    conditions=combined_conditions,
+    conditions=Parameters.conditions,
     suits_pairs=True,
 )

@@ -1,5 +1,6 @@
 """Echo over time: steady, converging, and on a path that moves (ES 202 740 8.5.6.1, P.1100 11.11.2 to 11.11.7)."""
 
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -7,16 +8,26 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from ...analysis.css import SHORT_BURST_S, SHORT_PERIOD_S
+from ...analysis.curves import to_db
+from ...analysis.floor import Estimate, Floor
+from ...analysis.level import DBOV_AT_0_DBM0
 from ...analysis.signal import FloatArray
-from ...analysis.switching import METER_STEP_S, convergence, metered_db
+from ...analysis.switching import METER_STEP_S, convergence, metered_powers
 from ..bench import FULL_RATE, Bench, Cue, Point, Recording
 from ..directions import RECEIVE
+from ..named_sentences import ANNEX_C_SEQUENCES, annex_c_sentences
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import Findings, Plot
-from ..terminal.calls import ONE_WAY_DEAD, START_S, Caller, for_each_call, samples
+from ..terminal.calls import ONE_WAY_DEAD, START_S, Caller, at_level, for_each_call, samples
 from .probes import BOTH_WAYS, Probed, probed_call
+from .tracks import Track, add_estimate
 
 _TRAINING_BURSTS, _BURSTS, _CONVERGING_BURSTS, _CONVERGED_DB, _METER_S = 30, 12, 16, 40.0, 0.035
+_SENTENCES_S = (0.2, 3.0), (13.7, 16.95)  # the first and the sixth, which P.1100 9.1 names
+_SETTLING_S, _SAME_DB = 0.2, 3.0
+_MOST_IDLE_NOISE_DBOV = -63 + DBOV_AT_0_DBM0  # P.1100 11.11.1.2 and 11.11.4.2
+_HIDDEN = "noise hides a part of the echo"
+_WITH_NOISE = "the echo is at times under the idle noise, which is then measured in its place"
 _MAIN_VALUES = {"steady": "echo_variation_db", "moving": "echo_rise_db", "converging": "echo_losses_db"}
 
 
@@ -40,9 +51,12 @@ def _css_name(level_dbm0: float) -> str:
 
 
 def two_sentences(caller: Caller) -> FloatArray:
-    """The first and the fourth of the single-talk sequence, whose talkers change after every three."""
-    speech, size = caller.speech("single-talk", RECEIVE), samples(2.85)
-    return np.concatenate([speech[:size], speech[3 * size : 4 * size]])
+    """A man's and a woman's: those of P.501 Annex C if the plan names them, or else the single-talk sequence's."""
+    if caller.setup.signals.annex_c_sentences:
+        return annex_c_sentences(caller)
+    speech = caller.speech("single-talk", RECEIVE)
+    pair = np.concatenate([speech[samples(start_s) : samples(end_s)] for start_s, end_s in _SENTENCES_S])
+    return at_level(pair, caller.gain_db(RECEIVE)) if caller.setup.signals.averaged else pair
 
 
 def in_bursts(times_s: FloatArray) -> NDArray[np.bool_]:
@@ -77,41 +91,108 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return caller.recordings
 
 
+@dataclass(frozen=True)
+class _Echo:
+    """The meter's readings at the moments of a signal that count."""
+
+    times_s: FloatArray
+    played_db: FloatArray
+    powers: FloatArray
+    floor: Floor
+
+    @classmethod
+    def of(cls, track: Track, start_s: float, length_s: float, is_css: bool) -> "_Echo":
+        span, settled = (start_s - _SETTLING_S, length_s + _SETTLING_S), round(_SETTLING_S / METER_STEP_S)
+        played, heard = (metered_powers(part(*span), FULL_RATE)[settled:] for part in (track.played, track.heard))
+        times_s = step_times_s(heard)
+        counted = in_bursts(times_s) if is_css else np.ones(len(times_s), bool)
+        return cls(times_s[counted], to_db(played[counted]), heard[counted], track.floor(metered_powers))
+
+    @property
+    def measured_db(self) -> FloatArray:
+        """The echo together with the noise."""
+        return to_db(self.powers)
+
+    @property
+    def levels_db(self) -> Estimate:
+        return self.floor.levels_db(self.powers)
+
+    @property
+    def losses_db(self) -> Estimate:
+        return Estimate.exact(self.played_db) - self.levels_db
+
+    @property
+    def is_quiet(self) -> bool:
+        """Whether the noise is no more than the standard allows. The clauses then count it as they count echo."""
+        return bool(to_db(self.floor.mean) < _MOST_IDLE_NOISE_DBOV)
+
+    @property
+    def is_harmless(self) -> NDArray[np.bool_]:
+        return self.floor.hides(self.powers) & self.is_quiet
+
+
+def _add_with_noise(found: Findings, name: str, measured_db: float, least_db: float | None = None) -> None:
+    """The noise may be the room's, so only what the echo surely does can fail the device."""
+    found.add_bounded(name, _WITH_NOISE, least_db, max(measured_db, least_db or 0.0))
+    found.caveats.append(_WITH_NOISE)
+
+
+def _add_variation(found: Findings, echo: _Echo, is_css: bool) -> None:
+    """Of the attenuation for the CSS, and of the level for speech, in whose pauses the noise is all that there is."""
+    curve, title = (echo.losses_db, "Echo attenuation, dB") if is_css else (echo.levels_db, "Echo, dBov")
+    measured_db = echo.played_db - echo.measured_db if is_css else echo.measured_db
+    variation_db = curve.reduced(np.max) - curve.reduced(np.min)
+    if echo.is_harmless.all():
+        _add_with_noise(found, "echo_variation_db", float(np.ptp(measured_db)))
+    elif echo.is_harmless.any() and not is_css:
+        _add_with_noise(found, "echo_variation_db", float(np.ptp(measured_db)), max(float(variation_db.least), 0))
+    else:
+        add_estimate(found, "echo_variation_db", variation_db, _HIDDEN)
+    found.plots.append(Plot("", "Time, s", title, echo.times_s, measured_db))
+
+
+def _add_rise(found: Findings, still: _Echo, moving: _Echo) -> None:
+    measured_db = moving.measured_db - still.measured_db
+    # As a sentence fades, the two echoes do not sink into the noise at quite the same moment.
+    counted = ~(moving.is_harmless | (still.is_harmless & (measured_db < _SAME_DB)))
+    if counted.any():
+        add_estimate(found, "echo_rise_db", (moving.levels_db - still.levels_db)[counted].reduced(np.max), _HIDDEN)
+    else:
+        _add_with_noise(found, "echo_rise_db", measured_db.max())
+    title = "Echo over that of the still path, dB"
+    found.plots.append(Plot("echo_rise_db", "Time, s", title, still.times_s, measured_db))
+
+
+def _add_convergence(found: Findings, echo: _Echo) -> None:
+    """The mask counts the noise as echo, unless it is the noise that keeps a moment from the final attenuation."""
+    measured_db, is_hidden = echo.played_db - echo.measured_db, echo.floor.hides(echo.powers)
+    is_unknown = is_hidden & (measured_db < _CONVERGED_DB)
+    time_s, slope = convergence(np.where(is_hidden, measured_db, echo.losses_db.likely), echo.times_s, _CONVERGED_DB)
+    if is_unknown.any():
+        found.add("convergence_s", None, _HIDDEN)
+    else:
+        found.add("convergence_s", time_s, f"the attenuation does not stay above {_CONVERGED_DB:g} dB")
+    found.add("convergence_db_per_s", slope, "the attenuation is near its end, or near the noise, from the start")
+    found.inapplicable |= {"convergence_db_per_s"} if slope is None else set()
+    curve = np.where(is_unknown, np.nan, measured_db)
+    found.add_array("echo_losses_db", curve[::10], _HIDDEN)
+    bounds = np.array([measured_db, np.full(len(curve), np.inf)])
+    found.plots.append(Plot("echo_losses_db", "Time, s", "Echo attenuation, dB", echo.times_s, curve, bounds=bounds))
+
+
 @for_each_call
 def evaluate(found: Findings, context: Context, made: Recording) -> None:
     path, marks, is_css = context.read(Parameters).path, made.call.marks, made.call.name != "speech"
     if not (call := Probed.of(made)):
         return found.add(_MAIN_VALUES[path], None, ONE_WAY_DEAD)
-
-    def level_db(start_s: float, of_echo: bool = True) -> FloatArray:
-        """The meter has had 0.2 s to settle."""
-        span = start_s - 0.2, marks["length_s"] + 0.2
-        return metered_db(call.echo(*span) if of_echo else call.played(RECEIVE, *span), FULL_RATE)[
-            round(0.2 / METER_STEP_S) :
-        ]
-
-    echo_db = level_db(marks["start_s"])
-    times_s = step_times_s(echo_db)
-    counted = in_bursts(times_s) if is_css else np.ones(len(times_s), bool)
-    curve: FloatArray
-    if path == "moving":
-        curve, title = level_db(marks["moving_s"]) - echo_db, "Echo over that of the still path, dB"
-        found.add("echo_rise_db", curve[counted].max())
+    track = Track.of_echo(call, context, found)
+    echo = _Echo.of(track, marks["start_s"], marks["length_s"], is_css)
+    if path == "steady":
+        _add_variation(found, echo, is_css)
+    elif path == "moving":
+        _add_rise(found, echo, _Echo.of(track, marks["moving_s"], marks["length_s"], is_css))
     else:
-        curve, title = (
-            (level_db(marks["start_s"], False) - echo_db, "Echo attenuation, dB") if is_css else (echo_db, "Echo, dBov")
-        )
-        if path == "steady":
-            found.add("echo_variation_db", float(np.ptp(curve[counted])))
-    if path == "converging":
-        time_s, slope = convergence(curve[counted], times_s[counted], _CONVERGED_DB)
-        found.add("convergence_s", time_s, f"the attenuation does not stay above {_CONVERGED_DB:g} dB")
-        found.add("convergence_db_per_s", slope, "the attenuation is near its end from the start")
-        found.inapplicable |= {"convergence_db_per_s"} if slope is None else set()
-        found.add_array("echo_losses_db", curve[counted][::10])
-    found.plots.append(
-        Plot(_MAIN_VALUES[path] * (path != "steady"), "Time, s", title, times_s[counted], curve[counted])
-    )
+        _add_convergence(found, echo)
 
 
 ECHO_OVER_TIME = Procedure(
@@ -121,7 +202,7 @@ ECHO_OVER_TIME = Procedure(
     frozenset({"echo_variation_db", "echo_rise_db", "convergence_s", "convergence_db_per_s"}),
     parameters=Parameters,
     masked_values={"echo_losses_db": "convergence_margin_db"},
-    sequences=("single-talk",),
+    sequences=("single-talk", *ANNEX_C_SEQUENCES),
     gives=Parameters.gives,
     conditions=Parameters.conditions,
     suits_pairs=True,

@@ -5,18 +5,24 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from ...analysis.curves import to_db
+from ...analysis.curves import FLOOR_DB, to_db
 from ...analysis.echo import CONVERGENCE_S
-from ...analysis.spectra import spectrum_of
+from ...analysis.floor import Estimate, Floor, hum_filter_gains
+from ...analysis.signal import FloatArray, apply_gains
+from ...analysis.spectra import Spectrum, spectrum_of
 from ..bench import FULL_RATE, Bench, Point, Recording
 from ..directions import RECEIVE
+from ..named_sentences import ANNEX_C_SEQUENCES
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import FREQUENCY, Findings, Plot
 from ..terminal.calls import ONE_WAY_DEAD, START_S, Caller, of_calls, samples
 from .echo_over_time import two_sentences
-from .probes import BOTH_WAYS, Probed, probed_call
+from .probes import BOTH_WAYS, FAR_SPEECH_END, Probed, probed_call
 
 _QUIET_S = 2.0
+# In one bin of a short recording, noise may have this many times the power that it had during the quiet.
+_NOISE_SPREAD = 5
+_HIDDEN = "noise hides the echo"
 
 
 class Parameters(Table):
@@ -25,7 +31,7 @@ class Parameters(Table):
     fft_size: Literal[4096, 8192] = 8192
     high_hz: float = Field(default=8000, ge=1000, le=20000)
     depth_db: float = 46
-    """The most attenuation that must be shown. Where the device's own noise hides that, a frequency is left out."""
+    """The most attenuation that must be shown. Where noise hides that, only a bound is known."""
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
@@ -41,10 +47,64 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
         training, signal = np.split(signal, [samples(CONVERGENCE_S)])
     start_s = START_S + _QUIET_S + len(training) / FULL_RATE
     parts = [(START_S + _QUIET_S, training), (start_s, signal)]
-    await probed_call(
-        caller, "echo", {Point.NETWORK_IN: parts}, {"start_s": start_s, "length_s": len(signal) / FULL_RATE}
-    )
+    marks = {"start_s": start_s, "length_s": len(signal) / FULL_RATE}
+    if kind != "css":
+        marks[FAR_SPEECH_END] = start_s + marks["length_s"]
+    await probed_call(caller, "echo", {Point.NETWORK_IN: parts}, marks)
     return caller.recordings
+
+
+def _spectrum(signal: FloatArray, parameters: Parameters) -> Spectrum:
+    """The CSS has a rectangular window, which would spread hum over all the bins."""
+    is_css = parameters.signal == "css"
+    signal = apply_gains(signal, FULL_RATE, hum_filter_gains) if is_css else signal
+    return spectrum_of(signal, FULL_RATE, parameters.fft_size, hann=not is_css).within(100, parameters.high_hz)
+
+
+def _add_gains(found: Findings, context: Context, played: Spectrum, echo: Spectrum, noise: Spectrum) -> None:
+    """A mask goes by the bounds of a bin that noise hides, unless the device is given nothing there."""
+    frequencies_hz, floor = played.frequencies_hz, Floor(noise.powers, _NOISE_SPREAD * noise.powers)
+    gains_db = floor.levels_db(echo.powers) - Estimate.exact(to_db(played.powers))
+    is_known = ~floor.hides(echo.powers) | (gains_db.most < -context.read(Parameters).depth_db)
+    # The encoder's filter takes the last bins away, and the signal may begin well above the first.
+    is_played = frequencies_hz < 0.48 * context.codec.sample_rate
+    is_played &= is_known | (np.cumsum(played.powers) > 0.001 * played.power())
+    is_known &= is_played
+    if (hidden := 1 - np.mean(is_known[is_played])) > 0.1:
+        found.notes.append(f"At {hidden:.0%} of the frequencies, {_HIDDEN}. They are left out of the list.")
+    if hidden > 0.5:
+        found.add("echo_gains_db", None, _HIDDEN)
+    else:
+        _add_strongest(found, gains_db.most[is_known].max(), gains_db.most[is_played].max())
+        found.add_array("frequencies_hz", frequencies_hz[is_known].round(1))
+        found.add_array("echo_gains_db", gains_db.most[is_known].round(2))
+    curve = np.where(is_known, gains_db.most, np.nan)
+    bounds = np.array([np.where(gains_db.least > FLOOR_DB, gains_db.least, -np.inf), gains_db.most])
+    exempt = tuple(frequencies_hz[~is_played].tolist())
+    found.plots.append(
+        Plot("echo_gains_db", FREQUENCY, "Echo, dB", frequencies_hz, curve, exempt=exempt, bounds=bounds)
+    )
+
+
+def _add_strongest(found: Findings, known_db: float, measured_db: float) -> None:
+    if known_db == measured_db:
+        found.add("strongest_echo_db", known_db)
+    else:
+        found.add_bounded("strongest_echo_db", f"{_HIDDEN} at some frequencies", most=measured_db)
+
+
+def _add_overall(found: Findings, context: Context, played: Spectrum, echo: Spectrum, noise: Spectrum) -> None:
+    """The standard counts the idle noise as echo. At an acoustic interface, that noise may be the room's."""
+    loss_db, share = played.level_db() - echo.level_db(), noise.power() / echo.power() if echo.power() else 1.0
+    if context.interface.kind == "acoustic" and 0.1 < share <= 0.5:
+        most_db = loss_db - float(to_db(1 - 1.5 * share))
+        cause = "noise that may be the room's is in the echo"
+        return found.add_bounded("overall_echo_loss_db", cause, loss_db, most_db)
+    found.add("overall_echo_loss_db", loss_db)
+    if share > 0.5:
+        found.notes.append("The overall attenuation is that of the idle noise: the echo lies under it.")
+        if context.interface.kind == "acoustic":
+            found.caveats.append("the overall attenuation is that of a noise that may be the room's")
 
 
 @of_calls("echo")
@@ -53,31 +113,10 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     if not (call := Probed.of(made)):
         found.add("overall_echo_loss_db", None, ONE_WAY_DEAD)
         return found.add("echo_gains_db", None, ONE_WAY_DEAD)
-    played, echo, noise = (
-        spectrum_of(signal, FULL_RATE, parameters.fft_size, hann=parameters.signal != "css").within(
-            100, parameters.high_hz
-        )
-        for signal in (call.played(RECEIVE, *span), call.echo(*span), call.echo(START_S, _QUIET_S - 0.2))
-    )
-    found.add("overall_echo_loss_db", played.level_db() - echo.level_db())
-    if echo.power() < 2 * noise.power():
-        found.notes.append("The overall attenuation is that of the idle noise: the echo lies under it.")
-    gains_db = to_db(echo.powers) - to_db(played.powers)
-    # The encoder's filter takes the last bins away before the device sees them.
-    is_known = (echo.powers > 10 * noise.powers) | (gains_db < -parameters.depth_db)
-    is_known &= played.frequencies_hz < 0.48 * context.codec.sample_rate
-    if (hidden := 1 - np.mean(is_known)) > 0.1:
-        found.notes.append(
-            f"At {hidden:.0%} of the frequencies, the device's own noise hides the echo. They are left out."
-        )
-    if hidden > 0.5:
-        return found.add("echo_gains_db", None, "the device's own noise hides the echo")
-    found.add("strongest_echo_db", gains_db[is_known].max())
-    found.add_array("frequencies_hz", played.frequencies_hz[is_known].round(1))
-    found.add_array("echo_gains_db", gains_db[is_known].round(2))
-    found.plots.append(
-        Plot("echo_gains_db", FREQUENCY, "Echo, dB", played.frequencies_hz[is_known], gains_db[is_known])
-    )
+    signals = call.played(RECEIVE, *span), call.echo(*span), call.echo(START_S, _QUIET_S - 0.2)
+    played, echo, noise = (_spectrum(signal, parameters) for signal in signals)
+    _add_overall(found, context, played, echo, noise)
+    _add_gains(found, context, played, echo, noise)
 
 
 ECHO_SPECTRUM = Procedure(
@@ -87,6 +126,6 @@ ECHO_SPECTRUM = Procedure(
     frozenset({"strongest_echo_db", "overall_echo_loss_db"}),
     parameters=Parameters,
     masked_values={"echo_gains_db": "echo_margin_db"},
-    sequences=("compressed", "single-talk"),
+    sequences=("compressed", "single-talk", *ANNEX_C_SEQUENCES),
     suits_pairs=True,
 )

@@ -5,6 +5,21 @@ from collections.abc import Iterable, Sequence
 from ...profiles.profile import REFERENCE
 from ..plan import PlannedTest
 from ..results import Findings, Result
+from .duplex import CATEGORIES
+
+
+def _add_worst(found: Findings, parts: Sequence[Result]) -> None:
+    """A part that is unknown does not matter if another is as bad as it can be."""
+    ranges = []
+    for part in parts:
+        value = part.values["duplex_category"]
+        least, most = (value, value) if isinstance(value, float) else part.bounds.get("duplex_category", (None, None))
+        ranges.append((least or min(CATEGORIES), most or max(CATEGORIES)))
+    best, worst = (float(max(side)) for side in zip(*ranges, strict=True))
+    if best == worst:
+        found.add("duplex_category", worst)
+    else:
+        found.add_bounded("duplex_category", "one of its parts could not be measured", best, worst)
 
 
 def overall_categories(results: Sequence[Result], tests: Iterable[PlannedTest]) -> list[tuple[Result, PlannedTest]]:
@@ -22,11 +37,7 @@ def overall_categories(results: Sequence[Result], tests: Iterable[PlannedTest]) 
         kinds = {tuple(map(known[part.test].parameters.get, ("direction", "finds"))) for part in parts}
         if {("send", None), ("receive", None), (None, "echo")} <= kinds:
             found = Findings()
-            categories = [value for part in parts if isinstance(value := part.values["duplex_category"], float)]
-            is_known = len(categories) == len(parts) or max(categories, default=0) == 3
-            found.add(
-                "duplex_category", max(categories) if is_known else None, "one of its parts could not be measured"
-            )
+            _add_worst(found, parts)
             found.notes.append(f"The worst of {', '.join(dict.fromkeys(part.test for part in parts))}.")
             test = known[parts[0].test].model_copy(update={"id": name, "title": "Duplex category of the terminal"})
             overall.append((found.summing_up(parts, name, REFERENCE), test))

@@ -1,16 +1,19 @@
 """Activation from idle, and the change from one direction to the other (ES 202 740 8.5.5.1, P.1100 11.11.8)."""
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import Field
 
 from ...analysis.css import SHORT_BURST_S, SHORT_PERIOD_S, repeated, short_burst, voiced_sound
-from ...analysis.curves import interpolated, to_db
-from ...analysis.response import band_gains
-from ...analysis.signal import FloatArray, apply_gains
-from ...analysis.switching import FINE_STEP_S, OPEN_WITHIN_DB, build_up_steps, fine_gains_db
+from ...analysis.curves import to_db
+from ...analysis.floor import Estimate, Floor
+from ...analysis.signal import FloatArray, block_powers
+from ...analysis.switching import FINE_STEP_S, OPEN_WITHIN_DB, build_up_steps, fine_powers
+from ...rtp.codecs import CodecError
 from .. import stimuli
 from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Purpose, Recording
-from ..directions import DIRECTIONS, RECEIVE, SEND, Way
+from ..directions import DIRECTIONS, RECEIVE, SEND, Direction, Way
 from ..procedure import Context, Procedure, Recordings, Setup, Table, calls_for, needs_direction
 from ..results import Findings, Plot, Result
 from ..terminal.calls import (
@@ -20,15 +23,21 @@ from ..terminal.calls import (
     Caller,
     css_delay_s,
     finished,
-    from_call,
     of_calls,
     samples,
 )
 from .probes import BOTH_WAYS, Probed, probed_call
+from .tracks import HIDDEN, Track, add_estimate, correction_of
 
 _NOMINAL_DB = {"send": -4.7, "receive": -16.0}
 _ACTIVATION_NAMES = {"send": "activation_dbpa", "receive": "activation_dbm0"}
 _BURSTS, _VOICED_S, _ATTEMPTS, _MOST_OUT_OF_STEP_S = 12, 1.0, 4, 0.01
+_RANGE_NAMES = "switching_range_db", "build_up_ms", "early_loss_db"
+_BURST_END_S, _LOUDER_DB = 0.08, 10.0
+# In milliseconds. The hum filter rings before a switch opens, and the first steps count however soon that is.
+_EARLY_STEPS, _CLEAR_WITHIN_STEPS, _RINGING_STEPS, _FIRST_STEPS = 15, 3, 10, 5
+# A device's gain for the voiced sound may be this far under that for the CSS, and it still counts as open.
+_VOICED_LEEWAY_DB = 6.0
 
 
 class ActivationParameters(Table):
@@ -49,31 +58,73 @@ async def measure_activation(bench: Bench, setup: Setup) -> Recordings:
     bursts = repeated(caller.shaped(short_burst(FULL_RATE), direction), FULL_RATE, len(levels_db), parameters.period_s)
     bursts = bursts * np.repeat(10 ** ((levels_db - _NOMINAL_DB[direction.name]) / 20), samples(parameters.period_s))
     css_s = START_S + len(bursts) / FULL_RATE
-    parts = [(START_S, bursts), (css_s, caller.css() * 10 ** (caller.gain_db(direction) / 20))]
-    await caller.call("bursts", {direction.played: parts}, [direction.recorded], {"end_s": css_s + stimuli.CSS_LEAD_S})
+    louder_s = css_s + stimuli.CSS_LEAD_S + stimuli.LONGEST_DEVICE_DELAY_S  # beyond the search for the delay
+    marks = {"end_s": css_s + stimuli.CSS_LEAD_S, "louder_end_s": louder_s + stimuli.CSS_LEAD_S}
+    parts = [
+        (START_S, bursts),
+        (css_s, caller.css() * 10 ** (caller.gain_db(direction) / 20)),
+        (louder_s, np.clip(caller.css(3) * 10 ** ((caller.gain_db(direction) + _LOUDER_DB) / 20), -1, 1)),
+    ]
+    await caller.call("bursts", {direction.played: parts}, [direction.recorded], marks)
     return caller.recordings
 
 
-def _like_the_output(played: FloatArray, open_in: FloatArray, open_out: FloatArray) -> FloatArray:
-    """What was played, through the response that the device has when it is open."""
-    response = band_gains(open_in, open_out, FULL_RATE, 3, (50, 16000))
-    known = ~np.isnan(response.gains_db)
-    points = list(zip(response.frequencies_hz[known].tolist(), response.gains_db[known].tolist(), strict=True))
-    return apply_gains(played, FULL_RATE, lambda hz: 10 ** (interpolated(points, hz) / 20))
+def _fine_gains_db(track: Track, floor: Floor, start_s: float, length_s: float) -> Estimate:
+    """For each millisecond, against the gain of the open device."""
+    expected, heard = (fine_powers(part(start_s, length_s), FULL_RATE) for part in (track.expected, track.heard))
+    return floor.levels_db(heard) - Estimate.exact(to_db(expected))
 
 
-def _gain_db(played: FloatArray, heard: FloatArray) -> float:
-    return float(to_db(np.var(heard)) - to_db(np.var(played)))
+def _add_build_up(found: Findings, track: Track, floor: Floor, span: tuple[float, float], full_db: float) -> int:
+    """Gives the steps by which the device is surely open. Staying open takes long enough to even out the beat."""
+    gains_db = _fine_gains_db(track, replace(floor, beat=0), *span) - Estimate.exact(full_db)
+    earliest, likely, latest = (build_up_steps(db, 0) for db in (gains_db.most, gains_db.likely, gains_db.least))
+    step_ms, count = 1000 * FINE_STEP_S, len(gains_db.likely)
+    if earliest is None:
+        found.add_bounded("build_up_ms", "the gain does not settle", least=step_ms * count)
+    elif likely is None or latest is None or latest - earliest > _CLEAR_WITHIN_STEPS:
+        found.add_bounded("build_up_ms", HIDDEN, step_ms * earliest, None if latest is None else step_ms * latest)
+    else:
+        found.add("build_up_ms", step_ms * likely)
+    times_ms = step_ms * np.arange(count)
+    found.plots.append(Plot("", "Time from the onset, ms", "Gain against the final one, dB", times_ms, gains_db.likely))
+    return count if latest is None else latest
 
 
-def _add_build_up(found: Findings, gains_db: FloatArray, full_db: float) -> int | None:
-    steps = build_up_steps(gains_db, full_db)
-    found.add("build_up_ms", None if steps is None else 1000 * FINE_STEP_S * steps, "the gain does not settle")
-    times_ms = 1000 * FINE_STEP_S * np.arange(len(gains_db))
-    found.plots.append(
-        Plot("", "Time from the onset, ms", "Gain against the final one, dB", times_ms, gains_db - full_db)
+def _end_powers(signal: FloatArray, sample_rate: int) -> FloatArray:
+    return block_powers(signal, round(_BURST_END_S * sample_rate))
+
+
+def _final_gains_db(track: Track, starts_s: FloatArray) -> Estimate:
+    """At the end of each burst, against the gain of the open device."""
+    ends_s = starts_s + SHORT_BURST_S - _BURST_END_S
+    expected, heard = (
+        np.array([np.mean(part(start_s, _BURST_END_S) ** 2) for start_s in ends_s])
+        for part in (track.expected, track.heard)
     )
-    return steps
+    return track.floor(_end_powers).levels_db(heard) - Estimate.exact(to_db(expected))
+
+
+def _first_open(gains_db: FloatArray) -> int | None:
+    """The next burst must be open too, or a knock in the room would pass for an activation."""
+    is_open = gains_db >= -OPEN_WITHIN_DB
+    return next(iter(np.flatnonzero(is_open & np.append(is_open[1:], True)).tolist()), None)
+
+
+def _add_activation(found: Findings, name: str, levels_db: FloatArray, gains_db: Estimate) -> int | None:
+    """Gives the first burst that surely opens the device."""
+    maybe, surely = _first_open(gains_db.most), _first_open(gains_db.least)
+    if maybe is None:
+        found.add_bounded(name, "no burst up to the nominal level opens the device", least=levels_db[-1])
+    elif maybe == surely:
+        found.add(name, levels_db[maybe])
+        if maybe == 0:
+            found.notes.append("The first burst already opens the device, whose threshold may lie lower.")
+    else:
+        cause = "noise hides which burst opens the device"
+        found.add_bounded(name, cause, levels_db[maybe], None if surely is None else levels_db[surely])
+        found.doubts["build_up_ms"] = cause
+    return surely
 
 
 @of_calls("bursts")
@@ -81,25 +132,27 @@ def evaluate_activation(found: Findings, context: Context, made: Recording) -> N
     parameters, end_s = context.read(ActivationParameters), made.call.marks["end_s"]
     direction, name = DIRECTIONS[parameters.direction], _ACTIVATION_NAMES[parameters.direction]
     found.caveats += filter(None, [parameters.departure])
-    played, heard = made.audio[direction.played], made.audio[direction.recorded]
     if (delay_s := css_delay_s(made, direction, end_s)) is None:
         found.add(name, None, "the test signal did not come through")
         return found.add("build_up_ms", None, "the test signal did not come through")
-    steady = (
-        from_call(made, point, end_s - 0.65 + late_s, 0.5)
-        for point, late_s in ((direction.played, 0), (direction.recorded, delay_s))
+    track = Track(
+        made.audio[direction.played],
+        made.audio[direction.recorded],
+        delay_s,
+        stimuli.LIMITS_HZ[context.band][1],
+        correction_of(direction, context, found),
+        quiet_s=end_s - stimuli.CSS_LEAD_S,
+        open_s=end_s,
     )
-    expected, size = _like_the_output(played, *steady), samples(SHORT_BURST_S)
-    for index, level_db in enumerate(parameters.levels_db):
-        start = samples(START_S + index * parameters.period_s)
-        before, after = expected[start:][:size], heard[start + samples(delay_s) :][:size]
-        if (full_db := _gain_db(before[size // 2 :], after[size // 2 :])) >= -OPEN_WITHIN_DB:
-            found.add(name, level_db)
-            found.notes += ["The first burst already opens the device, whose threshold may lie lower."] * (not index)
-            _add_build_up(found, fine_gains_db(before, after, FULL_RATE), full_db)
-            return
-    found.add(name, None, "no burst up to the nominal level opens the device")
-    found.add("build_up_ms", None, "no burst up to the nominal level opens the device")
+    # A device that the nominal CSS leaves closed would seem open for every burst. Older calls have no louder one.
+    louder = replace(track, open_s=made.call.marks.get("louder_end_s", end_s))
+    if louder.open_gain_db() > track.open_gain_db() + OPEN_WITHIN_DB:
+        track = louder
+    starts_s = START_S + parameters.period_s * np.arange(len(parameters.levels_db))
+    finals_db = _final_gains_db(track, starts_s)
+    if (burst := _add_activation(found, name, parameters.levels_db, finals_db)) is None:
+        return found.add("build_up_ms", None, "no burst is seen to open the device")
+    _add_build_up(found, track, track.floor(fine_powers), (starts_s[burst], SHORT_BURST_S), finals_db.likely[burst])
 
 
 class RangeParameters(Table):
@@ -127,22 +180,46 @@ async def measure_range(bench: Bench, setup: Setup) -> Recordings:
     return caller.recordings
 
 
+def _range_track(found: Findings, context: Context, call: Probed, direction: Direction) -> Track:
+    """AMR takes 9 dB off the first milliseconds of the voiced sound. Our encoder's share is not the device's loss."""
+    track = Track.of(call, direction, context, found)
+    try:
+        return track.after_coding(context.codec) if direction is RECEIVE else track
+    except CodecError:
+        found.caveats.append("the codec is not installed, so what it takes off an onset counts as the device's loss")
+        return track
+
+
+def _add_range(found: Findings, track: Track, onset_s: float) -> None:
+    # What is left of the other talker's last burst may linger after the onset, as a room's reverberation does.
+    floor, before = track.floor(fine_powers), fine_powers(track.heard(onset_s - 0.1, 0.08), FULL_RATE)
+    floor = floor.with_leak(float(before.max() - floor.peak))
+    gains_db = _fine_gains_db(track, floor, onset_s, 0.9 * _VOICED_S)
+    half = len(gains_db.likely) // 2
+    full_db = float(np.median(gains_db.likely[half:]))
+    if full_db < -_VOICED_LEEWAY_DB:
+        cause = f"the voiced sound ends {-full_db:.0f} dB under the gain that the CSS gets"
+        for name in _RANGE_NAMES:
+            found.add(name, None, cause)
+        return
+    steps = _add_build_up(found, track, floor, (onset_s, FINE_STEP_S * half), full_db)
+    losses_db = Estimate.exact(full_db) - gains_db
+    closed = slice(max(steps - _RINGING_STEPS, _FIRST_STEPS))
+    add_estimate(found, "switching_range_db", losses_db[closed].reduced(np.max))
+    add_estimate(found, "early_loss_db", losses_db[_EARLY_STEPS:][:_FIRST_STEPS].reduced(np.max))
+
+
 def evaluate_range(recordings: Recordings, context: Context) -> list[Result]:
     calls = calls_for(Purpose.MEASUREMENT, recordings)[-1:]
     if not calls:
         return []
     found, call, marks = Findings(), Probed.of(calls[0]), calls[0].call.marks
     if not call or abs(call.receive_s - marks["delay_s"]) > _MOST_OUT_OF_STEP_S:
-        for name in ("switching_range_db", "build_up_ms"):
+        for name in _RANGE_NAMES:
             found.add(name, None, "the receive delay was not the same in two calls running" if call else ONE_WAY_DEAD)
     else:
-        direction, span = DIRECTIONS[context.read(RangeParameters).direction], (marks["onset_s"], 0.9 * _VOICED_S)
-        gains_db = fine_gains_db(call.played(direction, *span), call.heard(direction, *span), FULL_RATE)
-        full_db = float(np.median(gains_db[len(gains_db) // 2 :]))
-        steps = _add_build_up(found, gains_db[: len(gains_db) // 2], full_db)
-        found.add(
-            "switching_range_db", max(full_db - gains_db[: (steps or 0) + 5 if steps is not None else None].min(), 0.0)
-        )
+        direction = DIRECTIONS[context.read(RangeParameters).direction]
+        _add_range(found, _range_track(found, context, call, direction), marks["onset_s"])
     return [finished(found, calls, recordings, context)]
 
 
@@ -159,6 +236,6 @@ SWITCHING_RANGE = Procedure(
     measure_range,
     evaluate_range,
     BOTH_WAYS,
-    frozenset({"switching_range_db", "build_up_ms"}),
+    frozenset(_RANGE_NAMES),
     parameters=RangeParameters,
 )

@@ -5,8 +5,10 @@ import pytest
 from pytest import approx
 
 from voipbench.analysis import relative
+from voipbench.analysis.floor import Floor
 from voipbench.analysis.quality.stability import stability_percent
-from voipbench.analysis.separation import linear_path, speech_component, without_path
+from voipbench.analysis.separation import linear_path, speech_component, without_path, without_sidetone
+from voipbench.analysis.signal import band_limit, block_powers
 from voipbench.analysis.spectra import prominences_db, spectrum_of
 
 
@@ -31,6 +33,24 @@ def test_a_fixed_path_is_taken_out():
     heard = far + 2 * np.pad(mouth, (20, 0))[:-20]
     left = without_path(heard, mouth, linear_path(heard, mouth, 8000), 8000) - far
     assert 10 * np.log10(np.var(left)) < -20
+
+
+@pytest.mark.parametrize("gain", [0, 30])
+def test_a_path_that_is_learnt_from_a_narrower_signal_adds_no_noise(gain):
+    probe, later, room = band_limit(noise(1, 32000), 16000, 300, 3000), noise(2, 32000), noise(3, 64000)
+    mouth = np.concatenate([probe, later])
+    heard = room + gain * band_limit(mouth, 16000, 500, 2000)
+    left = without_sidetone(heard, mouth, [slice(0, 32000)], 16000)
+    assert np.var(left[32000:]) == approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("over_noise_db", [-10, 0, 15, 30])
+def test_the_bounds_of_a_level_hold_the_signals_own(over_noise_db):
+    signal, room = noise(1, 80_000) * 10 ** (over_noise_db / 20), noise(2, 80_000)
+    levels_db = Floor.of(block_powers(noise(3, 80_000), 200)).levels_db(block_powers(signal + room, 200))
+    true_db = 10 * np.log10(block_powers(signal, 200))
+    assert np.mean((levels_db.least <= true_db) & (true_db <= levels_db.most)) > 0.95
+    assert (np.median(levels_db.most - levels_db.least) < 1.5) == (over_noise_db > 0)
 
 
 def test_a_spectrum_adds_up_to_the_power_and_shows_a_tone():

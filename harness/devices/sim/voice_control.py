@@ -82,10 +82,10 @@ class VoiceControl:
         """How far an adaptive part has converged after these times, from 0 to 1."""
         return np.minimum(times_ms / 1000 / self._parameters.convergence_s, 1)
 
-    def denoised(self, signal: FloatArray) -> FloatArray:
+    def denoised(self, signal: FloatArray, head_start_s: float = 0.0) -> FloatArray:
         """Factors that turn down what is within 6 dB of the last seconds' lowest level, fully after `convergence_s`."""
         powers = self._powers(np.diff(signal, append=0), 100)
         floor = scipy.ndimage.minimum_filter1d(powers, _FLOOR_MS, mode="nearest", origin=_FLOOR_MS // 2)
         is_sound = scipy.ndimage.maximum_filter1d(powers > 4 * floor, 100)
-        learnt = self._learnt(np.arange(len(powers), dtype=float))
+        learnt = self._learnt(np.arange(len(powers), dtype=float) + 1000 * head_start_s)
         return np.where(is_sound, 1.0, 10 ** (-self._parameters.noise_reduction_db / 20 * learnt))

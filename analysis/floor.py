@@ -1,0 +1,82 @@
+"""What a level shows of a signal when noise lies under it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .curves import to_db
+from .signal import FloatArray
+
+_HUM_CORNER_HZ = 150
+# It stands for a level of no power at all. Unlike minus infinity it can be subtracted from itself, and sorted.
+_NOTHING_DB = -1000.0
+
+
+def hum_filter_gains(frequencies_hz: FloatArray) -> FloatArray:
+    """Amplitude factors that take 22 dB off at 100 Hz, 45 dB at 63 Hz, and under 1.5 dB from 200 Hz up.
+
+    A steeper filter would ring, and smear the moment at which a switch opens.
+    """
+    ratios = (frequencies_hz / _HUM_CORNER_HZ) ** 6
+    return ratios / (1 + ratios)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A quantity in dB, or a row of them, with the least and the most that the noise lets it be."""
+
+    least: FloatArray
+    likely: FloatArray
+    most: FloatArray
+
+    @classmethod
+    def exact(cls, values_db: ArrayLike) -> "Estimate":
+        return cls(*[np.asarray(values_db, float)] * 3)
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        return Estimate(self.least - other.most, self.likely - other.likely, self.most - other.least)
+
+    def __getitem__(self, chosen: slice | int | NDArray[np.intp] | NDArray[np.bool_]) -> "Estimate":
+        return self.reduced(lambda values_db: values_db[chosen])
+
+    def reduced(self, statistic: Callable[[FloatArray], ArrayLike]) -> "Estimate":
+        """The statistic must not fall when one of its inputs rises. A maximum and a percentile do not."""
+        return Estimate(*(np.asarray(statistic(values_db)) for values_db in (self.least, self.likely, self.most)))
+
+    def bounds(self) -> tuple[float | None, float | None]:
+        """Of a single quantity. None stands for a side that the noise leaves open."""
+        least, most = (None if abs(db) > -_NOTHING_DB / 2 else float(db) for db in (self.least, self.most))
+        return least, most
+
+
+@dataclass(frozen=True)
+class Floor:
+    """The power of the noise, on the meter that reads the signal. It may have an entry for each band."""
+
+    mean: float | FloatArray
+    peak: float | FloatArray
+    beat: float = 0.0
+    """How far the noise moves a signal's amplitude, as the two add up in step or out of it."""
+
+    @classmethod
+    def of(cls, quiet_powers: FloatArray) -> "Floor":
+        """The fewer samples a meter averages, the more the noise wavers on it, and the more it beats with a signal."""
+        mean, peak = float(quiet_powers.mean()), float(quiet_powers.max())
+        return cls(mean, peak, max(peak - mean, 0) / (2 * mean) ** 0.5 if mean else 0.0)
+
+    def with_leak(self, power: float) -> "Floor":
+        """With another sound of up to this power, which may or may not be there."""
+        return replace(self, peak=self.peak + max(power, 0))
+
+    def hides(self, powers: FloatArray) -> NDArray[np.bool_]:
+        """Where the signal in these powers may be no stronger than the noise."""
+        return powers < 2 * self.peak
+
+    def levels_db(self, powers: FloatArray) -> Estimate:
+        """Of the signal alone. No noise is taken off the most, since a device may gate it."""
+        least = np.sqrt(np.maximum(powers - self.peak, 0)) - self.beat
+        least_db = np.where((least >= 0) & (powers >= self.peak), to_db(least**2), _NOTHING_DB)
+        likely_db = to_db(np.maximum(powers - self.mean, powers / 10))
+        return Estimate(np.minimum(least_db, likely_db), likely_db, to_db((np.sqrt(powers) + self.beat) ** 2))
