@@ -65,6 +65,9 @@ def _out_of_scope(
 ) -> list[Check]:
     """A value with a limit only for other bands, codecs or devices is not judged, nor is a limit on no known codec."""
     judged = {limit.value for limit in in_scope}
+    if not in_scope and all(limit.bands and context.band not in limit.bands for limit in limits):
+        # A condition that only other bands list is no gap in the limits that this band has for its own conditions.
+        judged = {limit.value for limit in test.limit if not _why_out_of_scope(limit, context)}
     checks: dict[str, Check] = {}
     for limit in (limit for limit in limits if limit not in in_scope):
         name = _checked_name(limit, test)

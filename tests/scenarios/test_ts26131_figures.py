@@ -323,3 +323,9 @@ def test_a_program_gets_the_20_ms_of_a_digital_interface_only_if_the_bench_calls
         judged_limits(test, NOMINAL, context_of(6, each))[0] for each in (Interface(), DEVICES["digital"])
     )
     assert (unnamed[name], named[name]) == ((190, 150), (210, 170))
+
+
+def test_a_condition_that_only_super_wideband_lists_leaves_no_check_in_wideband():
+    result = Result("", PROFILES[3], {"total_delay_ms": 500.0, "quality_loss": 2.0, "missing_sentences": 0})
+    wide, super_wide = (judge(result, TESTS["jitter"], context_of(band, Interface()), []) for band in (6, 7))
+    assert (wide.checks, wide.verdict, super_wide.verdict) == ((), "measured", "fail")
