@@ -81,8 +81,9 @@ def test_a_test_that_cannot_be_evaluated_leaves_the_others_their_results():
 
 
 def test_a_rating_of_noise_is_not_given_as_sidetone():
-    assert "lower bound" in " ".join(result("ts26132:8.5.1", **HISSING).notes)
-    assert "lower bound" not in " ".join(result("ts26132:8.5.1").notes)
+    dead = result("ts26132:8.5.1", **HISSING)
+    assert "no sidetone" in is_unknown(dead, "stmr_db") and "pass" not in verdicts(dead).values()
+    assert result("ts26132:8.5.1").values["stmr_db"] > 15
 
 
 def test_the_level_at_the_ear_needs_quiet_pauses():
