@@ -46,6 +46,8 @@ def _lines(result: Result) -> list[tuple[str, str]]:
             if (half_width := result.values.get(quantity.interval)) is not None:
                 text += f" ± {shown(quantity.interval, half_width)}"
             lines.append((quantity.scenario_label, text))
+    if "delay_ms" in result.values and "mean_delay_ms" not in result.values:  # TS 26.132's method gives no mean
+        lines.append(("95 % delay, ms", shown("delay_ms", result.values["delay_ms"])))
     return lines
 
 

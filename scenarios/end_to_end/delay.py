@@ -38,7 +38,7 @@ def _add_delays(found: Findings, delays_ms: FloatArray, x_title: str, places: Fl
     reason = "the test signal did not come through"
     is_known = 2 * np.isnan(delays_ms).sum() < len(delays_ms)
     found.add("end_to_end_delay_ms", float(np.nanmean(delays_ms)) if is_known else None, reason)
-    found.add("delay_range_ms", np.nanmax(delays_ms) - np.nanmin(delays_ms) if is_known else None, reason)
+    found.add("delay_range_ms", float(np.nanmax(delays_ms) - np.nanmin(delays_ms)) if is_known else None, reason)
     if is_known and np.isnan(delays_ms).any():
         doubt = f"{np.isnan(delays_ms).sum()} of {len(delays_ms)} delays could not be measured"
         found.doubts |= dict.fromkeys(("end_to_end_delay_ms", "delay_range_ms"), doubt)

@@ -32,7 +32,8 @@ def evaluate(found: Findings, context: Context, sent: Recording, received: Recor
     failure = None
     for direction, made, first in ((SEND, sent, 0), (RECEIVE, received, _FIRST_RECEIVED)):
         sensitivity.add_junction_rating(found, made, direction.name, context.interface)
-        scores, reason = scores_of(found, both, pairs_of(found, both, direction, context), context, first)
+        pairs = pairs_of(both, direction, both.audio[direction.recorded])
+        scores, reason = scores_of(found, both, pairs, context, first)
         add_mean(found, f"{direction.prefix}mos", scores, reason)
         found.add(f"{direction.prefix}pair_scores", scores, reason)
         every, failure = every + scores, failure or reason

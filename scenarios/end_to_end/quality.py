@@ -7,7 +7,7 @@ from ...analysis.quality.stability import stability_percent
 from ...analysis.signal import FloatArray
 from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Point, Recording
 from ..directions import DIRECTIONS, RECEIVE, Direction, Way
-from ..hands_free.listening import PAIR_S, add_mean, in_pairs, pair_count, pair_scores, why_no_stability
+from ..hands_free.listening import PAIR_S, in_pairs, noise_cost, pair_count, pair_scores, why_no_stability
 from ..procedure import HEARS_SPEECH, SHORTENED, Context, Procedure, Recordings, Setup, needs_direction
 from ..results import Findings, Plot
 from ..scoring import as_heard, score_each
@@ -38,11 +38,8 @@ def samples_in_turn(
     return [(START_S + turn * len(speech) / FULL_RATE, speech) for turn in range(repeats)]
 
 
-def pairs_of(
-    found: Findings, made: Recording, direction: Direction, context: Context
-) -> list[tuple[FloatArray, FloatArray]]:
+def pairs_of(made: Recording, direction: Direction, heard: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
     starts_s = START_S + PAIR_S * np.arange(made.call.marks["pairs"] * made.call.marks["repeats"])
-    heard = as_heard(made.audio[direction.recorded], FULL_RATE, direction.recorded, context.interface, found)
     return in_pairs(made.audio[direction.played], heard, starts_s)
 
 
@@ -81,9 +78,11 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
 def evaluate(found: Findings, context: Context, made: Recording) -> None:
     parameters = context.read(Parameters)
     direction = DIRECTIONS[parameters.direction]
-    pairs = pairs_of(found, made, direction, context)
+    heard = as_heard(made.audio[direction.recorded], FULL_RATE, direction.recorded, context.interface, found)
+    pairs = pairs_of(made, direction, heard)
     scores, reason = scores_of(found, made, pairs, context)
-    add_mean(found, "mos", scores, reason)
+    mos = None if reason else float(np.mean(np.array(scores, float)))
+    noise_cost(pairs[0], heard, context).add_score(found, "mos", mos, reason)
     found.add("pair_scores", scores, reason)
     add_missing(found, made, direction, START_S, PAIR_S / 2, 2 * len(pairs))
     table = np.array(scores, float).reshape(round(made.call.marks["repeats"]), -1)

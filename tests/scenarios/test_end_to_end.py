@@ -1,17 +1,23 @@
 """TS 103 189 between two `sim` devices whose properties are known."""
 
+import sys
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 import pytest
 import rig
+import soundfile
 from command_line import refusal, voipbench_json
 from plans import PLAIN, butterworth_db, results, sim, verdicts
 from pytest import approx
 
+from voipbench.harness import run
 from voipbench.harness.planning.catalogue import select_tests
 
 STEADY = {"buffer": "fixed", "depth_ms": 60}
+
+on_each_bench = pytest.mark.usefixtures("each_bench")
 
 
 def between(test, a, b, codec="l16", sentences=2, **options):
@@ -45,6 +51,7 @@ def test_every_name_of_table_8_is_a_test_and_the_scenarios_choose_among_them():
 
 
 @pytest.mark.parametrize(("codec", "lag_ms"), [("l16", 0), ("g722", 1.375), ("opus", 6.5)])
+@on_each_bench
 def test_the_delay_is_send_plus_network_plus_receive(codec, lag_ms):
     a, b = STEADY | {"send_delay_ms": 33}, STEADY | {"send_delay_ms": 51, "output_delay_ms": 17}
     found = between("QoS_Voice_el_04", a, b, codec, profile=profile([430]))
@@ -52,12 +59,14 @@ def test_the_delay_is_send_plus_network_plus_receive(codec, lag_ms):
     assert delays_ms == approx([33 + 430 + 77, 51 + 430 + 60], abs=0.2)
 
 
+@on_each_bench
 def test_delay_over_time_follows_a_step_in_the_network():
     found = between("QoS_Voice_ac_el_12", {}, {}, sentences=4, profile=profile([20] * 400 + [520] * 1000))
     delays_ms = found["A to B"]["end_to_end_delays_ms"]
     assert delays_ms[:12] == approx([80] * 12, abs=0.1) and delays_ms[-4:] == approx([540] * 4, abs=21)
 
 
+@on_each_bench
 def test_overall_loudness_and_the_response_follow_both_terminals():
     flat = between("QoS_Voice_ac_03", {}, {})
     louder = between("QoS_Voice_ac_03", {"send_gain_db": -4}, {"receive_gain_db": -2.5, "send_gain_db": 3})
@@ -69,6 +78,7 @@ def test_overall_loudness_and_the_response_follow_both_terminals():
     assert found["gains_db"][1:-3] == approx(butterworth_db(found["frequencies_hz"][1:-3], 250, 3000), abs=0.2)
 
 
+@on_each_bench
 def test_through_a_transparent_terminal_the_ratings_are_those_against_the_reference_client():
     gains = PLAIN | {"send_gain_db": -3, "receive_gain_db": -8}
     alone = results("ts26132:8.2.2.1", "ts26132:8.2.2.2", **gains)
@@ -77,14 +87,22 @@ def test_through_a_transparent_terminal_the_ratings_are_those_against_the_refere
     assert received["B to A"]["rlr_db"] == approx(alone[1].values["rlr_db"], abs=0.1)
 
 
-def test_echo_is_read_at_the_talkers_ear_past_their_sidetone():
-    found = between("QoS_Voice_ac_05", {"echo_loss_db": 50}, {"echo_loss_db": 35, "sidetone_loss_db": 10})
-    assert [found[f"echo of {end}"]["overall_echo_loss_db"] for end in "AB"] == approx([50, 35], abs=0.5)
+def test_echo_is_read_at_the_talkers_ear_past_their_sidetone(each_bench):
+    options = {"far_device": sim(**PLAIN | {"echo_loss_db": 35, "sidetone_loss_db": 10})}
+    weak, strong = results("ts103189:QoS_Voice_ac_05", sentences=2, options=options, **PLAIN | {"echo_loss_db": 50})
+    name = "overall_echo_loss_db"
+    assert (strong.path, strong.values[name]) == ("echo of B", approx(35, abs=0.5))
+    if each_bench == "perfect":
+        assert weak.values[name] == approx(50, abs=0.5)
+    else:
+        least_db, most_db = weak.bounds[name]
+        assert 47 < least_db < 50 < most_db < 53 and "the room's" in weak.reasons[name]
     in_double_talk = between("QoS_Voice_ac_10", {"echo_loss_db": 20}, {"echo_loss_db": 90, "sidetone_loss_db": 10})
     assert in_double_talk["echo of A"]["double_talk_echo_loss_db"] == approx(20, abs=0.5)
 
 
 @pytest.mark.parametrize(("test", "name", "path"), [("08", "", "A to B"), ("09", "receive_", "B to A")])
+@on_each_bench
 def test_overlapping_bursts_read_the_loss_in_double_talk(test, name, path):
     switch = {f"{name}double_talk_loss_db": 7, f"{name}suppressor_db": 7, "echo_loss_db": 90}
     found = results(f"ts103189:QoS_Voice_ac_el_{test}", **PLAIN | switch, options={"far_device": "sim:preset=digital"})
@@ -92,11 +110,17 @@ def test_overlapping_bursts_read_the_loss_in_double_talk(test, name, path):
     assert found[0].values["double_talk_loss_db"] == approx(7, abs=0.3)
 
 
-def test_noise_that_is_switched_by_far_end_speech_varies_by_that_much():
+def test_noise_that_is_switched_by_far_end_speech_varies_by_that_much(each_bench):
     found = results("ts103189:QoS_Voice_ac_el_13", **PLAIN | {"suppressor_db": 12, "echo_loss_db": 90})
-    assert [each.values["noise_variation_db"] for each in found] == approx([12, 12], abs=0.2)
+    if each_bench == "perfect":
+        assert [each.values["noise_variation_db"] for each in found] == approx([12, 12], abs=0.2)
+    else:
+        for each in found:
+            least_db, most_db = each.bounds["noise_variation_db"]
+            assert 11 < least_db < 12 < most_db < 14 and "noise in the room" in each.reasons["noise_variation_db"]
 
 
+@on_each_bench
 def test_quality_is_scored_each_way_and_over_both():
     found = between("QoS_Voice_el_01", {"send_noise_db": -25}, {}, sentences=8)
     there, back = (found[path] for path in ("A to B", "B to A"))
@@ -105,6 +129,7 @@ def test_quality_is_scored_each_way_and_over_both():
 
 
 @pytest.mark.long
+@on_each_bench
 def test_the_loss_metrics_match_a_pattern_worked_out_by_hand():
     """Packets 100, 103 to 105, 115, 126 and 3100 to 3101 are lost. The distances are 3, 1, 1, 10, 11, 2974 and 1."""
     delays_ms = np.array([30] * 3000 + [50, 70] * 2000)
@@ -120,11 +145,13 @@ def test_the_loss_metrics_match_a_pattern_worked_out_by_hand():
 
 
 @pytest.mark.parametrize(("delays_ms", "expected_ms"), [([35], 370), ([-1] + [35] * 999, 870)])
+@on_each_bench
 def test_set_up_takes_the_answer_and_a_round_trip_and_a_lost_invite_is_repeated(delays_ms, expected_ms):
     found = between("QoS_Voice_func_01", {"answer_delay_ms": 900}, {"answer_delay_ms": 300}, profile=profile(delays_ms))
     assert [found[path]["setup_time_ms"] for path in ("A to B", "B to A")] == approx([expected_ms, expected_ms + 600])
 
 
+@on_each_bench
 def test_a_gateway_narrows_the_band_and_adds_its_delay():
     direct, through = (between("QoS_Voice_el_01", {}, {}, "g722", far_codec=codec) for codec in ("g722", "pcma"))
     for path in ("A to B", "B to A"):
@@ -135,6 +162,7 @@ def test_a_gateway_narrows_the_band_and_adds_its_delay():
     assert np.abs(gains_db[(hz > 150) & (hz < 3400)]).max() < 0.2 and gains_db[hz > 4500].max() < -30
 
 
+@on_each_bench
 def test_the_level_adjustment_makes_the_cable_as_loud_as_the_handset():
     Path("bench.toml").write_text("[setup]\nhandset_level_dbpa = -1.5")
     options = {"far_device": sim(**PLAIN), "bench": "bench.toml"}
@@ -160,15 +188,85 @@ def test_the_level_adjustment_makes_the_cable_as_loud_as_the_handset():
         ({"sidetone_loss_db": 20}, ["least_mos"]),
     ],
 )
+@on_each_bench
 def test_the_qualification_fails_a_gain_and_what_only_talking_both_ways_shows(fault, failed):
     (found,) = results("ts103189:QoS_Voice_el_qualification", sentences=12, **fault)
     assert [name for name, verdict in verdicts(found).items() if verdict != "pass"] == failed
     assert len(found.values["pair_scores"] + found.values["send_pair_scores"]) == 16
 
 
+@on_each_bench
 def test_echo_that_comes_and_goes_fails_its_limit():
     good, bad = (results("ts103189:QoS_Voice_ac_el_06", **fault)[0] for fault in ({}, {"canceller_db": 0}))
     assert (good.verdict, bad.verdict) == ("pass", "fail")
+
+
+@pytest.mark.long
+def test_an_ears_signal_is_scored_with_its_correction_or_says_that_it_has_none():
+    benches = {}, {"ear": "head"}, {"ear": "head", "curves": "missing"}
+    flat, head, bare = (results("ts103189:QoS_Voice_el_ac_01", sentences=2, **bench)[0] for bench in benches)
+    assert head.values["mos"] == approx(flat.values["mos"], abs=0.05)
+    assert ["no diffuse_field correction" in str(each.caveats) for each in (head, bare)] == [False, True]
+
+
+@pytest.mark.long
+def test_a_score_that_a_loud_room_has_lowered_says_so():
+    found = results("ts103189:QoS_Voice_ac_01", sentences=2, room_noise_dba=45)[0]
+    assert any("the noise in the pauses alone costs" in caveat for caveat in found.caveats)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("test", ["el_01", "el_qualification"])
+def test_a_scorer_of_the_users_gets_the_same_sentences_with_no_band_limit(test):
+    """Its score is 3 if the reference has sound above 5 kHz, plus its likeness to the recording."""
+    Path("scorer.py").write_text(
+        "import sys, numpy as np, soundfile\n"
+        "clean, heard = (soundfile.read(path)[0] for path in sys.argv[1:3])\n"
+        "powers = np.abs(np.fft.rfft(clean)) ** 2\n"
+        "is_wide = len(clean) == 8 * 48000 and powers[8 * 5000 :].sum() > 1e-4 * powers.sum()\n"
+        "print(1 + 2 * is_wide + abs(np.corrcoef(clean, heard)[0, 1]))\n"
+    )
+    options = {"scorer": f"command:{sys.executable} scorer.py {{reference}} {{degraded}}"}
+    found = results(f"ts103189:QoS_Voice_{test}", codec="pcmu", sentences=4, options=options, **PLAIN)[0]
+    assert min(found.values["pair_scores"] + found.values.get("send_pair_scores", [])) > 3.7
+
+
+def test_the_quality_tests_speech_has_its_level_over_the_whole_sequence():
+    (call,) = run("ts103189:QoS_Voice_el_ac_01", codec="l16", sentences=2, jobs=1).calls()
+    speech = call.recordings["network_in"][48000:][: 8 * 48000]
+    assert 10 * np.log10(np.sum(speech**2) / (8 * 48000)) == approx(-16 - 6.15, abs=0.1)
+
+
+@pytest.mark.parametrize("test", ["06", rig.long("07"), rig.long("13")])
+def test_the_named_sentences_are_the_second_mans_first_and_the_first_womans_second(test):
+    """Each sentence of the four files is a tone of its own."""
+    Path("speech").mkdir()
+    times_s = np.arange(8 * 48000) / 48000
+    for name, first_hz in {"f1": 400, "f2": 800, "m1": 1200, "m2": 1600}.items():
+        is_spoken = (np.abs(times_s - 1.8) < 1.25) | (np.abs(times_s - 5.75) < 1.55)
+        tones = np.sin(2 * np.pi * np.where(times_s < 4, first_hz, first_hz + 200) * times_s)
+        soundfile.write(f"speech/P501_C_english_{name}_FB_48k.wav", 0.05 * tones * is_spoken, 48000)
+    made = run(f"ts103189:QoS_Voice_ac_el_{test}", codec="l16", speech="speech", sentences=2, jobs=1)
+    played = made.calls()[-1].recordings["network_in"]
+    blocks = np.abs(np.fft.rfft(played[: len(played) // 2400 * 2400].reshape(-1, 2400))) ** 2
+    tones = blocks[blocks.max(axis=1) > 0.99 * blocks.sum(axis=1) + 1]
+    spoken = [(20 * line, len(list(same))) for line, same in groupby(tones.argmax(axis=1).tolist())]
+    assert spoken[-2:] == [(1600, approx(50, abs=1)), (600, approx(62, abs=1))]
+
+
+@pytest.mark.parametrize(
+    ("test", "limit"),
+    [
+        ("QoS_Voice_func_01", "setup_time_ms<=4000"),
+        rig.long("QoS_Voice_np_01", "network_delay_ms<=100"),
+        rig.long("QoS_Video_func_01", "access_time_ms<=1000"),
+    ],
+)
+def test_what_measures_our_own_network_or_player_says_so_and_earns_no_pass(test, limit):
+    found = results(f"ts103189:{test}", sentences=2, options={"limit": limit, "calls": 1})[0]
+    (check,) = [check for check in found.checks if limit.startswith(check.name)]
+    assert (found.verdict, check.verdict) == ("measured", "skipped") and check.margin > 0
+    assert "voipbench" in check.reason and check.reason in found.caveats
 
 
 def test_terminals_of_other_kinds_swap_roles_or_are_skipped():
