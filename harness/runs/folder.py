@@ -58,7 +58,7 @@ from .containment import check_contained
 from .manifest import FORMAT, Manifest
 from .redaction import redacted
 from .signalling import Signalling, read_signalling, write_signalling
-from .stored_limits import with_built_in_limits
+from .stored_limits import with_built_in_limits, with_reachable_masks
 
 _FINISHED = "finished.json"
 _FAILED = "failed"
@@ -91,7 +91,7 @@ class RunFolder:
             raise InputError(f"{path} is damaged: {first_fault(error)}") from error
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged: {error}.") from error
-        return manifest if manifest.has_advice else with_built_in_limits(manifest)
+        return with_reachable_masks(manifest) if manifest.has_advice else with_built_in_limits(manifest)
 
     def keep(self, cell: Cell, number: int, recording: Recording, logs: Sequence[PartyLog]) -> Recording:
         """Stores a call, and returns it as it will be read from now on."""
