@@ -166,6 +166,10 @@ def test_a_result_says_what_was_sent_in_place_of_what_was_asked_for():
 @pytest.mark.long
 @pytest.mark.parametrize(("codec", "has_copies"), [("pcmu", False), ("pcmu,red=1", True), ("opus,fec=1", True)])
 def test_a_sending_test_says_that_our_receiver_plays_no_copies(codec, has_copies):
-    clean, lossy = voipbench_json("run", "tr26954:6.7", "--codec", f"{codec}>g722", "--sentences", 2)["results"]
+    Path("plan.toml").write_text(
+        '[[test]]\nid = "x"\nprocedure = "pairs"\nparameters = { directions = ["send"], reference_pairs = 2 }\n'
+        'radio = [{ name = "gap", action = "handover", in_pause = true, uplink = "handover:at_s=3,forwarded=false" }]'
+    )
+    clean, lossy = voipbench_json("run", "plan.toml", "--codec", codec, "--sentences", 2)["results"]
     assert "plays no copy" not in str(clean)
     assert ("plays no copy" in str(lossy)) == has_copies
