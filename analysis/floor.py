@@ -24,7 +24,7 @@ def hum_filter_gains(frequencies_hz: FloatArray) -> FloatArray:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Bracket:
     """A quantity in dB, or a row of them, with the least and the most that the noise lets it be."""
 
     least: FloatArray
@@ -32,18 +32,18 @@ class Estimate:
     most: FloatArray
 
     @classmethod
-    def exact(cls, values_db: ArrayLike) -> "Estimate":
+    def exact(cls, values_db: ArrayLike) -> "Bracket":
         return cls(*[np.asarray(values_db, float)] * 3)
 
-    def __sub__(self, other: "Estimate") -> "Estimate":
-        return Estimate(self.least - other.most, self.likely - other.likely, self.most - other.least)
+    def __sub__(self, other: "Bracket") -> "Bracket":
+        return Bracket(self.least - other.most, self.likely - other.likely, self.most - other.least)
 
-    def __getitem__(self, chosen: slice | int | NDArray[np.intp] | NDArray[np.bool_]) -> "Estimate":
+    def __getitem__(self, chosen: slice | int | NDArray[np.intp] | NDArray[np.bool_]) -> "Bracket":
         return self.reduced(lambda values_db: values_db[chosen])
 
-    def reduced(self, statistic: Callable[[FloatArray], ArrayLike]) -> "Estimate":
+    def reduced(self, statistic: Callable[[FloatArray], ArrayLike]) -> "Bracket":
         """The statistic must not fall when one of its inputs rises. A maximum and a percentile do not."""
-        return Estimate(*(np.asarray(statistic(values_db)) for values_db in (self.least, self.likely, self.most)))
+        return Bracket(*(np.asarray(statistic(values_db)) for values_db in (self.least, self.likely, self.most)))
 
     def bounds(self) -> tuple[float | None, float | None]:
         """Of a single quantity. None stands for a side that the noise leaves open."""
@@ -74,9 +74,9 @@ class Floor:
         """Where the signal in these powers may be no stronger than the noise."""
         return powers < 2 * self.peak
 
-    def levels_db(self, powers: FloatArray) -> Estimate:
+    def levels_db(self, powers: FloatArray) -> Bracket:
         """Of the signal alone. No noise is taken off the most, since a device may gate it."""
         least = np.sqrt(np.maximum(powers - self.peak, 0)) - self.beat
         least_db = np.where((least >= 0) & (powers >= self.peak), to_db(least**2), _NOTHING_DB)
         likely_db = to_db(np.maximum(powers - self.mean, powers / 10))
-        return Estimate(np.minimum(least_db, likely_db), likely_db, to_db((np.sqrt(powers) + self.beat) ** 2))
+        return Bracket(np.minimum(least_db, likely_db), likely_db, to_db((np.sqrt(powers) + self.beat) ** 2))

@@ -6,16 +6,16 @@ import numpy as np
 
 from ...analysis.combs import ROUND, SHIFTED, Teeth, comb, tooth_powers
 from ...analysis.curves import to_db
-from ...analysis.floor import Estimate, Floor
+from ...analysis.floor import Bracket, Floor
 from ...analysis.signal import FloatArray
 from ..bench import FULL_RATE, Bench, Point, Purpose
 from ..directions import RECEIVE, SEND
 from ..procedure import Context, Procedure, Recordings, Setup
 from ..results import FREQUENCY, Findings, Plot
 from ..terminal.calls import START_S, Caller, at_level
-from .duplex import Combinations, add_estimated_loss, category, of_call_pairs
+from .duplex import Combinations, add_bracketed_loss, category, of_call_pairs
+from .pathway import CLEAR_WITHIN_DB, HIDDEN, Pathway
 from .probes import BOTH_WAYS, FAR_SPEECH_END, Probed, probed_call
-from .tracks import CLEAR_WITHIN_DB, HIDDEN, Track
 
 _LENGTH_S, _MEASURED_S = 10.0, 8.0
 _LEAST_ECHO_LOSS_DB = (27, 23, 17, 11)
@@ -76,10 +76,10 @@ def _add_echo(found: Findings, played: FloatArray, single: FloatArray, double: F
     return np.where(is_echo, measured_db, np.nan)
 
 
-def _sent_levels_db(track: Track, span: tuple[float, float], teeth: Teeth) -> Estimate:
+def _sent_levels_db(pathway: Pathway, span: tuple[float, float], teeth: Teeth) -> Bracket:
     # The quiet is short, so its power in one tooth may be half of the noise's mean.
-    noise = tooth_powers(track.quiet(), FULL_RATE, teeth)
-    return Floor(noise, 2 * noise).levels_db(tooth_powers(track.heard(*span), FULL_RATE, teeth))
+    noise = tooth_powers(pathway.quiet(), FULL_RATE, teeth)
+    return Floor(noise, 2 * noise).levels_db(tooth_powers(pathway.heard(*span), FULL_RATE, teeth))
 
 
 def _add_values(found: Findings, context: Context, alone: Probed, both: Probed) -> None:
@@ -92,9 +92,11 @@ def _add_values(found: Findings, context: Context, alone: Probed, both: Probed) 
         losses_db = _add_echo(found, *(tooth_powers(signal, FULL_RATE, teeth) for signal in signals))
         reason = "no echo stands out from the noise in this band"
     else:
-        single, double = (_sent_levels_db(Track.of(call, SEND, context, found), span, teeth) for call in (alone, both))
+        single, double = (
+            _sent_levels_db(Pathway.of(call, SEND, context, found), span, teeth) for call in (alone, both)
+        )
         lost_db = single - double
-        add_estimated_loss(found, SEND, lost_db.reduced(np.max))
+        add_bracketed_loss(found, SEND, lost_db.reduced(np.max))
         losses_db, reason = np.where(lost_db.most - lost_db.least <= CLEAR_WITHIN_DB, lost_db.likely, np.nan), HIDDEN
     found.add_array("frequencies_hz", frequencies_hz)
     found.add_array("tooth_losses_db", losses_db, reason)

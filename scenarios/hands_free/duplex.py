@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ...analysis.floor import Estimate
+from ...analysis.floor import Bracket
 from ...analysis.signal import FloatArray
 from ...analysis.switching import METER_STEP_S, metered_powers, utterances
 from ...profiles.profile import REFERENCE
@@ -15,8 +15,8 @@ from ..directions import DIRECTIONS, RECEIVE, SEND, Direction, Way
 from ..procedure import Context, Procedure, Recordings, Setup, Table, calls_for
 from ..results import Findings, Plot, Result
 from ..terminal.calls import MAXIMUM_VOLUME, ONE_WAY_DEAD, START_S, Caller, finished
+from .pathway import CLEAR_WITHIN_DB, HIDDEN, Pathway, add_bracket
 from .probes import BOTH_WAYS, Probed, probed_call
-from .tracks import CLEAR_WITHIN_DB, HIDDEN, Track, add_estimate
 
 CATEGORIES = {1: "1", 2.1: "2a", 2.2: "2b", 2.3: "2c", 3: "3"}
 MOST_LOSS_DB = {"send": (3, 6, 9, 12), "receive": (3, 5, 8, 10)}
@@ -42,13 +42,13 @@ def add_loss(found: Findings, direction: Direction, loss_db: float, over_other_d
     found.add("duplex_category", None if is_masked else category(met), reason)
 
 
-def add_estimated_loss(found: Findings, direction: Direction, loss_db: Estimate) -> None:
+def add_bracketed_loss(found: Findings, direction: Direction, loss_db: Bracket) -> None:
     """Adds the loss and its category, or the bounds of each that the noise leaves."""
 
     def category_of(value_db: FloatArray) -> float:
         return category([bool(value_db <= most) for most in MOST_LOSS_DB[direction.name]])
 
-    add_estimate(found, "double_talk_loss_db", loss_db)
+    add_bracket(found, "double_talk_loss_db", loss_db)
     best = category_of(np.minimum(loss_db.least + _EDGE_DB, loss_db.likely))
     worst = category_of(np.maximum(loss_db.most - _EDGE_DB, loss_db.likely))
     if best == worst:
@@ -128,7 +128,7 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return caller.recordings
 
 
-def _losses_db(alone: Track, both: Track, span: tuple[float, float], active: NDArray[np.intp]) -> Estimate:
+def _losses_db(alone: Pathway, both: Pathway, span: tuple[float, float], active: NDArray[np.intp]) -> Bracket:
     """For each step of the meter."""
     spoken, single, double = (
         metered_powers(part(*span), FULL_RATE) for part in (alone.played, alone.heard, both.heard)
@@ -147,10 +147,10 @@ def _add_attenuation(found: Findings, context: Context, alone: Probed, both: Pro
     if parameters.worst_of == "sequence":
         is_word = active * METER_STEP_S < _SENTENCES_FROM_S
         spoken = [steps for steps in (active[is_word], active[~is_word]) if steps.size]
-    single, double = (Track.of(call, direction, context, found) for call in (alone, both))
+    single, double = (Pathway.of(call, direction, context, found) for call in (alone, both))
     losses_db = _losses_db(single, double, span, active)
     parts_db = losses_db.reduced(lambda db: [np.percentile(db[steps], _PERCENTILE) for steps in spoken])
-    add_estimated_loss(found, direction, parts_db.reduced(np.max))
+    add_bracketed_loss(found, direction, parts_db.reduced(np.max))
     is_clear = parts_db.most - parts_db.least <= CLEAR_WITHIN_DB
     found.add_array("utterance_losses_db", np.where(is_clear, parts_db.likely, np.nan), HIDDEN)
     found.caveats.append(_OWN_STATISTIC)

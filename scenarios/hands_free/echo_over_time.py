@@ -9,7 +9,7 @@ from pydantic import Field
 
 from ...analysis.css import SHORT_BURST_S, SHORT_PERIOD_S
 from ...analysis.curves import to_db
-from ...analysis.floor import Estimate, Floor
+from ...analysis.floor import Bracket, Floor
 from ...analysis.level import DBOV_AT_0_DBM0
 from ...analysis.signal import FloatArray
 from ...analysis.switching import METER_STEP_S, convergence, metered_powers
@@ -19,8 +19,8 @@ from ..named_sentences import ANNEX_C_SEQUENCES, annex_c_sentences
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import Findings, Plot
 from ..terminal.calls import ONE_WAY_DEAD, START_S, Caller, at_level, for_each_call, samples
+from .pathway import Pathway, add_bracket
 from .probes import BOTH_WAYS, Probed, probed_call
-from .tracks import Track, add_estimate
 
 _TRAINING_BURSTS, _BURSTS, _CONVERGING_BURSTS, _CONVERGED_DB, _METER_S = 30, 12, 16, 40.0, 0.035
 _SENTENCES_S = (0.2, 3.0), (13.7, 16.95)  # the first and the sixth, which P.1100 9.1 names
@@ -101,12 +101,12 @@ class _Echo:
     floor: Floor
 
     @classmethod
-    def of(cls, track: Track, start_s: float, length_s: float, is_css: bool) -> "_Echo":
+    def of(cls, pathway: Pathway, start_s: float, length_s: float, is_css: bool) -> "_Echo":
         span, settled = (start_s - _SETTLING_S, length_s + _SETTLING_S), round(_SETTLING_S / METER_STEP_S)
-        played, heard = (metered_powers(part(*span), FULL_RATE)[settled:] for part in (track.played, track.heard))
+        played, heard = (metered_powers(part(*span), FULL_RATE)[settled:] for part in (pathway.played, pathway.heard))
         times_s = step_times_s(heard)
         counted = in_bursts(times_s) if is_css else np.ones(len(times_s), bool)
-        return cls(times_s[counted], to_db(played[counted]), heard[counted], track.floor(metered_powers))
+        return cls(times_s[counted], to_db(played[counted]), heard[counted], pathway.floor(metered_powers))
 
     @property
     def measured_db(self) -> FloatArray:
@@ -114,12 +114,12 @@ class _Echo:
         return to_db(self.powers)
 
     @property
-    def levels_db(self) -> Estimate:
+    def levels_db(self) -> Bracket:
         return self.floor.levels_db(self.powers)
 
     @property
-    def losses_db(self) -> Estimate:
-        return Estimate.exact(self.played_db) - self.levels_db
+    def losses_db(self) -> Bracket:
+        return Bracket.exact(self.played_db) - self.levels_db
 
     @property
     def is_quiet(self) -> bool:
@@ -147,7 +147,7 @@ def _add_variation(found: Findings, echo: _Echo, is_css: bool) -> None:
     elif echo.is_harmless.any() and not is_css:
         _add_with_noise(found, "echo_variation_db", float(np.ptp(measured_db)), max(float(variation_db.least), 0))
     else:
-        add_estimate(found, "echo_variation_db", variation_db, _HIDDEN)
+        add_bracket(found, "echo_variation_db", variation_db, _HIDDEN)
     found.plots.append(Plot("", "Time, s", title, echo.times_s, measured_db))
 
 
@@ -156,7 +156,7 @@ def _add_rise(found: Findings, still: _Echo, moving: _Echo) -> None:
     # As a sentence fades, the two echoes do not sink into the noise at quite the same moment.
     counted = ~(moving.is_harmless | (still.is_harmless & (measured_db < _SAME_DB)))
     if counted.any():
-        add_estimate(found, "echo_rise_db", (moving.levels_db - still.levels_db)[counted].reduced(np.max), _HIDDEN)
+        add_bracket(found, "echo_rise_db", (moving.levels_db - still.levels_db)[counted].reduced(np.max), _HIDDEN)
     else:
         _add_with_noise(found, "echo_rise_db", measured_db.max())
     title = "Echo over that of the still path, dB"
@@ -185,12 +185,12 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     path, marks, is_css = context.read(Parameters).path, made.call.marks, made.call.name != "speech"
     if not (call := Probed.of(made)):
         return found.add(_MAIN_VALUES[path], None, ONE_WAY_DEAD)
-    track = Track.of_echo(call, context, found)
-    echo = _Echo.of(track, marks["start_s"], marks["length_s"], is_css)
+    pathway = Pathway.of_echo(call, context, found)
+    echo = _Echo.of(pathway, marks["start_s"], marks["length_s"], is_css)
     if path == "steady":
         _add_variation(found, echo, is_css)
     elif path == "moving":
-        _add_rise(found, echo, _Echo.of(track, marks["moving_s"], marks["length_s"], is_css))
+        _add_rise(found, echo, _Echo.of(pathway, marks["moving_s"], marks["length_s"], is_css))
     else:
         _add_convergence(found, echo)
 

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ...analysis.curves import FLOOR_DB, to_db
 from ...analysis.echo import CONVERGENCE_S
-from ...analysis.floor import Estimate, Floor, hum_filter_gains
+from ...analysis.floor import Bracket, Floor, hum_filter_gains
 from ...analysis.signal import FloatArray, apply_gains
 from ...analysis.spectra import Spectrum, spectrum_of
 from ..bench import FULL_RATE, Bench, Point, Recording
@@ -64,7 +64,7 @@ def _spectrum(signal: FloatArray, parameters: Parameters) -> Spectrum:
 def _add_gains(found: Findings, context: Context, played: Spectrum, echo: Spectrum, noise: Spectrum) -> None:
     """A mask goes by the bounds of a bin that noise hides, unless the device is given nothing there."""
     frequencies_hz, floor = played.frequencies_hz, Floor(noise.powers, _NOISE_SPREAD * noise.powers)
-    gains_db = floor.levels_db(echo.powers) - Estimate.exact(to_db(played.powers))
+    gains_db = floor.levels_db(echo.powers) - Bracket.exact(to_db(played.powers))
     is_known = ~floor.hides(echo.powers) | (gains_db.most < -context.read(Parameters).depth_db)
     # The encoder's filter takes the last bins away, and the signal may begin well above the first.
     is_played = frequencies_hz < 0.48 * context.codec.sample_rate

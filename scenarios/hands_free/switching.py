@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ...analysis.css import SHORT_BURST_S, SHORT_PERIOD_S, repeated, short_burst, voiced_sound
 from ...analysis.curves import to_db
-from ...analysis.floor import Estimate, Floor
+from ...analysis.floor import Bracket, Floor
 from ...analysis.signal import FloatArray, block_powers
 from ...analysis.switching import FINE_STEP_S, OPEN_WITHIN_DB, build_up_steps, fine_powers
 from ...rtp.codecs import CodecError
@@ -26,8 +26,8 @@ from ..terminal.calls import (
     of_calls,
     samples,
 )
+from .pathway import HIDDEN, Pathway, add_bracket, correction_of
 from .probes import BOTH_WAYS, Probed, probed_call
-from .tracks import HIDDEN, Track, add_estimate, correction_of
 
 _NOMINAL_DB = {"send": -4.7, "receive": -16.0}
 _ACTIVATION_NAMES = {"send": "activation_dbpa", "receive": "activation_dbm0"}
@@ -69,15 +69,15 @@ async def measure_activation(bench: Bench, setup: Setup) -> Recordings:
     return caller.recordings
 
 
-def _fine_gains_db(track: Track, floor: Floor, start_s: float, length_s: float) -> Estimate:
+def _fine_gains_db(pathway: Pathway, floor: Floor, start_s: float, length_s: float) -> Bracket:
     """For each millisecond, against the gain of the open device."""
-    expected, heard = (fine_powers(part(start_s, length_s), FULL_RATE) for part in (track.expected, track.heard))
-    return floor.levels_db(heard) - Estimate.exact(to_db(expected))
+    expected, heard = (fine_powers(part(start_s, length_s), FULL_RATE) for part in (pathway.expected, pathway.heard))
+    return floor.levels_db(heard) - Bracket.exact(to_db(expected))
 
 
-def _add_build_up(found: Findings, track: Track, floor: Floor, span: tuple[float, float], full_db: float) -> int:
+def _add_build_up(found: Findings, pathway: Pathway, floor: Floor, span: tuple[float, float], full_db: float) -> int:
     """Gives the steps by which the device is surely open. Staying open takes long enough to even out the beat."""
-    gains_db = _fine_gains_db(track, replace(floor, beat=0), *span) - Estimate.exact(full_db)
+    gains_db = _fine_gains_db(pathway, replace(floor, beat=0), *span) - Bracket.exact(full_db)
     earliest, likely, latest = (build_up_steps(db, 0) for db in (gains_db.most, gains_db.likely, gains_db.least))
     step_ms, count = 1000 * FINE_STEP_S, len(gains_db.likely)
     if earliest is None:
@@ -95,14 +95,14 @@ def _end_powers(signal: FloatArray, sample_rate: int) -> FloatArray:
     return block_powers(signal, round(_BURST_END_S * sample_rate))
 
 
-def _final_gains_db(track: Track, starts_s: FloatArray) -> Estimate:
+def _final_gains_db(pathway: Pathway, starts_s: FloatArray) -> Bracket:
     """At the end of each burst, against the gain of the open device."""
     ends_s = starts_s + SHORT_BURST_S - _BURST_END_S
     expected, heard = (
         np.array([np.mean(part(start_s, _BURST_END_S) ** 2) for start_s in ends_s])
-        for part in (track.expected, track.heard)
+        for part in (pathway.expected, pathway.heard)
     )
-    return track.floor(_end_powers).levels_db(heard) - Estimate.exact(to_db(expected))
+    return pathway.floor(_end_powers).levels_db(heard) - Bracket.exact(to_db(expected))
 
 
 def _first_open(gains_db: FloatArray) -> int | None:
@@ -111,7 +111,7 @@ def _first_open(gains_db: FloatArray) -> int | None:
     return next(iter(np.flatnonzero(is_open & np.append(is_open[1:], True)).tolist()), None)
 
 
-def _add_activation(found: Findings, name: str, levels_db: FloatArray, gains_db: Estimate) -> int | None:
+def _add_activation(found: Findings, name: str, levels_db: FloatArray, gains_db: Bracket) -> int | None:
     """Gives the first burst that surely opens the device."""
     maybe, surely = _first_open(gains_db.most), _first_open(gains_db.least)
     if maybe is None:
@@ -135,7 +135,7 @@ def evaluate_activation(found: Findings, context: Context, made: Recording) -> N
     if (delay_s := css_delay_s(made, direction, end_s)) is None:
         found.add(name, None, "the test signal did not come through")
         return found.add("build_up_ms", None, "the test signal did not come through")
-    track = Track(
+    pathway = Pathway(
         made.audio[direction.played],
         made.audio[direction.recorded],
         delay_s,
@@ -145,14 +145,14 @@ def evaluate_activation(found: Findings, context: Context, made: Recording) -> N
         open_s=end_s,
     )
     # A device that the nominal CSS leaves closed would seem open for every burst. Older calls have no louder one.
-    louder = replace(track, open_s=made.call.marks.get("louder_end_s", end_s))
-    if louder.open_gain_db() > track.open_gain_db() + OPEN_WITHIN_DB:
-        track = louder
+    louder = replace(pathway, open_s=made.call.marks.get("louder_end_s", end_s))
+    if louder.open_gain_db() > pathway.open_gain_db() + OPEN_WITHIN_DB:
+        pathway = louder
     starts_s = START_S + parameters.period_s * np.arange(len(parameters.levels_db))
-    finals_db = _final_gains_db(track, starts_s)
+    finals_db = _final_gains_db(pathway, starts_s)
     if (burst := _add_activation(found, name, parameters.levels_db, finals_db)) is None:
         return found.add("build_up_ms", None, "no burst is seen to open the device")
-    _add_build_up(found, track, track.floor(fine_powers), (starts_s[burst], SHORT_BURST_S), finals_db.likely[burst])
+    _add_build_up(found, pathway, pathway.floor(fine_powers), (starts_s[burst], SHORT_BURST_S), finals_db.likely[burst])
 
 
 class RangeParameters(Table):
@@ -180,21 +180,21 @@ async def measure_range(bench: Bench, setup: Setup) -> Recordings:
     return caller.recordings
 
 
-def _range_track(found: Findings, context: Context, call: Probed, direction: Direction) -> Track:
+def _range_pathway(found: Findings, context: Context, call: Probed, direction: Direction) -> Pathway:
     """AMR takes 9 dB off the first milliseconds of the voiced sound. Our encoder's share is not the device's loss."""
-    track = Track.of(call, direction, context, found)
+    pathway = Pathway.of(call, direction, context, found)
     try:
-        return track.after_coding(context.codec) if direction is RECEIVE else track
+        return pathway.after_coding(context.codec) if direction is RECEIVE else pathway
     except CodecError:
         found.caveats.append("the codec is not installed, so what it takes off an onset counts as the device's loss")
-        return track
+        return pathway
 
 
-def _add_range(found: Findings, track: Track, onset_s: float) -> None:
+def _add_range(found: Findings, pathway: Pathway, onset_s: float) -> None:
     # What is left of the other talker's last burst may linger after the onset, as a room's reverberation does.
-    floor, before = track.floor(fine_powers), fine_powers(track.heard(onset_s - 0.1, 0.08), FULL_RATE)
+    floor, before = pathway.floor(fine_powers), fine_powers(pathway.heard(onset_s - 0.1, 0.08), FULL_RATE)
     floor = floor.with_leak(float(before.max() - floor.peak))
-    gains_db = _fine_gains_db(track, floor, onset_s, 0.9 * _VOICED_S)
+    gains_db = _fine_gains_db(pathway, floor, onset_s, 0.9 * _VOICED_S)
     half = len(gains_db.likely) // 2
     full_db = float(np.median(gains_db.likely[half:]))
     if full_db < -_VOICED_LEEWAY_DB:
@@ -202,11 +202,11 @@ def _add_range(found: Findings, track: Track, onset_s: float) -> None:
         for name in _RANGE_NAMES:
             found.add(name, None, cause)
         return
-    steps = _add_build_up(found, track, floor, (onset_s, FINE_STEP_S * half), full_db)
-    losses_db = Estimate.exact(full_db) - gains_db
+    steps = _add_build_up(found, pathway, floor, (onset_s, FINE_STEP_S * half), full_db)
+    losses_db = Bracket.exact(full_db) - gains_db
     closed = slice(max(steps - _RINGING_STEPS, _FIRST_STEPS))
-    add_estimate(found, "switching_range_db", losses_db[closed].reduced(np.max))
-    add_estimate(found, "early_loss_db", losses_db[_EARLY_STEPS:][:_FIRST_STEPS].reduced(np.max))
+    add_bracket(found, "switching_range_db", losses_db[closed].reduced(np.max))
+    add_bracket(found, "early_loss_db", losses_db[_EARLY_STEPS:][:_FIRST_STEPS].reduced(np.max))
 
 
 def evaluate_range(recordings: Recordings, context: Context) -> list[Result]:
@@ -219,7 +219,7 @@ def evaluate_range(recordings: Recordings, context: Context) -> list[Result]:
             found.add(name, None, "the receive delay was not the same in two calls running" if call else ONE_WAY_DEAD)
     else:
         direction = DIRECTIONS[context.read(RangeParameters).direction]
-        _add_range(found, _range_track(found, context, call, direction), marks["onset_s"])
+        _add_range(found, _range_pathway(found, context, call, direction), marks["onset_s"])
     return [finished(found, calls, recordings, context)]
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...analysis.curves import Points, interpolated, to_db
-from ...analysis.floor import Estimate, Floor, hum_filter_gains
+from ...analysis.floor import Bracket, Floor, hum_filter_gains
 from ...analysis.response import band_gains
 from ...analysis.signal import FloatArray, apply_gains, excerpt, resample_steeply
 from ...rtp.codecs import Codec, to_pcm
@@ -31,17 +31,17 @@ _QUIET_FROM_S, _QUIET_S = -0.1, 0.5
 _OPEN_FROM_S, _OPEN_S = -0.65, 0.5
 
 
-def add_estimate(found: Findings, name: str, estimate: Estimate, cause: str = HIDDEN) -> None:
+def add_bracket(found: Findings, name: str, bracket: Bracket, cause: str = HIDDEN) -> None:
     """Adds a loss or a range, which cannot be under 0 dB: as a value if it is clear of the noise, or else as bounds."""
-    estimate = estimate.reduced(lambda value_db: max(float(value_db), 0.0))
-    if estimate.most - estimate.least <= CLEAR_WITHIN_DB:
-        found.add(name, float(estimate.likely))
+    bracket = bracket.reduced(lambda value_db: max(float(value_db), 0.0))
+    if bracket.most - bracket.least <= CLEAR_WITHIN_DB:
+        found.add(name, float(bracket.likely))
     else:
-        found.add_bounded(name, cause, *estimate.bounds())
+        found.add_bounded(name, cause, *bracket.bounds())
 
 
 @dataclass(frozen=True)
-class Track:
+class Pathway:
     """What was played and what came of it, by the time of playing. Both lose the hum and what is above the band."""
 
     source: FloatArray
@@ -55,7 +55,7 @@ class Track:
     """When this direction's own CSS lead ends."""
 
     @classmethod
-    def of(cls, call: Probed, direction: Direction, context: Context, found: Findings) -> "Track":
+    def of(cls, call: Probed, direction: Direction, context: Context, found: Findings) -> "Pathway":
         probe_s, is_received = call.made.call.marks["probe_s"], direction is RECEIVE
         return cls(
             call.made.audio[direction.played],
@@ -68,12 +68,12 @@ class Track:
         )
 
     @classmethod
-    def of_echo(cls, call: Probed, context: Context, found: Findings) -> "Track":
+    def of_echo(cls, call: Probed, context: Context, found: Findings) -> "Pathway":
         """From the network, through the loudspeaker and the microphone, and back."""
         source, delay_s = call.made.audio[RECEIVE.played], call.receive_s + call.send_s
         return replace(cls.of(call, SEND, context, found), source=source, delay_s=delay_s)
 
-    def after_coding(self, codec: Codec) -> "Track":
+    def after_coding(self, codec: Codec) -> "Pathway":
         """With the source as it leaves our encoder, which may take some milliseconds to rise from silence.
 
         Raises:
