@@ -60,7 +60,7 @@ _BY_CLAUSE = {
             "Activation level", "dBm0", "the first burst that ends within 3 dB of the full gain"
         ),
         "build_up_ms": Quantity("Build-up time", "ms", "from the onset until within 3 dB of the full gain"),
-        "early_loss_db": Quantity("Attenuation after 15 ms", "dB", "against the full gain, over 5 ms"),
+        "early_loss_db": Quantity("Attenuation after 15 ms", "dB", "the deepest in the next 5 ms"),
         "switching_range_db": Quantity("Attenuation range", "dB", "the deepest loss before that, over 5 ms"),
     },
     "ES 202 740 8.5.6, P.1100 11.11": {

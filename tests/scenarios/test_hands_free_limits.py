@@ -168,14 +168,19 @@ def once_for_each_procedure(devices_of):
     return [test if test in firsts else rig.long(test) for test in distinct_tests()]
 
 
+def play_one_noise(test, monkeypatch):
+    noises = test.parameters.get("noises")
+    if noises and not any(limit.conditions for limit in test.limit):
+        shorter = test.model_copy(update={"parameters": test.parameters | {"noises": noises[-1:]}})
+        monkeypatch.setattr(catalogue, "built_in_tests", lambda: [shorter])
+
+
 @pytest.fixture
 def checks_of(test, request, monkeypatch):
     """Runs the test on a `sim` with some changes, and gives each check with its result."""
     Path("bench.toml").write_text("[setup]\nwireless_delay_ms = 10")
-    noises = test.parameters.get("noises")
-    if noises and not request.config.getoption("--all") and not any(limit.conditions for limit in test.limit):
-        shorter = test.model_copy(update={"parameters": test.parameters | {"noises": noises[-1:]}})
-        monkeypatch.setattr(catalogue, "built_in_tests", lambda: [shorter])
+    if not request.config.getoption("--all"):
+        play_one_noise(test, monkeypatch)
     preset = SimParameters(preset=test.preset or test.terminals[0])
 
     def run(changes):
@@ -227,7 +232,13 @@ def test_each_bound_fails_a_fault(test, checks_of):
 
 @pytest.mark.long
 @pytest.mark.parametrize("test", firsts_of_their_kind(faults_of), ids=lambda test: test.id)
-def test_no_fault_passes_on_the_unkind_bench(test, checks_of):
+def test_no_fault_passes_on_the_unkind_bench(test, checks_of, monkeypatch):
+    """The bench may hide a value, but each fault must still be stopped, and each bound must stop one."""
+    play_one_noise(test, monkeypatch)
+    stopping = []
     for fault in faults_of(test):
-        checks = checks_of(fault | {"bench": "unkind"})
-        assert {as_required(check) for _, check in checks} != {"pass"}, fault
+        checks = [check for _, check in checks_of(fault | {"bench": "unkind"}) if as_required(check) != "pass"]
+        assert checks, fault
+        stopping += checks
+    for name, side, bound, _ in bounds(test):
+        assert any((check.name, getattr(check, side)) == (name, bound) for check in stopping), (name, side)
