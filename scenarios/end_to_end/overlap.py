@@ -3,17 +3,17 @@
 import numpy as np
 
 from ...analysis.css import SHORT_BURST_S, repeated, short_burst
-from ...analysis.curves import to_db
 from ...analysis.delay import find_delay
 from ...analysis.level import level_over_time
 from ...analysis.signal import FloatArray
 from ..bench import FULL_RATE, Bench, Point, Purpose
-from ..directions import DIRECTIONS, RECEIVE, SEND, Direction, Way
-from ..hands_free.duplex import add_loss, of_call_pairs
+from ..directions import DIRECTIONS, RECEIVE, SEND, Way
+from ..hands_free.duplex import add_bracketed_loss, of_call_pairs
+from ..hands_free.pathway import Pathway
 from ..hands_free.probes import BOTH_WAYS, Probed, probed_call
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import Findings, Plot
-from ..terminal.calls import BURST_OVER_MEAN_DB, START_S, Caller, samples
+from ..terminal.calls import BURST_OVER_MEAN_DB, START_S, Caller
 
 _BURSTS, _TRAINING_BURSTS, _PERIOD_S, _METER_S, _STEP_S, _SLACK_S = 12, 30, 0.4, 0.005, 0.001, 0.06
 # From the meter's settling to the end of the other's pause, and a moment at which only the other talks.
@@ -41,29 +41,31 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return caller.recordings
 
 
-def _levels_db(call: Probed, direction: Direction) -> FloatArray:
+def _metered(signal: FloatArray, sample_rate: int) -> FloatArray:
+    return level_over_time(signal, sample_rate, _METER_S, round(_STEP_S * sample_rate))
+
+
+def _powers(way: Pathway, first_s: float) -> FloatArray:
     """Over one period: the median of the bursts after the first, each lined up by its own delay."""
-    levels = []
-    for start_s in call.made.call.marks["start_s"] + _PERIOD_S * np.arange(1, _BURSTS):
+    powers = []
+    for start_s in first_s + _PERIOD_S * np.arange(1, _BURSTS):
         around = start_s - _PERIOD_S, 3 * _PERIOD_S
-        played, heard = call.played(direction, *around), call.heard(direction, *around)
+        played, heard = way.played(*around), way.heard(*around)
         late_s = find_delay(played, heard, FULL_RATE, _PERIOD_S, SHORT_BURST_S, (-_SLACK_S, _SLACK_S)).delay_s or 0
-        metered = level_over_time(
-            call.heard(direction, around[0] + late_s, 2 * _PERIOD_S), FULL_RATE, _METER_S, samples(_STEP_S)
-        )
-        levels.append(metered[round(_PERIOD_S / _STEP_S) :])
-    return to_db(np.median(levels, axis=0))
+        powers.append(_metered(way.heard(around[0] + late_s, 2 * _PERIOD_S), FULL_RATE)[round(_PERIOD_S / _STEP_S) :])
+    return np.median(powers, axis=0)
 
 
 def _add_attenuation(found: Findings, context: Context, alone: Probed, both: Probed) -> None:
     direction = DIRECTIONS[context.read(Parameters).direction]
-    single_db, double_db = (_levels_db(call, direction) for call in (alone, both))
-    losses_db = (single_db - double_db)[_JUDGED]
-    add_loss(
-        found, direction, losses_db.max(), float(np.median(double_db[_JUDGED]) - np.median(double_db[_OTHER_ALONE]))
-    )
+    single_way, double_way = (Pathway.of(call, direction, context, found) for call in (alone, both))
+    single, double = (_powers(way, alone.made.call.marks["start_s"]) for way in (single_way, double_way))
+    # The other talker's echo, or their own sound at the ear, would fill in a loss as noise does.
+    floor = double_way.floor(_metered).with_leak(float(np.median((double - single)[_OTHER_ALONE])))
+    losses_db = (single_way.floor(_metered).levels_db(single) - floor.levels_db(double))[_JUDGED]
+    add_bracketed_loss(found, direction, losses_db.reduced(np.max))
     times_ms = 1000 * _STEP_S * np.arange(_JUDGED.start, _JUDGED.stop)
-    found.plots.append(Plot("", "Time in the burst, ms", "Loss in double talk, dB", times_ms, losses_db))
+    found.plots.append(Plot("", "Time in the burst, ms", "Loss in double talk, dB", times_ms, losses_db.likely))
 
 
 OVERLAP = Procedure(

@@ -110,6 +110,13 @@ def test_overlapping_bursts_read_the_loss_in_double_talk(test, name, path):
     assert found[0].values["double_talk_loss_db"] == approx(7, abs=0.3)
 
 
+@pytest.mark.long
+def test_a_loss_in_double_talk_that_a_loud_room_fills_in_is_given_as_bounds():
+    device = PLAIN | {"double_talk_loss_db": 14, "suppressor_db": 14, "echo_loss_db": 90, "room_noise_dba": 65}
+    (found,) = results("ts103189:QoS_Voice_ac_el_08", **device, options={"far_device": "sim:preset=digital"})
+    assert found.values["double_talk_loss_db"] is None and 9 < found.bounds["double_talk_loss_db"][0] < 14
+
+
 def test_noise_that_is_switched_by_far_end_speech_varies_by_that_much(each_bench):
     found = results("ts103189:QoS_Voice_ac_el_13", **PLAIN | {"suppressor_db": 12, "echo_loss_db": 90})
     if each_bench == "perfect":
