@@ -33,15 +33,6 @@ def category(met: Sequence[bool]) -> float:
     return float(list(CATEGORIES)[[*met, True].index(True)])
 
 
-def add_loss(found: Findings, direction: Direction, loss_db: float, over_other_db: float) -> None:
-    """`over_other_db` is how far this talker stands above the other in the recording."""
-    met = [loss_db <= most for most in MOST_LOSS_DB[direction.name]]
-    is_masked = over_other_db < 6 and any(met)
-    reason = "the other talker is nearly as loud in this recording, and would hide a loss"
-    found.add("double_talk_loss_db", None if is_masked else max(loss_db, 0.0), reason)
-    found.add("duplex_category", None if is_masked else category(met), reason)
-
-
 def add_bracketed_loss(found: Findings, direction: Direction, loss_db: Bracket) -> None:
     """Adds the loss and its category, or the bounds of each that the noise leaves."""
 
