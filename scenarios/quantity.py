@@ -4,7 +4,7 @@ from collections.abc import Container, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal, NamedTuple
 
-from .results import Value
+from .results import Bounds, Value
 
 RATED = "P.79 sum over thirds of an octave"
 LIMITED_RANK = 100
@@ -69,6 +69,8 @@ class Quantity:
     """Whether it is missing from a call in which the reference client's buffer ran empty or full."""
     needs_time_base: bool = False
     """Whether it changes if the whole recording is shifted against the packets. With an unknown start it is null."""
+    follows_volume: bool = False
+    """Whether it moves with the volume control by its nature, so that one limit cannot hold at every volume."""
 
     @property
     def is_in_decibels(self) -> bool:
@@ -84,8 +86,13 @@ class Quantity:
             return self.figure.label
         return "margin" if self.is_margin else self.title.lower()
 
-    def shown(self, value: Value) -> str:
-        """The value as text, with no unit. A dash stands for what is missing."""
+    def shown(self, value: Value, bounds: Bounds | None = None) -> str:
+        """The value as text, with no unit. Its bounds, or else a dash, stand for one that is missing."""
+        if value is None and bounds:
+            least, most = bounds
+            if least is None or most is None:
+                return f"≤ {self.shown(most)}" if least is None else f"≥ {self.shown(least)}"
+            return f"{self.shown(least)} to {self.shown(most)}"
         if isinstance(value, list):
             return ", ".join(map(self.shown, value))
         if value is None:
@@ -97,9 +104,9 @@ class Quantity:
         digits = _DIGITS_BY_UNIT.get(self.unit, 2) if self.digits is None else self.digits
         return f"{round(value, digits) + 0.0:.{digits}f}"  # adding 0.0 turns -0.0 into 0.0
 
-    def with_unit(self, value: Value) -> str:
-        """The value as text, followed by the unit unless the value is missing."""
-        return self.shown(value) if value is None else f"{self.shown(value)} {self.unit}"
+    def with_unit(self, value: Value, bounds: Bounds | None = None) -> str:
+        """The value as text, followed by the unit unless nothing is known of it."""
+        return self.shown(value) if value is None and not bounds else f"{self.shown(value, bounds)} {self.unit}"
 
 
 def margin(title: str, figure: Figure | None = None) -> Quantity:

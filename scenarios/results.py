@@ -265,7 +265,7 @@ class Result:
         verdict = f"{self.verdict}, indicative" if self.indicative else self.verdict
         rows: list[tuple[str, str, str]] = [(title, verdict, self.reason or "")]
         for name, value in self.values.items():
-            shown = QUANTITIES[name].with_unit(value) if name in QUANTITIES else str(value)
+            shown = QUANTITIES[name].with_unit(value, self.bounds.get(name)) if name in QUANTITIES else str(value)
             rows.append((name, shown, self.reasons.get(name, "")))
         cell = '<td style="text-align:left">{}</td>'
         lines = ("".join(cell.format(escape(textwrap.shorten(text, 200))) for text in row) for row in rows)

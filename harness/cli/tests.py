@@ -265,7 +265,10 @@ def _print_summary(run: "RunResult") -> None:
     rows = [
         [
             *(str(getattr(result, label)) for label in labels),
-            *(shown(name, result.values[name]) if name in result.values else "" for name in columns),
+            *(
+                shown(name, result.values[name], result.bounds.get(name)) if name in result.values else ""
+                for name in columns
+            ),
             *([figure(result)] if has_figures else []),
             f"{result.verdict}*" if result.indicative else result.verdict,
         ]

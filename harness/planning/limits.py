@@ -8,6 +8,8 @@ from ...profiles.profile import REFERENCE
 from ...rtp.codecs import CODECS
 from ...scenarios.plan import Limit, PlannedTest
 from ...scenarios.procedures import PROCEDURES
+from ...scenarios.quantities import QUANTITIES
+from ...scenarios.terminal.calls import VOLUME_LEVELS
 from ..config.specs import suggest
 from ..errors import InputError
 from ..inputs.profile_sources import GIVEN, is_built_in
@@ -31,9 +33,19 @@ def _numbers_of(test: PlannedTest) -> frozenset[str]:
 
 
 def with_given_limits(test: PlannedTest, texts: Sequence[str]) -> PlannedTest:
-    """The test with those of the `--limit` texts added whose value it gives. They hold in all its conditions."""
-    given = [limit for limit in map(parse_limit, dict.fromkeys(texts)) if limit.value in _numbers_of(test)]
+    """The test with those of the `--limit` texts added whose value it gives."""
+    given = [
+        _scoped(limit, test) for limit in map(parse_limit, dict.fromkeys(texts)) if limit.value in _numbers_of(test)
+    ]
     return test.model_copy(update={"limit": (*test.limit, *given)}) if given else test
+
+
+def _scoped(limit: Limit, test: PlannedTest) -> Limit:
+    """A limit holds in all conditions, but one on a rating or on idle noise only at the test's own volume."""
+    conditions = PROCEDURES[test.procedure].conditions_for(test.parameters)
+    if not QUANTITIES[limit.value].follows_volume or VOLUME_LEVELS.keys().isdisjoint(conditions):
+        return limit
+    return limit.model_copy(update={"conditions": tuple(name for name in conditions if name not in VOLUME_LEVELS)})
 
 
 def check_given_limits(texts: Sequence[str], tests: Iterable[PlannedTest]) -> None:

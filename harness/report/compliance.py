@@ -39,13 +39,14 @@ def _lines(number: int, result: Result, title: str) -> list[ComplianceLine]:
         wanted = "within the mask" if quantity.is_margin else f"{quantity.title}: {check.limit or 'no limit'}"
         wanted += " (advice)" if check.force == "advice" else ""
         wanted += f" ({check.reason})" if check.verdict == "skipped" else ""
-        value = "curve" if quantity.is_margin and check.value is not None else quantity.with_unit(check.value)
+        is_curve = quantity.is_margin and check.value is not None
+        value = "curve" if is_curve else quantity.with_unit(check.value, result.bounds.get(check.name))
         lines.append(line(wanted, value, quantity.shown(check.margin), check_label(check), check.indicative))
     unlimited = [] if lines else [name for name, value in result.values.items() if not isinstance(value, list)]
     # A category is what its clause asks for, so it is shown beside the checks even with no limit.
     categories = [name for name in result.values if QUANTITIES[name].names]
     for name in set(categories) - {check.name for check in result.checks} or unlimited[:1]:
-        value = QUANTITIES[name].with_unit(result.values[name])
+        value = QUANTITIES[name].with_unit(result.values[name], result.bounds.get(name))
         lines.append(line(f"{QUANTITIES[name].title}: no limit", value, "", result.verdict, result.indicative))
     return lines
 

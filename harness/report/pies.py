@@ -8,7 +8,7 @@ from ...profiles.profile import REFERENCE
 from ...scenarios import Result
 from ...scenarios.plan import PlannedTest, Segment
 from ...scenarios.quantities import QUANTITIES
-from ...scenarios.results import bounds_in_words, margin_to
+from ...scenarios.results import Bounds, bounds_in_words, margin_to
 
 LIMIT_RADIUS = 1 / math.sqrt(2)
 """The radius of a slice whose value is exactly at its target."""
@@ -53,12 +53,23 @@ class Pie:
 def _slice(number: int, segment: Segment, result: Result) -> Slice:
     value = None if result.invalid_reason else result.values[segment.value]
     assert not isinstance(value, list)
-    margin = margin_to(value, segment.min, segment.max)
+    bounds = None if result.invalid_reason else result.bounds.get(segment.value)
+    margin = _least_margin(bounds, segment) if bounds else margin_to(value, segment.min, segment.max)
     radius = 0.0
     if margin is not None:
         radius = min(max(LIMIT_RADIUS + margin / segment.span * (1 - LIMIT_RADIUS), _LEAST_RADIUS), 1)
     target = f"{bounds_in_words(segment.min, segment.max)} ({segment.source})"
-    return Slice(number, segment.title, result.path, QUANTITIES[segment.value].with_unit(value), target, margin, radius)
+    text = QUANTITIES[segment.value].with_unit(value, bounds)
+    return Slice(number, segment.title, result.path, text, target, margin, radius)
+
+
+def _least_margin(bounds: Bounds, segment: Segment) -> float | None:
+    """For a value of which only bounds are known: the margin that it surely has, if it surely meets its target."""
+    least, most = bounds
+    margins = [margin_to(least, segment.min, None)] if segment.min is not None else []
+    margins += [margin_to(most, None, segment.max)] if segment.max is not None else []
+    sure = [margin for margin in margins if margin is not None and margin >= 0]
+    return min(sure) if len(sure) == len(margins) else None
 
 
 def pies(results: Sequence[Result], tests: Mapping[str, PlannedTest], networks: Sequence[str]) -> list[Pie]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from ...scenarios import Result
 from ...scenarios.quantities import QUANTITIES
 from ...scenarios.quantity import LIMITED_RANK
-from ...scenarios.results import Value
+from ...scenarios.results import Bounds, Value
 
 
 def headlines(results: Sequence[Result]) -> dict[str, str]:
@@ -34,7 +34,7 @@ def figure(result: Result) -> str:
     if name is None:
         return "curve" if result.plots else ""
     quantity = QUANTITIES[name]
-    return f"{quantity.label} {quantity.shown(result.values[name])} {quantity.unit}".strip()
+    return f"{quantity.label} {quantity.shown(result.values[name], result.bounds.get(name))} {quantity.unit}".strip()
 
 
 def grouped(results: Iterable[Result], *attributes: str) -> dict[tuple[str, ...], list[Result]]:
@@ -45,6 +45,6 @@ def grouped(results: Iterable[Result], *attributes: str) -> dict[tuple[str, ...]
     return groups
 
 
-def shown(name: str, value: Value) -> str:
+def shown(name: str, value: Value, bounds: Bounds | None = None) -> str:
     """The value of that name as text, with no unit."""
-    return QUANTITIES[name].shown(value)
+    return QUANTITIES[name].shown(value, bounds)

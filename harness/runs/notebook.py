@@ -55,7 +55,8 @@ def _figures(result: Result) -> str:
     limited = {check.name for check in result.checks if check.force != "guard"}
     names = [name for name in result.values if QUANTITIES[name].figure or name in limited]
     return ", ".join(
-        f"{QUANTITIES[name].label} {QUANTITIES[name].with_unit(result.values[name])}" for name in names[:_MOST_FIGURES]
+        f"{QUANTITIES[name].label} {QUANTITIES[name].with_unit(result.values[name], result.bounds.get(name))}"
+        for name in names[:_MOST_FIGURES]
     )
 
 

@@ -76,6 +76,8 @@ class ResultJson(TypedDict):
     """Numbers and lists of numbers, by their names in `quantities`. What could not be measured is null."""
     reasons: dict[str, str]
     """For each value that is or holds null, why."""
+    bounds: NotRequired[dict[str, list[float | None]]]
+    """For a value that is null because the bench hides it: the least and the most that it can be. Null is open."""
     checks: list[CheckJson]
     indicative: NotRequired[bool]
     """Whether anything stood in for what the standard prescribes."""
@@ -128,7 +130,7 @@ def to_json(value: object) -> Any:
         return {key: to_json(getattr(value, key)) for key in layout.__annotations__}
     if isinstance(value, tuple | list):
         return [to_json(entry) for entry in value]
-    return dict(value) if isinstance(value, Mapping) else value
+    return {key: to_json(entry) for key, entry in value.items()} if isinstance(value, Mapping) else value
 
 
 def result_from_json(stored: ResultJson, run_seed: int) -> Result:
@@ -137,6 +139,7 @@ def result_from_json(stored: ResultJson, run_seed: int) -> Result:
     attributes.setdefault("seed", run_seed)
     attributes["invalid_reason"] = stored["reason"] if stored["verdict"] == "invalid" else None
     attributes["skipped_reason"] = stored["reason"] if stored["verdict"] == "skipped" else None
+    attributes["bounds"] = {name: tuple(ends) for name, ends in stored.get("bounds", {}).items()}
     attributes["checks"] = tuple(_check_from_json(check, stored) for check in stored["checks"])
     attributes["events"] = tuple(Event(**_attributes(Event, event)) for event in stored["events"])
     return Result(**attributes)

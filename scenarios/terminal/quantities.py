@@ -27,20 +27,22 @@ def _of_noise_score(letter: str) -> dict[str, Quantity]:
 _BY_CLAUSE = {
     "TS 26.132 8.2": {
         "slr_db": Quantity("Sending loudness rating", "dB", RATED, figure=Figure(12, "SLR")),
-        "rlr_db": Quantity("Receiving loudness rating", "dB", RATED, figure=Figure(13, "RLR")),
-        "second_rlr_db": Quantity("Receiving loudness rating, second ear", "dB", RATED),
+        "rlr_db": Quantity("Receiving loudness rating", "dB", RATED, figure=Figure(13, "RLR"), follows_volume=True),
+        "second_rlr_db": Quantity("Receiving loudness rating, second ear", "dB", RATED, follows_volume=True),
         "volume_boost_db": Quantity("Gain at the maximum volume", "dB", "the nominal rating less that at the maximum"),
         "sjlr_db": Quantity("Sending junction loudness rating", "dB", RATED, figure=Figure(18, "SJLR")),
-        "rjlr_db": Quantity("Receiving junction loudness rating", "dB", RATED, figure=Figure(19, "RJLR")),
+        "rjlr_db": Quantity(
+            "Receiving junction loudness rating", "dB", RATED, figure=Figure(19, "RJLR"), follows_volume=True
+        ),
         "noise_cancelled_db": Quantity("Noise taken out", "dB", "by the subtraction, before the speech"),
     },
     "TS 26.132 8.3": {
-        "noise_dbm0": Quantity("Idle noise", "dBm0", _IDLE, figure=Figure(20, "noise")),
-        "noise_peak_dbm0": Quantity("Strongest single frequency", "dBm0", _PEAK),
-        "noise_dbv": Quantity("Idle noise", "dBV", _IDLE, figure=Figure(21, "noise")),
-        "noise_peak_dbv": Quantity("Strongest single frequency", "dBV", _PEAK),
-        "noise_dbpa": Quantity("Idle noise", "dBPa", _IDLE, figure=Figure(22, "noise")),
-        "noise_peak_dbpa": Quantity("Strongest single frequency", "dBPa", _PEAK),
+        "noise_dbm0": Quantity("Idle noise", "dBm0", _IDLE, figure=Figure(20, "noise"), follows_volume=True),
+        "noise_peak_dbm0": Quantity("Strongest single frequency", "dBm0", _PEAK, follows_volume=True),
+        "noise_dbv": Quantity("Idle noise", "dBV", _IDLE, figure=Figure(21, "noise"), follows_volume=True),
+        "noise_peak_dbv": Quantity("Strongest single frequency", "dBV", _PEAK, follows_volume=True),
+        "noise_dbpa": Quantity("Idle noise", "dBPa", _IDLE, figure=Figure(22, "noise"), follows_volume=True),
+        "noise_peak_dbpa": Quantity("Strongest single frequency", "dBPa", _PEAK, follows_volume=True),
         "noise_peak_hz": Quantity("Frequency of that peak", "Hz", "to 6 Hz"),
         "noise_window_ms": Quantity("Noise measured for", "ms", "after each activation, until the device went idle"),
     },

@@ -50,6 +50,8 @@ def lacking_values(pair: PairedCase, judged: Collection[str], *, has_series: boo
         if name in untimed(pair.after):
             if name in deciding:
                 found.untimed.append(name)
+        elif _is_bounded(pair.after, name):
+            found.minor.append(name)  # the bench hides it, and its limits go by its bounds
         elif name not in in_run and name in GUARDED:  # the run is from a release that had no such guard
             found.minor.append(name)
         elif name not in in_run and name not in SERIES:
@@ -70,6 +72,12 @@ def lacking_values(pair: PairedCase, judged: Collection[str], *, has_series: boo
 def untimed(rows: BySeed) -> set[str]:
     """The values that are null because the start of a recording is unknown, which says nothing of the device."""
     return {name for row in rows.values() for name, reason in row.get("reasons", {}).items() if reason == START_UNKNOWN}
+
+
+def _is_bounded(rows: BySeed, name: str) -> bool:
+    """Whether the value has bounds wherever it is null."""
+    lacking = [row for row in rows.values() if row["values"].get(name) is None]
+    return bool(lacking) and all(name in row.get("bounds", {}) for row in lacking)
 
 
 def _shown_by_run(pair: PairedCase) -> Iterator[str]:
