@@ -152,7 +152,7 @@ def _over_seeds(
     changes = []
     for seed, reading in new.items():
         earlier = old.get(seed, worst)
-        if reading.value is None and not reading.is_broken:
+        if reading.value is None and not reading.is_broken and reading.verdict not in ("pass", "met"):
             continue
         outcome, remark = _moved(earlier, reading, limit, _step(limit, criteria))
         if outcome == "same" and seed not in old and reading.is_broken and new_share > old_share:
@@ -191,6 +191,8 @@ def _moved(old: _Reading, new: _Reading, limit: LimitKey, step: float) -> tuple[
             return "unclear", "its limit could be judged only in the baseline"
         if old.is_broken:
             return "improvement", "it now meets its limit"
+        if new.value is None:
+            return "same", "the bench hides it, and its bounds meet its limit"
         return "same", "it is nearer to its limit, and still meets it" if has_fallen else ""
     if old.is_broken is None:
         return "unclear", "it fails its limit, and the baseline has no such value"
