@@ -46,7 +46,7 @@ def _lines(result: Result) -> list[tuple[str, str]]:
             if (half_width := result.values.get(quantity.interval)) is not None:
                 text += f" ± {shown(quantity.interval, half_width)}"
             lines.append((quantity.scenario_label, text))
-    if "delay_ms" in result.values and "mean_delay_ms" not in result.values:  # TS 26.132's method gives no mean
+    if "sentence_delays_ms" in result.values:  # measured by TS 26.132's method, whose own figure this is
         lines.append(("95 % delay, ms", shown("delay_ms", result.values["delay_ms"])))
     return lines
 
