@@ -1,6 +1,7 @@
 """Frequency responses (TS 26.132 8.4), loudness ratings (8.2) and the sidetone masking rating (8.5), from speech."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from ...analysis.delay import WINDOW_S
 from ...profiles.profile import REFERENCE
@@ -54,7 +55,11 @@ def ears_besides(bench: Bench) -> list[Point]:
 
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
-    parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
+    parameters = setup.read(Parameters)
+    if parameters.bands_per_octave and bench.codec.name != "l16":
+        # A few sentences leave some bands nearly empty. The codec's noise fills them, and would break a mask.
+        setup = replace(setup, is_shortened=False)
+    caller = await Caller.on(bench, setup)
     marks = {}
     if parameters.force_n != USUAL_FORCE_N and "force" in bench.controls:
         await bench.act("force", {"newtons": f"{parameters.force_n:g}"})
