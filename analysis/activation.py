@@ -14,6 +14,8 @@ _STEP_S = 0.005
 # The lengths that follow are in steps.
 _MEAN, _SHORTEST_HOLD, _SURE_HOLD, _AT_ONCE = 10, 20, 40, 5
 _STEADY_DB, _IDLE_DROP_DB, _SUDDEN_DB = 1.2, 3.0, 8.0
+_STEEP_DB = 15.0
+"""Ringing that falls this far in 50 ms is too short to hold its level afterwards."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ def _first_hold(powers: FloatArray, longest: int, sudden: np.ndarray) -> tuple[i
         drops = (at for at in range(held, last - _MEAN) if max(ahead_db[at], to_db(powers[at:last].mean())) < idle_db)
         last = next(drops, last)
         # Reverberation can keep its level for a moment by chance, and then goes on to fall slowly.
-        if last - first >= _SURE_HOLD or first <= _AT_ONCE or np.any(np.abs(sudden - last) <= _MEAN):
+        has_rung_out = first <= _AT_ONCE or ahead_db[max(first - _MEAN, 0)] - ahead_db[first] > _STEEP_DB
+        if last - first >= _SURE_HOLD or has_rung_out or np.any(np.abs(sudden - last) <= _MEAN):
             return first, last
     return latest // 2, latest // 2 + longest

@@ -16,6 +16,7 @@ SEGMENTS_S = ((0, 20), (20, 35))
 _FRAME_S, _TIME_CONSTANT_S, _METER_START_FRAMES, _HANGOVER_FRAMES = 0.005, 0.0125, 20, 40
 _MARGIN_DB, _REACH_S = 15.9, 0.5
 _LEVELS_DB, _DURATIONS = np.arange(-40, 41), np.arange(41)
+_CATEGORY_EDGES_DB = (-14.5, -3.5, 3.5)
 _SILENT_POWER = 2.0**-52 / 32768**2
 _SHORT, _MIDDLE, _LONG, _ANY = slice(1, 6), slice(6, 31), slice(31, None), slice(None)
 # For each category, the level differences in dB and the durations in frames that enter its mean level.
@@ -72,6 +73,42 @@ def echo_control(send: ArrayLike, near_end: ArrayLike, far_end: ArrayLike, sampl
         >>> round(segment.double_talk.shares["A2"], 2)
         1.0
     """
+    return [
+        Segment(double.classified(), single.classified())
+        for double, single in framed_segments(send, near_end, far_end, sample_rate)
+    ]
+
+
+@dataclass(frozen=True)
+class Frames:
+    """The levels of both sent signals in each frame of a segment, and which frames are of one kind of talk."""
+
+    send_db: FloatArray
+    near_db: FloatArray
+    applies: NDArray[np.bool_]
+
+    def classified(self) -> Situation:
+        return _situation(_differences_db(self.send_db, self.near_db), self.applies)
+
+    def moved_by(self, noise_db: float) -> tuple[float, float]:
+        """What a noise in both signals may have done, if no frame of it is over this level.
+
+        That is the share of the frames that it may have put in another category, and the mean dB by which it may have
+        changed their level difference.
+        """
+        if not self.applies.any():
+            return 0.0, 0.0
+        send_db, near_db = both_db = np.array([self.send_db[self.applies], self.near_db[self.applies]])
+        least_send_db, least_near_db = _to_db(10 ** (both_db / 10) - 10 ** (noise_db / 10))
+        least_db, most_db = _differences_db(least_send_db, near_db), _differences_db(send_db, least_near_db)
+        is_in_doubt = np.digitize(least_db, _CATEGORY_EDGES_DB) != np.digitize(most_db, _CATEGORY_EDGES_DB)
+        return float(is_in_doubt.mean()), float(np.mean(most_db - least_db))
+
+
+def framed_segments(
+    send: ArrayLike, near_end: ArrayLike, far_end: ArrayLike, sample_rate: int
+) -> list[tuple[Frames, Frames]]:
+    """The double talk and the far end's single talk in each segment. It takes and raises what `echo_control` does."""
     signals = [as_signal(*given) for given in ((send, "send signal"), (near_end, "near end"), (far_end, "far end"))]
     rate = 48000 if sample_rate % 200 else sample_rate  # whole samples in a frame
     signals = [resample(signal, sample_rate, rate).astype(float) for signal in signals]
@@ -84,15 +121,18 @@ def echo_control(send: ArrayLike, near_end: ArrayLike, far_end: ArrayLike, sampl
     ]
 
 
+def loudest_frame_db(noise: FloatArray, sample_rate: int) -> float:
+    """On the scale of `Frames`."""
+    return float(_levels_db(noise.astype(float), sample_rate).max())
+
+
 def share_by_chance(first: FloatArray, second: FloatArray, sample_rate: int) -> float:
     """The share of frames that falls outside A1 between two recordings that hold nothing but noise."""
-    differences_db = np.trunc(
-        _levels_db(first.astype(float), sample_rate) - _levels_db(second.astype(float), sample_rate)
-    )
+    differences_db = _differences_db(*(_levels_db(each.astype(float), sample_rate) for each in (first, second)))
     return float(np.mean(np.abs(differences_db) > _REGIONS["A1"][1]))
 
 
-def _segment(signals: list[FloatArray], rate: int) -> Segment:
+def _segment(signals: list[FloatArray], rate: int) -> tuple[Frames, Frames]:
     send, near, far = signals
     reach, size = round(_REACH_S * rate), fft.next_fast_len(len(send) + rate, real=True)
     spectra = fft.rfft(send.astype(np.float32), size) * fft.rfft(near.astype(np.float32), size).conj()
@@ -103,15 +143,24 @@ def _segment(signals: list[FloatArray], rate: int) -> Segment:
         (send[later], near[earlier], far[later]) if lag > 0 else (send[earlier], near[later], far[earlier])
     )
     near_db = _levels_db(near, rate)
-    differences_db = np.clip(np.trunc(_levels_db(send, rate) - near_db), _LEVELS_DB[0], _LEVELS_DB[-1])
+    send_db = _levels_db(send, rate)
     near_talks = near_db > _threshold_db(near, rate, "near end")
     far_talks = _held(_levels_db(far, rate) > _threshold_db(far, rate, "far end"))
     double, single = far_talks & near_talks, far_talks & ~_held(near_talks)
-    return Segment(_situation(differences_db, double), _situation(differences_db, single))
+    return Frames(send_db, near_db, double), Frames(send_db, near_db, single)
+
+
+def _differences_db(send_db: FloatArray, near_db: FloatArray) -> FloatArray:
+    """In whole dB, as the Annex has them."""
+    return np.clip(np.trunc(send_db - near_db), _LEVELS_DB[0], _LEVELS_DB[-1])
 
 
 def _levels_db(signal: FloatArray, rate: int) -> FloatArray:
     powers = level_over_time(signal, rate, _TIME_CONSTANT_S, round(_FRAME_S * rate))[_METER_START_FRAMES - 1 :]
+    return _to_db(powers)
+
+
+def _to_db(powers: FloatArray) -> FloatArray:
     return 10 * np.log10(np.maximum(powers, _SILENT_POWER))
 
 

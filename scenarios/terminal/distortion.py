@@ -1,6 +1,6 @@
 """Signal to total distortion (TS 26.132 8.8)."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Annotated
 
 import numpy as np
@@ -13,12 +13,13 @@ from ...analysis.noise import MEASURED_S, distortion_power
 from ...analysis.signal import FloatArray, band_limit, excerpt
 from ...analysis.spectra import mean_spectrum, tone_power
 from .. import stimuli
-from ..bench import FULL_RATE, NOMINAL_DBOV, RECEIVING, SENDING, Bench, Recording
+from ..bench import FULL_RATE, NOMINAL_DBOV, RECEIVING, SENDING, Bench, Point, Recording
 from ..directions import DIRECTIONS, RECEIVE, Way
 from ..ear import corrected, ear_correction
 from ..procedure import Context, Procedure, Recordings, Setup, Table, needs_direction
 from ..results import FREQUENCY, Findings, Plot
 from .calls import Caller, css_delay_s, of_calls, samples
+from .earphones import heard_at_outputs, outputs
 from .heard_speech import MOST_NOISE_DB
 from .room import NOT_RECORDED, ROOM_MAY_COUNT, Room, add_curve, least_without, room_microphone
 
@@ -72,9 +73,8 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
         gain = 2**0.5 * rms / peak if direction is RECEIVE and rms * peak > 0.9 else rms
         parts.append((start_s - len(activation) / FULL_RATE, gain * parameters.activates * activation))
     settings = {"activation signal": "CSS" if parameters.activates else "none"}
-    await caller.call(
-        "tones", {direction.played: parts}, [direction.recorded, *room_microphone(bench)], settings=settings
-    )
+    kept = [*outputs(bench, direction), *room_microphone(bench)]
+    await caller.call("tones", {direction.played: parts}, kept, settings=settings)
     return caller.recordings
 
 
@@ -102,7 +102,9 @@ def _read(parts: list[FloatArray], hz: float, correction: Points, rooms: list[Fl
     return _Reading(ratio_db, level_dbov - float(least_without(np.array(level_dbov - ratio_db), room_db)), level_dbov)
 
 
-def _room_noises(made: Recording, context: Context, delay_s: float, correction: Points) -> list[FloatArray]:
+def _room_noises(
+    made: Recording, heard: FloatArray, context: Context, delay_s: float, correction: Points
+) -> list[FloatArray]:
     """What the measuring microphone heard before the first signal, and in receiving what the ear heard then."""
     direction, span = DIRECTIONS[context.read(Parameters).direction], slice(*map(samples, _SILENT_S))
     room = Room.in_call(made, direction, context.interface, [span], stimuli.CSS_LEAD_S, delay_s)
@@ -110,8 +112,28 @@ def _room_noises(made: Recording, context: Context, delay_s: float, correction: 
         return []
     if direction is not RECEIVE:
         return room.at_the_output()
-    at_the_ear = excerpt(made.audio[direction.recorded], span.start, span.stop - span.start)
+    at_the_ear = excerpt(heard, span.start, span.stop - span.start)
     return [*room.at_the_output(), corrected(at_the_ear, FULL_RATE, correction)]
+
+
+def _read_tones(
+    made: Recording, heard: FloatArray, context: Context, delay_s: float | None, correction: Points
+) -> dict[tuple[float, float], _Reading]:
+    """At one output, by frequency and level."""
+    parts: dict[tuple[float, float], list[FloatArray]] = {}
+    for start_s, hz, level_db in context.read(Parameters).tones():
+        part = excerpt(heard, samples(start_s + (delay_s or 0) + _SETTLE_S), samples(MEASURED_S))
+        parts.setdefault((hz, level_db), []).append(part)
+    if delay_s is None:
+        return dict.fromkeys(sorted(parts), _Reading(np.nan, np.nan, np.nan))
+    rooms = _room_noises(made, heard, context, delay_s, correction)
+    return {tone: _read(repeats, tone[0], correction, rooms) for tone, repeats in sorted(parts.items())}
+
+
+def _worst(readings: list[_Reading], loudest_dbov: float) -> _Reading:
+    """Of one tone at each output. An output that is too loud for a limit to apply counts only if all are."""
+    judged = [reading for reading in readings if not reading.level_dbov >= loudest_dbov] or readings
+    return _Reading(*np.min([astuple(reading) for reading in judged], axis=0))
 
 
 def _add_readings(
@@ -135,18 +157,19 @@ def _add_readings(
 def evaluate(found: Findings, context: Context, made: Recording) -> None:
     parameters, interface = context.read(Parameters), context.interface
     direction = DIRECTIONS[parameters.direction]
-    heard, delay_s = made.audio[direction.recorded], css_delay_s(made, direction)
+    delay_s = css_delay_s(made, direction)
     correction = ear_correction("diffuse_field" if direction is RECEIVE else None, interface, found)
-    parts: dict[tuple[float, float], list[FloatArray]] = {}
-    for start_s, hz, level_db in parameters.tones():
-        part = excerpt(heard, samples(start_s + (delay_s or 0) + _SETTLE_S), samples(MEASURED_S))
-        parts.setdefault((hz, level_db), []).append(part)
-    rooms = _room_noises(made, context, delay_s or 0, correction)
-    found.notes += [NOT_RECORDED] if interface.kind == "acoustic" and not rooms else []
-    readings = {
-        tone: _Reading(np.nan, np.nan, np.nan) if delay_s is None else _read(repeats, tone[0], correction, rooms)
-        for tone, repeats in sorted(parts.items())
-    }
+    if interface.kind == "acoustic" and Point.UNPROCESSED not in made.audio:
+        found.notes.append(NOT_RECORDED)
+    loudest_dbov = np.inf
+    is_at_an_ear = direction is RECEIVE and interface.kind == "acoustic"
+    if is_at_an_ear and parameters.exempt_from_dbpa is not None and interface.output_db is not None:
+        loudest_dbov = parameters.exempt_from_dbpa - interface.output_db
+    by_output = [
+        _read_tones(made, heard, context, delay_s, correction)
+        for heard in heard_at_outputs(made, direction, interface, found)
+    ]
+    readings = {tone: _worst([each[tone] for each in by_output], loudest_dbov) for tone in by_output[0]}
     reason = "the test signal did not come through" if delay_s is None else "a tone is not in the recording"
     nominal = readings.get((_MAIN_HZ, parameters.nominal_db))
     if nominal and nominal.is_hidden:
@@ -154,10 +177,6 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
         found.add_bounded("sdr_db", ROOM_MAY_COUNT, nominal.ratio_db, most_db if np.isfinite(most_db) else None)
     else:
         found.add("sdr_db", None if not nominal or np.isnan(nominal.ratio_db) else nominal.ratio_db, reason)
-    loudest_dbov = np.inf
-    is_at_an_ear = direction is RECEIVE and interface.kind == "acoustic"
-    if is_at_an_ear and parameters.exempt_from_dbpa is not None and interface.output_db is not None:
-        loudest_dbov = parameters.exempt_from_dbpa - interface.output_db
     by_level = {level_db: reading for (hz, level_db), reading in readings.items() if hz == _MAIN_HZ}
     names = "tone_levels_db", "sdr_by_level_db", "Level of the tone at 1020 Hz"
     _add_readings(found, names, by_level, loudest_dbov, reason)

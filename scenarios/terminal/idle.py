@@ -5,6 +5,7 @@ the device goes idle again, so that a noise gate earns nothing.
 """
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import get_args
 
 import numpy as np
@@ -25,6 +26,7 @@ from ..ear import ear_correction
 from ..procedure import Context, Procedure, Recordings, Setup, needs_direction
 from ..results import FREQUENCY, Findings, Plot
 from .calls import UNCALIBRATED, Caller, Volumes, css_delay_s, for_each_call, samples
+from .earphones import heard_at_outputs, outputs
 from .room import LOUDEST_ROOM_DBPA, NOT_RECORDED, ROOM_MAY_COUNT, Room, add_level, room_microphone
 
 _CALL = "idle"
@@ -82,7 +84,8 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     activation = caller.bursts(direction, _BURSTS)
     parts += [(end_s + index * period_s, activation) for index in range(_REPEATS)]
     marks = {"end_s": end_s, "first_pause_s": end_s + _ACTIVE_S, "period_s": period_s, "repeats": _REPEATS}
-    kept, tail_s = [direction.recorded, *room_microphone(bench)], stimuli.LONGEST_DEVICE_DELAY_S + _PAUSE_S
+    kept = [*outputs(bench, direction), *room_microphone(bench)]
+    tail_s = stimuli.LONGEST_DEVICE_DELAY_S + _PAUSE_S
     async for name in parameters.each_volume(bench):
         await caller.call(_CALL if name == REFERENCE else name, {direction.played: parts}, kept, marks, tail_s=tail_s)
     return caller.recordings
@@ -147,20 +150,21 @@ def _mean_db(levels_db: FloatArray) -> FloatArray:
     return to_db(np.mean(10 ** (levels_db / 10), axis=0))
 
 
-def _add_tones(found: Findings, name: str, unit: str, noise: _Noise, room: _Noise | None) -> None:
-    peak_db, frequencies_hz, levels_db = noise.tones()
+def _add_tones(found: Findings, name: str, unit: str, noises: list[_Noise], room: _Noise | None) -> None:
+    peak_db, frequencies_hz, levels_db = max((noise.tones() for noise in noises), key=lambda tones: tones[0])
     add_level(found, name, peak_db, room.tones()[0] if room else None)
     found.add("noise_peak_hz", frequencies_hz[levels_db.argmax()])
     found.plots.append(Plot(name, FREQUENCY, f"Single frequencies, weighted, {unit}", frequencies_hz, levels_db))
 
 
-def _add_spectrum(found: Findings, noise: _Noise, room: _Noise | None, context: Context) -> None:
+def _add_spectrum(found: Findings, noises: list[_Noise], room: _Noise | None, context: Context) -> None:
     is_sending = context.read(Parameters).direction == "send"
     # The cliff at the end of the codec's band would pull the smoothed spectrum down.
     high_hz = 0.48 * context.codec.sample_rate if is_sending else np.inf
-    add_prominence(found, noise.weighted(high_hz), room.weighted(high_hz) if room else None)
+    spectrum = max((noise.weighted(high_hz) for noise in noises), key=lambda each: prominences_db(each).max())
+    add_prominence(found, spectrum, room.weighted(high_hz) if room else None)
     if not is_sending and context.interface.kind == "acoustic":
-        levels_db = noise.thirds_db()
+        levels_db = np.max([noise.thirds_db() for noise in noises], axis=0)
         add_level(found, "noise_band_dbpa", levels_db, room.thirds_db() if room else None)
         found.plots.append(Plot("noise_band_dbpa", FREQUENCY, "In thirds of an octave, dBPa", _THIRDS_HZ, levels_db))
 
@@ -190,32 +194,39 @@ def _add_values(found: Findings, context: Context, made: Recording) -> None:
         for name in names:
             found.add(name, None, UNCALIBRATED if offset_db is None else "the activation signal did not come through")
         return
-    heard, starts = made.audio[direction.recorded], [samples(start_s) for start_s in _pauses_s(made)]
-    pauses = [excerpt(heard, start + samples(delay_s), samples(_PAUSE_S)) for start in starts]
-    span = activated_span(pauses, FULL_RATE, _MEASURED_S, parameters.weighting)
-    pieces = [pause[span.samples] for pause in pauses]
+    starts = [samples(start_s) for start_s in _pauses_s(made)]
+    delay = samples(delay_s)
+    pauses_by_ear = [
+        [excerpt(heard, start + delay, samples(_PAUSE_S)) for start in starts]
+        for heard in heard_at_outputs(made, direction, interface, found)
+    ]
+    span = activated_span(list(chain(*pauses_by_ear)), FULL_RATE, _MEASURED_S, parameters.weighting)
+    length = span.samples.stop - span.samples.start
     correction = ear_correction(None if direction is SEND else "diffuse_field", interface, found)
-    noise = _Noise(pieces, correction, offset_db, parameters)
+    noises = [
+        _Noise([pause[span.samples] for pause in pauses], correction, offset_db, parameters) for pauses in pauses_by_ear
+    ]
+    level_db = max(noise.level_db() for noise in noises)
     # The room's noise takes as long as the speech to come out of a device that sends it.
-    in_room = [start + span.samples.start + (0 if direction is SEND else samples(delay_s)) for start in starts]
-    room = Room.in_call(made, direction, interface, [slice(at, at + len(pieces[0])) for at in in_room], end_s, delay_s)
+    in_room = [start + span.samples.start + (0 if direction is SEND else delay) for start in starts]
+    room = Room.in_call(made, direction, interface, [slice(at, at + length) for at in in_room], end_s, delay_s)
     room_noise = _Noise(room.pieces, room.gains, offset_db, parameters) if room and np.any(room.pieces) else None
     if span.has_ringing:
         cause = "the device went idle before the ringing of the activation signal had ended"
-        found.add_bounded(level_name, cause, most=noise.level_db())
+        found.add_bounded(level_name, cause, most=level_db)
     else:
-        add_level(found, level_name, noise.level_db(), room_noise.level_db() if room_noise else None)
-    if len(pieces[0]) < FFT_SIZE:
+        add_level(found, level_name, level_db, room_noise.level_db() if room_noise else None)
+    if length < FFT_SIZE:
         for name in [peak_name, *sorted(parameters.gives().difference(_LEVELS))]:
             found.add(name, None, _TOO_SHORT)
     else:
-        _add_tones(found, peak_name, unit, noise, room_noise)
+        _add_tones(found, peak_name, unit, noises, room_noise)
         if parameters.hands_free:
-            _add_spectrum(found, noise, room_noise, context)
+            _add_spectrum(found, noises, room_noise, context)
     _check_room(found, room, context)
-    found.add("noise_window_ms", 1000 * len(pieces[0]) / FULL_RATE)
+    found.add("noise_window_ms", 1000 * length / FULL_RATE)
     found.settings["weighting"] = parameters.weighting
-    if noise.level_db() - offset_db <= FLOOR_DB:
+    if level_db - offset_db <= FLOOR_DB:
         found.notes.append("The recording is digital silence: the levels are the floor of the analysis.")
 
 

@@ -31,6 +31,7 @@ from .calls import (
     Volumes,
     is_seen_alive,
 )
+from .earphones import ONE_EAR, SECOND_NOT_MEASURED
 from .heard_speech import MOST_NOISE_DB, HeardSpeech, voltage_sum
 from .room import add_curve
 
@@ -49,7 +50,6 @@ USUAL_FORCE_N = 8.0
 # Bands this far under the strongest are beyond the device's range, and their gain is shown although it is noise.
 _STOP_BAND_DB = 30.0
 _IN_NOISE = "the noise of the room or of the device is too near to the speech"
-_ONE_EAR = "the bench records one ear: add second_ear to the bench file"
 
 
 class Parameters(Volumes):
@@ -159,7 +159,7 @@ class Sensitivity:
         if self._is_sidetone and not self._speech[0].is_found and not is_seen_alive(made):
             found.doubts["stmr_db"] = "no sidetone was found, and a dead device has none either"
         if parameters.sums_ears and second_heard is None and interface.kind == "acoustic":
-            found.caveats.append(f"one ear stands in for the sum of both, since {_ONE_EAR}")
+            found.caveats.append(f"one ear stands in for the sum of both, since {ONE_EAR}")
         _add_departures(found, made, parameters, interface)
 
     @property
@@ -224,10 +224,10 @@ class Sensitivity:
             found.add("active_level_dbpa", self.active_level_dbpa(), self.reason)
         if self.second_ear:
             return self.second_ear._add_for_an_ear(found, SECOND)
-        reason = _ONE_EAR if self._is_binaural else "the device is no binaural headset"
+        reason = ONE_EAR if self._is_binaural else "the device is no binaural headset"
         found.doubts |= dict.fromkeys(self._parameters.gives().intersection(_SECOND_VALUES), reason)
         if self._is_binaural:
-            found.caveats.append(f"the second earphone was not measured, since {_ONE_EAR}")
+            found.caveats.append(SECOND_NOT_MEASURED)
 
     def _add_for_an_ear(self, found: Findings, ear: str) -> None:
         parameters = self._parameters

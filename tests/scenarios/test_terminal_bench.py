@@ -13,6 +13,7 @@ from scipy import signal
 from voipbench.analysis.activation import activated_span
 from voipbench.harness.devices.sim import Sim
 from voipbench.harness.devices.sim.acoustics import Acoustics
+from voipbench.harness.devices.sim.blocks import NOMINAL
 from voipbench.scenarios.bench import Point
 
 
@@ -44,34 +45,20 @@ def without(point):
     return lambda sim: setattr(sim, "points", sim.points - {point})
 
 
-def gate(monkeypatch, hold_s):
-    """Turns all that the sim sends, its own noise included, down by 20 dB from `hold_s` after the last sound."""
-    send = Acoustics.send
-
-    def gated(acoustics, loudspeaker):
-        sent = send(acoustics, loudspeaker)
-        steps = np.arange(len(sent))
-        last_sound = np.maximum.accumulate(np.where(np.abs(sent) > 0.02, steps, -len(sent)))
-        return np.where(steps - last_sound < hold_s * 48000, sent, sent / 10)
-
-    monkeypatch.setattr(Acoustics, "send", gated)
-
-
 @pytest.mark.parametrize("test", ["p1100:11.7.1.car", rig.long("es202740:7.1.5"), rig.long("ts26132:8.3.1")])
-def test_a_noise_gate_earns_no_pass(test, monkeypatch, each_bench):
+def test_a_noise_gate_earns_no_pass(test, each_bench):
     device = PLAIN | {"send_noise_db": -35, "codec": "l16:128" if test.startswith("p1100") else "l16"}
     open_db = highest(results(test, **device)[0], "noise_dbm0")
-    gate(monkeypatch, 0.25)
-    found = results(test, **device)[0]
+    found = results(test, send_gate_db=20, send_gate_s=0.25, **device)[0]
     assert highest(found, "noise_dbm0") == approx(open_db, abs=0.3) and open_db > -60
     assert verdicts(found)["noise_dbm0"] == "fail" and 171 < found.values["noise_window_ms"] < 250
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(("hold_s", "verdict"), [(0.15, "fail"), (0.08, "invalid")])
-def test_nor_does_a_gate_that_leaves_too_little_for_a_spectrum(hold_s, verdict, monkeypatch):
-    gate(monkeypatch, hold_s)
-    (found,) = results("p1100:11.7.1.car", codec="l16:128", **PLAIN | {"send_noise_db": -35})
+def test_nor_does_a_gate_that_leaves_too_little_for_a_spectrum(hold_s, verdict):
+    device = PLAIN | {"send_noise_db": -35, "send_gate_db": 20, "send_gate_s": hold_s}
+    (found,) = results("p1100:11.7.1.car", codec="l16:128", **device)
     assert verdicts(found) == {"noise_dbm0": verdict, "noise_prominence_db": "invalid"}
 
 
@@ -84,6 +71,16 @@ def test_the_noise_is_taken_after_the_ringing_and_before_the_gate(reverberation_
     span = activated_span(pauses, 48000, 1, "A")
     assert 10 * np.log10(np.var([pause[span.samples] for pause in pauses]) / np.var(noises)) == approx(0, abs=0.7)
     assert not span.has_ringing and span.samples.stop <= hold_s * 48000
+
+
+@pytest.mark.parametrize("release_s", [0.2, 0.5])
+def test_a_gate_that_closes_slowly_is_not_taken_for_ringing(release_s):
+    times_s = np.arange(86400) / 48000
+    ringing, *noises = np.random.default_rng(0).normal(size=(4, len(times_s)))
+    ringing *= 60 * 10 ** (-3 * times_s / 0.06)
+    pauses = [(ringing + noise) * 10 ** -np.clip((times_s - 0.15) / release_s, 0, 1) for noise in noises]
+    span = activated_span(pauses, 48000, 1, "A")
+    assert 10 * np.log10(np.var([pause[span.samples] for pause in pauses])) == approx(0, abs=0.7)
 
 
 @pytest.mark.long
@@ -245,9 +242,72 @@ def test_a_sidetones_delay_is_judged_with_no_direct_sound_too(device, verdict):
 
 
 @pytest.mark.long
-def test_double_talk_says_how_much_of_its_echo_is_the_rooms_rumble(each_bench):
+@pytest.mark.parametrize(
+    ("device", "hidden"),
+    [
+        ({"echo_loss_db": 80, "double_talk_loss_db": 20}, {"single_talk_1", "single_talk_2"}),
+        ({"echo_loss_db": 0, "double_talk_loss_db": 8}, set()),
+    ],
+)
+def test_double_talk_has_the_shares_of_a_silent_room_or_none(device, hidden):
+    """A weak echo lies under the room's noise, and a strong one does not."""
+    perfect, unkind = (results("ts26132:8.11", bench=bench, **PLAIN | device)[0] for bench in ("perfect", "unkind"))
+    assert not perfect.reasons and "noise alone" not in " ".join(perfect.caveats)
+    for name in ("double_talk_1", "double_talk_2", "single_talk_2", *hidden):
+        shares = unkind.values[f"{name}_percent"]
+        if name in hidden:
+            assert shares == [None] * 8 and "room" in unkind.reasons[f"{name}_percent"]
+        else:
+            assert shares == approx(perfect.values[f"{name}_percent"], abs=3)
+
+
+@pytest.mark.long
+def test_with_no_microphone_double_talk_says_how_much_of_its_echo_is_noise(change_sim):
     """The device has no echo, so every frame outside A1 is the noise's doing."""
-    found = results("ts26132:8.11", preset="handset", **PLAIN | {"echo_loss_db": 120})[0]
-    stated = sum(int(number) for number in re.findall(r"noise alone puts about (\d+) %", " ".join(found.caveats)))
-    assert stated == approx(100 - found.values["single_talk_1_percent"][0], abs=1 if each_bench == "perfect" else 8)
+    change_sim(without(Point.UNPROCESSED))
+    found = results("ts26132:8.11", bench="unkind", **PLAIN | {"echo_loss_db": 120})[0]
+    (stated,) = re.findall(r"noise alone puts about (\d+) %", " ".join(found.caveats))
+    assert int(stated) == approx(100 - found.values["single_talk_1_percent"][0], abs=8)
     assert found.values["full_duplex_percent"] == 100 and found.settings["high-pass"] == "100 Hz"
+
+
+@pytest.mark.long
+def test_a_noisy_second_earphone_fails(change_sim, each_bench):
+    device = PLAIN | {"preset": "headset", "receive_noise_db": -58}
+    even, uneven = (results("ts26132:8.3.2", second_ear_db=db, **device)[0] for db in (0, 12))
+    assert (verdicts(even)["noise_dbpa"], verdicts(uneven)["noise_dbpa"]) == ("pass", "fail")
+    change_sim(without(Point.SECOND_EAR))
+    one_ear = results("ts26132:8.3.2", second_ear_db=12, **device)[0]
+    assert "second earphone was not measured" in " ".join(one_ear.caveats)
+    assert highest(uneven, "noise_dbpa") - highest(one_ear, "noise_dbpa") == approx(12, abs=0.5)
+
+
+@pytest.mark.long
+def test_a_distorting_second_earphone_counts(monkeypatch, each_bench):
+    """Clipping at 80 % of a sine's peak gives a third harmonic 22.6 dB down, and the weighting takes off 5.7 dB."""
+    hear = Acoustics._at_the_second_ear
+
+    def clipped(acoustics, loudspeaker):
+        return hear(acoustics, np.clip(loudspeaker, -(top := 0.8 * 2**0.5 * NOMINAL), top))
+
+    (clean,) = measured("distortion", 'direction = "receive"', "headset", second_ear_db=0)
+    monkeypatch.setattr(Acoustics, "_at_the_second_ear", clipped)
+    (found,) = measured("distortion", 'direction = "receive"', "headset", second_ear_db=0)
+    assert (
+        found.values["sdr_db"] == approx(28.2, abs=0.5) and (clean.values["sdr_db"] or clean.bounds["sdr_db"][0]) > 50
+    )
+
+
+@pytest.mark.long
+def test_a_short_run_breaks_no_mask_by_the_codecs_noise():
+    """The first two sentences have next to nothing at 132 Hz, where AMR's noise would read 6 dB too high."""
+    (found,) = results("ts26132:7.4.1", codec="amr:12.2", sentences=2)
+    assert found.verdict == "pass"
+
+
+@pytest.mark.long
+def test_with_no_volume_action_only_the_nominal_volume_is_judged(change_sim):
+    change_sim(lambda sim: setattr(sim, "controls", sim.controls - {"volume"}))
+    found = results("ts26132:8.2.2.2", "ts26132:8.3.2", "ts26132:8.7.3", sentences=2)
+    assert [each.verdict for each in found] == ["pass", "skipped", "skipped", "pass", "skipped", "skipped"]
+    assert all("actions.volume" in each.reason for each in found if each.verdict == "skipped")
