@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, ndimage
 
 from .signal import FloatArray, block_powers, runs
 
@@ -21,7 +21,7 @@ def _octave_powers(signal: FloatArray, sample_rate: int) -> FloatArray:
     return np.add.reduceat(np.abs(fft.rfft(blocks)) ** 2, firsts, axis=1).astype(float)
 
 
-def _missing_blocks(reference: FloatArray, heard: FloatArray, sample_rate: int) -> NDArray[np.bool_]:
+def _missing_blocks(reference: FloatArray, heard: FloatArray, sample_rate: int, slack_s: float) -> NDArray[np.bool_]:
     played, recorded = _octave_powers(reference, sample_rate), _octave_powers(heard, sample_rate)
     # The gain of each octave, from its loudest blocks: those that came through, however few they are.
     is_loud = played >= np.percentile(played, 80, axis=0)
@@ -30,8 +30,10 @@ def _missing_blocks(reference: FloatArray, heard: FloatArray, sample_rate: int) 
     gains[played.sum(axis=0) < 1e-4 * played.sum()] = 0
     expected = played @ gains
     is_judged = expected > np.percentile(expected, 95) * 10 ** (-_JUDGED_DB / 10)
-    is_gone = is_judged & (recorded @ (gains > 0) < expected * 10 ** (-_GONE_DB / 10))
-    is_there = is_judged & (recorded @ (gains > 0) > expected / 2) & (expected > np.percentile(expected, 95) / 10)
+    powers = recorded @ (gains > 0)
+    nearby = ndimage.maximum_filter1d(powers, 2 * round(slack_s / _STEP_S + 0.3) + 1)
+    is_gone = is_judged & (nearby < expected * 10 ** (-_GONE_DB / 10))
+    is_there = is_judged & (powers > expected / 2) & (expected > np.percentile(expected, 95) / 10)
     # Between two loud blocks that came through, all is missing once enough of it is: noise may hide the rest.
     is_missing = np.zeros(len(played), bool)
     for start, end in runs(~is_there):
@@ -39,19 +41,21 @@ def _missing_blocks(reference: FloatArray, heard: FloatArray, sample_rate: int) 
     return is_missing
 
 
-def held_share(reference: FloatArray, heard: FloatArray, sample_rate: int) -> tuple[FloatArray | None, float]:
+def held_share(
+    reference: FloatArray, heard: FloatArray, sample_rate: int, slack_s: float = 0.0
+) -> tuple[FloatArray | None, float]:
     """A smooth window over what the aligned recording holds, and the seconds that it lacks. None if it lacks nothing.
 
-    Gaps of a few packets are the device's behaviour, and do not count.
+    Gaps of a few packets are the device's behaviour, and do not count. Nor does speech that comes up to `slack_s`
+    early or late, as after a jitter buffer's jump.
     """
     if len(reference) < _FEWEST_BLOCKS * _STEP_S * sample_rate:
         return None, 0.0
-    is_missing = _missing_blocks(reference, heard, sample_rate)
+    is_missing = _missing_blocks(reference, heard, sample_rate, slack_s)
     if not is_missing.any():
         return None, 0.0
-    return smooth_window(~is_missing, round(_STEP_S * sample_rate), len(reference)), round(
-        is_missing.sum() * _STEP_S, 1
-    )
+    missing_s = round(is_missing.sum() * _STEP_S, 1)
+    return smooth_window(~is_missing, round(_STEP_S * sample_rate), len(reference)), missing_s
 
 
 def smooth_window(is_inside: NDArray[np.bool_], step: int, length: int) -> FloatArray:

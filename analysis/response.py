@@ -21,6 +21,7 @@ _PREFERRED_HZ = np.outer([0.1, 1, 10, 100], _R40).ravel().round(1)
 # A band in which the reference is this far below its strongest holds only its rounding noise.
 _RANGE_DB = 75.0
 _FADE_S, _PAUSE_STEP_S, _LEAST_PAUSES_S = 0.01, 0.05, 0.5
+_MOST_DRIFT_S = 0.5
 _MOST_NOISE_DB, _BOUND_UNDER_DB = 0.5, 30.0
 
 
@@ -72,12 +73,20 @@ def band_gains(
     return Response(centres_hz[inside], gains_db[inside])
 
 
+def delay_and_drift(reference: FloatArray, recording: FloatArray, sample_rate: int) -> tuple[float, float] | None:
+    """The windows' median delay and how far any is from it, or None if the recording lacks most of the reference."""
+    delays = window_delays(reference, recording, sample_rate)
+    known_s = np.array([found.delay_s for found in delays if found.delay_s is not None])
+    if not known_s.size or 2 * known_s.size < sum(found.reason != SILENT_REFERENCE for found in delays):
+        return None
+    delay_s = float(np.median(known_s))
+    return delay_s, min(float(np.abs(known_s - delay_s).max()), _MOST_DRIFT_S)
+
+
 def delay_of(reference: FloatArray, recording: FloatArray, sample_rate: int) -> float | None:
     """The median over the windows, or None if the recording lacks most of the reference."""
-    delays = window_delays(reference, recording, sample_rate)
-    known_s = [found.delay_s for found in delays if found.delay_s is not None]
-    expected = sum(found.reason != SILENT_REFERENCE for found in delays)
-    return float(np.median(known_s)) if known_s and 2 * len(known_s) >= expected else None
+    found = delay_and_drift(reference, recording, sample_rate)
+    return found[0] if found else None
 
 
 def aligned(reference: FloatArray, recording: FloatArray, sample_rate: int) -> FloatArray | None:
@@ -117,11 +126,13 @@ def frequency_response(
         -6
     """
     reference, recording = as_signal(reference, "reference"), as_signal(recording, "recording")
-    if (heard := aligned(reference, recording, sample_rate)) is None:
-        raise SignalError("The reference was not found in the recording.")
+    if (timing := delay_and_drift(reference, recording, sample_rate)) is None:
+        raise SignalError("The reference was not found in the recording, which must hold at least half of it.")
+    delay_s, drift_s = timing
+    heard = excerpt(recording, round(delay_s * sample_rate), len(reference))
     gains = partial(band_gains, sample_rate=sample_rate, per_octave=bands_per_octave, range_hz=(100, 20000))
     pauses = _pauses(reference, sample_rate)
-    held, missing_s = held_share(reference, heard, sample_rate)
+    held, missing_s = held_share(reference, heard, sample_rate, drift_s)
     if held is not None:
         reference, heard = reference * held, heard * held
         pauses = pauses if pauses is not None and pauses @ held > _LEAST_PAUSES_S * sample_rate else None

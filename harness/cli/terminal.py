@@ -62,6 +62,20 @@ def _warn_if_dead(echo: "FloatArray", recording: Path) -> None:
         warn(f"{recording}: it is digital silence, as from a device that is muted or not connected.")
 
 
+def _warn_if_echo_stops(played: "FloatArray", echo: "FloatArray", rate: int, skip_s: float, recording: Path) -> None:
+    """A device that has stopped cannot be told from one that has begun to suppress its echo."""
+    from ...analysis.presence import held_share
+    from ...analysis.response import delay_and_drift
+    from ...analysis.signal import excerpt
+
+    delay_s, drift_s = delay_and_drift(played, echo, rate) or (0.0, 0.0)
+    measured = played[round(skip_s * rate) :]
+    heard = excerpt(echo, round((skip_s + delay_s) * rate), len(measured))
+    gone_s = held_share(measured, heard, rate, drift_s)[1] if heard.any() else round(len(heard) / rate, 1)
+    if gone_s and echo.min() < echo.max():
+        warn(f"{recording}: the echo is gone for {gone_s:g} s, which count as loss. Check that the call went on.")
+
+
 def _emit_one(name: str, value: float | None, unit: str, unless: str | None, as_json: bool, **more: object) -> None:
     """Prints a measurement that is one number. `unless` is the reason to give if it is None."""
     if value is None:
@@ -179,6 +193,8 @@ def echo_loss(
     played, echo, rate = read_pair(reference, recording, channel, raw_rate)
     _warn_if_dead(echo, recording)
     found = analysis.echo_loss(played, echo, rate, skip_s=skip_s, high_hz=high_hz or (3400 if rate < 16000 else 6700))
+    if found.loss_db is not None:
+        _warn_if_echo_stops(played, echo, rate, skip_s, recording)
     _emit_one("echo_loss_db", found.loss_db, "dB", found.reason, as_json, **_listed(found.response))
 
 
@@ -262,12 +278,15 @@ def noise_reduction(
     """How much a device has raised speech over the noise in its pauses. The first two files are in step."""
     from ... import analysis
     from ...analysis.presence import held_share
-    from ...analysis.response import aligned
+    from ...analysis.response import delay_and_drift
+    from ...analysis.signal import excerpt
 
     (speech, noisy, sent), rate = read_all([(path, channel) for path in (clean, unprocessed, processed)], raw_rate)
-    if (heard := aligned(noisy, sent, rate)) is None:
+    if (timing := delay_and_drift(noisy, sent, rate)) is None:
         raise analysis.SignalError(f"{processed} does not hold {unprocessed}.")
-    if missing_s := held_share(speech, heard, rate)[1]:
+    delay_s, drift_s = timing
+    heard = excerpt(sent, round(delay_s * rate), len(noisy))
+    if missing_s := held_share(speech, heard, rate, drift_s)[1]:
         reason = f"{processed} is silent or over for {missing_s:g} s of the speech"
         return _emit_one("noise_reduction_db", None, "dB", reason, as_json)
     reason = "the speech has no pause of 0.8 s, or does not stand out from the noise"

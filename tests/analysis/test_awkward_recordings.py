@@ -67,6 +67,13 @@ def test_a_response_leaves_out_what_the_recording_lacks_and_says_so(fault):
     assert loudness_rating(found, "send") == approx(rating_db, abs=0.1)
 
 
+@pytest.mark.parametrize("jump_s", [0.1, 0.3])
+def test_speech_that_a_jump_in_delay_has_moved_is_not_missing(jump_s):
+    speech = rig.speech(RATE, 6)
+    found = frequency_response(speech, np.insert(speech, 12 * RATE, np.zeros(seconds(jump_s))), RATE)
+    assert found.missing_s == 0 and np.nanmax(np.abs(found.gains_db)) < 0.3
+
+
 def test_a_steep_filter_in_noise_lacks_nothing():
     speech = rig.speech(RATE)
     for kind, corner_hz in (("highpass", 2000), ("lowpass", 400)):
@@ -169,6 +176,13 @@ def test_silence_around_a_steady_sound_is_left_out(command, name):
     sound = tone + 0.2 * tone**2 + noise(len(tone), 1e-4)
     (alone, no_warning), (padded, warning) = (analyzed(command, each) for each in (sound, np.pad(sound, RATE)))
     assert padded[name] == approx(alone[name], abs=0.1) and not no_warning and "from 1.02 to 2.98 s" in warning
+
+
+@pytest.mark.parametrize(("stop_s", "floor", "warns"), [(22, 1e-5, True), (16, 0, True), (99, 1e-5, False)])
+def test_echo_loss_warns_of_an_echo_that_stops(stop_s, floor, warns):
+    speech = rig.speech(RATE, 7)
+    _, warning = analyzed("echo-loss", speech, silenced(converging_echo(speech, is_linear=True), stop_s, 99, floor))
+    assert ("the echo is gone" in warning) == warns
 
 
 def test_a_noise_reduction_that_falls_silent_has_no_figure():
