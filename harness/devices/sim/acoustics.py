@@ -57,6 +57,8 @@ class Acoustics:
                 if point in inputs:
                     self._inputs[point] = through(inputs[point], self._rate, parameters)
         self._tapped: dict[Point, FloatArray] = {}
+        self._from_the_loudspeaker: FloatArray = np.zeros(0, np.float32)
+        self._is_at_the_ear = parameters.interface.terminal in ("handset", "headset")
         self._wiring_gain = 1.0 if parameters.wiring == "right" else 0.0
         self._receive_gain_db = parameters.receive_gain_db + handling.volume_db
         self._around_gain = gain(parameters.mouth_loss_db - parameters.directivity_db)
@@ -93,8 +95,17 @@ class Acoustics:
         signal = self._mirrored(filtered(signal, self._rate, settings.send_low_hz, settings.send_high_hz))
         signal = distorted(signal, settings.send_distortion_percent) * gain(settings.send_gain_db)
         signal = self._with_noise(self._muted(signal * self._levelling(near)), settings.send_noise_db, "send")
+        if settings.send_gate_db and self._handling.is_enhancing:
+            signal = self._gated(signal, near)
         self._tapped[Point.DI_S1] = signal
         return signal
+
+    def _gated(self, signal: FloatArray, near: FloatArray) -> FloatArray:
+        """A noise gate at the output, which the near end's speech opens. It turns the device's own noise down too."""
+        settings, steps = self._parameters, np.arange(len(signal))
+        last_sound = np.maximum.accumulate(np.where(np.abs(near) > NOMINAL / 4, steps, -np.inf))
+        is_open = steps - last_sound < settings.send_gate_s * self._rate
+        return np.where(is_open, signal, signal * loss(settings.send_gate_db))
 
     def _enhanced(
         self, near: FloatArray, around: FloatArray, echoes: list[FloatArray], played: FloatArray
@@ -124,7 +135,9 @@ class Acoustics:
 
     def _noise_like(self, sound: FloatArray) -> FloatArray:
         """Other noise with the spectrum of `sound`, tilted around 1 kHz."""
-        other = np.resize(np.trim_zeros(sound)[::-1], len(sound))
+        # Behind a loudspeaker's filter, the silence around the noise is not exactly zero.
+        playing = np.flatnonzero(np.abs(sound) >= 1e-3 * np.abs(sound).max())
+        other = np.resize(sound[playing[0] : playing[-1] + 1][::-1], len(sound))
         tilt = self._parameters.comfort_noise_tilt_db / 6.02
         return apply_gains(other, self._rate, lambda hz: (np.clip(hz, 100, 8000) / 1000) ** tilt) if tilt else other
 
@@ -150,6 +163,8 @@ class Acoustics:
         settings = self._parameters
         if Point.SECOND_EAR in self._setup.audio.taps:
             self._tapped[Point.SECOND_EAR] = self._at_the_second_ear(signal)
+        if Point.UNPROCESSED in self._setup.audio.taps and not self._is_at_the_ear:
+            self._from_the_loudspeaker = self._at_the_measuring_microphone(signal)
         from_the_mouth: list[tuple[float | None, float]] = []  # the loss and the delay of each path
         if settings.wiring == "right":
             from_the_mouth.append((settings.sidetone_loss_db, settings.sidetone_delay_ms))
@@ -164,7 +179,12 @@ class Acoustics:
         signal = self._with_noise(signal, settings.receive_noise_db, "receive")
         if settings.interface.kind == "digital":
             return _as_16_bits(signal)
-        return self._recorded(signal, "ear", is_covered=settings.interface.terminal in ("handset", "headset"))
+        return self._recorded(signal, "ear", is_covered=self._is_at_the_ear)
+
+    def _at_the_measuring_microphone(self, loudspeaker: FloatArray) -> FloatArray:
+        """It stands beside the device's microphone, and so hears the same echo."""
+        echoes = echoes_of(loudspeaker, self._rate, self._parameters, self._handling, self._setup.cues)
+        return np.sum(echoes, axis=0) * loss(self._parameters.mouth_loss_db)
 
     def _at_the_second_ear(self, loudspeaker: FloatArray) -> FloatArray:
         settings = self._parameters
@@ -186,7 +206,8 @@ class Acoustics:
             return {}
         length = self._length or round(self._setup.audio.duration_s * self._rate)
         mouth, ambient = self._input(Point.DEVICE_IN, length), self._around("microphone", length)
-        found = self._tapped | {Point.UNPROCESSED: mouth * loss(settings.mouth_loss_db) + ambient}
+        sound = mouth * loss(settings.mouth_loss_db) + ambient + excerpt(self._from_the_loudspeaker, 0, length)
+        found = self._tapped | {Point.UNPROCESSED: sound}
         if Point.MICROPHONE_OUT in wanted:
             position, seed = self._handling.position, self._setup.seed
             found[Point.MICROPHONE_OUT] = microphone_output(mouth, ambient, self._rate, settings, position, seed)

@@ -116,6 +116,8 @@ class SimParameters(BenchParameters):
     receive_suppressor_db: Cut = 0
     receive_double_talk_loss_db: Cut = 0
     send_idle_loss_db: Cut = 0
+    send_gate_db: Cut = 0
+    send_gate_s: float = Field(default=0.25, gt=0, le=60)
     receive_idle_loss_db: Cut = 0
     activation_db: float = Field(default=-25, ge=-25, le=20)
     build_up_ms: float = Field(default=0, ge=0, le=140)
