@@ -19,7 +19,8 @@ from ..results import Findings, Result
 from ..rig import check_rig
 from ..scoring import as_heard, score_each
 from ..skew import clock_trim_ppm, report_trim
-from .noisy_scores import NoiseCost, call_end
+from ..terminal.room import room_microphone
+from .noisy_scores import NoiseCost, call_end, room_noise
 
 _CALLS, _REPEATS, _EVERY_S, _MOST_MS = 10, 5, 5.0, 50.0
 # The variation lies in the middle of the first sentence. The last CSS begins 20 s after it, behind the fifth.
@@ -62,7 +63,7 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
             variation(index, duration_s),
             clock_ppm=trim_ppm,
             marks={"second_sentence_s": _SECOND_SENTENCE_S},
-            kept=tuple(RECEIVING),
+            kept=(*RECEIVING, *room_microphone(bench)),
             caveats=tuple(caveats),
         )
         clean = {Point.CLEAN: setup.clean_sentences[sentence]} if setup.clean_sentences else {}
@@ -100,10 +101,11 @@ def _read(made: Recording, context: Context, found: Findings) -> _Reading:
         return excerpt(played, round(sentence.start_s * rate), size), excerpt(heard, round(heard_s * rate), size)
 
     pairs = [signals(sentence) for sentence in sentences]
-    quiet = call_end(heard, rate)
+    quiet, room = call_end(heard, rate), room_noise(made, RECEIVE, context.interface, rate)
     if context.scorer.takes_fullband and Point.CLEAN in made.audio:  # for P.863's super-wideband mode
         clean = excerpt(made.audio[Point.CLEAN], 0, round(WINDOW_S * FULL_RATE))
         pairs = [(clean, resample_steeply(degraded, rate, FULL_RATE)) for _, degraded in pairs]
+        room = None if room is None else resample_steeply(room, rate, FULL_RATE)
         quiet, rate = resample_steeply(quiet, rate, FULL_RATE), FULL_RATE
     elif context.scorer.takes_fullband:
         found.caveats.append("the scorer's reference is limited to the codec's band, since the run holds no other")
@@ -111,7 +113,7 @@ def _read(made: Recording, context: Context, found: Findings) -> _Reading:
     rise_ms = np.nan if before_s is None or after_s is None else 1000 * (after_s - before_s)
     cost = NoiseCost()
     if context.interface.kind == "acoustic":
-        cost = NoiseCost.of(*pairs[-1], quiet, rate, context.scorer)
+        cost = NoiseCost.of(*pairs[-1], quiet, room, rate, context.scorer)
     return _Reading(scores[0], scores[1:].min(), rise_ms, cost)
 
 

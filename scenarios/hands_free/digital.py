@@ -1,7 +1,5 @@
 """Quality at the digital interfaces, in single talk and in double talk (P.1100 8.2.3 and 8.2.4)."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...analysis.response import aligned, delay_of
@@ -50,7 +48,7 @@ def _cost_of_the_room(speech: FloatArray, microphone: FloatArray, context: Conte
     """The microphone stays open while the stored speech is added, so the room is in the signal a second time."""
     rate = context.codec.sample_rate
     clean, noise = (resample_steeply(signal[: samples(PAIR_S)], FULL_RATE, rate) for signal in (speech, microphone))
-    return replace(NoiseCost.of(clean, clean + noise, noise, rate, context.scorer), is_the_room=True)
+    return NoiseCost.of(clean, clean + noise, noise, noise, rate, context.scorer)
 
 
 @of_calls("store", "feed")

@@ -15,7 +15,8 @@ from ..results import Findings, Plot
 from ..scoring import as_heard, score_each
 from ..terminal.ambient import UNEVEN_MOUTH
 from ..terminal.calls import NOT_HEARD, START_S, Caller, add_missing, of_calls, samples
-from .noisy_scores import NoiseCost, call_end
+from ..terminal.room import room_microphone
+from .noisy_scores import NoiseCost, call_end, room_noise
 
 PAIR_S, PAIRS = 8.0, 4
 
@@ -77,16 +78,21 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     caller.caveats += [SHORTENED] * setup.is_shortened
     count = min(count, 2) if repeats > 1 else count
     parts = [(START_S + index * _EVERY_S, caller.sentences(direction, 0, 2 * count)) for index in range(repeats)]
-    await caller.call("speech", {direction.played: parts}, [direction.recorded], {"pairs": count, "repeats": repeats})
+    kept = [direction.recorded, *room_microphone(bench)]
+    await caller.call("speech", {direction.played: parts}, kept, {"pairs": count, "repeats": repeats})
     return caller.recordings
 
 
-def noise_cost(pair: tuple[FloatArray, FloatArray], recording: FloatArray, context: Context) -> NoiseCost:
+def noise_cost(
+    pair: tuple[FloatArray, FloatArray], recording: FloatArray, context: Context, room: FloatArray | None = None
+) -> NoiseCost:
+    """`pair` is the clean speech and its stretch of the `recording`, and `room` comes from `room_noise`."""
     if context.interface.kind != "acoustic":
         return NoiseCost()
     rate = context.codec.sample_rate
     clean, heard, quiet = (resample_steeply(each, FULL_RATE, rate) for each in (*pair, call_end(recording, FULL_RATE)))
-    return NoiseCost.of(clean, heard, quiet, rate, context.scorer)
+    room = None if room is None else resample_steeply(room, FULL_RATE, rate)
+    return NoiseCost.of(clean, heard, quiet, room, rate, context.scorer)
 
 
 @of_calls("speech")
@@ -103,12 +109,12 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     pairs = in_pairs(made.audio[direction.played], heard, starts_s)
     scores, reason = pair_scores(pairs, context)
     mos = None if reason else float(np.mean(np.array(scores, float)))
-    cost = noise_cost(pairs[0], heard, context)
+    cost = noise_cost(pairs[0], heard, context, room_noise(made, direction, context.interface))
     cost.add_score(found, "mos", mos, reason)
     found.add("pair_scores", scores, reason)
     if cost.hides_the_score and not reason:
-        found.notes.append("The scores of the pairs include the noise.")
-        found.caveats += ["noise that may be the room's could hide a change of quality"] * (repeats > 1)
+        found.notes.append("The scores of the pairs include the room's noise.")
+        found.caveats += ["the room's noise could hide a change of quality"] * (repeats > 1)
     for repeat in range(repeats):
         add_missing(found, made, direction, START_S + repeat * _EVERY_S, PAIR_S / 2, 2 * count)
     if repeats > 1:

@@ -16,6 +16,7 @@ from ..directions import DIRECTIONS, RECEIVE, SEND
 from ..procedure import Context, Procedure, Recordings, Setup, needs_direction
 from ..results import Findings, Result
 from ..terminal.calls import START_S, Caller, at_level, finished, from_call, samples
+from ..terminal.room import room_microphone
 from .ratios import Ratio, add_ratio_curve
 from .tones import LENGTH_S, NOT_THROUGH, Levelled, Spectra, activated_call, faded, tone
 
@@ -25,7 +26,6 @@ _IMAGES_HZ, _INSIDE_HZ, _OUTSIDE_HZ = np.arange(9000, 10001, 10.0), (300, 3400),
 _FRAME_S, _FRAMED_S, _FRAMED_MEASURED_S = 0.25, 0.14, 0.1
 _BESIDE_THE_REFERENCE_HZ = (100, 800), (1200, 8000)
 _ONSET_S, _CLOSED_DB = 0.02, 3.0
-_AFTERWARDS_S = 0.02, 0.06  # from the end of a signal, while a noise reduction still lets the noise through
 
 
 class Parameters(Levelled):
@@ -55,19 +55,12 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
         caller.single_talk(direction), FULL_RATE, lambda hz: 1.0 * (hz >= _INSIDE_HZ[0]) * (hz <= _INSIDE_HZ[1])
     )
     speech = at_level(speech, gain_db) if direction is SEND else np.clip(at_level(speech, gain_db), -1, 1)
-    await caller.call(
-        "speech", {direction.played: [(START_S, speech)]}, [direction.recorded], {"length_s": len(speech) / FULL_RATE}
-    )
+    kept = [direction.recorded, *(room_microphone(bench) if direction is RECEIVE else [])]
+    await caller.call("speech", {direction.played: [(START_S, speech)]}, kept, {"length_s": len(speech) / FULL_RATE})
     if direction is SEND:
         noise = faded(at_level(shaped_noise(samples(LENGTH_S), FULL_RATE, 0, _OUTSIDE_HZ, 0), gain_db))
         await activated_call(caller, REFERENCE, direction, [noise], False, change_db)
     return caller.recordings
-
-
-def _sent_ratio(wanted: float, images: float, noise: float) -> Ratio:
-    """A device may send more noise with a signal than in a pause, so the pause sets no upper bound."""
-    ratio = Ratio.of(wanted, images, noise)
-    return ratio if ratio.is_clear else replace(ratio, most_db=np.inf)
 
 
 def _sent_images(found: Findings, spectra: Spectra, starts_s: Sequence[float], wanted: float) -> list[Ratio]:
@@ -85,19 +78,16 @@ def _sent_images(found: Findings, spectra: Spectra, starts_s: Sequence[float], w
         if resumed < wanted * 10 ** (-_CLOSED_DB / 10):
             doubt = "the device did not stay activated during the tones, which hides their images"
             found.doubts |= dict.fromkeys(("out_of_band_db", "image_losses_db"), doubt)
-    noise = in_band(spectra.quiet())
-    return [_sent_ratio(wanted, in_band(spectrum), noise) for spectrum in images]
+    return [Ratio.of(wanted, in_band(spectrum), in_band(spectra.room)) for spectrum in images]
 
 
 def _received_images(spectra: Spectra, starts_s: Sequence[float], wanted: float) -> list[Ratio]:
     """The stronger of the tones' images at each frequency."""
-    images, quiet = [spectra.settled(start_s) for start_s in starts_s], spectra.quiet()
+    images = [spectra.settled(start_s) for start_s in starts_s]
     # The median is not swayed by the scatter of so narrow a filter.
-    floor = float(np.median([tone_power(quiet, hz) for hz in _IMAGES_HZ]))
-    return [
-        Ratio.of(wanted, max(tone_power(image, hz) for image in images), max(tone_power(quiet, hz), floor))
-        for hz in _IMAGES_HZ
-    ]
+    floor = float(np.median([tone_power(spectra.room, hz) for hz in _IMAGES_HZ]))
+    powers = [(max(tone_power(image, hz) for image in images), tone_power(spectra.room, hz)) for hz in _IMAGES_HZ]
+    return [Ratio.of(wanted, image, max(room, floor), is_selective=True) for image, room in powers]
 
 
 def _by_tones(found: Findings, spectra: Spectra) -> None:
@@ -122,19 +112,17 @@ def _speech_spectrum(spectra: Spectra) -> Spectrum | None:
     return None if delay_s is None else spectra.between(START_S + delay_s, length_s, FFT_SIZE)
 
 
-def _broad_ratio(calls: Sequence[Spectra]) -> Ratio | None:
-    """In sending, the second call has the noise whose images are measured."""
-    speech, last = _speech_spectrum(calls[0]), calls[-1]
+def _broad_ratio(speech_call: Recording, last: Spectra) -> Ratio | None:
+    """In receiving, the speech's call is the last. In sending, one follows with the noise whose images are measured."""
+    speech = _speech_spectrum(replace(last, made=speech_call))
     if speech is None:
         return None
     if last.direction is RECEIVE:
-        return Ratio.of(speech.power(*_INSIDE_HZ), speech.power(*_OUTSIDE_HZ), last.quiet().power(*_OUTSIDE_HZ))
+        return Ratio.of(speech.power(*_INSIDE_HZ), speech.power(*_OUTSIDE_HZ), last.room.power(*_OUTSIDE_HZ))
     if not (starts_s := last.starts_s()):
         return None
     images = last.settled(starts_s[0], hann=False)
-    still_open = last.between(starts_s[0] + LENGTH_S + _AFTERWARDS_S[0], _AFTERWARDS_S[1] - _AFTERWARDS_S[0])
-    noise = max(spectrum.power(*_INSIDE_HZ) for spectrum in (still_open, last.quiet()))
-    return _sent_ratio(speech.power(*_INSIDE_HZ), images.power(*_INSIDE_HZ), noise)
+    return Ratio.of(speech.power(*_INSIDE_HZ), images.power(*_INSIDE_HZ), last.room.power(*_INSIDE_HZ))
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
@@ -144,10 +132,10 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     if not recordings.keys() >= {*names}:
         return []
     calls: list[Recording] = [recordings[name] for name in names]
-    spectra = [Spectra.of(made, DIRECTIONS[parameters.direction], context, found) for made in calls]
+    last = Spectra.of(calls[-1], DIRECTIONS[parameters.direction], context, found)
     if parameters.method == "tones":
-        _by_tones(found, spectra[0])
-    elif ratio := _broad_ratio(spectra):
+        _by_tones(found, last)
+    elif ratio := _broad_ratio(calls[0], last):
         ratio.add_to(found, "out_of_band_db")
     else:
         found.add("out_of_band_db", None, "the test signal did not come through")

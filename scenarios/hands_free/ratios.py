@@ -1,4 +1,4 @@
-"""A signal over its distortion or its images, where noise lies in the same filters."""
+"""A signal over its distortion or its images, where the room's noise may lie in the same filters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,30 +8,33 @@ import numpy as np
 from ...analysis.curves import to_db
 from ..results import FREQUENCY, Findings, Plot
 from ..terminal.heard_speech import MOST_NOISE_DB
-
-IN_NOISE = "noise of the room or the device lies at the same frequencies"
+from ..terminal.room import ROOM_MAY_COUNT
 
 _NOISE_SCATTER = 2.0  # how much more noise a short measurement may hold than its estimate
+_BEAT = 1.5  # two standard deviations of the cross term of a tone and noise, in `tone_power`'s filter
 
 
 @dataclass(frozen=True)
 class Ratio:
-    """`least_db` is the standards' reading, in which the noise counts as unwanted signal."""
+    """The standards count all noise as unwanted signal, so only the room's can make the two bounds differ."""
 
     least_db: float
     most_db: float
     is_clear: bool = True
-    """Whether there is so little noise that `least_db` is the ratio."""
+    """Whether the room is so quiet that `least_db` is the ratio itself."""
 
     @classmethod
-    def of(cls, wanted: float, unwanted: float, noise: float) -> "Ratio":
-        """From powers. `unwanted` holds the `noise`."""
-        least_db = float(to_db(wanted) - to_db(unwanted))
-        certain = unwanted - _NOISE_SCATTER * noise
+    def of(cls, wanted: float, unwanted: float, room: float, *, is_selective: bool = False) -> "Ratio":
+        """From powers. `room` is the most that the room's noise can be of `unwanted`.
+
+        Selective filters are so narrow that the noise adds to a tone in step or out of it, and so may also lower it.
+        """
+        beat = _BEAT * np.sqrt(unwanted * room) if is_selective else 0.0
+        if room + beat <= unwanted * (1 - 10 ** (-MOST_NOISE_DB / 10)):
+            return cls(*[float(to_db(wanted) - to_db(unwanted))] * 2)
+        certain = unwanted - _NOISE_SCATTER * room - beat
         most_db = float(to_db(wanted) - to_db(certain)) if certain > 0 else np.inf
-        if noise <= unwanted * (1 - 10 ** (-MOST_NOISE_DB / 10)):
-            return cls(least_db, least_db)
-        return cls(least_db, most_db, is_clear=False)
+        return cls(float(to_db(wanted) - to_db(unwanted + beat)), most_db, is_clear=False)
 
     @classmethod
     def worst(cls, ratios: Sequence["Ratio"]) -> "Ratio":
@@ -41,22 +44,22 @@ class Ratio:
     def add_to(self, found: Findings, name: str) -> None:
         if self.is_clear:
             return found.add(name, self.least_db)
-        found.add_bounded(name, IN_NOISE, self.least_db, self.most_db if np.isfinite(self.most_db) else None)
+        found.add_bounded(name, ROOM_MAY_COUNT, self.least_db, self.most_db if np.isfinite(self.most_db) else None)
 
     def add_percent_to(self, found: Findings, name: str) -> None:
         most, least = (100 * 10 ** (-ratio_db / 20) for ratio_db in (self.least_db, self.most_db))
         if self.is_clear:
             return found.add(name, most)
-        found.add_bounded(name, IN_NOISE, least or None, most)
+        found.add_bounded(name, ROOM_MAY_COUNT, least or None, most)
 
 
 def add_ratio_curve(
     found: Findings, name: str, title: str, frequencies_hz: Sequence[float], ratios: Sequence[Ratio | None], reason: str
 ) -> None:
-    """`reason` is for a ratio that is None. One that noise hides is missing too, and a mask goes by its bounds."""
+    """`reason` is for a ratio that is None. One that the room hides is missing too, and a mask goes by its bounds."""
     curve = np.array([ratio.least_db if ratio and ratio.is_clear else np.nan for ratio in ratios])
     bounds = np.array([(ratio.least_db, ratio.most_db) if ratio else (-np.inf, np.inf) for ratio in ratios]).T
     if all(ratios) and np.isnan(curve).any():
-        reason = f"each that is missing is at least {bounds[0][np.isnan(curve)].min():.1f}: {IN_NOISE}"
+        reason = f"each that is missing is at least {bounds[0][np.isnan(curve)].min():.1f}: {ROOM_MAY_COUNT}"
     found.add_array(name, curve, reason)
     found.plots.append(Plot(name, FREQUENCY, title, np.array(frequencies_hz, float), curve, bounds=bounds))

@@ -12,13 +12,14 @@ from ...analysis.curves import Points, interpolated
 from ...analysis.signal import FloatArray
 from ...analysis.spectra import Spectrum, harmonic_ratio_db, spectrum_of, tone_power
 from .. import stimuli
-from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Recording
+from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Interface, Recording
 from ..directions import DIRECTIONS, RECEIVE, Direction, Way
 from ..ear import ear_correction
 from ..procedure import Context, Procedure, Recordings, Setup, Table, needs_direction
 from ..results import Findings
 from ..terminal.ambient import UNEVEN_MOUTH
 from ..terminal.calls import Caller, Volumes, at_level, css_delay_s, for_each_call, from_call, samples
+from ..terminal.room import NOT_RECORDED, Room, room_microphone
 from .ratios import Ratio, add_ratio_curve
 
 MEASURED_S, SETTLE_S = 0.2, 0.05
@@ -74,7 +75,15 @@ async def activated_call(
         parts.append((time_s, np.concatenate([activation, signal])))
         marks[_start_mark(index)] = time_s + len(activation) / FULL_RATE
         time_s += len(parts[-1][1]) / FULL_RATE + _PAUSE_S
-    return await caller.call(name, {direction.played: parts}, [direction.recorded], marks)
+    return await caller.call(
+        name, {direction.played: parts}, [direction.recorded, *room_microphone(caller.bench)], marks
+    )
+
+
+def _room(made: Recording, direction: Direction, interface: Interface, css_end_s: float, delay_s: float) -> Room | None:
+    """At the end of the call."""
+    start = samples(made.call.duration_s - _QUIET_BEFORE_END_S)
+    return Room.in_call(made, direction, interface, [slice(start, start + samples(_QUIET_S))], css_end_s, delay_s)
 
 
 @dataclass(frozen=True)
@@ -84,18 +93,28 @@ class Spectra:
     made: Recording
     direction: Direction
     correction: Points
+    delay_s: float | None
+    """That of an `activated_call`'s CSS. None in any other call, and if nothing came through."""
+    room: Spectrum
+    """The most that the room's noise adds to a spectrum. Nothing, unless a measuring microphone has shown it."""
 
     @classmethod
     def of(cls, made: Recording, direction: Direction, context: Context, found: Findings) -> "Spectra":
         if direction is not RECEIVE and not context.interface.has_mouth_equaliser:
             found.caveats.append(UNEVEN_MOUTH)
         correction = ear_correction("diffuse_field" if direction is RECEIVE else None, context.interface, found)
-        return cls(made, direction, correction)
+        css_end_s = made.call.marks.get("css_end_s")
+        delay_s = None if css_end_s is None else css_delay_s(made, direction, css_end_s)
+        room = _room(made, direction, context.interface, css_end_s or 0.0, delay_s or 0.0)
+        if context.interface.kind == "acoustic" and room is None:
+            found.notes.append(NOT_RECORDED)
+        noise = room.at_the_output()[0] if room else np.zeros(samples(MEASURED_S))
+        return cls(made, direction, correction, delay_s, spectrum_of(noise, FULL_RATE, samples(MEASURED_S)))
 
     def starts_s(self) -> list[float]:
         """When each of an `activated_call`'s signals begins in the recording. Empty if nothing came through."""
-        marks = self.made.call.marks
-        if (delay_s := css_delay_s(self.made, self.direction, marks["css_end_s"])) is None:
+        marks, delay_s = self.made.call.marks, self.delay_s
+        if delay_s is None:
             return []
         return [marks[name] + delay_s for name in map(_start_mark, range(len(marks))) if name in marks]
 
@@ -107,10 +126,6 @@ class Spectra:
     def settled(self, start_s: float, *, hann: bool = True) -> Spectrum:
         """Of the signal that begins then, once its onset has died away."""
         return self.between(start_s + SETTLE_S, MEASURED_S, hann=hann)
-
-    def quiet(self) -> Spectrum:
-        """Of the noise at the end of the call, with the resolution of `settled`."""
-        return self.between(self.made.call.duration_s - _QUIET_BEFORE_END_S, _QUIET_S, samples(MEASURED_S))
 
 
 class Parameters(Levelled, Volumes):
@@ -128,14 +143,13 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return caller.recordings
 
 
-def harmonic_ratio(spectrum: Spectrum, frequency_hz: float, high_hz: float) -> Ratio | None:
-    """None if the tone does not stand out. The noise under each harmonic is taken from just beside it."""
+def _harmonic_ratio(spectrum: Spectrum, room: Spectrum, frequency_hz: float, high_hz: float) -> Ratio | None:
+    """None if the tone does not stand out."""
     if (ratio_db := harmonic_ratio_db(spectrum, frequency_hz, high_hz)) is None:
         return None
     wanted = tone_power(spectrum, frequency_hz)
-    orders = np.arange(2, int(high_hz / frequency_hz) + 1)
-    beside = [tone_power(spectrum, order * frequency_hz) for side in (-0.25, 0.25) for order in orders + side]
-    return Ratio.of(wanted, wanted * 10 ** (-ratio_db / 10), sum(beside) / 2)
+    noise = sum(tone_power(room, order * frequency_hz) for order in range(2, int(high_hz / frequency_hz) + 1))
+    return Ratio.of(wanted, wanted * 10 ** (-ratio_db / 10), noise, is_selective=True)
 
 
 def add_harmonic_ratios(
@@ -158,7 +172,7 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     if not (starts_s := spectra.starts_s()):
         return add_harmonic_ratios(found, frequencies_hz, [None] * len(frequencies_hz), NOT_THROUGH)
     ratios = [
-        harmonic_ratio(spectra.settled(start_s), hz, parameters.high_hz)
+        _harmonic_ratio(spectra.settled(start_s), spectra.room, hz, parameters.high_hz)
         for start_s, hz in zip(starts_s, frequencies_hz, strict=True)
     ]
     add_harmonic_ratios(found, frequencies_hz, ratios, "a tone is not in the recording")

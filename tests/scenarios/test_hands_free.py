@@ -139,10 +139,62 @@ def test_what_the_rooms_noise_hides_is_given_within_bounds(test, name, fault, ro
     given = {"codec": "l16:128", "sentences": 2} | fault
     truth = results(test, **given)[0].values[name]
     found = results(test, bench="unkind", room_noise_dba=room_dba, **given)[0]
-    if any("noise in the pauses" in caveat for caveat in found.caveats):
-        assert found.values[name] <= truth
-    else:
-        assert_is_or_may_be(found, name, truth, {"percent": 0.03, "db": 0.5, "mos": 0.15}[name.split("_")[-1]])
+    assert_is_or_may_be(found, name, truth, {"percent": 0.01, "db": 0.5, "mos": 0.05}[name.split("_")[-1]])
+
+
+@pytest.mark.parametrize(
+    ("test", "name", "truth"),
+    [
+        ("p1100:11.8.2.car", "out_of_band_db", 56.0),
+        rig.long("p1100:11.8.1.car", "out_of_band_db", 51.1),
+        rig.long("p1100:11.10.car", "harmonic_percent", 0.34),
+    ],
+)
+def test_the_devices_own_noise_counts_in_a_silent_room(test, name, truth):
+    """The figures are those of the release that had no bounds. 6 dB more of the device's noise show in them."""
+    rig.codec("amr")
+    usual, noisy = (
+        results(test, codec="amr:12.2", sentences=2, send_noise_db=db, receive_noise_db=db)[0].values[name]
+        for db in (-62, -56)
+    )
+    assert usual == approx(truth, rel=0.02)
+    assert noisy < usual - 1 if name == "out_of_band_db" else noisy > 1.2 * usual
+
+
+@pytest.mark.long
+def test_a_score_that_the_devices_own_noise_lowers_is_a_number():
+    found = preset("11.5.2.car", receive_noise_db=-52)
+    assert 3 < found.values["mos"] < 4 and not any("noise" in caveat for caveat in found.caveats)
+
+
+@pytest.mark.long
+def test_a_noise_reduction_does_not_hide_what_the_room_costs_a_score():
+    silent, found = (preset("11.5.1.car", noise_reduction_db=40, bench=bench) for bench in ("perfect", "unkind"))
+    assert found.bounds["mos"][0] < silent.values["mos"] < found.bounds["mos"][1]
+
+
+@pytest.mark.long
+def test_with_no_measuring_microphone_the_room_counts_and_the_result_says_so(monkeypatch):
+    start = Sim.__init__
+
+    def with_no_microphone(device, parameters):
+        start(device, parameters)
+        device.points -= {Point.UNPROCESSED}
+
+    monkeypatch.setattr(Sim, "__init__", with_no_microphone)
+    image, score = (preset(clause, bench="unkind") for clause in ("11.8.2.car", "11.5.2.car"))
+    assert 45 < image.values["out_of_band_db"] < 55 and "A measuring microphone would show" in str(image.notes)
+    assert score.values["mos"] < 4 and any("may be the room's" in caveat for caveat in score.caveats)
+
+
+@pytest.mark.long
+def test_the_measuring_microphone_hears_a_hands_frees_loudspeaker(monkeypatch):
+    """The preset's echo is 5 dB over what is played, on a scale that is 15.56 dB over the microphone's."""
+    at_the_ear, taps, powers = Acoustics.at_the_ear, Acoustics.taps, []
+    monkeypatch.setattr(Acoustics, "at_the_ear", lambda sim, out: powers.append(out @ out) or at_the_ear(sim, out))
+    monkeypatch.setattr(Acoustics, "taps", lambda sim: powers.append(np.sum(taps(sim)[Point.UNPROCESSED] ** 2)) or {})
+    preset("11.8.2.car", reverberation_s=0)
+    assert 10 * np.log10(powers[-1] / powers[-2]) == approx(5 - 15.56, abs=0.1)
 
 
 def test_a_fault_that_stands_clear_of_the_rooms_noise_still_fails():
@@ -151,7 +203,7 @@ def test_a_fault_that_stands_clear_of_the_rooms_noise_still_fails():
     assert preset("11.8.2.car", bench="unkind", room_noise_dba=45).verdict == "invalid"
 
 
-def test_a_device_that_is_louder_than_any_test_room_keeps_its_poor_score():
+def test_a_noisy_device_keeps_its_poor_score():
     found = preset("11.5.2.car", receive_noise_db=-35)
     assert found.values["mos"] < 3 and verdicts(found)["mos"] == "missed"
 
