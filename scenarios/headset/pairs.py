@@ -1,12 +1,11 @@
 """Quality and delay over a repeated 6 s sentence pair (TR 26.954 5.3, 5.4 and clause 6)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
 
-from ...analysis.delay import find_delay
 from ...analysis.intervals import half_width
 from ...analysis.level import at_active_level
 from ...analysis.signal import FloatArray, band_limit, excerpt, resample_steeply
@@ -14,8 +13,9 @@ from ...profiles.profile import REFERENCE
 from .. import stimuli
 from ..bench import FULL_RATE, NOMINAL_DBOV, RECEIVING, SENDING, Bench, Call, Point, Recording
 from ..directions import DIRECTIONS, RECEIVE, SEND, Direction, Way
-from ..equipment import equipment_delay_s, report_equipment
+from ..equipment import report_equipment
 from ..jitter.delays import percentile_95
+from ..jitter.room import allow_for_noise
 from ..missing import Passage, add_missing_speech
 from ..procedure import (
     HEARS_SPEECH,
@@ -31,12 +31,11 @@ from ..procedure import (
 )
 from ..results import Findings, Result
 from ..rig import check_rig
-from ..scoring import UNHEARD_REFERENCE, as_heard, score_each, scoring_rate
 from ..skew import clock_trim_ppm, report_trim
 from . import conditions, standard_profiles
 from .conditions import NO_CONDITION
-
-PAIR_S = 6.0
+from .readings import PAIR_S, Reading, read, read_speech
+from .standard_profiles import TOO_FEW_PAIRS
 
 _START_S, _REFERENCE_HIGH_HZ = 1.0, 14000
 _TRUE_MEAN = "Means are over the pairs after the first. TR 26.954 prints a division of those n - 1 scores by n."
@@ -105,87 +104,22 @@ def _at_nominal_level(samples: FloatArray, rate: int, direction: Direction) -> F
     return at_active_level(samples, rate, NOMINAL_DBOV).astype(np.float32)
 
 
-@dataclass(frozen=True)
-class _Reading:
-    """Of the pairs in a row, the first included."""
-
-    scores: list[float | None]
-    delays_ms: list[float | None]
-    reason: str
-    pairs: Sequence[Passage] = ()
-
-    @property
-    def counted(self) -> list[float]:
-        return [score for score in self.scores[1:] if score is not None]
-
-    def as_reference(self) -> "_Reading":
-        """With no score for a pair that is not in the recording."""
-        if None not in self.delays_ms[1:] or not self.counted:
-            return self
-        scores = [None if ms is None else score for score, ms in zip(self.scores, self.delays_ms, strict=True)]
-        return _Reading(scores, self.delays_ms, UNHEARD_REFERENCE)
-
-
-def _rig_delay_s(recording: Recording, recorded: Point, context: Context) -> float:
-    """What is not the device's of the delay up to this point."""
-    call = recording.call
-    if recorded == Point.NETWORK_OUT:
-        return (recording.rig.buffer_delay_s or 0.0) + equipment_delay_s(context.interface, "send")
-    equipment_s = 0.0 if recorded == Point.CODED else equipment_delay_s(context.interface, "receive")
-    return call.profile.compensation_ms / 1000 + conditions.final_codec(call, context).lag_s + equipment_s
-
-
-def _read(
-    found: Findings, recording: Recording, context: Context, points: tuple[Point, Point], start_s: float, pairs: int
-) -> _Reading:
-    """Of the speech from the first point to the second."""
-    call, rate, to_rate = recording.call, conditions.rate_of(recording.call, context), scoring_rate(context.scorer)
-    played, recorded = points
-    rig_s = _rig_delay_s(recording, recorded, context)
-    # Short of one pair, where the same speech would be found again.
-    jitter_s = float(call.profile.delays_ms.max() - call.profile.compensation_ms) / 1000
-    search_s = rig_s - 0.1, rig_s + min(max(jitter_s, 0) + stimuli.LONGEST_DEVICE_DELAY_S, PAIR_S - 1)
-    sent, starts_s = recording.audio[played], start_s + PAIR_S * np.arange(pairs)
-    heard = as_heard(recording.audio[recorded], rate, recorded, context.interface, found)
-    passages = [Passage(at_s, PAIR_S, find_delay(sent, heard, rate, at_s, PAIR_S, search_s)) for at_s in starts_s]
-    delays_s = [passage.delay.delay_s for passage in passages]
-    usual_s = float(np.median([delay_s for delay_s in delays_s if delay_s is not None] or [rig_s]))
-    clean = resample_steeply(excerpt(recording.audio[Point.CLEAN], 0, round(PAIR_S * FULL_RATE)), FULL_RATE, to_rate)
-    cuts = [
-        round((pair_s + (usual_s if delay_s is None else delay_s)) * rate)
-        for pair_s, delay_s in zip(starts_s, delays_s, strict=True)
-    ]
-    degraded = (resample_steeply(excerpt(heard, cut, round(PAIR_S * rate)), rate, to_rate) for cut in cuts)
-    scores, failures = score_each(((clean, signal) for signal in degraded), to_rate, context.scorer)
-    delays_ms = [None if delay_s is None else 1000 * (delay_s - rig_s) for delay_s in delays_s]
-    reason = f"no score for {failures[0]}" if failures else "there is no reference to compare with"
-    return _Reading(scores, delays_ms, reason, passages)
-
-
-def _read_speech(found: Findings, recording: Recording, direction: Direction, context: Context) -> _Reading:
-    marks = recording.call.marks
-    if direction is SEND and (reason := conditions.why_not_in_codec(recording, context, marks["speech_s"] + PAIR_S)):
-        return _Reading([None] * round(marks["pairs"]), [None] * round(marks["pairs"]), reason)
-    points = direction.played, direction.recorded
-    return _read(found, recording, context, points, marks["speech_s"], round(marks["pairs"]))
-
-
 def _mean(values: Sequence[float]) -> float | None:
     return float(np.mean(values)) if values else None
 
 
-def _add_loss(found: Findings, name: str, better: _Reading, worse: _Reading) -> None:
+def _add_loss(found: Findings, name: str, better: Reading, worse: Reading) -> None:
     is_same, better = better is worse, better.as_reference()
     means = _mean(better.counted), _mean((better if is_same else worse).counted)
     reason = worse.reason if not worse.counted else better.reason
     found.add(name, None if means[0] is None or means[1] is None else means[0] - means[1], reason)
     interval = 0.0 if is_same and better.counted else half_width(better.counted, worse.counted)
-    found.add(f"{name}_interval", interval, reason if None in means else "it needs two counted pairs")
+    found.add(f"{name}_interval", interval, reason if None in means else TOO_FEW_PAIRS)
 
 
-def _add_quality(found: Findings, prefix: str, reading: _Reading, reference: _Reading) -> None:
+def _add_quality(found: Findings, prefix: str, reading: Reading, reference: Reading) -> None:
     found.add(f"{prefix}mos", _mean(reading.counted), reading.reason)
-    found.add(f"{prefix}mos_interval", half_width(reading.counted), "it needs two counted pairs")
+    found.add(f"{prefix}mos_interval", half_width(reading.counted), TOO_FEW_PAIRS)
     found.add(f"{prefix}reference_mos", _mean(reference.counted), reference.reason)
     if 0 < len(heard := reference.as_reference().counted) < len(reference.counted):
         found.notes.append(f"Losses count from the {len(heard)} pairs that the reference call holds.")
@@ -198,7 +132,16 @@ def _add_quality(found: Findings, prefix: str, reading: _Reading, reference: _Re
         )
 
 
-def _add_delay(found: Findings, direction: Direction, reading: _Reading) -> None:
+def _allow_for_noise(found: Findings, prefix: str, cost: float) -> None:
+    """Noise that may be the room's lowers the better score most. Each loss is treated as the jitter test's is."""
+    allowed = Findings()
+    allow_for_noise(allowed, cost)
+    found.caveats += allowed.caveats
+    if doubt := allowed.doubts.get("quality_loss"):
+        found.doubts |= {prefix + name: doubt for name in _LIMITED if name.endswith("_loss")}
+
+
+def _add_delay(found: Findings, direction: Direction, reading: Reading) -> None:
     """The mean of the pairs that are left would hide a dropout."""
     counted_ms, prefix = reading.delays_ms[1:], direction.prefix
     known_ms = [delay_ms for delay_ms in counted_ms if delay_ms is not None]
@@ -207,9 +150,7 @@ def _add_delay(found: Findings, direction: Direction, reading: _Reading) -> None
     if direction is RECEIVE:
         found.add("delay_ms", percentile_95(counted_ms), reason)
     found.add(f"{prefix}mean_delay_ms", _mean(known_ms), reason)
-    found.add(
-        f"{prefix}mean_delay_interval_ms", half_width(known_ms), "it needs two counted pairs" if known_ms else reason
-    )
+    found.add(f"{prefix}mean_delay_interval_ms", half_width(known_ms), TOO_FEW_PAIRS if known_ms else reason)
     found.add(f"{prefix}pair_delays_ms", reading.delays_ms, reason)
 
 
@@ -217,8 +158,8 @@ def _add_change(
     found: Findings,
     prefix: str,
     made: Recording,
-    reading: _Reading,
-    reference: _Reading,
+    reading: Reading,
+    reference: Reading,
     direction: Direction,
     context: Context,
 ) -> None:
@@ -228,7 +169,7 @@ def _add_change(
     found.add(f"{prefix}first_pair_loss", None if first is None or usual is None else usual - first, reason)
     if context.read(Parameters).compares_before:
         points = direction.played, direction.recorded
-        before = _read(found, made, context, points, _START_S, round(made.call.marks["before"]))
+        before = read(found, made, context, points, _START_S, round(made.call.marks["before"]))
         found.add(f"{prefix}before_mos", _mean(before.counted), before.reason)
         _add_loss(found, f"{prefix}handover_loss", before, reading)
 
@@ -238,7 +179,7 @@ def _add_missing(
     made: Recording,
     direction: Direction,
     pairs: Sequence[Passage],
-    reference: _Reading,
+    reference: Reading,
     context: Context,
 ) -> None:
     call = made.call
@@ -250,7 +191,7 @@ def _add_missing(
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
-    parameters, results, references = context.read(Parameters), list[Result](), dict[str, _Reading]()
+    parameters, results, references = context.read(Parameters), list[Result](), dict[str, Reading]()
     for condition, calls in conditions.by_condition(recordings).items():  # the reference condition comes first
         found, first = Findings(), next(iter(calls.values()))
         for way in parameters.directions:
@@ -261,8 +202,9 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
                 found.add(f"{prefix}mos", None, "the device lacks this direction" if is_lacking else UNFINISHED)
                 found.inapplicable |= {f"{prefix}mos"} if is_lacking else set()
                 continue
-            reading = _read_speech(found, calls[way], direction, context)
+            reading = read_speech(found, calls[way], direction, context)
             _add_quality(found, prefix, reading, references.setdefault(way, reading))
+            _allow_for_noise(found, prefix, references[way].noise_cost)
             _add_delay(found, direction, reading)
             report_equipment(found, context.interface, way)
             if reading.pairs:  # the first is not counted: what a change does to it is a value of its own
@@ -272,7 +214,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         if Point.CODED in first.audio:
             marks = first.call.marks
             points = Point.NETWORK_IN, Point.CODED
-            offline = _read(found, first, context, points, marks["speech_s"], round(marks["pairs"]))
+            offline = read(found, first, context, points, marks["speech_s"], round(marks["pairs"]))
             found.add("offline_mos", _mean(offline.counted), offline.reason)
             _add_loss(found, "loss_from_offline", offline, references["receive"])
         results.append(_finished(found, condition, list(calls.values()), recordings, context, results))

@@ -3,13 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from ...analysis.intervals import half_width
 from ...profiles import Profile
 from ...profiles.annex_e import ANNEX_E_PROFILES
 from ...profiles.profile import REFERENCE
 from ..bench import Bench, Purpose
 from ..jitter import JITTER
+from ..jitter.delays import converged
 from ..procedure import SHORTENED, STANDARD_SENTENCES, Context, Recordings, Setup, calls_for
-from ..results import Result
+from ..results import Findings, Result
+
+TOO_FEW_PAIRS = "it needs two counted pairs"
 
 _METHOD = "Measured by TS 26.132 x.10.4, as TR 26.954 6.2 asks. The loss counts from a reference call of that method."
 
@@ -35,11 +41,33 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     caveats = [SHORTENED] if long_calls[0].call.marks["sentences"] < STANDARD_SENTENCES else []
     if not context.scorer.is_p863:
         caveats.append(not_p863(context))
+    results = JITTER.evaluate(recordings, replace(context, parameters={}))
     return [
         replace(result, notes=(_METHOD, *result.notes), caveats=tuple(dict.fromkeys((*result.caveats, *caveats))))
-        for result in JITTER.evaluate(recordings, replace(context, parameters={}))
+        for result in map(_with_means, results)
         if result.condition != REFERENCE
     ]
+
+
+def _with_means(result: Result) -> Result:
+    """Adds the means and intervals that the test's other conditions have, so that all of them can be compared."""
+
+    def listed(name: str) -> list[float | None]:
+        return values if isinstance(values := result.values[name], list) else []
+
+    found, sentences_ms = Findings(), np.array(listed("sentence_delays_ms"), float)
+    pairs_ms = sentences_ms[: len(sentences_ms) // 2 * 2].reshape(-1, 2).mean(axis=1)
+    counted, dropout = converged(len(sentences_ms)), result.reasons.get("sentence_delays_ms")
+    mean_ms, first = float(sentences_ms[counted].mean()), counted.start // 2
+    found.add_array("pair_delays_ms", pairs_ms, dropout)
+    found.add("mean_delay_ms", None if np.isnan(mean_ms) else mean_ms, dropout)
+    if np.isnan(mean_ms):
+        found.add("mean_delay_interval_ms", None, dropout)
+    else:
+        found.add("mean_delay_interval_ms", half_width(pairs_ms[first:].tolist()), TOO_FEW_PAIRS)
+    for name, of_pairs in (("mos_interval", "pair_scores"), ("quality_loss_interval", "pair_quality_losses")):
+        found.add(name, half_width([value for value in listed(of_pairs)[first:] if value is not None]), TOO_FEW_PAIRS)
+    return replace(result, values={**result.values, **found.values}, reasons={**result.reasons, **found.reasons})
 
 
 def not_p863(context: Context) -> str:

@@ -16,11 +16,12 @@ from ..directions import RECEIVE, SEND, Direction
 from ..procedure import Context, Procedure, Recordings, Setup
 from ..results import Findings, Result
 from ..rig import check_rig
-from .pairs import PAIR_S
+from .readings import PAIR_S
 
 # Each has its turn, with room for the device's delay. Then comes silence.
 _STARTS_S, _TURN_S, _QUIET_S = {"receive": 1.0, "send": 8.5}, 7.5, 1.5
 _DURATION_S = _STARTS_S["send"] + _TURN_S + _QUIET_S + 0.2
+_LOW_GAIN_DB, _TONE_WITHIN_DB = -6.0, 2.0
 # For each key of the bench file's [setup], the range that 4.1 asks for.
 _SET_UP = {
     "output_impedance_ohm": (1000, 10_000),
@@ -111,9 +112,15 @@ def _add_hum(found: Findings, take: _Take, directions: list[Direction], send_gai
     peaks = []
     for way in directions:
         noise = idle_noise(take.quiet(way.recorded), take.rate, weighting="none", range_hz=(45, 400))
-        peaks.append((noise.peak_dbov - NOMINAL_DBOV - (send_gain_db if way is SEND else 0.0), noise.peak_hz))
-    level_db, frequency_hz = max(peaks)
-    found.add("hum_db", level_db)
+        gain_db = send_gain_db if way is SEND else 0.0
+        # Behind a low send gain, what is no tone is the phone's own noise, which was never on the line.
+        is_hidden = gain_db < _LOW_GAIN_DB and noise.peak_dbov < noise.level_dbov - _TONE_WITHIN_DB
+        peaks.append((noise.peak_dbov - NOMINAL_DBOV - gain_db, noise.peak_hz, is_hidden))
+    level_db, frequency_hz, is_hidden = max(peaks)
+    if is_hidden:
+        found.add_bounded("hum_db", "the phone sends so softly that its own noise hides the line's", most=level_db)
+    else:
+        found.add("hum_db", level_db)
     found.add("hum_hz", frequency_hz)
 
 
@@ -132,7 +139,7 @@ def _add_couplings(found: Findings, take: _Take, are_both_live: bool, send_gain_
         if heard_db > take.least_db(heard):
             found.add(name, loss_db)
         else:
-            found.add_bounded(name, "the noise on the line hides the rest", least=loss_db)
+            found.add_bounded(name, "noise hides the rest, and more so at a low volume or send gain", least=loss_db)
 
 
 def _is_swapped(

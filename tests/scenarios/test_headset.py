@@ -53,6 +53,20 @@ def test_hum_that_the_send_line_picks_up_reads_alike_at_any_send_gain():
     assert loud["hum_db"] == approx(quiet["hum_db"], abs=0.5) and quiet["hum_db"] > -50
 
 
+@pytest.mark.long
+def test_a_soft_phones_own_noise_is_not_hum_on_the_line_but_hum_still_is():
+    soft, humming = (result("tr26954:4", send_gain_db=-40, **room) for room in ({}, {"room_hum_dba": 50}))
+    assert (verdicts(soft)["hum_db"], verdicts(humming)["hum_db"]) == ("invalid", "fail")
+
+
+@pytest.mark.long
+def test_a_loss_that_noise_at_the_ear_hides_cannot_pass():
+    device = {"preset": "headset", "buffer": "fixed", "depth_ms": 60}
+    silent, noisy = (by_condition("5.4", **device, room_noise_dba=dba)[LOSSY] for dba in ("none", 55))
+    assert noisy.values["quality_loss"] < silent.values["quality_loss"] - 0.2
+    assert "quality_loss" in noisy.doubts and not silent.doubts
+
+
 def test_crosstalk_under_the_noise_is_a_bound_and_no_fault_of_the_wiring():
     found = result("tr26954:4", send_noise_db=-15, crosstalk_loss_db=70)
     assert found.values["crosstalk_loss_db"] is None and 15 < found.bounds["crosstalk_loss_db"][0] < 35
@@ -121,6 +135,10 @@ def test_annex_es_profiles_are_measured_as_the_jitter_test_does_and_the_others_b
     assert list(found) == ["reference", "gaussian", LOSSY] and "pair_delays_ms" in found["gaussian"].values
     for name in ("sentence_delays_ms", "ccva_ms", "delay_ms", "quality_loss"):
         assert found[LOSSY].values[name] == approx(jitter.values[name], abs=0.1)
+    assert found[LOSSY].values.keys() >= found["gaussian"].values.keys()
+    first, second, third, fourth = jitter.values["sentence_delays_ms"]
+    assert found[LOSSY].values["pair_delays_ms"] == approx([(first + second) / 2, (third + fourth) / 2], abs=0.1)
+    assert found[LOSSY].values["mean_delay_ms"] == approx((third + fourth) / 2, abs=0.1)
 
 
 @pytest.mark.long
