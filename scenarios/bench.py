@@ -370,8 +370,10 @@ class RigLog:
     """Whether our packets held only silence, to keep the call up. Then no value rests on when they left."""
     buffer_depth_s: float | None = None
     """How full the reference client's buffer began. It is chosen after the call, from the jitter that came."""
-    buffer_shift_s: float = 0.0
-    """By how much the device's packets came later or earlier for good, against their timestamps, during the call."""
+    buffer_waits_s: list[tuple[float, float]] = field(default_factory=list)
+    """From each moment of `NETWORK_OUT` on, how long packets usually waited. Empty if it is always `buffer_delay_s`."""
+    buffer_lateness_s: float = 0.0
+    """How much later than usual the device's slow packets came: the 95th percentile."""
 
     @property
     def cue_times_s(self) -> list[float]:
