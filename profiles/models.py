@@ -66,7 +66,7 @@ class _Network(Model):
         """
         jitter, spikes, loss, copies = np.random.default_rng(self.seed).spawn(4)
         floor_ms = float(np.round(max(self._lower_end_ms(), 0), 3))
-        delays_ms = np.maximum(self._delays_ms(jitter), floor_ms) + self._stalls_ms(spikes)
+        delays_ms = np.maximum(self._delays_ms(jitter), 0) + self._stalls_ms(spikes)
         delays_ms = np.round(np.minimum(delays_ms, MAX_DELAY_MS / 2), 3)
         delays_ms[self._losses(loss)] = LOST
         if self.keep_order:
@@ -125,7 +125,7 @@ class _Jitter(_Network):
 
 
 class Gaussian(_Jitter):
-    """Normally distributed delay. Its floor is what one frame in 32000 would lie under: 4 sigma under the mean.
+    """Normally distributed delay. Its floor is 4 sigma under the mean, and one frame in 32000 is quicker.
 
     Args:
         mean_ms: The mean delay, before negative draws are raised to 0.

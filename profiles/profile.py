@@ -49,10 +49,10 @@ class Profile:
         duplicate_delays_ms: The delay of each frame's second copy, and -1 where there is none. By default no frame
             has one.
         description: Where it comes from, for the report.
-        floor_ms: The least delay that its model can draw, whatever the seed and the length. None if it has no model.
+        floor_ms: Where its model's delays begin, whatever the seed and the length. None if it has no model.
 
     Raises:
-        ProfileError: There is no frame, a delay is out of range or under the floor, or the two arrays differ in length.
+        ProfileError: There is no frame, a delay or the floor is out of range, or the two arrays differ in length.
 
     Example:
         >>> profile = Profile("mine", [40, 60, -1, 40])
@@ -80,8 +80,8 @@ class Profile:
                 raise ProfileError(f"{self.name}: delays are 0 to {MAX_DELAY_MS:.0f} ms, or -1 for a lost frame.")
             values.flags.writeable = False
             object.__setattr__(self, column, values)
-        if self.floor_ms is not None and not 0 <= self.floor_ms <= self._least_ms(MAX_DELAY_MS):
-            raise ProfileError(f"{self.name}: floor_ms is {self.floor_ms:g}. Give from 0 up to the least delay.")
+        if self.floor_ms is not None and not 0 <= self.floor_ms <= MAX_DELAY_MS:
+            raise ProfileError(f"{self.name}: floor_ms is {self.floor_ms:g}. Give 0 to {MAX_DELAY_MS:.0f} ms.")
 
     def __len__(self) -> int:
         return len(self.delays_ms)
@@ -89,11 +89,10 @@ class Profile:
     @property
     def compensation_ms(self) -> float:
         """The delay that TS 26.132 8.10.4.2 counts as the network's: a model's floor, and else the least delay."""
-        return self._least_ms(0.0) if self.floor_ms is None else float(self.floor_ms)
-
-    def _least_ms(self, if_all_are_lost: float) -> float:
+        if self.floor_ms is not None:
+            return float(self.floor_ms)
         both = np.concatenate([self.delays_ms, self.duplicate_delays_ms])
-        return float(both[both >= 0].min()) if np.any(both >= 0) else if_all_are_lost
+        return float(both[both >= 0].min()) if np.any(both >= 0) else 0.0
 
     def statistics(self) -> ProfileStatistics:
         """Measures the profile.

@@ -33,8 +33,7 @@ class Radio(Model):
         stated = self.model_dump(exclude={"frames"})
         description = f"{type(self).__name__} model: " + ", ".join(f"{key}={value}" for key, value in stated.items())
         floor_ms = float(np.round(self._floor_ms(), 3))
-        delays_ms = np.where(delays_ms == LOST, LOST, np.maximum(np.round(delays_ms, 3), floor_ms))
-        return Profile(name, delays_ms, description=description, floor_ms=floor_ms)
+        return Profile(name, np.round(delays_ms, 3), description=description, floor_ms=floor_ms)
 
 
 class Fading(Radio):

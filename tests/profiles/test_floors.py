@@ -41,9 +41,16 @@ def test_the_floor_depends_on_neither_seed_nor_length_and_a_long_profile_comes_n
 
 
 @pytest.mark.parametrize("keep_order", [False, True])
-def test_one_gaussian_frame_in_32000_is_raised_to_the_floor(keep_order):
+def test_one_gaussian_frame_in_32000_is_quicker_than_the_floor(keep_order):
     profile = Gaussian(mean_ms=200, sigma_ms=30, frames=640_000, keep_order=keep_order).profile()
-    assert 8 < np.sum(profile.delays_ms == profile.compensation_ms) < 35
+    assert 8 < np.sum(profile.delays_ms < profile.compensation_ms) < 35
+
+
+def test_the_floor_changes_no_frame_of_a_seed():
+    draws_ms = np.random.default_rng(4).spawn(4)[0].normal(200, 40, 8000).round(3)
+    profile = Gaussian(mean_ms=200, sigma_ms=40, seed=4).profile()
+    assert draws_ms.min() < profile.compensation_ms
+    assert np.array_equal(profile.delays_ms, draws_ms)
 
 
 def test_editing_keeps_the_floor_and_a_file_has_its_least_delay():
@@ -56,8 +63,8 @@ def test_editing_keeps_the_floor_and_a_file_has_its_least_delay():
     assert read_profile("part.dat").compensation_ms == model.delays_ms[50:100].min() > 100
 
 
-@pytest.mark.parametrize("floor_ms", [-1, 41, float("nan")])
-def test_a_floor_that_is_none_is_refused(floor_ms):
+@pytest.mark.parametrize("floor_ms", [-1, 1e9, float("nan")])
+def test_a_floor_out_of_range_is_refused(floor_ms):
     with pytest.raises(ProfileError, match="mine: floor_ms is"):
         Profile("mine", [40, -1], floor_ms=floor_ms)
 
