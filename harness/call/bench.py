@@ -53,7 +53,9 @@ class CallBench(Bench):
 
     def __post_init__(self) -> None:
         self.has_own_clock = self.near.device.has_own_clock
-        self.interface = self.near.lab.file.equipment.applied_to(self.near.device.interface)
+        self.interface = self.near.lab.file.equipment.applied_to(
+            self.near.device.interface, self.near.device.is_virtual
+        )
         self.controls = self.near.device.controls.union(self.near.lab.file.actions)
 
     async def act(self, action: str, values: Values) -> None:

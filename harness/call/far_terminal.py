@@ -122,8 +122,8 @@ class _Crossings(CallNetwork):
             audio[Point.NETWORK_OUT] = heard * 10 ** ((NOMINAL_DBOV - nominal_dbov) / 20)
         caveats = [*recording.call.caveats, *dict.fromkeys(self._changes)]
         caveats += [f"for the far terminal, {caveat}" for caveat in found.caveats]
-        far_equipment = self.parties[1].end.lab.file.equipment
-        if far_equipment.send_ms or far_equipment.receive_ms:
+        far = self.parties[1].end
+        if (far.lab.file.equipment.send_ms or far.lab.file.equipment.receive_ms) and not far.device.is_virtual:
             caveats.append("the delay of the far terminal's test equipment is not subtracted")
         call = replace(recording.call, caveats=tuple(caveats))
         return Recording(call, audio, recording.packets, self._with_signalling(recording), packet_log(logs[1].link))

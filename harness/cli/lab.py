@@ -112,7 +112,9 @@ def calibrate(
 def equipment(
     gateway: Annotated[Path, typer.Argument(help="The capture at the gateway that the phone is tethered to.")],
     tester: Annotated[Path, typer.Argument(help="The capture at the radio tester.")],
-    tethering_rtt_ms: Annotated[float, option("MS", "The round trip of a ping to the tethered phone.", min=0)] = 0,
+    tethering_rtt_ms: Annotated[
+        float | None, option("MS", "The round trip of a ping to the tethered phone.", min=0)
+    ] = None,
     clock_offset_ms: Annotated[
         float | None, option("MS", "How far the tester's clock is ahead. Default: from a ping in both captures.")
     ] = None,
@@ -121,7 +123,7 @@ def equipment(
     """Work out a radio tester's delays by TS 26.132 Annex C, and print them for the bench file."""
     from ..tools.equipment import tester_delays
 
-    if not all(map(math.isfinite, (tethering_rtt_ms, clock_offset_ms or 0))):
+    if not all(map(math.isfinite, (tethering_rtt_ms or 0, clock_offset_ms or 0))):
         raise InputError("--tethering-rtt-ms and --clock-offset-ms must be finite numbers.")
     found = tester_delays(gateway, tester, tethering_rtt_ms, clock_offset_ms)
     emit({"equipment": found.table, **asdict(found)}, as_json, found.as_toml())

@@ -1,6 +1,6 @@
 """The bench file's `[equipment]`: the delays of what stands between voipbench and the device."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Annotated
 
 from pydantic import Field
@@ -8,7 +8,12 @@ from pydantic import Field
 from ...scenarios.bench import EquipmentDelays, Interface
 from .specs import Strict
 
-Milliseconds = Annotated[float, Field(ge=0, le=1000)]
+Milliseconds = Annotated[float, Field(ge=0, le=1000, strict=True)]
+
+
+def is_all_known(interface: Interface, is_virtual: bool) -> bool:
+    """Whether voipbench itself makes the whole way to the device, so that a bench file's equipment is not on it."""
+    return is_virtual and None not in astuple(interface.equipment)
 
 
 def unless_stated(interface: Interface) -> Interface:
@@ -28,8 +33,10 @@ class EquipmentSettings(Strict):
     loop_ms: Milliseconds | None = None
     """T_SS of the echo method: there and back. By default, the sum of the other two."""
 
-    def applied_to(self, interface: Interface) -> Interface:
+    def applied_to(self, interface: Interface, is_virtual: bool = False) -> Interface:
         """The interface with these delays. One that the table leaves out stays as the interface has it."""
+        if is_all_known(interface, is_virtual):
+            return interface
         known = interface.equipment
         send_ms = known.send_ms if self.send_ms is None else self.send_ms
         receive_ms = known.receive_ms if self.receive_ms is None else self.receive_ms

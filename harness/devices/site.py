@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from ...rtp.codecs import Codec
 from ...scenarios.bench import Interface, Point, Preset
-from ..config.equipment import unless_stated
+from ..config.equipment import is_all_known, unless_stated
 from ..lab.lab import Lab
 from . import get_device
 from .base import Device
@@ -18,6 +18,8 @@ Side = Literal["A", "B"]
 """A is the terminal of `--device`, and B that of `--far-device`."""
 BufferClasses = Mapping[str, Callable[..., Any]]
 """The jitter buffers that the calling program knows, each by its `python:MODULE:CLASS`."""
+
+_EQUIPMENT_UNUSED = "The bench file's [equipment] is not taken off, since this device's packets go through none."
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,10 @@ class Site(contextlib.AsyncExitStack):
         facts = DeviceFacts(*(getattr(device, field.name) for field in fields(DeviceFacts)))
         is_outside = device.has_own_clock and not device.is_virtual
         interface = unless_stated(facts.interface) if is_outside else facts.interface
-        return replace(facts, interface=(await self.lab(station)).file.equipment.applied_to(interface))
+        stated = (await self.lab(station)).file.equipment
+        if stated.model_fields_set and is_all_known(interface, device.is_virtual):
+            return replace(facts, notes=(*facts.notes, _EQUIPMENT_UNUSED))
+        return replace(facts, interface=stated.applied_to(interface))
 
     async def negotiate(self, station: Station, codec: Codec) -> Codec:
         return (await self.device(station)).negotiate(codec)

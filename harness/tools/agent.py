@@ -13,7 +13,7 @@ import numpy as np
 from ...rtp import get_codec
 from ...rtp.codecs import Codec
 from ...scenarios.bench import NOISE_FEEDS, Point
-from ..config.equipment import unless_stated
+from ..config.equipment import is_all_known, unless_stated
 from ..config.secret_words import Redactor
 from ..config.specs import validated
 from ..devices import get_device, kind_names, kind_of
@@ -174,8 +174,9 @@ class Agent:
 def _capabilities(part: Device | AudioPort, lab: Lab, controls: frozenset[str] = frozenset()) -> Capabilities:
     points = part.points - _NOT_CARRIED
     interface = part.interface
-    if (stated := lab.file.equipment).model_fields_set:  # what the table leaves out is then unknown, and not zero
-        interface = stated.applied_to(unless_stated(interface))
+    stated = lab.file.equipment
+    if stated.model_fields_set and not is_all_known(interface, isinstance(part, Device) and part.is_virtual):
+        interface = stated.applied_to(unless_stated(interface))  # what the table leaves out is unknown, and not zero
     return Capabilities(points=points, interface=interface, notes=part.notes, controls=controls)
 
 

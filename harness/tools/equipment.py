@@ -29,7 +29,9 @@ class TesterDelays:
         return ["", "[equipment]  # TS 26.132 Annex C", *lines]
 
 
-def tester_delays(gateway: Path, tester: Path, tethering_rtt_ms: float, clock_offset_ms: float | None) -> TesterDelays:
+def tester_delays(
+    gateway: Path, tester: Path, tethering_rtt_ms: float | None, clock_offset_ms: float | None
+) -> TesterDelays:
     """From the captures of one looped call: at the gateway that the phone is tethered to, and at the radio tester."""
     (near, near_streams), (far, far_streams) = open_for_import(gateway, None), open_for_import(tester, None)
     if not (link := known_link(near, far, clock_offset_ms)):
@@ -39,7 +41,7 @@ def tester_delays(gateway: Path, tester: Path, tethering_rtt_ms: float, clock_of
         )
     passages = sorted(find_passages(near_streams, far_streams, link), key=lambda each: -each.arrived.sum())
     link = passages[0].with_drift(link) if passages else link
-    delays = [passage.one_way_delay(link, tethering_rtt_ms / 2000) for passage in passages]
+    delays = [passage.one_way_delay(link, (tethering_rtt_ms or 0) / 2000) for passage in passages]
     longest = {}
     for direction in ("send", "receive"):
         if not (way := next((each for each in delays if each.direction == direction), None)):
@@ -49,6 +51,18 @@ def tester_delays(gateway: Path, tester: Path, tethering_rtt_ms: float, clock_of
             )
         _check(way)
         longest[direction] = way
+    starts_ns = {name: passages[delays.index(way)].timeline.rows["time_ns"][0] for name, way in longest.items()}
+    if starts_ns["receive"] < starts_ns["send"]:
+        warnings.warn(
+            f"In {gateway}, RTP comes in before any goes out, which no loopback does. "
+            "If that is the tester's capture, give it second.",
+            stacklevel=2,
+        )
+    if tethering_rtt_ms is None:
+        warnings.warn(
+            "The tethering's delay is still in both figures, which flatters the device. Give --tethering-rtt-ms.",
+            stacklevel=2,
+        )
     return TesterDelays(**longest)
 
 

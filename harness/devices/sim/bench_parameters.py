@@ -44,6 +44,6 @@ class BenchParameters(Strict):
     @property
     def stated_equipment(self) -> EquipmentDelays:
         if self.equipment == "missing":
-            return EquipmentDelays()
+            return EquipmentDelays(None, None, None)
         send_ms, receive_ms = self.simulator_send_ms, self.simulator_receive_ms
         return EquipmentDelays(send_ms, receive_ms, loop_ms=send_ms + receive_ms)
