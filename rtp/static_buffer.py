@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .clock import Clock
 from .codecs import FRAME_S, Codec, Pcm
@@ -16,7 +17,8 @@ SPARE_S = 1.0
 """How much deeper the reference client makes its buffer, at most, for the jitter that came."""
 
 _LEAST_JUMP_S = 1.0
-_PACKETS_PER_FLOOR = 25
+_STRETCH_S = 0.5
+_SAME_WAIT_S = 0.0001
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,10 @@ class StaticPlayout:
     undecodable: int
     depth_s: float
     """With what was added for late packets."""
-    shift_s: float
-    """By how much the waits changed for good. `delay_s` holds for a given moment only within as much."""
+    waits_s: list[tuple[float, float]]
+    """From each moment of the audio on, how long packets usually waited. Empty if it is always `delay_s`."""
+    lateness_s: float
+    """How much later than usual the slow packets came: the 95th percentile."""
     jumps: int
     """How often the sender's timestamps began anew."""
 
@@ -50,7 +54,7 @@ class _Placing(NamedTuple):
     starts: dict[int, int]
     """The sample at which each packet plays, by its sequence number."""
     waits_s: list[float]
-    """In the order of arrival."""
+    """In the order of `starts`."""
     underruns: int
     overruns: int
 
@@ -101,6 +105,8 @@ class StaticBuffer:
         waits_s = [wait_s for placing in placings for wait_s in placing.waits_s]
         pcm, undecodable = self._decode(starts, duration_s)
         held = self._payloads
+        times_s = np.array([*starts.values()]) / self._codec.sample_rate
+        usual_waits_s, lateness_s = _usual_waits_s(times_s, np.array(waits_s)) if waits_s else ([], 0.0)
         return StaticPlayout(
             pcm,
             delay_s=float(np.median(waits_s)) if waits_s else None,
@@ -109,7 +115,8 @@ class StaticBuffer:
             lost=max(held) - min(held) + 1 - len(held) if held else 0,
             undecodable=undecodable,
             depth_s=self._depth_s - min([0.0, *waits_s]),
-            shift_s=_lasting_change_s(waits_s),
+            waits_s=usual_waits_s,
+            lateness_s=lateness_s,
             jumps=max(len(placings) - 1, 0),
         )
 
@@ -178,9 +185,25 @@ def _is_jump(before: _Audio, packet: _Audio) -> bool:
     return step_s < 0 or step_s > max(packet.arrival_s - before.arrival_s, 0) + _LEAST_JUMP_S
 
 
-def _lasting_change_s(waits_s: Sequence[float]) -> float:
-    """Jitter leaves the wait of the fastest packets as it was. The first ones, sent while starting, do not count."""
-    stretches = len(waits_s) // _PACKETS_PER_FLOOR
-    if stretches < 3:
-        return 0.0
-    return float(np.ptp([part.max() for part in np.array_split(np.array(waits_s), stretches)[1:]]))
+def _usual_waits_s(
+    times_s: NDArray[np.float64], waits_s: NDArray[np.float64]
+) -> tuple[list[tuple[float, float]], float]:
+    """`StaticPlayout.waits_s` and `lateness_s`, from when each packet plays and how long it waited.
+
+    Jitter leaves the longest wait in each half second as it was, and a lasting change of timing moves it.
+    """
+    stretches, stretch_of = np.unique(times_s // _STRETCH_S, return_inverse=True)
+    longest_s = np.full(len(stretches), -np.inf)
+    np.maximum.at(longest_s, stretch_of, waits_s)
+    # Held against its neighbours too, a stretch with a step in it has no late packets.
+    padded_s = np.pad(longest_s, 1, "edge")
+    behind_s = np.min([padded_s[:-2], longest_s, padded_s[2:]], axis=0)[stretch_of] - waits_s
+    lateness_s = float(np.percentile(behind_s, 95) - np.median(behind_s))
+
+    median_s = np.median(waits_s)
+    usual_s = longest_s - np.median(longest_s[stretch_of] - waits_s)
+    usual_s[np.abs(usual_s - median_s) <= lateness_s + _SAME_WAIT_S] = median_s  # no more than jitter
+    if np.all(usual_s == median_s):
+        return [], lateness_s
+    changes = np.flatnonzero(np.diff(usual_s.round(4), prepend=np.inf))
+    return [(float(stretches[index] * _STRETCH_S), float(usual_s[index])) for index in changes], lateness_s

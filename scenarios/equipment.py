@@ -46,6 +46,11 @@ def report_equipment(found: Findings, interface: Interface, *legs: Leg) -> None:
         elif stated_ms:
             found.add(f"equipment_{leg}_ms", float(stated_ms))
             found.notes.append(f"The test equipment's {stated_ms:g} ms ({_SYMBOLS[leg]}) are taken off the delay.")
+    send_ms, receive_ms, loop_ms = (_stated_ms(interface, leg) for leg in ("send", "receive", "loop"))
+    # Our loop is the way out and the way back, with nothing else in it.
+    if "loop" in legs and send_ms is not None and receive_ms is not None and (loop_ms or 0) > send_ms + receive_ms + 1:
+        doubt = f"loop_ms under [equipment] is more than send_ms and receive_ms together, {send_ms + receive_ms:g} ms"
+        found.doubts |= dict.fromkeys(("round_trip_ms", "mean_round_trip_ms"), doubt)
 
 
 def legs_to_output(context: Context) -> tuple[Leg, ...]:
@@ -93,7 +98,9 @@ def without_equipment(recording: Recording, context: Context) -> Recording:
     ]
     lateness = rig.returned_lateness and [(place_s - played_s, late_ms) for place_s, late_ms in rig.returned_lateness]
     audio = _Advanced(recording.audio, {Point.DEVICE_OUT: played, Point.NETWORK_OUT: sent})
-    return replace(recording, audio=audio, rig=replace(rig, reported_playout=reported, returned_lateness=lateness))
+    waits_s = [(time_s - sent / rate, wait_s) for time_s, wait_s in rig.buffer_waits_s]
+    rig = replace(rig, reported_playout=reported, returned_lateness=lateness, buffer_waits_s=waits_s)
+    return replace(recording, audio=audio, rig=rig)
 
 
 def calls_at_the_device(purpose: Purpose, recordings: Recordings, context: Context) -> list[Recording]:

@@ -122,9 +122,6 @@ def _reference_buffer_fault(recording: Recording) -> str | None:
     if rig.buffer_underruns or rig.buffer_overruns:
         slips = f"ran empty {rig.buffer_underruns} times and full {rig.buffer_overruns} times"
         return f"in call {call.name}, the reference client's buffer {slips}: {advice}"
-    if call.purpose is Purpose.SHORT_DELAY and rig.buffer_shift_s > DEPTH_S:
-        shift = f"the device's packets moved by {1000 * rig.buffer_shift_s:.0f} ms for good"
-        return f"in call {call.name}, {shift}, so our buffer's share of the sending delay is not known: {advice}"
     return None
 
 

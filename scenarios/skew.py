@@ -132,12 +132,19 @@ async def clock_trim_ppm(bench: Bench, setup: Setup) -> float:
 
 
 def trim_error_ppm(recordings: Recordings, codec: Codec) -> float | None:
-    """How far off the trim may be that `clock_trim_ppm` took from these calls: twice its standard error."""
+    """How far off the trim may be that `clock_trim_ppm` took from these calls.
+
+    It is made of twice the standard error of the delays' slope, and of the rate's error, which is a bound already.
+    """
     if not (made := calls_for(Purpose.CLOCK, recordings)):
         return None
     direction = RECEIVE if Point.NETWORK_IN in made[-1].audio else SEND
     error_ppm = _read(made[-1], direction, codec).skew.standard_error_ppm
-    return None if error_ppm is None else 2 * error_ppm
+    if error_ppm is None:
+        return None
+    rate_ppm = rate_error_ppm(made[-1])
+    slope_ppm = math.sqrt(max(error_ppm**2 - rate_ppm**2, 0))
+    return math.hypot(2 * slope_ppm, rate_ppm)
 
 
 def noted_trim_error_ppm(recordings: Recordings) -> float | None:
@@ -175,6 +182,16 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return recordings
 
 
+def _add_unasked(found: Findings, parameters: Parameters) -> None:
+    """A test of one direction has the other's keys all the same, for programs that read them."""
+    for direction in _DIRECTIONS:
+        if direction not in parameters.directions:
+            names = [f"{direction.name}_{value}" for value in ("skew_ppm", "sentence_delays_ms", "jumps")]
+            found.inapplicable.update(names)
+            for name in names:
+                found.add(name, None, f"this test measures the {parameters.direction} direction only")
+
+
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     if not recordings:
         return []
@@ -210,6 +227,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
             )
     if not skews:
         return []
+    _add_unasked(found, context.read(Parameters))
     best = next((skew for skew in skews if skew.skew_ppm is not None), skews[0])
     found.add("skew_ppm", best.skew_ppm, best.reason)
     found.add("skew_error_ppm", best.standard_error_ppm, best.reason)

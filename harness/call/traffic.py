@@ -117,7 +117,10 @@ def play_out(traffic: Traffic, call: Call, sample_rate: int) -> tuple[FloatArray
     audio = np.zeros(round(call.duration_s * sample_rate), np.float32)
     for (_, payload_type), buffer in buffers.items():
         playout = buffer.play(call.duration_s)
-        playouts.append(replace(playout, delay_s=playout.delay_s and playout.delay_s + on_the_way_s))
+        if call.uplink:  # the waits then vary with our own profile, and say nothing about the device
+            delay_s = playout.delay_s and playout.delay_s + on_the_way_s
+            playout = replace(playout, delay_s=delay_s, waits_s=[], lateness_s=0.0)
+        playouts.append(playout)
         codec_rate = traffic.codecs[payload_type].sample_rate
         samples = resample_steeply(playout.pcm / np.float32(32768), codec_rate, sample_rate)
         audio += excerpt(samples, 0, len(audio))
@@ -137,7 +140,8 @@ def with_playouts(rig: RigLog, playouts: Sequence[StaticPlayout], has_planned_ch
         rig,
         buffer_delay_s=measured.delay_s,
         buffer_depth_s=max(playout.depth_s for playout in playouts),
-        buffer_shift_s=measured.shift_s,
+        buffer_waits_s=measured.waits_s,
+        buffer_lateness_s=measured.lateness_s,
         buffer_underruns=sum(playout.underruns for playout in playouts),
         buffer_overruns=sum(playout.overruns for playout in playouts),
         received_lost=sum(playout.lost for playout in playouts),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...analysis.css import CSS_PERIOD_S
 from ...analysis.delay import WINDOW_S, Delay, find_delay
 from ...analysis.playout import Playout
 from ...analysis.signal import FloatArray
@@ -14,6 +15,7 @@ from .. import stimuli
 from ..bench import Point, Recording
 from ..results import Findings
 from ..returned import early_by_s, returns_in_css
+from ..sending_delay import add_with_sending, buffer_wait_s
 
 CONVERGENCE_SENTENCES = 2
 
@@ -29,6 +31,8 @@ class CallDelays:
 
     receive_ms: list[float | None]
     send_ms: list[float | None]
+    send_lateness_ms: float = 0.0
+    """`RigLog.buffer_lateness_s` of the worst call."""
 
 
 def converged(count: int) -> slice:
@@ -68,18 +72,25 @@ def with_lateness_ms(constant_ms: float | None, recording: Recording) -> float |
 def call_delays(short_calls: Sequence[Recording], codec: Codec) -> CallDelays:
     receive_ms, send_ms = [], []
     for recording in short_calls:
-        audio, rig = recording.audio, recording.rig
+        audio = recording.audio
         constant_ms = constant_delay_ms(recording, audio[Point.NETWORK_IN], audio[Point.DEVICE_OUT], codec)
         receive_ms.append(with_lateness_ms(constant_ms, recording))
         if end_s := recording.call.marks.get("send_css_end_s"):
-            buffer_s = rig.buffer_delay_s or 0.0
-            found = stimuli.third_css_delay(
-                audio[Point.DEVICE_IN], audio[Point.NETWORK_OUT], codec.sample_rate, end_s, buffer_s + _EARLIEST_S
-            )
-            # After an under- or overrun, the reference buffer's share of the delay is not known.
-            is_known = not (rig.buffer_underruns or rig.buffer_overruns) and found.delay_s is not None
-            send_ms.append(1000 * ((found.delay_s or 0) - buffer_s) if is_known else None)
-    return CallDelays(receive_ms, send_ms)
+            send_ms.append(_send_delay_ms(recording, end_s, codec))
+    lateness_s = max((recording.rig.buffer_lateness_s for recording in short_calls), default=0.0)
+    return CallDelays(receive_ms, send_ms, 1000 * lateness_s)
+
+
+def _send_delay_ms(recording: Recording, end_s: float, codec: Codec) -> float | None:
+    """Of the CSS that ends at `end_s`, up to the arrival of its packets."""
+    rig = recording.rig
+    if rig.buffer_underruns or rig.buffer_overruns:  # then our buffer's share is not known
+        return None
+    signals = recording.audio[Point.DEVICE_IN], recording.audio[Point.NETWORK_OUT]
+    from_s = buffer_wait_s(rig, 0, math.inf) + _EARLIEST_S
+    if (delay_s := stimuli.third_css_delay(*signals, codec.sample_rate, end_s, from_s).delay_s) is None:
+        return None
+    return 1000 * (delay_s - buffer_wait_s(rig, end_s - CSS_PERIOD_S + delay_s, end_s + delay_s))
 
 
 def find_sentences(recording: Recording, played: FloatArray, recorded: FloatArray, codec: Codec) -> list[Delay]:
@@ -172,7 +183,8 @@ def add_total(found: Findings, calls: CallDelays, can_send: bool) -> None:
         reason = "no short call was made" if can_send else "the device only receives"
     if not can_send:
         found.inapplicable |= {"send_delay_ms", "total_delay_ms"}
-    found.add("send_delay_ms", send_ms, reason)
+    add_with_sending(found, "send_delay_ms", send_ms, reason, calls.send_lateness_ms)
     receive_ms = found.values["delay_ms"]
     total_ms = send_ms + receive_ms if send_ms is not None and isinstance(receive_ms, float) else None
-    found.add("total_delay_ms", total_ms, reason if send_ms is None else found.reasons.get("delay_ms"))
+    unless = reason if send_ms is None else found.reasons.get("delay_ms")
+    add_with_sending(found, "total_delay_ms", total_ms, unless, calls.send_lateness_ms)

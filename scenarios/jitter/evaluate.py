@@ -40,7 +40,7 @@ from .quality import (
 )
 from .reported import add_reported
 from .returned import ReturnedSpeech, returns_in_speech
-from .room import noise_cost
+from .room import noise_cost, room_at_the_ear
 from .silence import missing_speech_s
 
 LIMITED_VALUES = frozenset(
@@ -85,7 +85,9 @@ def hear_call(recording: Recording, context: Context) -> Heard:
         distinct = round(recording.call.marks["cycle_s"] / WINDOW_S)
         scores = replace(scores, of_the_codec=score_codec(played[start:], coded, codec, len(sentences), distinct))
         if context.interface.kind == "acoustic" and all(each.delay_s is not None for each in sentences[:2]):
-            scores = replace(scores, noise_cost=noise_cost(played[start:], coded, recorded[start:], gain_db, codec))
+            witnesses = [recorded[start:], *room_at_the_ear(recording, context.interface, codec.sample_rate)]
+            cost = min(noise_cost(played[start:], coded, witness, gain_db, codec) for witness in witnesses)
+            scores = replace(scores, noise_cost=cost)
     del played  # an hour of it is 230 MB
     # The coded speech has the codec's lag in it already.
     around_s = [None if sentence.delay_s is None else sentence.delay_s - codec.lag_s for sentence in sentences]
@@ -116,7 +118,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
             drift_ppm = _sure_drift_ppm(recording, heard.sentences, ALLOWED_TRIM_ERROR_PPM)
         report_trim(recordings, recording.call.clock_ppm, found)
         check_trim(recordings, recording.call.clock_ppm, found, drift_ppm)
-        if short_calls and not conditioning.is_conditioned(short_calls[0].call):
+        if short_calls and context.points != NETWORK and not conditioning.is_conditioned(short_calls[0].call):
             found.notes.append(conditioning.NOT_CONDITIONED)
         invalid = check_rig([recording, *short_calls], context.tolerance_ms, found)
         if context.points != NETWORK:  # RTP that came back lies as early as its quickest packet, and so ahead of others

@@ -11,8 +11,9 @@ from ...profiles.profile import NO_IMPAIRMENT
 from ...rtp.codecs import FRAME_S
 from .. import stimuli
 from ..bench import NETWORK, Bench, Call, Point, Purpose
-from ..procedure import Recordings, Setup
+from ..procedure import STANDARD_SENTENCES, Recordings, Setup
 from ..skew import clock_trim_ppm
+from ..terminal.room import room_microphone
 from .short_calls import short_calls
 
 _LONGEST_BACKLOG_S = 60.0
@@ -20,15 +21,24 @@ _LONGEST_BACKLOG_S = 60.0
 
 async def measure(bench: Bench, setup: Setup) -> Recordings:
     """One long call for the reference and for each profile, then the short calls that show call-to-call variation."""
+    setup = with_its_length(setup)
+    is_terminal = bench.points != NETWORK
     trim_ppm = await clock_trim_ppm(bench, setup)
     signals = long_signals(bench.codec.sample_rate, setup)
-    planned = [(long_call(setup, profile, trim_ppm), signals) for profile in (NO_IMPAIRMENT, *setup.profiles)]
-    for call, signals in short_calls(bench, setup, trim_ppm, is_conditioned=True):
+    reference = long_call(setup, NO_IMPAIRMENT, trim_ppm)
+    if microphone := room_microphone(bench):
+        reference = replace(reference, kept=(Point.NETWORK_IN, Point.CODED, Point.DEVICE_OUT, *microphone))
+    planned = [(reference, signals), *((long_call(setup, profile, trim_ppm), signals) for profile in setup.profiles)]
+    for call, signals in short_calls(bench, setup, trim_ppm, is_conditioned=is_terminal):
         # With other sentences than P.501's, the standard's limits say already that speech stood in.
         planned.append((call if setup.is_p501 else replace(call, caveats=()), signals))
-    is_terminal = bench.points != NETWORK
     planned = [(replace(call, device_calls=is_terminal), signals) for call, signals in planned]  # 8.10.4.2
     return {made.call.name: made for made in await bench.calls(planned)}
+
+
+def with_its_length(setup: Setup) -> Setup:
+    """Under the standard's 40 sentences the test is shortened, and is spared the conditioning and a full trim."""
+    return replace(setup, is_shortened=setup.is_shortened or setup.sentence_count < STANDARD_SENTENCES)
 
 
 def long_signals(sample_rate: int, setup: Setup) -> dict[Point, FloatArray]:

@@ -14,6 +14,7 @@ from ..equipment import calls_at_the_device, report_equipment, tail_s
 from ..procedure import SHORTENED, STANDARD_CALLS, Context, Procedure, Recordings, Setup, Table, lacking
 from ..results import Findings, Result
 from ..rig import check_rig
+from ..sending_delay import add_with_sending
 from ..skew import check_trim, clock_trim_ppm, report_trim
 from . import delays
 
@@ -60,25 +61,34 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     return {made.call.name: made for made in await bench.calls(planned)}
 
 
+def _add_delays(found: Findings, calls: delays.CallDelays, ways: tuple[Way, ...], context: Context) -> None:
+    reason = "the CSS did not come through in every call"
+    worst_ms = []
+    for way in ways:
+        each_ms = calls.send_ms if way == "send" else calls.receive_ms
+        known_ms = [delay_ms for delay_ms in each_ms if delay_ms is not None]
+        greatest_ms = max(known_ms) if len(known_ms) == len(calls.receive_ms) else None
+        worst_ms += [] if greatest_ms is None else [greatest_ms]
+        add_with_sending(found, f"{way}_delay_ms", greatest_ms, reason, calls.send_lateness_ms if way == "send" else 0)
+        found.add("send_delays_ms" if way == "send" else "call_delays_ms", each_ms, reason)
+    if len(ways) == 1:
+        return
+    total_ms = sum(worst_ms) if len(worst_ms) == 2 else None
+    add_with_sending(found, "total_delay_ms", total_ms, reason, calls.send_lateness_ms)
+    if isinstance(link_ms := context.bench_setup.get("wireless_delay_ms"), int | float):
+        own_ms = None if total_ms is None else total_ms - link_ms
+        add_with_sending(found, "implementation_delay_ms", own_ms, reason, calls.send_lateness_ms)
+    else:
+        found.doubts["implementation_delay_ms"] = "give wireless_delay_ms under [setup] in the bench file"
+
+
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
     made = calls_at_the_device(Purpose.SHORT_DELAY, recordings, context)
     if not made:
         return []
-    calls, found, worst_ms = delays.call_delays(made, context.codec), Findings(), []
-    reason = "the CSS did not come through in every call"
+    found = Findings()
     parameters = context.read(Parameters)
-    for way in parameters.ways:
-        each_ms = calls.send_ms if way == "send" else calls.receive_ms
-        known_ms = [delay_ms for delay_ms in each_ms if delay_ms is not None]
-        worst_ms += [max(known_ms)] if len(known_ms) == len(made) else []
-        found.add(f"{way}_delay_ms", max(known_ms) if len(known_ms) == len(made) else None, reason)
-        found.add("send_delays_ms" if way == "send" else "call_delays_ms", each_ms, reason)
-    if parameters.direction == "both":
-        found.add("total_delay_ms", sum(worst_ms) if len(worst_ms) == 2 else None, reason)
-        if isinstance(link_ms := context.bench_setup.get("wireless_delay_ms"), int | float):
-            found.add("implementation_delay_ms", sum(worst_ms) - link_ms if len(worst_ms) == 2 else None, reason)
-        else:
-            found.doubts["implementation_delay_ms"] = "give wireless_delay_ms under [setup] in the bench file"
+    _add_delays(found, delays.call_delays(made, context.codec), parameters.ways, context)
     if len(made) < STANDARD_CALLS:
         found.caveats.append(SHORTENED)
     report_equipment(found, context.interface, *parameters.ways)

@@ -125,7 +125,7 @@ def test_the_system_simulator_adds_what_the_bench_states():
     assert added_ms == approx([16, 27], abs=0.1)
     assert unkind.interface.equipment == sim(bench="unkind", curves="missing").interface.equipment
     assert unkind.interface.equipment == EquipmentDelays(16, 27, 43)
-    assert sim(bench="unkind", equipment="missing").interface.equipment == EquipmentDelays()
+    assert sim(bench="unkind", equipment="missing").interface.equipment == EquipmentDelays(None, None, None)
 
 
 def test_between_two_terminals_there_is_one_system_simulator():
@@ -205,10 +205,38 @@ def test_timestamps_that_begin_anew_are_followed(jump_s, monkeypatch):
     assert fault is None and "timestamps began anew 1 times" in notes
 
 
-def test_a_lasting_step_spoils_a_delay_and_no_other_result(monkeypatch):
-    disturb(monkeypatch, lambda time_s: 0.2 * (time_s > 2))
-    assert checked(call(sim(), SPOKEN))[0] is None
-    assert "moved by 200 ms for good" in checked(call(sim(), SPOKEN, purpose=Purpose.SHORT_DELAY))[0]
+def sending_delay(limit_ms=1000):
+    options = {"calls": 1, "profile": "reference", "limit": f"send_delay_ms<={limit_ms}"}
+    return result("jitter", codec="l16", sentences=1, options=options)
+
+
+@pytest.mark.parametrize(
+    ("step_s", "at_s", "delay_ms"),
+    [(0.05, 4.2, 90), rig.long(0.3, 4.2, 340), rig.long(-0.05, 4.2, 40), rig.long(0.05, 6.9, 40)],
+)
+def test_a_sending_delay_is_that_of_its_own_moment_whatever_steps_the_packets_take(step_s, at_s, delay_ms, monkeypatch):
+    disturb(monkeypatch, lambda time_s: step_s * (time_s > at_s) - min(step_s, 0))
+    assert sending_delay().values["send_delay_ms"] == approx(delay_ms, abs=0.2)
+
+
+def bursts(period_s):
+    return lambda time_s: (period_s - 0.02 - time_s + 1e-6) % period_s
+
+
+@pytest.mark.parametrize(("limit_ms", "verdict"), [(150, "invalid"), rig.long(100, "fail"), rig.long(230, "pass")])
+def test_a_device_that_sends_in_bursts_passes_only_if_its_slow_packets_do(limit_ms, verdict, monkeypatch):
+    disturb(monkeypatch, bursts(0.2))  # its packets take 40 to 220 ms
+    made = sending_delay(limit_ms=limit_ms)
+    (check,) = (check for check in made.checks if check.name == "send_delay_ms")
+    assert (made.values["send_delay_ms"], check.verdict) == (None, verdict)
+    assert made.bounds["send_delay_ms"] == approx((130, 220), abs=10.1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("late_s", "delay_ms"), [(bursts(0.06), 60), (stall(1, 0.3), 40)])
+def test_short_bursts_and_a_lone_stall_leave_a_sending_delay_its_value(late_s, delay_ms, monkeypatch):
+    disturb(monkeypatch, late_s)
+    assert sending_delay().values["send_delay_ms"] == approx(delay_ms, abs=0.2)
 
 
 @pytest.mark.long

@@ -43,7 +43,11 @@ def test_a_buffer_settles_before_its_delay_is_read():
 
 @pytest.mark.long
 def test_the_calls_of_the_adjustment_and_of_the_echo_method_are_conditioned_too():
-    (jitter,) = run(device=Settling, codec="pcmu", profile="reference", sentences=12, calls=1, jobs=1).results
+    options = {"device": Settling, "codec": "pcmu", "profile": "reference", "calls": 1, "jobs": 1}
+    (shortened,) = run(sentences=12, **options).results
+    assert shortened.values["call_delays_ms"] == approx([120], abs=0.2)
+    assert any("settle" in note for note in shortened.notes)
+    (jitter,) = run(**options).results
     assert (jitter.values["call_delays_ms"], jitter.values["constant_delay_ms"]) == (
         approx([40], abs=0.2),
         approx(120, abs=0.2),
@@ -70,7 +74,7 @@ def test_only_the_long_calls_have_dtx_and_the_device_is_to_originate_them():
 def test_the_send_clock_is_measured_in_sending_alone():
     (good,) = results("ts26132:7.10.5", codec="pcmu", skew_ppm=30)
     assert good.values["skew_ppm"] == approx(30, abs=0.5)
-    assert "receive_skew_ppm" not in good.values
+    assert good.values["receive_skew_ppm"] is None and "send direction only" in good.reasons["receive_skew_ppm"]
     (mute,) = results("ts26132:7.10.5", codec="pcmu", send_gain_db=-200)
     assert (mute.values["skew_ppm"], mute.verdict) == (None, "fail")
 
@@ -99,8 +103,8 @@ def test_a_trim_that_rows_share_keeps_its_inaccuracy(monkeypatch):
     monkeypatch.setattr("voipbench.scenarios.skew.rate_error_ppm", lambda recording: 2.0)  # as from a sound card
     both = results("ts26132:7.10.1b", "ts26132:7.10.2b", codec=None, options={"calls": 1, "out": "out"}, skew_ppm=30)
     assert [call["name"] for call in stored_calls()] == ["skew-send", "css-1", "css-1"]
-    assert [each.values["clock_trim_error_ppm"] for each in both] == approx([4, 4], abs=0.1)
-    assert "within 4.0 ppm" in missed_trim(both[1])[0]
+    assert [each.values["clock_trim_error_ppm"] for each in both] == approx([2, 2], abs=0.1)
+    assert "within 2.0 ppm" in missed_trim(both[1])[0]
 
 
 KEEPER = """
@@ -132,6 +136,19 @@ def test_p863_gets_the_fullband_reference_a_corrected_ear_and_the_band():
     assert band_db("degraded.wav", 2000, 3000) == approx(band_db("reference.wav", 2000, 3000), abs=1)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(("kind", "is_fullband"), [("polqa", True), ("command", False)])
+def test_only_p863_gets_the_fullband_reference_and_a_search_gives_the_same_as_a_run(kind, is_fullband):
+    Path("keeper.py").write_text(KEEPER)
+    scorer = f"{kind}:" + shlex.join([sys.executable, "keeper.py", "{reference}", "{degraded}", "{band}"])
+    options = "--codec", "pcmu", "--sentences", 2, "--scorer", scorer
+    for command in (("run", "--profile", "reference", "--calls", 1), ("search", "--trials", 1, "-o", "worst.dat")):
+        voipbench_json(*command, *options)
+        assert (band_db("reference.wav", 4500, 7000) > -35) == is_fullband
+        assert Path("band.txt").read_text() == "narrowband"
+        Path("band.txt").unlink()
+
+
 def impaired(**parameters):
     options = {"profile": "dly_profile_40msDRX_22pct_BLER_e2e", "calls": 1, "limit": "quality_loss<=0.3"}
     return results("jitter", codec="g722", sentences=6, options=options, preset="handset", **parameters)[1]
@@ -149,3 +166,11 @@ def test_a_handset_reads_the_same_through_a_real_ear_and_a_noisy_room_passes_not
     noisy = impaired(bench="unkind", room_noise_dba=52)
     (check,) = (check for check in noisy.checks if check.name == "quality_loss")
     assert (check.value < 0.3, check.verdict, "quieter room" in check.reason) == (True, "skipped", True)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("bench", "verdict"), [("perfect", "pass"), ("unkind", "skipped")])
+def test_a_devices_own_noise_does_not_keep_its_quality_loss_from_passing_and_the_rooms_does(bench, verdict):
+    options = {"profile": "dly_profile_20msDRX_10pct_BLER_e2e", "calls": 1}
+    made = results("jitter", codec="g722", sentences=4, options=options, preset="desktop", bench=bench)[1]
+    assert [check.verdict for check in made.checks if check.name == "quality_loss"] == [verdict]

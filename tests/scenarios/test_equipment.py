@@ -11,6 +11,7 @@ import soundfile
 from captures import ADDRESSES, ETHERNET, rtp, udp, write
 from command_line import refusal, voipbench, voipbench_json
 from echo_peer import Relay
+from faulty_buffers import Sound
 from plans import sim
 from pytest import approx
 from scapy.layers.inet import ICMP, IP
@@ -67,8 +68,27 @@ def test_the_bench_files_delays_are_taken_off_and_stay_with_the_run():
 
 def test_more_than_the_whole_delay_cannot_be_taken_off():
     bench = bench_file(send_ms=0, receive_ms=90)
-    (result,) = run(device=sim(**PHONE), profile="reference", bench=bench, **SHORT).results
+    device = sim(equipment="missing", **PHONE)
+    (result,) = run(device=device, profile="reference", bench=bench, **SHORT).results
     assert (result.verdict, "[equipment]" in result.reason) == ("invalid", True)
+    search = "search", "--device", device, "--bench", bench, "--codec", "pcmu", "--sentences", 2, "-o", "worst.dat"
+    assert "[equipment]" in voipbench(*search, status=3).stderr
+
+
+@pytest.mark.parametrize("device", [sim(buffer="fixed", depth_ms=60), rig.long(Sound)])
+def test_nothing_is_taken_off_a_device_that_no_equipment_stands_in_front_of(device):
+    options = SHORT | {"device": device, "profile": "reference"}
+    (plain,) = run(**options).results
+    (result,) = run(bench=bench_file(send_ms=15, receive_ms=30), **options).results
+    assert result.values == plain.values
+    assert any("[equipment] is not taken off" in note for note in result.notes)
+
+
+def test_a_loop_that_is_longer_than_its_two_ways_earns_no_pass():
+    bench = bench_file(send_ms=56, receive_ms=127, loop_ms=220)
+    (trip,) = run("round-trip", device=sim(**PHONE | TESTER), profile="reference", bench=bench, **SHORT).results
+    (check,) = (check for check in trip.checks if check.name == "round_trip_ms")
+    assert (trip.verdict, "183 ms" in check.reason) == ("measured", True)
 
 
 @pytest.mark.long
@@ -127,8 +147,9 @@ def test_a_real_terminals_result_says_which_delays_nobody_stated(table, expected
     assert sum("is charged to the device" in note for note in found.notes) == expected.count(None)
 
 
-def test_a_negative_delay_is_refused():
-    assert "equipment send_ms" in refusal("run", "--bench", bench_file(send_ms=-1))
+@pytest.mark.parametrize(("key", "ms"), [("send_ms", -1), ("send_ms", "true"), ("loop_ms", "nan"), ("recieve_ms", 1)])
+def test_what_is_no_delay_is_refused(key, ms):
+    assert f"equipment {key}" in refusal("run", "--bench", bench_file(**{key: ms}))
 
 
 def annex_c_captures(has_ping=True, is_looped=True):
@@ -151,6 +172,13 @@ def test_annex_c_gives_a_table_for_the_bench_file():
     command = *annex_c_captures(), "--tethering-rtt-ms", 4
     assert tomllib.loads(voipbench(*command).stdout) == {"equipment": {"send_ms": 21, "receive_ms": 9}}
     assert voipbench_json(*command)["equipment"] == {"send_ms": 21, "receive_ms": 9}
+
+
+def test_annex_c_warns_of_swapped_captures_and_of_a_tethering_delay_that_is_left_in():
+    command, gateway, tester = annex_c_captures()
+    assert not voipbench(command, gateway, tester, "--tethering-rtt-ms", 0).stderr
+    assert "Give --tethering-rtt-ms" in voipbench(command, gateway, tester).stderr
+    assert "give it second" in voipbench(command, tester, gateway, "--tethering-rtt-ms", 4).stderr
 
 
 def test_captures_that_cannot_give_the_delays_are_refused():
@@ -180,6 +208,8 @@ def test_rtp_that_comes_back_has_been_through_the_equipment_both_ways(procedure,
 
 def test_an_agent_passes_on_the_delays_of_its_own_bench_file():
     lab = Lab(Path(bench_file(send_ms=5)))
-    document, _ = asyncio.run(Agent(lab, get_device("sim", lab), None).handle(Operation.HELLO, {}, b""))
+    document, _ = asyncio.run(
+        Agent(lab, get_device("sim:equipment=missing", lab), None).handle(Operation.HELLO, {}, b"")
+    )
     offered = Hello.model_validate(document).device.interface
     assert EquipmentSettings(receive_ms=7).applied_to(unless_stated(offered)).equipment == EquipmentDelays(5, 7, 12)

@@ -65,7 +65,8 @@ def open_scorer(spec: str, timeout_s: float) -> Iterator[tuple[Scorer, str]]:
         yield Scorer(name, version, quality_score), f"{name}:{version}"
     elif name in COMMAND_SCORERS:
         command = CommandScorer(rest, name, timeout_s)
-        yield Scorer(name, command.program, command, is_p863=name == "polqa", takes_fullband=True), spec
+        is_p863 = name == "polqa"
+        yield Scorer(name, command.program, command, is_p863=is_p863, takes_fullband=is_p863), spec
     else:
         target, version = _find_function(spec)
         with closing(IsolatedScorer(spec, target, timeout_s)) as isolated:

@@ -17,8 +17,11 @@ from ....profiles.motifs import Budget
 from ....profiles.profile import LOST, REFERENCE, FloatArray
 from ....rtp import get_codec
 from ....rtp.codecs import FRAME_S
+from ....scenarios.bench import FULL_RATE
 from ....scenarios.jitter import JITTER
+from ....scenarios.jitter.measure import with_its_length
 from ....scenarios.procedure import Context, Setup
+from ....scenarios.stimuli import BANDS
 from ...config.settings import Settings
 from ...config.specs import Strict, without_secrets
 from ...devices.site import Site, Station
@@ -28,6 +31,7 @@ from ...execution.workers import Workers
 from ...files import replacing
 from ...inputs.profile_sources import resolve_profile
 from ...inputs.speech.sentences import load_speech
+from ...inputs.speech.sounds import SoundLibrary
 from ...progress import OnProgress
 from . import methods
 from .trials import Harm, Trial, TrialRig, Trials
@@ -53,6 +57,22 @@ class Goal(Strict):
         return self
 
 
+def _setup(settings: Settings, sample_rate: int, has_clean_sentences: bool) -> Setup:
+    """That of the run which `_replay` gives."""
+    speech = load_speech(settings.speech)
+    sentences = speech.sentences[: settings.sentences]
+    setup = Setup(
+        [sentence.window(sample_rate) for sentence in sentences],
+        settings.sentences,
+        1,
+        (),
+        "auto",
+        sounds=SoundLibrary(speech, settings.speech, None).pick(JITTER.sequences, ()),
+        clean_sentences=[sentence.window(FULL_RATE) for sentence in sentences] if has_clean_sentences else (),
+    )
+    return with_its_length(setup)
+
+
 @contextlib.asynccontextmanager
 async def _trials(settings: Settings, value: Harm, on_progress: OnProgress) -> AsyncIterator[Trials]:
     station = Station("A", settings.bench, settings.device[0])
@@ -63,10 +83,10 @@ async def _trials(settings: Settings, value: Harm, on_progress: OnProgress) -> A
             raise InputError("The bench does not record what this device plays.")
         codec = device.negotiate(get_codec(settings.codec[0]))
         codec.check()
-        sentences = load_speech(settings.speech).sentences[: settings.sentences]
-        setup = Setup([sentence.window(codec.sample_rate) for sentence in sentences], settings.sentences, 1, (), "auto")
+        setup = _setup(settings, codec.sample_rate, scorers.quality.takes_fullband)
         interface = (await site.device_facts(station, None)).interface
-        context = Context(codec, device.points, scorers.quality, settings.tolerance_ms, interface)
+        scorer = scorers.quality_in(BANDS[codec.sample_rate][0])
+        context = Context(codec, device.points, scorer, settings.tolerance_ms, interface)
         workers = site.enter_context(Workers(settings.jobs, site))
         can_spread = device.is_virtual and scorers.are_ours and not settings.bench
         processes = workers.count_for(methods.BATCH) if can_spread else 1

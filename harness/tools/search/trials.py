@@ -1,6 +1,7 @@
 """Plays one profile after another to a device, by the jitter test's method."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -10,9 +11,10 @@ import numpy as np
 from ....analysis.level import speech_activity
 from ....profiles import Profile
 from ....profiles.profile import NO_IMPAIRMENT
-from ....scenarios.bench import Recording
+from ....scenarios.bench import NETWORK, Recording
 from ....scenarios.equipment import without_equipment
 from ....scenarios.guards import guards_for
+from ....scenarios.implications import why_impossible
 from ....scenarios.jitter.delays import CallDelays, call_delays
 from ....scenarios.jitter.evaluate import evaluate_call, hear_call
 from ....scenarios.jitter.measure import long_call, long_signals
@@ -125,16 +127,21 @@ class Trials:
         """Makes the calls that all trials are held against, and gives the value with no impairment."""
         bench = await self.rig.bench(self.site)
         rig = replace(self.rig, trim_ppm=await clock_trim_ppm(bench, self.rig.setup))
-        short = await bench.calls(short_calls(bench, rig.setup, rig.trim_ppm))
+        short = await bench.calls(short_calls(bench, rig.setup, rig.trim_ppm, bench.points != NETWORK))
         calls = call_delays([without_equipment(each, rig.context) for each in short], bench.codec)
         made = await rig.call(self.site, NO_IMPAIRMENT)
         heard = hear_call(made, rig.context)
-        self.rig = replace(rig, short_calls=calls, reference_scores=heard.scores)
+        # Workers are sent the rig with each trial, and need no conditioning speech.
+        self.rig = replace(rig, setup=replace(rig.setup, sounds=None), short_calls=calls, reference_scores=heard.scores)
         found = Findings()
         evaluate_call(made, heard, calls, None, rig.context, found)
         value = found.values[rig.value]
         if found.values["missing_sentences"] or not isinstance(value, int | float):
             raise DeviceError(f"With no impairment, the device gives no {rig.value}, or does not play all the speech.")
+        if impossible := why_impossible(found.values, bench.codec.packet_ms, rig.context.tolerance_ms):
+            raise RigError(f"With no impairment, {impossible}.")
+        if doubt := found.doubts.get(rig.value):
+            warnings.warn(f"The search may understate {rig.value}: {doubt}.", stacklevel=2)
         if fault := _broken_guard(found, rig.context):
             raise DeviceError(f"The device fails before any search: {fault}. `voipbench run` shows more.")
         return value
