@@ -9,17 +9,17 @@ from numpy.typing import ArrayLike, NDArray
 from .curves import to_db
 from .signal import FloatArray
 
-_HUM_CORNER_HZ = 150
+HUM_CORNER_HZ = 150.0
 # It stands for a level of no power at all. Unlike minus infinity it can be subtracted from itself, and sorted.
 _NOTHING_DB = -1000.0
 
 
-def hum_filter_gains(frequencies_hz: FloatArray) -> FloatArray:
-    """Amplitude factors that take 22 dB off at 100 Hz, 45 dB at 63 Hz, and under 1.5 dB from 200 Hz up.
+def hum_filter_gains(frequencies_hz: FloatArray, corner_hz: float = HUM_CORNER_HZ) -> FloatArray:
+    """Amplitude factors. By default they take 22 dB off at 100 Hz, 45 dB at 63 Hz, and under 1.5 dB from 200 Hz up.
 
     A steeper filter would ring, and smear the moment at which a switch opens.
     """
-    ratios = (frequencies_hz / _HUM_CORNER_HZ) ** 6
+    ratios = (frequencies_hz / corner_hz) ** 6
     return ratios / (1 + ratios)
 
 
@@ -44,6 +44,11 @@ class Bracket:
     def reduced(self, statistic: Callable[[FloatArray], ArrayLike]) -> "Bracket":
         """The statistic must not fall when one of its inputs rises. A maximum and a percentile do not."""
         return Bracket(*(np.asarray(statistic(values_db)) for values_db in (self.least, self.likely, self.most)))
+
+    def where(self, chosen: NDArray[np.bool_], other: "Bracket") -> "Bracket":
+        """Its own entries where they are chosen, and the other's elsewhere."""
+        pairs = zip((self.least, self.likely, self.most), (other.least, other.likely, other.most), strict=True)
+        return Bracket(*(np.where(chosen, own, others) for own, others in pairs))
 
     def bounds(self) -> tuple[float | None, float | None]:
         """Of a single quantity. None stands for a side that the noise leaves open."""

@@ -10,7 +10,6 @@ from pydantic import Field
 from ...analysis.css import SHORT_BURST_S, SHORT_PERIOD_S
 from ...analysis.curves import to_db
 from ...analysis.floor import Bracket, Floor
-from ...analysis.level import DBOV_AT_0_DBM0
 from ...analysis.signal import FloatArray
 from ...analysis.switching import METER_STEP_S, convergence, metered_powers
 from ..bench import FULL_RATE, Bench, Cue, Point, Recording
@@ -19,15 +18,14 @@ from ..named_sentences import ANNEX_C_SEQUENCES, annex_c_sentences
 from ..procedure import Context, Procedure, Recordings, Setup, Table
 from ..results import Findings, Plot
 from ..terminal.calls import ONE_WAY_DEAD, START_S, Caller, at_level, for_each_call, samples
-from .pathway import Pathway, add_bracket
+from ..terminal.room import room_microphone
+from .idle_noise import HIDES_ECHO, IdleNoise
+from .pathway import Pathway
 from .probes import BOTH_WAYS, Probed, probed_call
 
 _TRAINING_BURSTS, _BURSTS, _CONVERGING_BURSTS, _CONVERGED_DB, _METER_S = 30, 12, 16, 40.0, 0.035
 _SENTENCES_S = (0.2, 3.0), (13.7, 16.95)  # the first and the sixth, which P.1100 9.1 names
-_SETTLING_S, _SAME_DB = 0.2, 3.0
-_MOST_IDLE_NOISE_DBOV = -63 + DBOV_AT_0_DBM0  # P.1100 11.11.1.2 and 11.11.4.2
-_HIDDEN = "noise hides a part of the echo"
-_WITH_NOISE = "the echo is at times under the idle noise, which is then measured in its place"
+_SETTLING_S, _SAME_DB, _TALKING_WITHIN_DB = 0.2, 3.0, 20.0
 _MAIN_VALUES = {"steady": "echo_variation_db", "moving": "echo_rise_db", "converging": "echo_losses_db"}
 
 
@@ -36,6 +34,8 @@ class Parameters(Table):
     css_dbm0: tuple[float, ...] = Field(default=(-16,))
     speech: bool = False
     """Whether there is a call with a man's and a woman's sentence too."""
+    allowed_db: float = Field(default=6, gt=0)
+    """The clause's limit. A greater change that the room's noise may have caused is given only as bounds."""
 
     def gives(self) -> set[str]:
         others = {"convergence_s", "convergence_db_per_s"} if self.path == "converging" else set()
@@ -84,7 +84,7 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
             marks["moving_s"] = cues[0].time_s + setup.pause_s
             parts.append((marks["moving_s"], signal))
         try:
-            await probed_call(caller, name, {Point.NETWORK_IN: parts}, marks, cues)
+            await probed_call(caller, name, {Point.NETWORK_IN: parts}, marks, cues, also_kept=room_microphone(bench))
         finally:
             if cues:
                 await bench.act("reflector", {"state": "still"})
@@ -122,77 +122,73 @@ class _Echo:
         return Bracket.exact(self.played_db) - self.levels_db
 
     @property
-    def is_quiet(self) -> bool:
-        """Whether the noise is no more than the standard allows. The clauses then count it as they count echo."""
-        return bool(to_db(self.floor.mean) < _MOST_IDLE_NOISE_DBOV)
+    def is_talking(self) -> NDArray[np.bool_]:
+        """Where the signal has been loud for long enough that the meter has forgotten the last pause."""
+        is_loud = self.played_db > self.played_db.max() - _TALKING_WITHIN_DB
+        steps = round(3 * _METER_S / METER_STEP_S)
+        return np.convolve(is_loud, np.ones(steps))[: len(is_loud)] == steps
 
     @property
-    def is_harmless(self) -> NDArray[np.bool_]:
-        return self.floor.hides(self.powers) & self.is_quiet
+    def is_hidden(self) -> NDArray[np.bool_]:
+        return self.floor.hides(self.powers)
 
 
-def _add_with_noise(found: Findings, name: str, measured_db: float, least_db: float | None = None) -> None:
-    """The noise may be the room's, so only what the echo surely does can fail the device."""
-    found.add_bounded(name, _WITH_NOISE, least_db, max(measured_db, least_db or 0.0))
-    found.caveats.append(_WITH_NOISE)
-
-
-def _add_variation(found: Findings, echo: _Echo, is_css: bool) -> None:
+def _add_variation(found: Findings, echo: _Echo, noise: IdleNoise, is_css: bool) -> None:
     """Of the attenuation for the CSS, and of the level for speech, in whose pauses the noise is all that there is."""
     curve, title = (echo.losses_db, "Echo attenuation, dB") if is_css else (echo.levels_db, "Echo, dBov")
     measured_db = echo.played_db - echo.measured_db if is_css else echo.measured_db
-    variation_db = curve.reduced(np.max) - curve.reduced(np.min)
-    if echo.is_harmless.all():
-        _add_with_noise(found, "echo_variation_db", float(np.ptp(measured_db)))
-    elif echo.is_harmless.any() and not is_css:
-        _add_with_noise(found, "echo_variation_db", float(np.ptp(measured_db)), max(float(variation_db.least), 0))
-    else:
-        add_bracket(found, "echo_variation_db", variation_db, _HIDDEN)
+    alone_db = curve.reduced(np.max) - curve.reduced(np.min)
+    variation_db, is_under = float(np.ptp(measured_db)), bool(echo.is_hidden.all())
+    if not is_css and is_under and noise.is_mostly_the_rooms:
+        # A suppressor lets the room's noise through in the pauses alone. Note 2 of P.1100 11.11.2.1 leaves those out.
+        variation_db = float(np.ptp(measured_db[echo.is_talking]))
+        found.caveats.append("the pauses of the speech are left out, since the room's noise fills them")
+    noise.add_change(found, "echo_variation_db", variation_db, alone_db, is_under)
     found.plots.append(Plot("", "Time, s", title, echo.times_s, measured_db))
 
 
-def _add_rise(found: Findings, still: _Echo, moving: _Echo) -> None:
-    measured_db = moving.measured_db - still.measured_db
+def _add_rise(found: Findings, still: _Echo, moving: _Echo, noise: IdleNoise) -> None:
+    measured_db, alone_db = moving.measured_db - still.measured_db, moving.levels_db - still.levels_db
     # As a sentence fades, the two echoes do not sink into the noise at quite the same moment.
-    counted = ~(moving.is_harmless | (still.is_harmless & (measured_db < _SAME_DB)))
-    if counted.any():
-        add_bracket(found, "echo_rise_db", (moving.levels_db - still.levels_db)[counted].reduced(np.max), _HIDDEN)
-    else:
-        _add_with_noise(found, "echo_rise_db", measured_db.max())
+    is_under = (moving.is_hidden | (still.is_hidden & (measured_db < _SAME_DB))) & noise.is_allowed
+    highest_db = (alone_db if is_under.all() else alone_db[~is_under]).reduced(np.max)
+    noise.add_change(found, "echo_rise_db", float(measured_db.max()), highest_db, bool(is_under.all()))
     title = "Echo over that of the still path, dB"
     found.plots.append(Plot("echo_rise_db", "Time, s", title, still.times_s, measured_db))
 
 
 def _add_convergence(found: Findings, echo: _Echo) -> None:
     """The mask counts the noise as echo, unless it is the noise that keeps a moment from the final attenuation."""
-    measured_db, is_hidden = echo.played_db - echo.measured_db, echo.floor.hides(echo.powers)
+    measured_db, is_hidden = echo.played_db - echo.measured_db, echo.is_hidden
     is_unknown = is_hidden & (measured_db < _CONVERGED_DB)
     time_s, slope = convergence(np.where(is_hidden, measured_db, echo.losses_db.likely), echo.times_s, _CONVERGED_DB)
     if is_unknown.any():
-        found.add("convergence_s", None, _HIDDEN)
+        found.add("convergence_s", None, HIDES_ECHO)
     else:
         found.add("convergence_s", time_s, f"the attenuation does not stay above {_CONVERGED_DB:g} dB")
     found.add("convergence_db_per_s", slope, "the attenuation is near its end, or near the noise, from the start")
     found.inapplicable |= {"convergence_db_per_s"} if slope is None else set()
     curve = np.where(is_unknown, np.nan, measured_db)
-    found.add_array("echo_losses_db", curve[::10], _HIDDEN)
+    found.add_array("echo_losses_db", curve[::10], HIDES_ECHO)
     bounds = np.array([measured_db, np.full(len(curve), np.inf)])
     found.plots.append(Plot("echo_losses_db", "Time, s", "Echo attenuation, dB", echo.times_s, curve, bounds=bounds))
 
 
 @for_each_call
 def evaluate(found: Findings, context: Context, made: Recording) -> None:
-    path, marks, is_css = context.read(Parameters).path, made.call.marks, made.call.name != "speech"
+    parameters, marks = context.read(Parameters), made.call.marks
+    path, is_css = parameters.path, made.call.name != "speech"
     if not (call := Probed.of(made)):
         return found.add(_MAIN_VALUES[path], None, ONE_WAY_DEAD)
     pathway = Pathway.of_echo(call, context, found)
     echo = _Echo.of(pathway, marks["start_s"], marks["length_s"], is_css)
+    if path == "converging":
+        return _add_convergence(found, echo)
+    noise = IdleNoise.of(call, pathway, context, parameters.allowed_db)
     if path == "steady":
-        _add_variation(found, echo, is_css)
-    elif path == "moving":
-        _add_rise(found, echo, _Echo.of(pathway, marks["moving_s"], marks["length_s"], is_css))
+        _add_variation(found, echo, noise, is_css)
     else:
-        _add_convergence(found, echo)
+        _add_rise(found, echo, _Echo.of(pathway, marks["moving_s"], marks["length_s"], is_css), noise)
 
 
 ECHO_OVER_TIME = Procedure(

@@ -22,6 +22,7 @@ from .probes import BOTH_WAYS, FAR_SPEECH_END, Probed, probed_call
 _QUIET_S = 2.0
 # In one bin of a short recording, noise may have this many times the power that it had during the quiet.
 _NOISE_SPREAD = 5
+_MOST_GAP_SHARE = 0.01
 _HIDDEN = "noise hides the echo"
 
 
@@ -70,6 +71,11 @@ def _add_gains(found: Findings, context: Context, played: Spectrum, echo: Spectr
     is_played = frequencies_hz < 0.48 * context.codec.sample_rate
     is_played &= is_known | (np.cumsum(played.powers) > 0.001 * played.power())
     is_known &= is_played
+    # The clauses measure the echo and not the noise, which is all that shows in a narrow gap of the speech's spectrum.
+    if 0 < np.mean(~is_known[is_played]) <= _MOST_GAP_SHARE:
+        is_gap = is_played & ~is_known & (echo.powers < 2 * noise.powers)
+        is_played &= ~is_gap
+        found.notes += [f"{is_gap.sum()} of the bins show only noise, and are not judged."] if is_gap.any() else []
     if (hidden := 1 - np.mean(is_known[is_played])) > 0.1:
         found.notes.append(f"At {hidden:.0%} of the frequencies, {_HIDDEN}. They are left out of the list.")
     if hidden > 0.5:

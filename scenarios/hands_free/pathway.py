@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...analysis.curves import Points, interpolated, to_db
-from ...analysis.floor import Bracket, Floor, hum_filter_gains
+from ...analysis.floor import HUM_CORNER_HZ, Bracket, Floor, hum_filter_gains
 from ...analysis.response import band_gains
 from ...analysis.signal import FloatArray, apply_gains, excerpt, resample_steeply
 from ...rtp.codecs import Codec, to_pcm
@@ -23,7 +23,7 @@ from .probes import Probed
 
 HIDDEN = "noise or the other talker hides the rest"
 CLEAR_WITHIN_DB = 1.5
-"""A value is given if the least and the most that it can be are this near. Else only they are."""
+"""A value is given if its bounds are this near to each other, or within a tenth of it. Otherwise only they are."""
 
 _MARGIN_S, _LOWEST_HZ = 0.1, 200
 # The silence around the start of a CSS lead, and a stretch before a lead's end in which the device is open.
@@ -31,10 +31,15 @@ _QUIET_FROM_S, _QUIET_S = -0.1, 0.5
 _OPEN_FROM_S, _OPEN_S = -0.65, 0.5
 
 
+def is_clear(bracket: Bracket) -> bool:
+    """Whether the noise leaves a single quantity narrow enough to be given as a value."""
+    return bool(bracket.most - bracket.least <= max(CLEAR_WITHIN_DB, float(bracket.least) / 10))
+
+
 def add_bracket(found: Findings, name: str, bracket: Bracket, cause: str = HIDDEN) -> None:
     """Adds a loss or a range, which cannot be under 0 dB: as a value if it is clear of the noise, or else as bounds."""
     bracket = bracket.reduced(lambda value_db: max(float(value_db), 0.0))
-    if bracket.most - bracket.least <= CLEAR_WITHIN_DB:
+    if is_clear(bracket):
         found.add(name, float(bracket.likely))
     else:
         found.add_bounded(name, cause, *bracket.bounds())
@@ -53,6 +58,7 @@ class Pathway:
     """When a CSS lead begins, with silence on both sides."""
     open_s: float
     """When this direction's own CSS lead ends."""
+    low_hz: float = HUM_CORNER_HZ
 
     @classmethod
     def of(cls, call: Probed, direction: Direction, context: Context, found: Findings) -> "Pathway":
@@ -115,7 +121,8 @@ class Pathway:
 
     def _filtered(self, signal: FloatArray, start_s: float, length_s: float, curve: Points) -> FloatArray:
         def gains(hz: FloatArray) -> FloatArray:
-            return hum_filter_gains(hz) / np.sqrt(1 + (hz / self.high_hz) ** 16) * 10 ** (interpolated(curve, hz) / 20)
+            band = hum_filter_gains(hz, self.low_hz) / np.sqrt(1 + (hz / self.high_hz) ** 16)
+            return band * 10 ** (interpolated(curve, hz) / 20)
 
         margin, length = samples(_MARGIN_S), samples(length_s)
         part = excerpt(signal, samples(start_s) - margin, length + 2 * margin)

@@ -1,6 +1,6 @@
 """Calls that end with a CSS each way, so that their signals can be lined up even where nothing is left of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,12 +30,13 @@ async def probed_call(
     cues: tuple[Cue, ...] = (),
     purpose: Purpose = Purpose.MEASUREMENT,
     noise_before_s: float = 0.0,
+    also_kept: Sequence[Point] = (),
 ) -> Recording:
     end_s = max(start_s + len(part) / FULL_RATE for parts in signals.values() for start_s, part in parts) + 0.5
     played = dict(signals)
     for turn, point in enumerate((Point.NETWORK_IN, Point.DEVICE_IN)):
         played[point] = [*signals.get(point, ()), (end_s + turn * stimuli.CSS_LEAD_S, caller.css(3 * turn))]
-    kept = [Point.DEVICE_OUT, Point.NETWORK_OUT]
+    kept = [Point.DEVICE_OUT, Point.NETWORK_OUT, *also_kept]
     return await caller.call(
         name,
         played,

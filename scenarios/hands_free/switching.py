@@ -26,7 +26,7 @@ from ..terminal.calls import (
     of_calls,
     samples,
 )
-from .pathway import HIDDEN, Pathway, add_bracket, correction_of
+from .pathway import CLEAR_WITHIN_DB, HIDDEN, Pathway, add_bracket, correction_of
 from .probes import BOTH_WAYS, Probed, probed_call
 
 _NOMINAL_DB = {"send": -4.7, "receive": -16.0}
@@ -38,6 +38,8 @@ _BURST_END_S, _LOUDER_DB = 0.08, 10.0
 _EARLY_STEPS, _CLEAR_WITHIN_STEPS, _RINGING_STEPS, _FIRST_STEPS = 15, 3, 10, 5
 # A device's gain for the voiced sound may be this far under that for the CSS, and it still counts as open.
 _VOICED_LEEWAY_DB = 6.0
+_VOICED_LOW_HZ = 250  # the voiced sound has nothing under its pitch of 328 Hz, where a room has most of its noise
+_ARRIVED_WITHIN_DB = 6.0
 
 
 class ActivationParameters(Table):
@@ -182,12 +184,23 @@ async def measure_range(bench: Bench, setup: Setup) -> Recordings:
 
 def _range_pathway(found: Findings, context: Context, call: Probed, direction: Direction) -> Pathway:
     """AMR takes 9 dB off the first milliseconds of the voiced sound. Our encoder's share is not the device's loss."""
-    pathway = Pathway.of(call, direction, context, found)
+    pathway = replace(Pathway.of(call, direction, context, found), low_hz=_VOICED_LOW_HZ)
     try:
         return pathway.after_coding(context.codec) if direction is RECEIVE else pathway
     except CodecError:
         found.caveats.append("the codec is not installed, so what it takes off an onset counts as the device's loss")
         return pathway
+
+
+def _from_arrival(losses_db: Bracket, pathway: Pathway, onset_s: float) -> Bracket:
+    """Until the voiced sound has risen out of our encoder, a loss that noise blurs counts as the least it can be.
+
+    With AMR that takes 4 ms, in which there is next to nothing for the device to attenuate.
+    """
+    expected_db = to_db(fine_powers(pathway.expected(onset_s, _VOICED_S), FULL_RATE))[: len(losses_db.likely)]
+    has_arrived = np.logical_or.accumulate(expected_db >= np.median(expected_db) - _ARRIVED_WITHIN_DB)
+    is_clear = losses_db.most - losses_db.least <= CLEAR_WITHIN_DB
+    return losses_db.where(has_arrived | is_clear, Bracket.exact(losses_db.least))
 
 
 def _add_range(found: Findings, pathway: Pathway, onset_s: float) -> None:
@@ -203,7 +216,7 @@ def _add_range(found: Findings, pathway: Pathway, onset_s: float) -> None:
             found.add(name, None, cause)
         return
     steps = _add_build_up(found, pathway, floor, (onset_s, FINE_STEP_S * half), full_db)
-    losses_db = Bracket.exact(full_db) - gains_db
+    losses_db = _from_arrival(Bracket.exact(full_db) - gains_db, pathway, onset_s)
     closed = slice(max(steps - _RINGING_STEPS, _FIRST_STEPS))
     add_bracket(found, "switching_range_db", losses_db[closed].reduced(np.max))
     add_bracket(found, "early_loss_db", losses_db[_EARLY_STEPS:][:_FIRST_STEPS].reduced(np.max))

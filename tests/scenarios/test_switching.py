@@ -100,7 +100,8 @@ def test_a_moving_reflector_shows_where_the_canceller_does_not_follow(each_bench
         assert values("echo_rise_db", lagging) == approx([20, 20], abs=0.6)
         assert max(values("echo_rise_db", following)) < 3
     else:
-        assert all(is_bounded_around(found, "echo_rise_db", 20) for found in lagging)
+        assert lagging[0].values["echo_rise_db"] == approx(20, abs=0.6)
+        assert is_bounded_around(lagging[1], "echo_rise_db", 20)
         assert all(is_bounded_around(found, "echo_rise_db", 1) for found in following)
         assert [found.verdict for found in following] == ["pass", "invalid"]
 

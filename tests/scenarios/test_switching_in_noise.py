@@ -24,7 +24,14 @@ def allows(found, name, truth, within=0.5):
 
 def test_a_deep_receive_suppressor_fails():
     found = in_car("11.11.8.4.car", receive_suppressor_db=25)
-    assert verdicts(found)["switching_range_db"] == "fail" and allows(found, "switching_range_db", 25, within=1)
+    assert verdicts(found)["switching_range_db"] == "fail" and found.values["switching_range_db"] == approx(25, abs=0.6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("loss_db", "verdict"), [(12, "pass"), (14, "pass"), (16, "fail"), (25, "fail")])
+def test_an_allowed_room_leaves_the_receive_range_its_verdict(loss_db, verdict):
+    found = in_car("11.11.8.4.car", receive_suppressor_db=loss_db, **UNKIND)
+    assert found.verdict == verdict and allows(found, "switching_range_db", loss_db)
 
 
 @pytest.mark.parametrize("terminal", ["car", rig.long("headset")])
@@ -107,3 +114,29 @@ def test_a_loud_room_does_not_steady_the_echo():
         return results("p1100:11.11.2.car", codec="pcmu", convergence_s=30, **bench)[0].verdict
 
     assert (loud_css(), loud_css(room_noise_dba=60)) == ("fail", "invalid")
+
+
+@pytest.mark.long
+def test_an_echo_under_the_idle_noise_is_a_number_with_a_caveat_only_if_the_room_is_in_it(each_bench):
+    for found in results("p1100:11.11.2.car", codec="amr:12.2"):
+        assert found.verdict == "pass" and 1 < found.values["echo_variation_db"] < 6
+        assert any("may be the room's" in caveat for caveat in found.caveats) == (each_bench == "unkind")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_rooms_noise_in_the_pauses_does_not_fail_a_suppressor(seed):
+    found = in_car("11.11.2.car", options={"seed": seed}, **UNKIND)
+    assert found.verdict == "pass" and "the pauses of the speech are left out" in " ".join(found.caveats)
+
+
+@pytest.mark.long
+def test_an_echo_of_speech_that_fails_does_not_pass_under_the_rooms_noise():
+    assert in_car("11.11.2.car", canceller_db=26).verdict == "fail"
+    assert in_car("11.11.2.car", canceller_db=26, **UNKIND).verdict in ("fail", "invalid")
+
+
+@pytest.mark.long
+def test_idle_noise_in_a_gap_of_the_speechs_spectrum_is_no_echo(each_bench):
+    found = result("es202740:8.5.6.2", codec="g722")
+    assert found.verdict == "pass" and found.values["strongest_echo_db"] < -46
