@@ -19,8 +19,9 @@ BURSTS = 29
 
 _MEASURED_S, _QUIET_S = 10.0, 0.3
 _ADAPTING_BURSTS, _FRAME_START_S, _FRAME_S = 9, 0.045, 0.2
-_LEAST_INSERTED_SHARE, _LEAST_COHERENT_SHARE = 0.2, 0.2
-_ROUNDING_POWER = 10 ** (-80 / 10)  # what G.711 adds to a faint sound, and not to silence
+_LEAST_INSERTED_SHARE, _LEAST_COHERENT_SHARE = 0.1, 0.2
+# What most codecs add to a faint sound, and not to silence, and the codecs that add nothing of the kind.
+_ROUNDING_POWER, _FINE_CODECS = 10 ** (-80 / 10), ("l16", "g722")
 _DECLARED = "comfort_noise"
 _ONLY_IF = "the limit is only for a device that inserts comfort noise"
 
@@ -47,12 +48,13 @@ def why_not_judged(pairs: Sequence[tuple[Probed, Probed]], start_s: float, conte
     declared = context.bench_setup.get(_DECLARED)
     if declared is False:
         return f"{_ONLY_IF}, and the bench file says that this one does not"
-    if declared is True or any(_may_insert(alone, talk, start_s) for alone, talk in pairs):
+    rounding_power = 0.0 if context.codec.name in _FINE_CODECS else _ROUNDING_POWER
+    if declared is True or any(_may_insert(alone, talk, start_s, rounding_power) for alone, talk in pairs):
         return None
     return f"{_ONLY_IF}, and none was found: if it has some, give {_DECLARED} = true under [setup] in the bench file"
 
 
-def _may_insert(alone: Probed, talk: Probed, start_s: float) -> bool:
+def _may_insert(alone: Probed, talk: Probed, start_s: float, rounding_power: float) -> bool:
     """Whether what is sent during the far end's bursts is more than the real noise, the echo and the idle noise."""
     length_s = BURSTS * SHORT_PERIOD_S
     at_the_device = alone.made.audio.get(Point.UNPROCESSED)
@@ -67,7 +69,7 @@ def _may_insert(alone: Probed, talk: Probed, start_s: float) -> bool:
     quiet = alone.heard(SEND, alone.made.call.marks["probe_s"] - _QUIET_S, _QUIET_S)
     idle = _weighted_power(spectrum_of(quiet, FULL_RATE, FFT_SIZE // 4))
     # A codec spoils the likeness to the real noise as much in the one call as in the other.
-    rest = total - (real + echo) * original / coherent - idle - _ROUNDING_POWER
+    rest = total - (real + echo) * original / coherent - idle - rounding_power
     return rest > _LEAST_INSERTED_SHARE * total
 
 

@@ -18,8 +18,9 @@ from ..results import Findings, Result
 from ..terminal.ambient import Noise, noise_around, noise_names
 from ..terminal.calls import Caller, at_level, finished, samples
 from ..terminal.loudspeakers import finished_in_noise
+from .microphone_noise import ACTIVATION_BURSTS
 from .microphone_reading import (
-    ACTIVATION_BURSTS,
+    ASKS_FOR_REFERENCE,
     DISTORTION_HZ,
     LADDER_DBPA,
     PROOF_STEP,
@@ -65,7 +66,7 @@ async def _tones(
     caller: Caller, name: str, tones: Sequence[tuple[float, float]], purpose: Purpose = Purpose.MEASUREMENT
 ) -> None:
     parts = [(index * STEP_S, tone(hz, dbpa - _NOMINAL_DBPA, STEP_S)) for index, (hz, dbpa) in enumerate(tones, 1)]
-    await caller.call(name, {Point.AMBIENT: parts}, _KEPT, purpose=purpose)
+    await caller.call(name, {Point.AMBIENT: parts}, _KEPT, {ASKS_FOR_REFERENCE: 1}, purpose=purpose)
 
 
 async def _distortion(caller: Caller) -> None:
@@ -99,7 +100,7 @@ async def _idle(caller: Caller) -> None:
         if in_car
         else {Point.AMBIENT: [proof]}
     )
-    await caller.call("idle", played, _KEPT)
+    await caller.call("idle", played, _KEPT, {ASKS_FOR_REFERENCE: 1})
 
 
 async def _in_noise(caller: Caller) -> None:

@@ -4,17 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...analysis.activation import ActivatedSpan, activated_span
-from ...analysis.css import SHORT_BURST_S, SHORT_PERIOD_S
 from ...analysis.curves import Points, interpolated, to_db, weighting_db
 from ...analysis.response import band_gains
 from ...analysis.signal import FloatArray
-from ...analysis.spectra import FFT_SIZE, Spectrum, harmonic_ratio_db, prominences_db, spectrum_of, tone_power
+from ...analysis.spectra import FFT_SIZE, Spectrum, harmonic_ratio_db, spectrum_of, tone_power
 from ..bench import FULL_RATE, Interface, Point, Recording
 from ..results import FREQUENCY, Findings, Plot
 from ..terminal.ambient import UNEVEN_MOUTH
 from ..terminal.calls import MOUTH_DBPA, from_call
-from ..terminal.idle import add_prominence
+from .microphone_noise import add_idle_noise
 from .ratios import Ratio
 from .tones import add_harmonic_ratios
 
@@ -23,18 +21,18 @@ STEP_S = 0.7
 SWEEP_HZ = [200, 250, 315, 400, 500, 630, 800, 1000, 1250, 1600, 2000, 2500, 3150, 4000]
 DISTORTION_HZ = [300, 500, 1000]
 LADDER_DBPA = np.arange(0.0, 19)
-ACTIVATION_BURSTS = 4
 PROOF_STEP = 3
 """The place, among tones, of the one that follows the idle noise."""
+ASKS_FOR_REFERENCE = "asks_for_reference"
+"""The mark of a call that records the measuring microphone, if there is one.
+
+Older calls never did. They take the loudspeaker and the room on trust, with a caveat.
+"""
 
 _SETTLE_S, _MEASURED_S, _HIGH_HZ = 0.2, 0.4, 4000
 _MOST_HARMONICS = 0.03
 _SOURCE_SHOWS = 0.05
 """From this share of the measured harmonics' amplitude, the loudspeaker's own count."""
-_ROOM_SHOWS = 0.03
-"""From this share of the measured noise's power, the room's counts."""
-_ROOM_MARGIN = 4.0
-"""In power: the microphone's sensitivity is known at 1 kHz, and its mask lets that rise above there."""
 _NO_TONE = "a tone is not in the recording"
 _NO_REFERENCE = "no measuring microphone shows"
 _FROM_THE_SOURCE = "the measuring microphone shows harmonics from the loudspeaker"
@@ -75,6 +73,11 @@ class MicrophoneReading:
         self._found, self._calls, self._interface = found, calls, interface
         self._made = calls[0]
         self._has_reference = _REFERENCE in self._made.audio
+        self._is_older = ASKS_FOR_REFERENCE not in self._made.call.marks
+
+    @property
+    def _trusts_loudspeaker(self) -> bool:
+        return self._has_reference or self._is_older or self._interface.loudspeakers[0].is_equalised
 
     def _add(self, name: str, value: float) -> None:
         self._found.add(name, None if np.isnan(value) else value, _NO_TONE)
@@ -83,7 +86,7 @@ class MicrophoneReading:
         """With no measuring microphone, it is what the loudspeaker was to give."""
         if self._has_reference:
             return measured_dbpa(made, index, hz)
-        self._found.caveats.append(f"{_NO_REFERENCE} the sound pressure, so it rests on the calibration of ambient")
+        self._found.caveats.append(f"{_NO_REFERENCE} the sound pressure, so it rests on ambient's level and response")
         return _tone_dbov(made, Point.AMBIENT, index, hz) + MOUTH_DBPA
 
     def _gain_db(self, index: int, hz: float) -> float:
@@ -95,7 +98,7 @@ class MicrophoneReading:
         self._add("microphone_mv_per_pa", 1000 * 10 ** (self._gain_db(0, 1000) / 20))
 
     def response(self) -> None:
-        if not (self._has_reference or self._interface.loudspeakers[0].is_equalised):
+        if not self._trusts_loudspeaker:
             reason = "the loudspeaker's response would be in it: give the bench a microphone, or ambient an equaliser"
             return self._found.add("gains_db", None, reason)
         gains_db = np.array([self._gain_db(index, hz) for index, hz in enumerate(SWEEP_HZ)])
@@ -131,7 +134,7 @@ class MicrophoneReading:
             self._found.add_bounded("harmonic_percent", _FROM_THE_SOURCE, 100 * least, 100 * most)
         if self._has_reference and levels_dbpa.min() < -1:
             self._found.doubts["harmonic_percent"] = f"the loudspeaker gave {levels_dbpa.min():.1f} dBPa, and not 0"
-        if not (self._has_reference or self._interface.loudspeakers[0].is_equalised):
+        if not self._trusts_loudspeaker:
             self._found.doubts["harmonic_percent"] = f"{_NO_REFERENCE} that a loudspeaker with no equaliser gave 0 dBPa"
 
     def maximum(self) -> None:
@@ -164,42 +167,8 @@ class MicrophoneReading:
         if np.isnan(proof_dbov + gain_db):
             self._add("noise_dbv", np.nan)
             return self._add("noise_prominence_db", np.nan)
-        start_s = (ACTIVATION_BURSTS - 1) * SHORT_PERIOD_S + SHORT_BURST_S
-        pause = start_s, (PROOF_STEP + 1) * STEP_S - 0.1 - start_s
-        span = ActivatedSpan(slice(0, FULL_RATE))
-        if Point.DEVICE_IN in self._made.audio:
-            span = activated_span([from_call(self._made, _OWN, *pause)], FULL_RATE, 1.0, "psophometric")
-
-        def in_volts(point: Point, gain_db: float) -> Spectrum:
-            quiet = from_call(self._made, point, *pause)[span.samples]
-            spectrum = spectrum_of(quiet, FULL_RATE, min(FFT_SIZE, len(quiet))).within(100, _HIGH_HZ)
-            weights_db = weighting_db("psophometric", spectrum.frequencies_hz)
-            return spectrum.weighted(weights_db + gain_db + self._interface.microphone_out_dbv)
-
-        if span.has_ringing or span.samples.stop - span.samples.start < FFT_SIZE:
-            cause = "the microphone went idle too soon after the activation signal"
-            self._found.add_bounded("noise_dbv", cause, most=in_volts(_OWN, 0).level_db())
-            return self._found.add("noise_prominence_db", None, cause)
-        self._add_noise(in_volts(_OWN, 0), in_volts(_REFERENCE, gain_db) if self._has_reference else None)
-
-    def _add_noise(self, both: Spectrum, room: Spectrum | None) -> None:
-        """`room` is what the measuring microphone heard, at the sensitivity of the one under test."""
-        found = self._found
-        if room is None:
-            unknown = f"{_NO_REFERENCE} how much of the noise is the room's"
-            found.add_bounded("noise_dbv", unknown, most=both.level_db())
-            found.caveats.append(unknown)
-            found.doubts["noise_prominence_db"] = unknown
-            return add_prominence(found, both)
-        if room.power() <= _ROOM_SHOWS * both.power():
-            found.add("noise_dbv", both.level_db())
-            return add_prominence(found, both)
-        cause = f"the room's noise alone may give {room.level_db():.1f} dBV"
-        least = both.power() - _ROOM_MARGIN * room.power()
-        found.add_bounded("noise_dbv", cause, float(to_db(least)) if least > 0 else None, both.level_db())
-        # The room's noise lowers the microphone's own peaks, and adds others.
-        own = np.maximum(1 - _ROOM_MARGIN * room.powers / np.maximum(both.powers, 1e-30), 0)
-        found.add_bounded("noise_prominence_db", cause, least=max((prominences_db(both) + to_db(own)).max(), 0))
+        proof_s = (PROOF_STEP + 1) * STEP_S
+        add_idle_noise(self._found, self._made, self._interface, proof_s, gain_db, counts_room=self._is_older)
 
     def _burst_powers(self, point: Point, count: int) -> FloatArray:
         """Of each burst of third-octave noise with its harmonics, less the floor. NaN if it does not stand out."""

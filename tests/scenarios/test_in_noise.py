@@ -89,8 +89,10 @@ def test_a_device_with_no_comfort_noise_is_not_judged(parameters):
         {"comfort_noise_db": -25, "suppressor_db": 60, "send_noise_db": "none"},
         {"comfort_noise_db": 6},
         {"comfort_noise_tilt_db": -9},
+        {"comfort_noise_db": -15, "level_dba": 48},
+        {"comfort_noise_db": -22},
     ],
-    ids=["soft", "through-a-codec", "faint", "loud", "dull"],
+    ids=["soft", "through-a-codec", "faint", "loud", "dull", "in-soft-noise", "under-the-real-noise"],
 )
 def test_wrong_comfort_noise_fails(parameters):
     rig.codec(parameters.get("codec", "l16").partition(":")[0])

@@ -8,6 +8,7 @@ from pytest import approx
 from voipbench.harness.devices.sim import acoustics
 from voipbench.harness.devices.sim.blocks import distorted
 from voipbench.scenarios.bench import Point
+from voipbench.scenarios.hands_free import microphone as microphone_calls
 
 ONLY_HUM = {"microphone_noise_dbv": -200, "microphone_hum_dbv": -70, "hum_hz": 1003}
 """A tone is its only noise. Psophometric weighting adds 1 dB at 1 kHz."""
@@ -121,6 +122,24 @@ def test_a_noisy_room_does_not_fail_a_quiet_microphone():
 @pytest.mark.long
 def test_the_rooms_hum_is_no_peak_of_the_microphone():
     assert verdicts(one("10.2.4", room_hum_dba=35))["noise_prominence_db"] == "invalid"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("clause", "verdict"), [("10.1.6", "invalid"), ("10.2.4", "pass")])
+def test_a_room_passes_a_smooth_noise_in_the_car_but_no_peak_that_it_lowers(clause, verdict):
+    tone = {"microphone_hum_dbv": -95, "hum_hz": 1000}
+    assert one(clause, **tone).values["noise_prominence_db"] > 10
+    assert one(clause, bench="unkind", **tone).verdict == "invalid"
+    smooth = one(clause, bench="unkind")
+    assert smooth.verdict == verdict and ("could hide a faint peak" in " ".join(smooth.caveats)) == (verdict == "pass")
+
+
+@pytest.mark.long
+def test_calls_that_never_asked_for_the_measuring_microphone_keep_their_values(no_measuring_microphone, monkeypatch):
+    monkeypatch.setattr(microphone_calls, "ASKS_FOR_REFERENCE", "another_mark")
+    monkeypatch.setattr(acoustics, "through_the_loudspeaker", lambda signal, *_: signal)  # flat, but not said to be
+    for found in in_car("10.1.2", "10.1.6", loudspeaker="uneven").values():
+        assert found.verdict == "pass" and not found.reasons and "no measuring microphone" in " ".join(found.caveats)
 
 
 @pytest.mark.long
