@@ -81,9 +81,20 @@ class NoiseChannel(Channel):
     track: ChannelNumber | None = None
     """The channel of a noise recording that it plays. By default, that is its own place in the list."""
 
+    @model_validator(mode="after")
+    def _check_equaliser(self) -> "NoiseChannel":
+        if self.equaliser is not None and not self.equaliser:  # it would count as equalised
+            raise ValueError("the equaliser has no points: leave it out, or give [[1000, 0]] for a flat loudspeaker")
+        return self
+
 
 def _as_list(value: object) -> object:
-    return [value] if isinstance(value, dict | NoiseChannel) else value
+    entries = value if isinstance(value, list | tuple) else [value]
+    if not entries or not all(isinstance(entry, dict | NoiseChannel) for entry in entries):
+        raise ValueError("give a table such as { channel = 2, full_scale_dbpa = 20 }, or a list of such tables")
+    if len(entries) > len(NOISE_FEEDS):
+        raise ValueError(f"give at most {len(NOISE_FEEDS)} loudspeakers, and not {len(entries)}")
+    return entries
 
 
 def _alone_as_table(value: list["NoiseChannel"], dump: SerializerFunctionWrapHandler) -> Any:
@@ -180,17 +191,19 @@ class AudioSettings(Strict):
         inputs = [each.channel for each in (self.device_out, *map(self.more_channels.get, TAPS)) if each]
         if self.loopback and (self.loopback.output in outputs or self.loopback.input in inputs):
             raise ValueError("the loopback needs channels of its own")
-        if len(set(outputs)) < len(outputs) or len(set(inputs)) < len(inputs):
-            raise ValueError("each output and each input needs a channel of its own")
+        for side, channels in (("output", outputs), ("input", inputs)):
+            if shared := [channel for channel in channels if channels.count(channel) > 1]:
+                raise ValueError(f"each {side} needs a channel of its own, but two have channel {shared[0]}")
         tap = self.microphone_out
         if tap and (tap.full_scale_dbv is None or tap.full_scale_dbpa is not None):
             raise ValueError("microphone_out needs full_scale_dbv alone")
         digital = (self.di_r1, self.di_s1, self.di_s2, self.di_s2_add)
         if any(each and each.full_scale_db is not None for each in digital):
             raise ValueError("a digital interface has no level")
-        in_the_room = (*self.loudspeakers.values(), self.microphone, self.second_ear)
-        if any(each and each.full_scale_dbpa is None for each in in_the_room):
-            raise ValueError("ambient, microphone and second_ear need full_scale_dbpa")
+        in_the_room = {f"ambient {place}": each for place, each in enumerate(self.ambient or (), 1)}
+        for name, each in {**in_the_room, "microphone": self.microphone, "second_ear": self.second_ear}.items():
+            if each and (each.full_scale_dbpa is None or each.full_scale_dbv is not None):
+                raise ValueError(f"{name} needs full_scale_dbpa, and no level in dBV")
         if self.second_ear and not (self.device_out and self.device_out.full_scale_dbpa is not None):
             raise ValueError("second_ear needs the first one: give device_out with full_scale_dbpa")
         if self.binaural and self.terminal != "headset":
