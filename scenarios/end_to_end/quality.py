@@ -8,10 +8,12 @@ from ...analysis.signal import FloatArray
 from ..bench import FULL_RATE, RECEIVING, SENDING, Bench, Point, Recording
 from ..directions import DIRECTIONS, RECEIVE, Direction, Way
 from ..hands_free.listening import PAIR_S, in_pairs, noise_cost, pair_count, pair_scores, why_no_stability
+from ..hands_free.noisy_scores import room_noise
 from ..procedure import HEARS_SPEECH, SHORTENED, Context, Procedure, Recordings, Setup, needs_direction
 from ..results import Findings, Plot
 from ..scoring import as_heard, score_each
 from ..terminal.calls import START_S, Caller, add_missing, at_level, from_call, of_calls
+from ..terminal.room import room_microphone
 from .delay import add_delays_over_time
 from .network import NETWORK_VALUES, NetworkParameters, add_logged
 from .stand_ins import OWN_NETWORK, withhold_pass
@@ -70,7 +72,8 @@ async def measure(bench: Bench, setup: Setup) -> Recordings:
     parameters, caller = setup.read(Parameters), await Caller.on(bench, setup)
     direction, repeats = DIRECTIONS[parameters.direction], 2 if setup.is_shortened else parameters.repeats
     signals = {direction.played: samples_in_turn(caller, direction, repeats), Point.CLEAN: clean_speech(caller)}
-    await caller.call("speech", signals, [direction.recorded], {"pairs": pair_count(setup), "repeats": repeats})
+    kept = [direction.recorded, *room_microphone(bench)]
+    await caller.call("speech", signals, kept, {"pairs": pair_count(setup), "repeats": repeats})
     return caller.recordings
 
 
@@ -82,7 +85,8 @@ def evaluate(found: Findings, context: Context, made: Recording) -> None:
     pairs = pairs_of(made, direction, heard)
     scores, reason = scores_of(found, made, pairs, context)
     mos = None if reason else float(np.mean(np.array(scores, float)))
-    noise_cost(pairs[0], heard, context).add_score(found, "mos", mos, reason)
+    room = room_noise(made, direction, context.interface)
+    noise_cost(pairs[0], heard, context, room).add_score(found, "mos", mos, reason)
     found.add("pair_scores", scores, reason)
     add_missing(found, made, direction, START_S, PAIR_S / 2, 2 * len(pairs))
     table = np.array(scores, float).reshape(round(made.call.marks["repeats"]), -1)

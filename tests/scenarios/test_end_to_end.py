@@ -233,7 +233,7 @@ def test_a_scorer_of_the_users_gets_the_same_sentences_with_no_band_limit(test):
         "is_wide = len(clean) == 8 * 48000 and powers[8 * 5000 :].sum() > 1e-4 * powers.sum()\n"
         "print(1 + 2 * is_wide + abs(np.corrcoef(clean, heard)[0, 1]))\n"
     )
-    options = {"scorer": f"command:{sys.executable} scorer.py {{reference}} {{degraded}}"}
+    options = {"scorer": f"polqa:{sys.executable} scorer.py {{reference}} {{degraded}}"}
     found = results(f"ts103189:QoS_Voice_{test}", codec="pcmu", sentences=4, options=options, **PLAIN)[0]
     assert min(found.values["pair_scores"] + found.values.get("send_pair_scores", [])) > 3.7
 
