@@ -16,7 +16,7 @@ from .pathway import Pathway, add_bracket, is_clear
 from .probes import Probed
 
 HIDES_ECHO = "noise hides a part of the echo"
-UNDER_THE_NOISE = "the echo is at times under the idle noise, which is then measured in its place"
+_UNDER_THE_NOISE = "the echo is at times under the idle noise, which is then measured in its place"
 
 _LOUDEST_DBOV = -63 + DBOV_AT_0_DBM0  # P.1100 11.11.1.2 and 11.11.4.2
 _LEAST_ROOM_SHARE = 0.05
@@ -59,10 +59,12 @@ class IdleNoise:
         found.add(name, measured_db)
         if is_clear(alone_db):
             return
-        if self.is_the_devices:
-            found.notes.append(f"{UNDER_THE_NOISE.capitalize()}.")
+        if not self.is_the_devices:
+            found.caveats.append(f"{_UNDER_THE_NOISE}, and may be the room's")
+        elif self.is_allowed:
+            found.notes.append(f"{_UNDER_THE_NOISE.capitalize()}.")
         else:
-            found.caveats.append(f"{UNDER_THE_NOISE}, and may be the room's")
+            found.doubts[name] = "the device's idle noise is over -63 dBm0, and can hide how the echo changes"
 
 
 def _room_share(call: Probed, pathway: Pathway, context: Context, power: float) -> float | None:

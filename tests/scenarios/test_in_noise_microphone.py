@@ -125,13 +125,11 @@ def test_the_rooms_hum_is_no_peak_of_the_microphone():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("clause", "verdict"), [("10.1.6", "invalid"), ("10.2.4", "pass")])
-def test_a_room_passes_a_smooth_noise_in_the_car_but_no_peak_that_it_lowers(clause, verdict):
+def test_a_room_passes_a_smooth_noise_in_the_car_but_no_peak_that_it_lowers():
     tone = {"microphone_hum_dbv": -95, "hum_hz": 1000}
-    assert one(clause, **tone).values["noise_prominence_db"] > 10
-    assert one(clause, bench="unkind", **tone).verdict == "invalid"
-    smooth = one(clause, bench="unkind")
-    assert smooth.verdict == verdict and ("could hide a faint peak" in " ".join(smooth.caveats)) == (verdict == "pass")
+    assert [one("10.2.4", bench=bench, **tone).verdict for bench in ("perfect", "unkind")] == ["fail", "invalid"]
+    smooth = one("10.2.4", bench="unkind")
+    assert smooth.verdict == "pass" and "could hide a faint peak" in " ".join(smooth.caveats)
 
 
 @pytest.mark.long

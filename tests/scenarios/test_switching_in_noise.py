@@ -140,3 +140,9 @@ def test_an_echo_of_speech_that_fails_does_not_pass_under_the_rooms_noise():
 def test_idle_noise_in_a_gap_of_the_speechs_spectrum_is_no_echo(each_bench):
     found = result("es202740:8.5.6.2", codec="g722")
     assert found.verdict == "pass" and found.values["strongest_echo_db"] < -46
+
+
+@pytest.mark.long
+def test_a_devices_own_loud_noise_does_not_steady_its_echo():
+    found = results("p1100:11.11.2.car", codec="pcmu", convergence_s=30, send_noise_db=-10)[0]
+    assert found.values["echo_variation_db"] < 6 and found.verdict != "pass"
