@@ -330,6 +330,6 @@ def test_the_limit_on_the_send_delay_follows_the_length_of_the_packets():
 def test_a_scorer_of_the_buffers_adjustment_gets_the_speech_from_before_the_band_limit():
     """It gives the rate in place of a score."""
     program = "import sys, soundfile; print(soundfile.info(sys.argv[1]).samplerate / 16000)"
-    scorer = "command:" + shlex.join([sys.executable, "-c", program, "{reference}", "{degraded}"])
+    scorer = "polqa:" + shlex.join([sys.executable, "-c", program, "{reference}", "{degraded}"])
     found = plain("es202740:8.5.7.4", sentences=1, options={"scorer": scorer})
     assert found.values["adapting_mos"] == 3 and not any("reference is limited" in text for text in found.caveats)

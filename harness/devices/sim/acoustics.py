@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ....analysis import speech_level
-from ....analysis.signal import FloatArray, apply_gains, excerpt
+from ....analysis.signal import FloatArray, apply_gains, block_powers, excerpt
 from ....scenarios.bench import NOISE_FEEDS, NOMINAL_DBOV, Point
 from ..base import CallSetup
 from . import speex
@@ -23,6 +23,7 @@ from .voice_control import VoiceControl
 
 _DIRECT_SOUND_MS = 0.5
 _EAR_CAP_DB = 10.0
+_IDLE_BLOCK_S, _IDLE_DB = 0.02, -40.0
 _LOSS_PER_MM_DB = 0.25
 _LINK_FRAME_S = 0.0075
 _LINK_SPELL_FRAMES = 2000
@@ -182,8 +183,14 @@ class Acoustics:
         return self._recorded(signal, "ear", is_covered=self._is_at_the_ear)
 
     def _at_the_measuring_microphone(self, loudspeaker: FloatArray) -> FloatArray:
-        """It stands beside the device's microphone, and so hears the same echo."""
-        echoes = echoes_of(loudspeaker, self._rate, self._parameters, self._handling, self._setup.cues)
+        """It stands beside the device's microphone, and so hears the same echo.
+
+        Unlike a real one it misses the idle noise, the codec's included, so that a silent room reads as silent.
+        """
+        size = round(_IDLE_BLOCK_S * self._rate)
+        is_playing = block_powers(loudspeaker, size) > (NOMINAL * gain(self._receive_gain_db + _IDLE_DB)) ** 2
+        played = loudspeaker * excerpt(np.repeat(is_playing, size).astype(np.float32), 0, len(loudspeaker))
+        echoes = echoes_of(played, self._rate, self._parameters, self._handling, self._setup.cues)
         return np.sum(echoes, axis=0) * loss(self._parameters.mouth_loss_db)
 
     def _at_the_second_ear(self, loudspeaker: FloatArray) -> FloatArray:
