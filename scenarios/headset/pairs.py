@@ -34,7 +34,7 @@ from ..rig import check_rig
 from ..skew import clock_trim_ppm, report_trim
 from . import conditions, standard_profiles
 from .conditions import NO_CONDITION
-from .readings import PAIR_S, Reading, read, read_speech
+from .readings import PAIR_S, PairReadings, read_pairs, read_speech
 from .standard_profiles import TOO_FEW_PAIRS
 
 _START_S, _REFERENCE_HIGH_HZ = 1.0, 14000
@@ -108,7 +108,7 @@ def _mean(values: Sequence[float]) -> float | None:
     return float(np.mean(values)) if values else None
 
 
-def _add_loss(found: Findings, name: str, better: Reading, worse: Reading) -> None:
+def _add_loss(found: Findings, name: str, better: PairReadings, worse: PairReadings) -> None:
     is_same, better = better is worse, better.as_reference()
     means = _mean(better.counted), _mean((better if is_same else worse).counted)
     reason = worse.reason if not worse.counted else better.reason
@@ -117,7 +117,7 @@ def _add_loss(found: Findings, name: str, better: Reading, worse: Reading) -> No
     found.add(f"{name}_interval", interval, reason if None in means else TOO_FEW_PAIRS)
 
 
-def _add_quality(found: Findings, prefix: str, reading: Reading, reference: Reading) -> None:
+def _add_quality(found: Findings, prefix: str, reading: PairReadings, reference: PairReadings) -> None:
     found.add(f"{prefix}mos", _mean(reading.counted), reading.reason)
     found.add(f"{prefix}mos_interval", half_width(reading.counted), TOO_FEW_PAIRS)
     found.add(f"{prefix}reference_mos", _mean(reference.counted), reference.reason)
@@ -141,7 +141,7 @@ def _allow_for_noise(found: Findings, prefix: str, cost: float) -> None:
         found.doubts |= {prefix + name: doubt for name in _LIMITED if name.endswith("_loss")}
 
 
-def _add_delay(found: Findings, direction: Direction, reading: Reading) -> None:
+def _add_delay(found: Findings, direction: Direction, reading: PairReadings) -> None:
     """The mean of the pairs that are left would hide a dropout."""
     counted_ms, prefix = reading.delays_ms[1:], direction.prefix
     known_ms = [delay_ms for delay_ms in counted_ms if delay_ms is not None]
@@ -158,8 +158,8 @@ def _add_change(
     found: Findings,
     prefix: str,
     made: Recording,
-    reading: Reading,
-    reference: Reading,
+    reading: PairReadings,
+    reference: PairReadings,
     direction: Direction,
     context: Context,
 ) -> None:
@@ -169,7 +169,7 @@ def _add_change(
     found.add(f"{prefix}first_pair_loss", None if first is None or usual is None else usual - first, reason)
     if context.read(Parameters).compares_before:
         points = direction.played, direction.recorded
-        before = read(found, made, context, points, _START_S, round(made.call.marks["before"]))
+        before = read_pairs(found, made, context, points, _START_S, round(made.call.marks["before"]))
         found.add(f"{prefix}before_mos", _mean(before.counted), before.reason)
         _add_loss(found, f"{prefix}handover_loss", before, reading)
 
@@ -179,7 +179,7 @@ def _add_missing(
     made: Recording,
     direction: Direction,
     pairs: Sequence[Passage],
-    reference: Reading,
+    reference: PairReadings,
     context: Context,
 ) -> None:
     call = made.call
@@ -191,7 +191,7 @@ def _add_missing(
 
 
 def evaluate(recordings: Recordings, context: Context) -> list[Result]:
-    parameters, results, references = context.read(Parameters), list[Result](), dict[str, Reading]()
+    parameters, results, references = context.read(Parameters), list[Result](), dict[str, PairReadings]()
     for condition, calls in conditions.by_condition(recordings).items():  # the reference condition comes first
         found, first = Findings(), next(iter(calls.values()))
         for way in parameters.directions:
@@ -214,7 +214,7 @@ def evaluate(recordings: Recordings, context: Context) -> list[Result]:
         if Point.CODED in first.audio:
             marks = first.call.marks
             points = Point.NETWORK_IN, Point.CODED
-            offline = read(found, first, context, points, marks["speech_s"], round(marks["pairs"]))
+            offline = read_pairs(found, first, context, points, marks["speech_s"], round(marks["pairs"]))
             found.add("offline_mos", _mean(offline.counted), offline.reason)
             _add_loss(found, "loss_from_offline", offline, references["receive"])
         results.append(_finished(found, condition, list(calls.values()), recordings, context, results))

@@ -17,13 +17,14 @@ from ..missing import Passage
 from ..procedure import Context
 from ..results import Findings
 from ..scoring import UNHEARD_REFERENCE, as_heard, score_each, scoring_rate
+from ..sending_delay import buffer_wait_s
 from . import conditions
 
 PAIR_S = 6.0
 
 
 @dataclass(frozen=True)
-class Reading:
+class PairReadings:
     """Of the pairs in a row, the first included."""
 
     scores: list[float | None]
@@ -37,12 +38,12 @@ class Reading:
     def counted(self) -> list[float]:
         return [score for score in self.scores[1:] if score is not None]
 
-    def as_reference(self) -> "Reading":
+    def as_reference(self) -> "PairReadings":
         """With no score for a pair that is not in the recording."""
         if None not in self.delays_ms[1:] or not self.counted:
             return self
         scores = [None if ms is None else score for score, ms in zip(self.scores, self.delays_ms, strict=True)]
-        return Reading(scores, self.delays_ms, UNHEARD_REFERENCE)
+        return PairReadings(scores, self.delays_ms, UNHEARD_REFERENCE)
 
 
 def _rig_delay_s(recording: Recording, recorded: Point, context: Context) -> float:
@@ -54,9 +55,19 @@ def _rig_delay_s(recording: Recording, recorded: Point, context: Context) -> flo
     return call.profile.compensation_ms / 1000 + conditions.final_codec(call, context).lag_s + equipment_s
 
 
-def read(
+def _device_delay_ms(recording: Recording, recorded: Point, pair: Passage, rig_s: float) -> float | None:
+    """`rig_s` holds the usual wait in our buffer. Packets that the device sent later than usual waited less."""
+    if (delay_s := pair.delay.delay_s) is None:
+        return None
+    if recorded == Point.NETWORK_OUT:
+        heard_s = pair.start_s + delay_s
+        delay_s += (recording.rig.buffer_delay_s or 0.0) - buffer_wait_s(recording.rig, heard_s, heard_s + PAIR_S)
+    return 1000 * (delay_s - rig_s)
+
+
+def read_pairs(
     found: Findings, recording: Recording, context: Context, points: tuple[Point, Point], start_s: float, pairs: int
-) -> Reading:
+) -> PairReadings:
     """Of the speech from the first point to the second."""
     call, rate, to_rate = recording.call, conditions.rate_of(recording.call, context), scoring_rate(context.scorer)
     played, recorded = points
@@ -76,7 +87,7 @@ def read(
     ]
     degraded = (resample_steeply(excerpt(heard, cut, round(PAIR_S * rate)), rate, to_rate) for cut in cuts)
     scores, failures = score_each(((clean, signal) for signal in degraded), to_rate, context.scorer)
-    delays_ms = [None if delay_s is None else 1000 * (delay_s - rig_s) for delay_s in delays_s]
+    delays_ms = [_device_delay_ms(recording, recorded, passage, rig_s) for passage in passages]
     reason = f"no score for {failures[0]}" if failures else "there is no reference to compare with"
     cost = NoiseCost()
     if context.interface.kind == "acoustic" and recorded != Point.CODED and call.name.endswith(f"-{REFERENCE}"):
@@ -85,12 +96,12 @@ def read(
             for each in (excerpt(heard, cuts[-1], round(PAIR_S * rate)), call_end(heard, rate))
         )
         cost = NoiseCost.of(clean, last, quiet, None, to_rate, context.scorer)
-    return Reading(scores, delays_ms, reason, passages, cost.points)
+    return PairReadings(scores, delays_ms, reason, passages, cost.points)
 
 
-def read_speech(found: Findings, recording: Recording, direction: Direction, context: Context) -> Reading:
+def read_speech(found: Findings, recording: Recording, direction: Direction, context: Context) -> PairReadings:
     marks = recording.call.marks
     if direction is SEND and (reason := conditions.why_not_in_codec(recording, context, marks["speech_s"] + PAIR_S)):
-        return Reading([None] * round(marks["pairs"]), [None] * round(marks["pairs"]), reason)
+        return PairReadings([None] * round(marks["pairs"]), [None] * round(marks["pairs"]), reason)
     points = direction.played, direction.recorded
-    return read(found, recording, context, points, marks["speech_s"], round(marks["pairs"]))
+    return read_pairs(found, recording, context, points, marks["speech_s"], round(marks["pairs"]))

@@ -276,3 +276,15 @@ def test_a_scenario_whose_codecs_are_all_missing_runs_with_another(monkeypatch):
     skipped, stand_in = voipbench_json("run", "plan.toml")["results"]
     assert skipped["verdict"] == "skipped" and "EVS" in skipped["reason"]
     assert "pcmu stands in for the standard's codec" in stand_in["caveats"] and stand_in["values"]["mos"] > 3
+
+
+@pytest.mark.long
+def test_a_pair_whose_packets_came_later_than_usual_has_that_much_more_sending_delay():
+    before = results("tr26954:5.3", codec="pcmu", options={"out": "out"})[0].values["send_pair_delays_ms"]
+    (path,) = Path("out/calls").rglob("*send-reference/call.json")
+    stored = json.loads(path.read_text())
+    usual_s = stored["rig"]["buffer_delay_s"]
+    stored["rig"]["buffer_waits_s"] = [[0, usual_s], [8, usual_s - 0.03]]
+    path.write_text(json.dumps(stored))
+    after = voipbench_json("report", "out")["results"][0]["values"]["send_pair_delays_ms"]
+    assert after == approx([before[0], before[1] + 30], abs=0.01)
