@@ -31,7 +31,8 @@ class Ratio:
         """
         beat = _BEAT * np.sqrt(unwanted * room) if is_selective else 0.0
         if room + beat <= unwanted * (1 - 10 ** (-MOST_NOISE_DB / 10)):
-            return cls(*[float(to_db(wanted) - to_db(unwanted))] * 2)
+            ratio_db = float(to_db(wanted) - to_db(unwanted))
+            return cls(ratio_db, ratio_db)
         certain = unwanted - _NOISE_SCATTER * room - beat
         most_db = float(to_db(wanted) - to_db(certain)) if certain > 0 else np.inf
         return cls(float(to_db(wanted) - to_db(unwanted + beat)), most_db, is_clear=False)
