@@ -39,7 +39,7 @@ _EARLY_STEPS, _CLEAR_WITHIN_STEPS, _RINGING_STEPS, _FIRST_STEPS = 15, 3, 10, 5
 # A device's gain for the voiced sound may be this far under that for the CSS, and it still counts as open.
 _VOICED_LEEWAY_DB = 6.0
 _VOICED_LOW_HZ = 250  # the voiced sound has nothing under its pitch of 328 Hz, where a room has most of its noise
-_ARRIVED_WITHIN_DB = 6.0
+_RISEN_WITHIN_DB = 6.0
 
 
 class ActivationParameters(Table):
@@ -192,15 +192,18 @@ def _range_pathway(found: Findings, context: Context, call: Probed, direction: D
         return pathway
 
 
-def _from_arrival(losses_db: Bracket, pathway: Pathway, onset_s: float) -> Bracket:
-    """Until the voiced sound has risen out of our encoder, a loss that noise blurs counts as the least it can be.
+def _range_db(losses_db: Bracket, pathway: Pathway, onset_s: float, open_steps: int) -> Bracket:
+    """The greatest loss before the device opens.
 
-    With AMR that takes 4 ms, in which there is next to nothing for the device to attenuate.
+    AMR takes 4 ms to let the voiced sound rise, in which there is next to nothing for the device to attenuate.
+    A loss that noise blurs in that time does not set the value, and widens the bounds only as far as it was read.
     """
-    expected_db = to_db(fine_powers(pathway.expected(onset_s, _VOICED_S), FULL_RATE))[: len(losses_db.likely)]
-    has_arrived = np.logical_or.accumulate(expected_db >= np.median(expected_db) - _ARRIVED_WITHIN_DB)
-    is_clear = losses_db.most - losses_db.least <= CLEAR_WITHIN_DB
-    return losses_db.where(has_arrived | is_clear, Bracket.exact(losses_db.least))
+    expected_db = to_db(fine_powers(pathway.expected(onset_s, _VOICED_S), FULL_RATE))
+    rising_steps = int(np.argmax(expected_db >= np.median(expected_db) - _RISEN_WITHIN_DB))
+    closed_db = losses_db[: max(open_steps - _RINGING_STEPS, _FIRST_STEPS, rising_steps + 1)]
+    counts = closed_db.most - closed_db.least <= CLEAR_WITHIN_DB
+    counts[rising_steps:] = True
+    return closed_db.where(counts, Bracket(closed_db.least, closed_db.least, closed_db.likely)).reduced(np.max)
 
 
 def _add_range(found: Findings, pathway: Pathway, onset_s: float) -> None:
@@ -216,9 +219,8 @@ def _add_range(found: Findings, pathway: Pathway, onset_s: float) -> None:
             found.add(name, None, cause)
         return
     steps = _add_build_up(found, pathway, floor, (onset_s, FINE_STEP_S * half), full_db)
-    losses_db = _from_arrival(Bracket.exact(full_db) - gains_db, pathway, onset_s)
-    closed = slice(max(steps - _RINGING_STEPS, _FIRST_STEPS))
-    add_bracket(found, "switching_range_db", losses_db[closed].reduced(np.max))
+    losses_db = Bracket.exact(full_db) - gains_db
+    add_bracket(found, "switching_range_db", _range_db(losses_db, pathway, onset_s, steps))
     add_bracket(found, "early_loss_db", losses_db[_EARLY_STEPS:][:_FIRST_STEPS].reduced(np.max))
 
 

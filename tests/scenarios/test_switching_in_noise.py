@@ -42,7 +42,9 @@ def test_our_encoders_slow_rise_is_not_charged_to_the_device(terminal):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("bench", [UNKIND, LOUD_ROOM, HUM | UNKIND | {"direct_sound_loss_db": 0}])
+@pytest.mark.parametrize(
+    "bench", [UNKIND, UNKIND | {"curves": "missing"}, LOUD_ROOM, HUM | UNKIND | {"direct_sound_loss_db": 0}]
+)
 @pytest.mark.parametrize(
     ("clause", "name", "loss_db"), [(3, "suppressor_db", 20.5), (4, "receive_suppressor_db", 15.5)]
 )
