@@ -12,7 +12,7 @@ from ..procedure import Context, Procedure, Recordings, Setup
 from ..results import Findings, Plot
 from ..stimuli import CSS_LEAD_S
 from .calls import ONE_WAY_DEAD, Caller, css_delay_s, of_calls, samples
-from .heard_speech import MOST_NOISE_DB, QUIET_S
+from .heard_speech import MOST_NOISE_DB, QUIET_S, RINGING_S
 from .room import Room, room_microphone
 
 _CONDITIONING_S, _LENGTH_S = 23.5, SEGMENTS_S[-1][1]
@@ -45,9 +45,10 @@ def _high_passed(signal: FloatArray) -> FloatArray:
 
 def _room_db(near: Recording, context: Context, send_s: float) -> float | None:
     """The most that the room's noise can be in a frame that is sent. None if it is silent, or was not recorded."""
-    # The near end's loudest stretch shows the device's gain, and the call ends with a pause.
-    stretches = block_powers(near.audio[Point.DEVICE_IN], samples(CSS_LEAD_S))
-    loudest_end_s = (int(stretches.argmax()) + 1) * CSS_LEAD_S
+    # The loudest stretch in which the near end talks alone shows the device's gain, and the call ends with a pause.
+    alone_s = _CONDITIONING_S + near.call.marks["delay_s"] + RINGING_S
+    stretches = block_powers(near.audio[Point.DEVICE_IN][samples(alone_s) :], samples(CSS_LEAD_S))
+    loudest_end_s = alone_s + (int(stretches.argmax()) + 1) * CSS_LEAD_S
     end = len(near.audio[Point.NETWORK_OUT])
     room = Room.in_call(near, SEND, context.interface, [slice(end - samples(QUIET_S), end)], loudest_end_s, send_s)
     if room is None or not np.any(room.pieces):

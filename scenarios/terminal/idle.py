@@ -207,8 +207,10 @@ def _add_values(found: Findings, context: Context, made: Recording) -> None:
         _Noise([pause[span.samples] for pause in pauses], correction, offset_db, parameters) for pauses in pauses_by_ear
     ]
     level_db = max(noise.level_db() for noise in noises)
-    # The room's noise takes as long as the speech to come out of a device that sends it.
-    in_room = [start + span.samples.start + (0 if direction is SEND else delay) for start in starts]
+    if direction is SEND:  # the room's noise takes as long as the speech to come out of the device
+        in_room = [start + span.samples.start for start in starts]
+    else:  # at the end of the call, when a loudspeaker no longer rings in the room
+        in_room = [samples(made.call.duration_s - _GUARD_S) - length]
     room = Room.in_call(made, direction, interface, [slice(at, at + length) for at in in_room], end_s, delay_s)
     room_noise = _Noise(room.pieces, room.gains, offset_db, parameters) if room and np.any(room.pieces) else None
     if span.has_ringing:
