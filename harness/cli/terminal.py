@@ -10,17 +10,16 @@ from ..console import warn
 from .analyze import AudioFile, RecordingFile, ReferenceFile, read_all, read_pair
 from .options import ChannelOption, RawRate, option
 from .output import Json, emit
+from .recording_checks import read_steady, warn_if_dead, warn_if_echo_stops, warn_if_lacking
 
 if TYPE_CHECKING:
     from ...analysis.response import Response
-    from ...analysis.signal import FloatArray
 
 app = Typer()
 Correction = Annotated[Path | None, option("FILE", "A table of Hz and dB to add, such as the ear's.")]
 
 # How far under its usual level a steady sound counts as gone.
 _NO_TONE_DB, _NO_NOISE_DB = 15.0, 60.0
-_SHORTEST_SOUND_S = 0.3
 _LONGEST_SLIP_S = 0.4  # Annex B lines up what is less than half a second apart
 _NO_BAND_OR_NOISE = "the reference has too little in some bands, or the recording too much noise"
 
@@ -35,45 +34,6 @@ def _listed(response: "Response") -> dict[str, list[float | None]]:
     from ..report.page import listed
 
     return {"frequencies_hz": listed(response.frequencies_hz, 2), "gains_db": listed(response.gains_db, 3)}
-
-
-def _missing(response: "Response", recording: Path) -> dict[str, float]:
-    """Warns of a recording that lacks a part of its reference."""
-    if response.missing_s:
-        warn(f"{recording}: it is silent or over for {response.missing_s:g} s of the reference. They are left out.")
-    return {"missing_s": response.missing_s}
-
-
-def _read_steady(file: Path, channel: int | None, raw_rate: str | None, under_db: float) -> tuple["FloatArray", int]:
-    """A file of a steady sound, less any silence around it, which would count as part of the sound."""
-    from ...analysis.presence import longest_sound
-
-    (signal,), rate = read_all([(file, channel)], raw_rate)
-    kept = longest_sound(signal, rate, under_db)
-    if not _SHORTEST_SOUND_S * rate <= kept.stop - kept.start < len(signal):
-        return signal, rate
-    span = f"from {kept.start / rate:.2f} to {kept.stop / rate:.2f} s"
-    warn(f"{file}: the sound does not last through it, and is measured {span}.")
-    return signal[kept], rate
-
-
-def _warn_if_dead(echo: "FloatArray", recording: Path) -> None:
-    if echo.min() == echo.max():
-        warn(f"{recording}: it is digital silence, as from a device that is muted or not connected.")
-
-
-def _warn_if_echo_stops(played: "FloatArray", echo: "FloatArray", rate: int, skip_s: float, recording: Path) -> None:
-    """A device that has stopped cannot be told from one that has begun to suppress its echo."""
-    from ...analysis.presence import held_share
-    from ...analysis.response import delay_and_drift
-    from ...analysis.signal import excerpt
-
-    delay_s, drift_s = delay_and_drift(played, echo, rate) or (0.0, 0.0)
-    measured = played[round(skip_s * rate) :]
-    heard = excerpt(echo, round((skip_s + delay_s) * rate), len(measured))
-    gone_s = held_share(measured, heard, rate, drift_s)[1] if heard.any() else round(len(heard) / rate, 1)
-    if gone_s and echo.min() < echo.max():
-        warn(f"{recording}: the echo is gone for {gone_s:g} s, which count as loss. Check that the call went on.")
 
 
 def _emit_one(name: str, value: float | None, unit: str, unless: str | None, as_json: bool, **more: object) -> None:
@@ -104,7 +64,7 @@ def response(
         for hz, db in zip(*document.values(), strict=True)
     )
     reason = _NO_BAND_OR_NOISE if None in document["gains_db"] else None
-    emit({**document, "reason": reason, **_missing(found, recording)}, as_json, lines)
+    emit({**document, "reason": reason, **warn_if_lacking(found, recording)}, as_json, lines)
 
 
 @app.command()
@@ -134,7 +94,13 @@ def loudness(
     rating_db = loudness_rating(corrected, _curve(Path(weights)) if is_own else weights, exponent=exponent)
     unit = "dB" if is_own else "dB (indicative: the weights have not been checked against P.79)"
     _emit_one(
-        "rating_db", rating_db, unit, _NO_BAND_OR_NOISE, as_json, indicative=not is_own, **_missing(gains, recording)
+        "rating_db",
+        rating_db,
+        unit,
+        _NO_BAND_OR_NOISE,
+        as_json,
+        indicative=not is_own,
+        **warn_if_lacking(gains, recording),
     )
 
 
@@ -151,7 +117,7 @@ def noise(
     """Weighted idle noise and its strongest single frequency, by TS 26.132 8.3."""
     from ...analysis import idle_noise
 
-    signal, rate = _read_steady(file, channel, raw_rate, _NO_NOISE_DB)
+    signal, rate = read_steady(file, channel, raw_rate, _NO_NOISE_DB)
     found = idle_noise(signal, rate, weighting=weighting, range_hz=(100, high_hz), correction=_curve(correction))  # type: ignore[arg-type]
     document = {name: round(getattr(found, name), 4) for name in ("level_dbov", "peak_dbov", "peak_hz")}
     line = f"{found.level_dbov:.2f} dBov, with a peak of {found.peak_dbov:.2f} dBov at {found.peak_hz:.0f} Hz"
@@ -170,7 +136,7 @@ def distortion(
     """Signal to total distortion, by TS 26.132 8.8."""
     from ...analysis import signal_to_distortion
 
-    signal, rate = _read_steady(file, channel, raw_rate, _NO_TONE_DB)
+    signal, rate = read_steady(file, channel, raw_rate, _NO_TONE_DB)
     ratio_db = signal_to_distortion(signal, rate, frequency_hz, correction=_curve(correction))
     _emit_one("sdr_db", ratio_db, "dB", f"the file holds no tone of {frequency_hz:g} Hz", as_json)
 
@@ -191,10 +157,10 @@ def echo_loss(
     from ... import analysis
 
     played, echo, rate = read_pair(reference, recording, channel, raw_rate)
-    _warn_if_dead(echo, recording)
+    warn_if_dead(echo, recording)
     found = analysis.echo_loss(played, echo, rate, skip_s=skip_s, high_hz=high_hz or (3400 if rate < 16000 else 6700))
     if found.loss_db is not None:
-        _warn_if_echo_stops(played, echo, rate, skip_s, recording)
+        warn_if_echo_stops(played, echo, rate, skip_s, recording)
     _emit_one("echo_loss_db", found.loss_db, "dB", found.reason, as_json, **_listed(found.response))
 
 
@@ -210,7 +176,7 @@ def stability(
     from ...analysis import stability_loss
 
     played, echo, rate = read_pair(reference, recording, channel, raw_rate)
-    _warn_if_dead(echo, recording)
+    warn_if_dead(echo, recording)
     found = stability_loss(played, echo, rate)
     _emit_one("stability_loss_db", found.loss_db, "dB", found.reason, as_json, **_listed(found.response))
 
