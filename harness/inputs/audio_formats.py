@@ -167,11 +167,11 @@ def _by_ffmpeg(file: io.BufferedReader, path: Path) -> Iterator[OpenAudio]:
     file.seek(0)
     try:
         with av.open(file, "r", options={"format_whitelist": "flac,mov,matroska"}) as container:
-            if not container.streams.audio or not (stream := container.streams.audio[0]).codec_context:
+            if not container.streams.audio or not (decoder := (stream := container.streams.audio[0]).codec_context):
                 raise InputError(f"{path}: the file holds no audio.")
             floats = av.AudioResampler("fltp")
             frames = (planar for frame in container.decode(stream) for planar in floats.resample(frame))
             blocks = (np.asarray(frame.to_ndarray().T, np.float32) for frame in frames)
-            yield OpenAudio(stream.rate, stream.channels, None, blocks)
+            yield OpenAudio(decoder.sample_rate, decoder.channels, None, blocks)
     except av.FFmpegError as error:
         raise InputError(f"{path}: the file is damaged or cut off.") from error

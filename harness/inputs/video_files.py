@@ -38,7 +38,7 @@ def read_video(path: Path, size: tuple[int, int] | None = None) -> Clip:
                         f"{path} has more than {len(frames)} frames, the most at its size. Cut it shorter."
                     )
                 frames.append(scaler.reformat(frame, *size, "yuv420p", dst_color_range="MPEG").to_ndarray())
-                times_s.append(len(times_s) / float(stream.guessed_rate or 25) if frame.pts is None else frame.time)
+                times_s.append(len(times_s) / float(stream.guessed_rate or 25) if frame.time is None else frame.time)
     except (av.FFmpegError, OSError) as error:
         raise InputError(f"{path} cannot be read as video: {error.strerror}.") from error
     if not frames or np.any(np.diff(times_s) <= 0):
@@ -54,9 +54,10 @@ def write_video(path: Path, clip: Clip, *, raw: bool = False) -> None:
         rate = Fraction(1 / (clip.frame_s or 1)).limit_denominator(1001)
         stream = container.add_stream("rawvideo" if raw else "ffv1", rate)
         assert isinstance(stream, av.VideoStream)
-        stream.width, stream.height = clip.size
-        stream.pix_fmt = "yuv420p"
-        stream.codec_context.time_base = 1 / rate if raw else Fraction(1, 1000)
+        encoder = stream.codec_context
+        encoder.width, encoder.height = clip.size
+        encoder.pix_fmt = "yuv420p"
+        encoder.time_base = 1 / rate if raw else Fraction(1, 1000)
         for index, (pixels, time_s) in enumerate(zip(clip.frames, clip.times_s, strict=True)):
             frame = av.VideoFrame.from_ndarray(pixels, "yuv420p")
             frame.pts = index if raw else round(1000 * time_s)
