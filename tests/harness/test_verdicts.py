@@ -143,6 +143,16 @@ def test_a_released_run_of_a_built_in_test_has_its_advice_put_right():
     assert voipbench_json("report", "out")["results"][0]["checks"][0]["verdict"] == "missed"
 
 
+def test_a_released_run_whose_mask_of_convergence_outlasts_its_curve_keeps_its_verdicts():
+    def as_released(manifest):
+        for cell in manifest["cells"]:
+            cell["test"]["limit"][0]["lower"] = [[0, 6], [0.2, 6], [1.2, 40], [6, 40]]
+
+    voipbench("run", "p1100:11.11.4.car", *QUICK, "--out", "out")
+    edit_json("out/run.json", as_released)
+    assert {result["verdict"] for result in voipbench_json("report", "out")["results"]} == {"pass"}
+
+
 def test_a_requirement_that_needs_the_wireless_delay_is_listed_without_it():
     voipbench("run", "p1100:11.2.1.car", *QUICK, "--out", "out")
     ((name, reason),) = not_judged("out").items()
