@@ -110,7 +110,9 @@ class RunFolder:
                 if point in _RECORDED:
                     write_flac(partial / f"{point}.flac", samples, sample_rate)
                 else:
-                    played[point] = self._keep_signal(samples, FULL_RATE if point == Point.CLEAN else sample_rate)
+                    # A tap is a recording, so the silence at its end was measured.
+                    sound = samples if point in TAPS else samples[: _end_of_sound(samples)]
+                    played[point] = self._keep_signal(sound, FULL_RATE if point == Point.CLEAN else sample_rate)
             write_profile(call.profile, partial / "profile.dat")
             if call.uplink:
                 write_profile(call.uplink, partial / "uplink.dat")
@@ -222,7 +224,7 @@ class RunFolder:
 
     def _keep_signal(self, samples: FloatArray, sample_rate: int) -> str:
         """Many calls play one signal, so it is stored once, under a name made from its content."""
-        samples = np.ascontiguousarray(samples[: _end_of_sound(samples)])
+        samples = np.ascontiguousarray(samples)
         digest = hashlib.sha256(samples.data)
         digest.update(b"%d" % sample_rate)
         name = f"{digest.hexdigest()[:16]}.flac"

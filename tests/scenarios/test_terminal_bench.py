@@ -271,6 +271,12 @@ def test_with_no_microphone_double_talk_says_how_much_of_its_echo_is_noise(chang
     assert found.values["full_duplex_percent"] == 100 and found.settings["high-pass"] == "100 Hz"
 
 
+def test_a_dead_second_earphone_gets_no_rating_and_leaves_the_first_its_own():
+    (found,) = measured("sensitivity", 'weights = "receive"', "headset", second_ear_db=-200)
+    assert found.values["rlr_db"] is not None
+    assert found.values["second_rlr_db"] is None and found.reasons["second_rlr_db"]
+
+
 @pytest.mark.long
 def test_a_noisy_second_earphone_fails(change_sim, each_bench):
     device = PLAIN | {"preset": "headset", "receive_noise_db": -58}
