@@ -217,9 +217,10 @@ def test_an_ears_signal_is_scored_with_its_correction_or_says_that_it_has_none()
 
 
 @pytest.mark.long
-def test_a_score_that_a_loud_room_has_lowered_says_so():
-    found = results("ts103189:QoS_Voice_ac_01", sentences=2, room_noise_dba=45)[0]
-    assert any("the noise in the pauses alone costs" in caveat for caveat in found.caveats)
+def test_a_score_that_a_loud_room_has_lowered_gives_way_to_bounds_that_hold_the_quiet_one():
+    quiet, loud = (results("ts103189:QoS_Voice_ac_01", sentences=2, **room)[0] for room in ({}, {"room_noise_dba": 45}))
+    assert loud.values["mos"] is None and "the room's own noise costs" in loud.reasons["mos"]
+    assert loud.bounds["mos"][0] < quiet.values["mos"] <= loud.bounds["mos"][1]
 
 
 @pytest.mark.long

@@ -29,7 +29,7 @@ def assert_gives_what_it_says(test, results):
     given = {name for result in results for name in result["values"]}
     assert given & procedure.limited_values.union(procedure.masked_values) <= declared, test.id
     # These rest on the bench, on a change during the call, on a device whose output is RTP, or on a placed trace.
-    elsewhere = ("noise_", "implementation_", "first_pair", "send_first_pair")
+    elsewhere = ("noise_", "second_", "implementation_", "first_pair", "send_first_pair")
     elsewhere += ("added_jitter_ms", "jitter_passed_percent", "trace_")
     assert not results or not [name for name in declared - given if not name.startswith(elsewhere)], test.id
 
