@@ -53,6 +53,7 @@ class Acoustics:
         if noises := [inputs[point] for point in NOISE_FEEDS if point in inputs]:
             inputs = {**inputs, Point.AMBIENT: np.sum(noises, axis=0)}
         self._inputs = dict(inputs)
+        self._planned_noise = inputs.get(Point.AMBIENT)
         if parameters.interface.kind == "acoustic":
             for point, through in ((Point.DEVICE_IN, through_the_mouth), (Point.AMBIENT, through_the_loudspeaker)):
                 if point in inputs:
@@ -128,17 +129,17 @@ class Acoustics:
         head_start_s = self._setup.audio.noise_before_s
         quieter = control.denoised(signal, head_start_s) if settings.noise_reduction_db else np.ones(len(factors))
         signal = control.scaled(signal, factors * quieter)
-        if settings.comfort_noise_db is not None and Point.AMBIENT in self._inputs:
-            comfort = self._noise_like(self._input(Point.AMBIENT) * self._around_gain)
+        if settings.comfort_noise_db is not None and self._planned_noise is not None:
+            # The loudspeaker rings on after the noise, and the noise reduction would take that for its floor.
+            playing = np.flatnonzero(self._planned_noise)
+            comfort = self._noise_like(self._input(Point.AMBIENT)[playing[0] : playing[-1] + 1] * self._around_gain)
             missing = np.sqrt(1 - factors**2) * gain(settings.comfort_noise_db)
             signal = signal + control.scaled(comfort, missing * control.denoised(comfort, head_start_s))
         return signal
 
     def _noise_like(self, sound: FloatArray) -> FloatArray:
-        """Other noise with the spectrum of `sound`, tilted around 1 kHz."""
-        # Behind a loudspeaker's filter, the silence around the noise is not exactly zero.
-        playing = np.flatnonzero(np.abs(sound) >= 1e-3 * np.abs(sound).max())
-        other = np.resize(sound[playing[0] : playing[-1] + 1][::-1], len(sound))
+        """Other noise for the whole call, with the spectrum of `sound` tilted around 1 kHz."""
+        other = np.resize(sound[::-1], self._length)
         tilt = self._parameters.comfort_noise_tilt_db / 6.02
         return apply_gains(other, self._rate, lambda hz: (np.clip(hz, 100, 8000) / 1000) ** tilt) if tilt else other
 
