@@ -44,7 +44,8 @@ def add_idle_noise(
     if span.has_ringing or span.samples.stop - span.samples.start < FFT_SIZE:
         cause = "the microphone went idle too soon after the activation signal"
         found.add_bounded("noise_dbv", cause, most=both.level_db())
-        found.add("noise_prominence_db", None, cause)
+        for name in ("noise_prominence_db", "noise_prominence_hz"):
+            found.add(name, None, cause)
     elif Point.UNPROCESSED not in pauses:
         _add_in_unknown_room(found, both, counts_room)
     else:
@@ -80,3 +81,4 @@ def _add_in_room(found: Findings, both: Spectrum, room: Spectrum, is_room_allowe
         return add_prominence(found, both, room)
     own_shares = (1 - _ROOM_MARGIN * room.powers / both.powers.clip(1e-30)).clip(0)
     found.add_bounded("noise_prominence_db", cause, least=max((above_db + to_db(own_shares)).max(), 0))
+    found.add("noise_prominence_hz", None, cause)

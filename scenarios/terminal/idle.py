@@ -99,6 +99,13 @@ def _pauses_s(made: Recording) -> list[float]:
     return [marks["first_pause_s"] + index * marks["period_s"] for index in range(round(marks["repeats"]))]
 
 
+def _add_frequency(found: Findings, name: str, level_name: str, frequency_hz: float) -> None:
+    if level_name in found.bounds:
+        found.add(name, None, f"the peak at {frequency_hz:.0f} Hz may be the room's")
+    else:
+        found.add(name, frequency_hz)
+
+
 def add_prominence(found: Findings, spectrum: Spectrum, room: Spectrum | None = None) -> None:
     """`room` is the most that the room can have added to the spectrum."""
     above_db = prominences_db(spectrum)
@@ -109,7 +116,7 @@ def add_prominence(found: Findings, spectrum: Spectrum, room: Spectrum | None = 
         found.add("noise_prominence_db", own_db)
     else:
         found.add_bounded("noise_prominence_db", ROOM_MAY_COUNT, max(own_db, 0), above_db.max())
-    found.add("noise_prominence_hz", spectrum.frequencies_hz[above_db.argmax()])
+    _add_frequency(found, "noise_prominence_hz", "noise_prominence_db", spectrum.frequencies_hz[above_db.argmax()])
     title = "Over the smoothed spectrum, dB"
     found.plots.append(Plot("noise_prominence_db", FREQUENCY, title, spectrum.frequencies_hz, above_db))
 
@@ -153,7 +160,7 @@ def _mean_db(levels_db: FloatArray) -> FloatArray:
 def _add_tones(found: Findings, name: str, unit: str, noises: list[_Noise], room: _Noise | None) -> None:
     peak_db, frequencies_hz, levels_db = max((noise.tones() for noise in noises), key=lambda tones: tones[0])
     add_level(found, name, peak_db, room.tones()[0] if room else None)
-    found.add("noise_peak_hz", frequencies_hz[levels_db.argmax()])
+    _add_frequency(found, "noise_peak_hz", name, frequencies_hz[levels_db.argmax()])
     found.plots.append(Plot(name, FREQUENCY, f"Single frequencies, weighted, {unit}", frequencies_hz, levels_db))
 
 
@@ -219,7 +226,8 @@ def _add_values(found: Findings, context: Context, made: Recording) -> None:
     else:
         add_level(found, level_name, level_db, room_noise.level_db() if room_noise else None)
     if length < FFT_SIZE:
-        for name in [peak_name, *sorted(parameters.gives().difference(_LEVELS))]:
+        frequencies = ["noise_peak_hz", *["noise_prominence_hz"] * parameters.hands_free]
+        for name in [peak_name, *frequencies, *sorted(parameters.gives().difference(_LEVELS))]:
             found.add(name, None, _TOO_SHORT)
     else:
         _add_tones(found, peak_name, unit, noises, room_noise)

@@ -271,6 +271,12 @@ def test_with_no_microphone_double_talk_says_how_much_of_its_echo_is_noise(chang
     assert found.values["full_duplex_percent"] == 100 and found.settings["high-pass"] == "100 Hz"
 
 
+def test_the_rooms_hum_is_not_given_as_the_frequency_of_the_devices_peak():
+    (found,) = results("p1100:11.7.2.car", codec="l16:128", bench="unkind")
+    for name in ("noise_peak_hz", "noise_prominence_hz"):
+        assert found.values[name] is None and "may be the room's" in found.reasons[name]
+
+
 def test_a_dead_second_earphone_gets_no_rating_and_leaves_the_first_its_own():
     (found,) = measured("sensitivity", 'weights = "receive"', "headset", second_ear_db=-200)
     assert found.values["rlr_db"] is not None
