@@ -1,4 +1,4 @@
-"""Each standard's plan runs from end to end on `sim`, with the codecs that it prescribes and shortened speech."""
+"""Each standard's plan runs whole on both of `sim`'s benches, with the codecs that it prescribes and short speech."""
 
 from pathlib import Path
 
@@ -13,13 +13,16 @@ pytestmark = pytest.mark.long
 
 SKIPPED_FOR = "EVS_cod is missing", "the clause is for further study", "there are no answers"
 # Where the default `sim` misses a limit, or comes close to it. Most are limits for P.863 on a lossy codec.
+# The mask of 8.4.7 expects a rise where AMR-WB falls, so a flat device misses it.
 MAY_FAIL = {
-    "ts26132": {"7.10.4", "8.10.4", "9.10.4"},
+    "ts26132": {"7.10.4", "8.4.7", "8.10.4", "9.10.4"},
     "tr26954": set(),
     "es202740": {"8.5.5.3"},
-    "p1100": {"11.11.5.car", "12.5.1", "12.5.3"},
+    "p1100": {"12.5.1", "12.5.3"},
     "ts103189": {"QoS_Voice_el_qualification"},
 }
+# A room may be louder in its lowest bands than this clause lets the device be.
+HIDDEN_BY_THE_ROOM = {"perfect": set(), "unkind": {"es202740:7.1.10"}}
 
 
 def assert_gives_what_it_says(test, results):
@@ -34,11 +37,14 @@ def assert_gives_what_it_says(test, results):
     assert not results or not [name for name in declared - given if not name.startswith(elsewhere)], test.id
 
 
+@pytest.mark.parametrize("bench", HIDDEN_BY_THE_ROOM)
 @pytest.mark.parametrize("plan", MAY_FAIL)
-def test_every_test_of_a_plan_is_measured_or_says_why_not(plan, monkeypatch):
+def test_every_test_of_a_plan_is_measured_or_says_why_not(plan, bench, monkeypatch):
     rig.codec("amr"), rig.codec("amr-wb")
     monkeypatch.setenv("VOIPBENCH_EVS", str(Path("no-tools").resolve()))
-    results = voipbench_json("run", plan, "--sentences", 4, "--calls", 2, status=(0, 1))["results"]
+    options = "--device", f"sim:bench={bench}", "--sentences", 4, "--calls", 2
+    results = voipbench_json("run", plan, *options, status=(0, 1, 3))["results"]
+    assert {result["test"] for result in results if result["verdict"] == "invalid"} <= HIDDEN_BY_THE_ROOM[bench]
     skipped = [result for result in results if result["verdict"] == "skipped"]
     assert [result["reason"] for result in skipped if not result["reason"].startswith(SKIPPED_FOR)] == []
     measured = {result["test"] for result in results if result["values"]}
