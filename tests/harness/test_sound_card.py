@@ -110,7 +110,7 @@ async def test_noise_plays_without_a_gap_from_before_the_call_into_it(monkeypatc
     more = "ambient = { channel = 2, full_scale_dbpa = 30 }\nmicrophone = { channel = 2, full_scale_dbpa = 30 }"
     bench(", full_scale_dbpa = 25", ", full_scale_dbpa = 25", more)
     noise = np.pad(np.random.default_rng(0).normal(0, 0.05, 48000), (0, 24000))
-    job = AudioJob(1.5, 48000, None, 48000, {Point.AMBIENT: noise}, frozenset({Point.UNPROCESSED}), noise_before_s=2)
+    job = AudioJob(1.5, 48000, noise, 48000, {Point.AMBIENT: noise}, frozenset({Point.UNPROCESSED}), noise_before_s=2)
     takes, output_of = [], SoundCard._output
     monkeypatch.setattr(SoundCard, "_output", lambda *given: takes.append(given[1]) or output_of(*given))
     with cables.wired(monkeypatch, "cable", "cable.monitor", cables.null_sink("cable")):
@@ -124,8 +124,13 @@ async def test_noise_plays_without_a_gap_from_before_the_call_into_it(monkeypatc
         ((first, last),) = runs(powers > 0.5 * np.median(powers[powers > 0]))
         assert (last - first) / 100 >= 2 + 0.7 + 0.4 + 1 - 0.05
         in_the_call = output.taps[Point.UNPROCESSED].samples
-        assert find_delay(noise, in_the_call, 48000, 0.1, 0.8, (-0.2, 0.2)).delay_s == pytest.approx(0, abs=0.05)
-        assert not in_the_call[round(1.1 * 48000) :].any()
+        # The card is not calibrated, so the mouth's channel shows when the call's signals began.
+        noise_s, mouth_s = (
+            find_delay(noise, heard, 48000, 0.2, 0.7, (-0.2, 0.2)).delay_s
+            for heard in (in_the_call, output.played.samples)
+        )
+        assert noise_s == pytest.approx(mouth_s, abs=0.0001)
+        assert not in_the_call[round((1.05 + mouth_s) * 48000) :].any()
 
 
 def test_clipping_makes_a_run_invalid(monkeypatch, device):
