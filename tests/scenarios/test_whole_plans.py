@@ -30,6 +30,9 @@ def assert_gives_what_it_says(test, results):
     procedure = PROCEDURES[test.procedure]
     declared = procedure.values_for(test.parameters) - procedure.guarded_values
     given = {name for result in results for name in result["values"]}
+    if test.id.endswith(".10.5") and results:  # it is for sending only, and keeps a released key with no value
+        assert [result["values"]["receive_skew_ppm"] for result in results] == [None] * len(results)
+        given.remove("receive_skew_ppm")
     assert given & procedure.limited_values.union(procedure.masked_values) <= declared, test.id
     # These rest on the bench, on a change during the call, on a device whose output is RTP, or on a placed trace.
     elsewhere = ("noise_", "second_", "implementation_", "first_pair", "send_first_pair")
